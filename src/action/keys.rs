@@ -1,0 +1,80 @@
+//! The workspace's HMAC keys. The first one signs; the others still verify what they signed.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hmac::{Hmac, KeyInit, Mac};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::Sha256;
+use subtle::ConstantTimeEq;
+
+use super::Secret;
+
+/// The format of every sealed token, links included.
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug)]
+pub struct Keyring {
+    workspace: String,
+    current: Secret,
+    previous: Vec<Secret>,
+}
+
+/// Why a token does not open.
+#[derive(Debug, PartialEq, Eq)]
+pub enum SealError {
+    Forged,
+    NewerFormat,
+}
+
+pub fn hmac(key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
+    let Ok(mut mac) = Hmac::<Sha256>::new_from_slice(key) else {
+        unreachable!("HMAC takes a key of any length")
+    };
+    for part in parts {
+        mac.update(part);
+    }
+    mac.finalize().into_bytes().to_vec()
+}
+
+impl Keyring {
+    pub fn new(workspace: &str, current: Secret, previous: Vec<Secret>) -> Self {
+        Self { workspace: workspace.to_owned(), current, previous }
+    }
+
+    /// Signs `text` for one purpose, in this workspace only.
+    pub fn sign(&self, purpose: &str, text: &str) -> String {
+        self.sign_with(&self.current, purpose, text)
+    }
+
+    pub fn verify(&self, purpose: &str, text: &str, signature: &str) -> bool {
+        std::iter::once(&self.current)
+            .chain(&self.previous)
+            .any(|key| self.sign_with(key, purpose, text).as_bytes().ct_eq(signature.as_bytes()).into())
+    }
+
+    fn sign_with(&self, key: &Secret, purpose: &str, text: &str) -> String {
+        // Neither a purpose nor a workspace holds a line break, so the parts cannot run together.
+        let context = format!("countersign/{FORMAT}\n{purpose}\n{}\n", self.workspace);
+        URL_SAFE_NO_PAD.encode(hmac(key.expose().as_bytes(), &[context.as_bytes(), text.as_bytes()]))
+    }
+
+    /// A token that carries `content` in the open: `<format>.<content>.<signature>`.
+    pub fn seal(&self, purpose: &str, content: &impl Serialize) -> String {
+        let content = URL_SAFE_NO_PAD.encode(serde_json::to_vec(content).unwrap_or_default());
+        format!("{FORMAT}.{content}.{}", self.sign(purpose, &content))
+    }
+
+    pub fn unseal<T: DeserializeOwned>(&self, purpose: &str, token: &str) -> Result<T, SealError> {
+        let (format, rest) = token.split_once('.').ok_or(SealError::Forged)?;
+        if format.parse::<u32>().is_ok_and(|format| format > FORMAT) {
+            return Err(SealError::NewerFormat);
+        }
+        let (content, signature) = rest.split_once('.').ok_or(SealError::Forged)?;
+        if format != FORMAT.to_string() || !self.verify(purpose, content, signature) {
+            return Err(SealError::Forged);
+        }
+        let content = URL_SAFE_NO_PAD.decode(content).map_err(|_| SealError::Forged)?;
+        serde_json::from_slice(&content).map_err(|_| SealError::Forged)
+    }
+}

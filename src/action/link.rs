@@ -1,0 +1,133 @@
+//! The token in a review link.
+
+use jiff::Timestamp;
+
+use super::keys::SealError;
+use super::{ActionId, Keyring};
+
+const PURPOSE: &str = "link";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Action(ActionId),
+    Run(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub subject: Subject,
+    pub expires_at: Timestamp,
+    /// Set on a personal link, which decides in this name.
+    pub reviewer: Option<String>,
+    /// The link was given to the agent although it decides (`agent_links: bearer`).
+    pub bearer: bool,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LinkError {
+    #[error(
+        "This link is not valid: its signature does not match. It was cut short, changed or forged, or belongs to another gate."
+    )]
+    Forged,
+    #[error("This link has expired. `countersign link ID` makes a new one.")]
+    Expired,
+    #[error("This link has a newer format than this Countersign reads. Upgrade Countersign to open it.")]
+    NewerFormat,
+}
+
+/// Kind, id, expiry in seconds, reviewer. A tuple keeps the link short enough for a QR code.
+type Content = (char, String, i64, Option<String>);
+
+impl Link {
+    pub fn seal(&self, keys: &Keyring) -> String {
+        let (kind, id) = match &self.subject {
+            Subject::Action(id) if self.bearer => ('b', id.to_string()),
+            Subject::Action(id) => ('a', id.to_string()),
+            Subject::Run(id) => ('r', id.clone()),
+        };
+        let content: Content = (kind, id, self.expires_at.as_second(), self.reviewer.clone());
+        keys.seal(PURPOSE, &content)
+    }
+
+    pub fn open(keys: &Keyring, token: &str, now: Timestamp) -> Result<Self, LinkError> {
+        let (kind, id, expiry, reviewer): Content =
+            keys.unseal(PURPOSE, token).map_err(|error| match error {
+                SealError::Forged => LinkError::Forged,
+                SealError::NewerFormat => LinkError::NewerFormat,
+            })?;
+        let subject = match kind {
+            'a' | 'b' => Subject::Action(id.as_str().into()),
+            'r' => Subject::Run(id),
+            _ => return Err(LinkError::NewerFormat),
+        };
+        let expires_at = Timestamp::from_second(expiry).map_err(|_| LinkError::Forged)?;
+        // The token holds whole seconds, so it is good through the last of them.
+        if now.as_second() > expiry {
+            return Err(LinkError::Expired);
+        }
+        Ok(Self { subject, expires_at, reviewer, bearer: kind == 'b' })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::action::Secret;
+
+    fn keys(workspace: &str, current: &str, previous: &[&str]) -> Keyring {
+        Keyring::new(workspace, Secret::new(current), previous.iter().copied().map(Secret::new).collect())
+    }
+
+    fn at(second: i64) -> Timestamp {
+        Timestamp::from_second(second).unwrap()
+    }
+
+    fn link() -> Link {
+        Link {
+            subject: Subject::Action("act_1".into()),
+            expires_at: at(100),
+            reviewer: Some("zoë".into()),
+            bearer: false,
+        }
+    }
+
+    #[test]
+    fn a_link_opens_until_it_expires() {
+        let keys = keys("w", "k", &[]);
+        for link in [
+            link(),
+            Link { bearer: true, ..link() },
+            Link { subject: Subject::Run("run_1".into()), ..link() },
+        ] {
+            let token = link.seal(&keys);
+            assert_eq!(Link::open(&keys, &token, at(100)), Ok(link));
+            assert_eq!(Link::open(&keys, &token, at(101)), Err(LinkError::Expired));
+        }
+    }
+
+    #[test]
+    fn no_changed_character_opens() {
+        let keys = keys("w", "k", &[]);
+        let token = link().seal(&keys);
+        for index in 0..token.len() {
+            let mut changed = token.clone();
+            changed.replace_range(index..=index, if &token[index..=index] == "A" { "B" } else { "A" });
+            assert_eq!(Link::open(&keys, &changed, at(0)), Err(LinkError::Forged), "{changed}");
+        }
+    }
+
+    #[test]
+    fn a_link_is_bound_to_its_workspace_key_and_purpose() {
+        let token = link().seal(&keys("w", "k", &[]));
+        assert_eq!(Link::open(&keys("other", "k", &[]), &token, at(0)), Err(LinkError::Forged));
+        assert_eq!(Link::open(&keys("w", "new", &[]), &token, at(0)), Err(LinkError::Forged));
+        assert_eq!(Link::open(&keys("w", "new", &["k"]), &token, at(0)), Ok(link()));
+        let other = keys("w", "k", &[]).seal("form", &('a', "act_1", 100, Some("zoë")));
+        assert_eq!(Link::open(&keys("w", "k", &[]), &other, at(0)), Err(LinkError::Forged));
+    }
+
+    #[test]
+    fn a_newer_format_is_named() {
+        assert_eq!(Link::open(&keys("w", "k", &[]), "2.anything", at(0)), Err(LinkError::NewerFormat));
+    }
+}

@@ -1,0 +1,30 @@
+//! The record of a held call, its states, and the signed tokens that refer to it. No I/O.
+
+mod code;
+mod event;
+mod grant;
+mod id;
+pub mod json;
+mod keys;
+mod link;
+mod mask;
+mod people;
+mod record;
+mod requirement;
+mod secret;
+mod status;
+pub mod text;
+pub mod time;
+
+pub use event::{ChainLink, Event, EventKind, Head};
+pub use grant::{Grant, GrantScope};
+pub use id::{ActionId, Digest, random_text};
+pub use json::Object;
+pub use keys::{Keyring, hmac};
+pub use link::{Link, LinkError, Subject};
+pub use mask::{MASK, Mask};
+pub use people::{Actor, Agent, Human, Proof, Reviewer};
+pub use record::{Action, Call, Kind, Origin, Outcome, Resolution};
+pub use requirement::{Approvers, Escalation, Need, Requirement, Risk, RiskLevel, Vote};
+pub use secret::Secret;
+pub use status::Status;

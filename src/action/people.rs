@@ -1,0 +1,145 @@
+//! Who asks, who decides, and how each was identified.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Digest;
+
+/// The caller of a tool.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Agent {
+    /// Equal for the same agent across connections. Only it sees its actions.
+    pub key: String,
+    /// What reviewers read.
+    pub name: String,
+    /// The person it acts for, if one is known.
+    pub requester: Option<String>,
+}
+
+impl Agent {
+    /// An agent on stdio.
+    pub fn local(user: &str, directory: &str, roots: &[String], name: &str) -> Self {
+        let key = format!("stdio:{}", Digest::of(&json!([user, directory, roots])));
+        Self { key, name: name.to_owned(), requester: Some(user.to_owned()) }
+    }
+
+    /// An agent that proved its name over HTTP. `source` keeps names from different sources apart.
+    pub fn remote(source: &str, name: &str, requester: Option<&str>) -> Self {
+        Self {
+            key: format!("{source}:{name}"),
+            name: name.to_owned(),
+            requester: requester.map(str::to_owned),
+        }
+    }
+
+    pub fn acts_for(&self, reviewer: &Reviewer) -> bool {
+        self.requester.as_deref().is_some_and(|requester| reviewer.is(requester))
+    }
+
+    /// "ci_bot for alice".
+    pub fn describe(&self) -> String {
+        match &self.requester {
+            Some(requester) if *requester != self.name => format!("{} for {requester}", self.name),
+            _ => self.name.clone(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reviewer {
+    pub name: String,
+    pub roles: Vec<String>,
+}
+
+impl Reviewer {
+    pub const ADMIN: &str = "admin";
+
+    /// Names that differ only in case are one person, so that nobody votes twice.
+    pub fn is(&self, name: &str) -> bool {
+        self.name.to_lowercase() == name.to_lowercase()
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.roles.iter().any(|role| role == Self::ADMIN)
+    }
+}
+
+/// How the one who acted was identified.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Proof {
+    Elicitation,
+    Code,
+    TrustClient,
+    PersonalLink,
+    BearerLink,
+    PairedDevice,
+    SingleSignOn,
+    ApiToken,
+    Terminal,
+    Slack,
+    Webhook,
+    Grant,
+    /// The agent's own word, which never approves.
+    Agent,
+    Policy,
+    System,
+}
+
+impl Proof {
+    /// Completes "alice approved it …".
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Elicitation => "in the chat's form",
+            Self::Code => "with a one-time code",
+            Self::TrustClient => "through the client's own confirmation",
+            Self::PersonalLink => "with a personal link",
+            Self::BearerLink => "with the agent's link",
+            Self::PairedDevice => "in a paired browser",
+            Self::SingleSignOn => "through single sign-on",
+            Self::ApiToken => "through the API",
+            Self::Terminal => "in a terminal",
+            Self::Slack => "in Slack",
+            Self::Webhook => "through a signed webhook",
+            Self::Grant => "through an earlier grant",
+            Self::Agent => "on the agent's word",
+            Self::Policy => "by rule",
+            Self::System => "automatically",
+        }
+    }
+}
+
+/// A reviewer whose identity a surface has established.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Human {
+    pub reviewer: Reviewer,
+    pub proof: Proof,
+}
+
+impl Human {
+    pub fn actor(&self) -> Actor {
+        Actor { name: self.reviewer.name.clone(), proof: self.proof }
+    }
+}
+
+/// Whoever or whatever caused a change.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Actor {
+    pub name: String,
+    pub proof: Proof,
+}
+
+impl Actor {
+    pub fn system() -> Self {
+        Self { name: "countersign".into(), proof: Proof::System }
+    }
+
+    pub fn policy() -> Self {
+        Self { name: "policy".into(), proof: Proof::Policy }
+    }
+
+    pub fn agent(agent: &Agent) -> Self {
+        Self { name: format!("agent:{}", agent.name), proof: Proof::Agent }
+    }
+}
