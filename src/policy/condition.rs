@@ -1,0 +1,271 @@
+//! Finds the values that a condition speaks of, and combines what its matchers say.
+
+use std::fmt;
+
+use serde_json::Value;
+
+use super::{Case, Matcher, Truth};
+use crate::action::{Kind, Object};
+
+/// Groups that are ORed, of checks that are ANDed.
+#[derive(Clone, Debug)]
+pub struct Condition(pub Vec<Vec<Check>>);
+
+#[derive(Clone, Debug)]
+pub struct Check {
+    pub key: String,
+    pub matcher: Matcher,
+    /// File and line.
+    pub place: String,
+}
+
+/// How many tools a rule speaks of, which decides what a key that the tool lacks means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Probably a typo: unknown.
+    OneTool,
+    /// Meant for other tools: false.
+    ManyTools,
+}
+
+/// What one check found.
+pub struct Finding {
+    pub group: usize,
+    pub check: String,
+    pub truth: Truth,
+}
+
+impl Condition {
+    pub fn always() -> Self {
+        Self(vec![Vec::new()])
+    }
+
+    pub fn is_always(&self) -> bool {
+        self.0.iter().any(Vec::is_empty)
+    }
+
+    pub fn checks(&self) -> impl Iterator<Item = &Check> {
+        self.0.iter().flatten()
+    }
+
+    pub fn test(&self, case: Case<'_>, scope: Scope) -> Truth {
+        self.0.iter().map(|group| test_group(group, case, scope)).max().unwrap_or(Truth::Unknown)
+    }
+
+    pub fn findings(&self, case: Case<'_>, scope: Scope) -> Vec<Finding> {
+        let numbered = self
+            .0
+            .iter()
+            .enumerate()
+            .flat_map(|(group, checks)| checks.iter().map(move |check| (group, check)));
+        numbered
+            .map(|(group, check)| Finding { group, check: check.to_string(), truth: check.test(case, scope) })
+            .collect()
+    }
+
+    /// Why it applies to this call, if it does. It quotes the rule and never an argument's value.
+    pub fn reason(&self, case: Case<'_>, scope: Scope) -> Option<String> {
+        let truth = self.test(case, scope);
+        if !truth.applies() {
+            return None;
+        }
+        let group = self.0.iter().find(|group| test_group(group, case, scope) == truth);
+        let words = group.into_iter().flatten().map(|check| match check.test(case, scope) {
+            Truth::Unknown => format!("it cannot be told whether {check}"),
+            _ => check.to_string(),
+        });
+        let words: Vec<_> = words.collect();
+        Some(if words.is_empty() { "it applies to every call".into() } else { words.join(" and ") })
+    }
+}
+
+fn test_group(group: &[Check], case: Case<'_>, scope: Scope) -> Truth {
+    group.iter().map(|check| check.test(case, scope)).min().unwrap_or(Truth::True)
+}
+
+impl Check {
+    fn test(&self, case: Case<'_>, scope: Scope) -> Truth {
+        let arguments = &case.call.arguments;
+        if case.call.kind != Kind::McpTool
+            && let Some(key) = self.key.strip_prefix("parent.input.")
+        {
+            let search = Search { matcher: &self.matcher, root: &Value::Null, scope };
+            return case
+                .call
+                .parent_input
+                .as_ref()
+                .map_or(Truth::Unknown, |input| search.object(input, key, &Value::Null));
+        }
+        let schema = &case.definition["inputSchema"];
+        Search { matcher: &self.matcher, root: schema, scope }.object(arguments, &self.key, schema)
+    }
+
+    /// Whether the tool's schema lists properties, and this key is not among them.
+    pub fn is_foreign_to(&self, schema: &Value) -> bool {
+        matches!(
+            Search { matcher: &self.matcher, root: schema, scope: Scope::OneTool }
+                .declared(&self.key, schema),
+            Declared::No
+        )
+    }
+}
+
+/// Follows one key through the arguments and, in step, through the tool's schema.
+struct Search<'a> {
+    matcher: &'a Matcher,
+    root: &'a Value,
+    scope: Scope,
+}
+
+enum Declared<'a> {
+    Yes(&'a Value),
+    No,
+    /// The schema does not list its properties.
+    Open,
+}
+
+/// Each way to read `key` as a name and the rest of a path.
+fn splits(key: &str) -> impl Iterator<Item = (&str, &str)> {
+    key.match_indices('.').map(|(dot, _)| (&key[..dot], &key[dot + 1..]))
+}
+
+fn same_but_for_case(a: &str, b: &str) -> bool {
+    // Through upper case as well, since Go's decoder takes ſ for s and the Kelvin sign for k.
+    let fold = |text: &str| {
+        text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect::<String>()
+    };
+    a != b && if a.is_ascii() && b.is_ascii() { a.eq_ignore_ascii_case(b) } else { fold(a) == fold(b) }
+}
+
+impl<'a> Search<'a> {
+    fn object(&self, fields: &Object, key: &str, schema: &'a Value) -> Truth {
+        let direct = fields.get(key).map(|value| match value {
+            Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),
+            _ => self.matcher.test(value),
+        });
+        let nested = splits(key).filter_map(|(name, rest)| {
+            let inner = self.property(name, schema).unwrap_or(&Value::Null);
+            let value = fields.get(name);
+            // An absent object stands for its default, as an absent value does.
+            let default = inner.get("default").filter(|_| value.is_none_or(Value::is_null));
+            value.into_iter().chain(default).map(|value| self.within(value, rest, inner)).max()
+        });
+        let found = direct.into_iter().chain(nested).max();
+        // A decoy named `a.b` must not hide that `a` is absent, nor the reverse.
+        let truth = match found {
+            Some(truth)
+                if key.contains('.')
+                    && matches!(self.declared(key, schema), Declared::Yes(_))
+                    && self.lacks_declared(fields, key, schema) =>
+            {
+                truth.max(self.missing(key, schema))
+            }
+            Some(truth) => truth,
+            None => self.missing(key, schema),
+        };
+        let names = || std::iter::once(key).chain(splits(key).map(|(name, _)| name));
+        let has_twin = fields.keys().any(|field| names().any(|name| same_but_for_case(field, name)));
+        if has_twin { truth.max(Truth::Unknown) } else { truth }
+    }
+
+    /// Whether the call has none of the names under which the schema declares `key`.
+    fn lacks_declared(&self, fields: &Object, key: &str, schema: &'a Value) -> bool {
+        let mut names = std::iter::once(key).chain(splits(key).map(|(name, _)| name));
+        !names.any(|name| fields.contains_key(name) && self.property(name, schema).is_some())
+    }
+
+    fn within(&self, value: &Value, key: &str, schema: &'a Value) -> Truth {
+        match value {
+            Value::Object(fields) => self.object(fields, key, schema),
+            Value::Array(items) => {
+                let (first, rest) =
+                    key.split_once('.').map_or((key, None), |(first, rest)| (first, Some(rest)));
+                let schema = self.part(schema, "items").unwrap_or(&Value::Null);
+                match (first.parse::<usize>().ok().map(|index| items.get(index)), rest) {
+                    (Some(Some(item)), Some(rest)) => self.within(item, rest, schema),
+                    (Some(Some(item)), None) => self.matcher.test(item),
+                    (Some(None), _) => self.matcher.test_missing(),
+                    (None, _) => {
+                        items.iter().map(|item| self.within(item, key, schema)).max().unwrap_or(Truth::False)
+                    }
+                }
+            }
+            Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),
+            // Some servers parse JSON out of a string, so a scalar here is no proof of absence.
+            _ => Truth::Unknown,
+        }
+    }
+
+    fn missing(&self, key: &str, schema: &'a Value) -> Truth {
+        match (self.declared(key, schema), self.scope) {
+            (Declared::Yes(property), _) => {
+                self.matcher.test(self.part(property, "default").unwrap_or(&Value::Null))
+            }
+            (Declared::Open, _) => self.matcher.test_missing(),
+            (Declared::No, Scope::OneTool) => Truth::Unknown,
+            (Declared::No, Scope::ManyTools) => Truth::False,
+        }
+    }
+
+    fn declared(&self, key: &str, schema: &'a Value) -> Declared<'a> {
+        if let Some(items) = self.part(schema, "items") {
+            return match key.split_once('.').unwrap_or((key, "")) {
+                (index, "") if index.parse::<usize>().is_ok() => Declared::Yes(items),
+                (index, rest) if index.parse::<usize>().is_ok() => self.declared(rest, items),
+                _ if self.part(items, "items").is_some() => Declared::Open,
+                _ => self.declared(key, items),
+            };
+        }
+        if let Some(property) = self.property(key, schema) {
+            return Declared::Yes(property);
+        }
+        let nested =
+            splits(key).find_map(|(name, rest)| Some(self.declared(rest, self.property(name, schema)?)));
+        nested.unwrap_or_else(|| {
+            if self.part(schema, "properties").is_some() { Declared::No } else { Declared::Open }
+        })
+    }
+
+    fn property(&self, name: &str, schema: &'a Value) -> Option<&'a Value> {
+        self.find(schema, 0, &|schema| schema.get("properties")?.get(name))
+    }
+
+    fn part(&self, schema: &'a Value, keyword: &str) -> Option<&'a Value> {
+        self.find(schema, 0, &|schema| schema.get(keyword))
+    }
+
+    /// Looks in a schema, and through its local references and alternatives.
+    fn find(
+        &self,
+        schema: &'a Value,
+        depth: usize,
+        look: &dyn Fn(&'a Value) -> Option<&'a Value>,
+    ) -> Option<&'a Value> {
+        if depth > 4 {
+            return None;
+        }
+        look(schema).or_else(|| {
+            let referred =
+                schema["$ref"].as_str().and_then(|target| self.root.pointer(target.strip_prefix('#')?));
+            let alternatives = ["allOf", "anyOf", "oneOf"]
+                .into_iter()
+                .filter_map(|keyword| schema[keyword].as_array())
+                .flatten();
+            referred.into_iter().chain(alternatives).find_map(|schema| self.find(schema, depth + 1, look))
+        })
+    }
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.key, self.matcher)
+    }
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let group =
+            |checks: &Vec<Check>| checks.iter().map(Check::to_string).collect::<Vec<_>>().join(" and ");
+        f.write_str(&self.0.iter().map(group).collect::<Vec<_>>().join(", or "))
+    }
+}

@@ -1,0 +1,58 @@
+//! A name in which `*` stands for any run of characters.
+
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NamePattern(String);
+
+impl NamePattern {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn is_exact(&self) -> bool {
+        !self.0.contains('*')
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn matches(&self, name: &str) -> bool {
+        let Some((prefix, tail)) = self.0.split_once('*') else {
+            return self.0 == name;
+        };
+        let (middle, suffix) = tail.rsplit_once('*').unwrap_or(("", tail));
+        let inner = name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix));
+        middle.split('*').try_fold(inner, |rest, part| Some(Some(rest?.split_once(part)?.1))).is_some()
+    }
+}
+
+impl fmt::Display for NamePattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_is_the_only_special_character() {
+        let cases = [
+            ("*", "", true),
+            ("get_*", "get_a", true),
+            ("get_*", "forget_a", false),
+            ("*_file", "read_files", false),
+            ("a*b*c", "a-b-b-c", true),
+            ("a*b*c", "a-c", false),
+            ("ab*ba", "aba", false),
+            ("a.c", "abc", false),
+            ("Read", "read", false),
+        ];
+        for (pattern, name, expected) in cases {
+            assert_eq!(NamePattern::new(pattern).matches(name), expected, "{pattern} on {name}");
+        }
+    }
+}
