@@ -1,0 +1,200 @@
+//! A notification channel: its entry as written, and as resolved.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use http::HeaderMap;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use url::Url;
+
+use super::server::{Program, header_map};
+use super::{Deferred, Diagnostic, Located};
+use crate::action::Secret;
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ChannelEntry {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: ChannelKind,
+    /// Makes the channel personal: it carries a link and a code that decide in this name.
+    pub reviewer: Option<Located<String>>,
+    /// ntfy: the topic's URL. webhook: where to post. slack: the API's base, if not slack.com.
+    pub url: Option<Deferred>,
+    /// ntfy: an access token. slack: the bot token.
+    pub token: Option<Deferred>,
+    /// webhook: the Standard Webhooks secret. slack: the app's signing secret.
+    #[serde(alias = "signing_secret")]
+    pub secret: Option<Deferred>,
+    /// slack: the id of the channel or user to post to.
+    pub channel: Option<String>,
+    /// ntfy and webhook: more HTTP headers.
+    #[serde(default)]
+    pub headers: BTreeMap<String, Deferred>,
+    /// command: the program, which gets the event on its standard input.
+    pub command: Option<Deferred>,
+    #[serde(default)]
+    pub args: Vec<Deferred>,
+    /// webhook and command: also send `approval.resolved` when an action ends.
+    #[serde(default)]
+    pub resolved: bool,
+    /// webhook: the reviewers in whose name the holder of `secret` may decide, beside `reviewer`.
+    #[serde(default)]
+    pub decides_for: Vec<Located<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ChannelKind {
+    Ntfy,
+    Slack,
+    Webhook,
+    Command,
+}
+
+#[derive(Clone)]
+pub struct Channel {
+    pub name: String,
+    pub reviewer: Option<String>,
+    pub service: Service,
+}
+
+#[derive(Clone)]
+pub enum Service {
+    Ntfy(Ntfy),
+    Slack(Slack),
+    Webhook(Webhook),
+    Command(Program),
+}
+
+#[derive(Clone)]
+pub struct Ntfy {
+    pub server: Url,
+    pub topic: Secret,
+    pub token: Option<Secret>,
+    pub headers: HeaderMap,
+}
+
+#[derive(Clone)]
+pub struct Slack {
+    pub api: Url,
+    pub token: Secret,
+    pub signing_secret: Secret,
+    pub channel: String,
+}
+
+#[derive(Clone)]
+pub struct Webhook {
+    pub url: Url,
+    pub key: Vec<u8>,
+    pub headers: HeaderMap,
+    /// `reviewer` first, if there is one.
+    pub decides_for: Vec<String>,
+}
+
+impl ChannelEntry {
+    pub(super) fn deferred(&self) -> impl Iterator<Item = &Deferred> {
+        self.url.iter().chain(&self.token).chain(&self.secret).chain(self.headers.values()).chain(&self.args)
+    }
+}
+
+impl Located<ChannelEntry> {
+    /// Refuses keys that this kind of channel would ignore.
+    pub(super) fn validate(&self) -> Result<(), Diagnostic> {
+        use ChannelKind::{Command, Ntfy, Slack, Webhook};
+        let keys: [(&str, bool, &[ChannelKind]); 8] = [
+            ("url", self.url.is_some(), &[Ntfy, Slack, Webhook]),
+            ("token", self.token.is_some(), &[Ntfy, Slack]),
+            ("secret", self.secret.is_some(), &[Slack, Webhook]),
+            ("channel", self.channel.is_some(), &[Slack]),
+            ("headers", !self.headers.is_empty(), &[Ntfy, Webhook]),
+            ("command", self.command.is_some() || !self.args.is_empty(), &[Command]),
+            ("resolved", self.resolved, &[Webhook, Command]),
+            ("decides_for", !self.decides_for.is_empty(), &[Webhook]),
+        ];
+        match keys.into_iter().find(|(_, given, kinds)| *given && !kinds.contains(&self.kind)) {
+            Some((key, ..)) => Err(self
+                .error(format!("`{key}` means nothing to the channel `{}`", self.name))
+                .help("remove it, or check `type`")),
+            None => Ok(()),
+        }
+    }
+
+    fn need<'a, T>(&self, value: &'a Option<T>, key: &str) -> Result<&'a T, Diagnostic> {
+        value.as_ref().ok_or_else(|| {
+            self.error(format!("the channel `{}` needs `{key}`", self.name))
+                .help(format!("add `{key}:` to its entry"))
+        })
+    }
+
+    pub(super) fn resolve(&self, base: &Path, withheld: &[&str]) -> Result<Channel, Diagnostic> {
+        let service = match self.kind {
+            ChannelKind::Ntfy => {
+                let written = self.need(&self.url, "url")?;
+                let mut server = written.url()?;
+                let path = server.path().trim_end_matches('/').to_owned();
+                let no_topic = || {
+                    written.error("the URL names no topic").help("write it as https://ntfy.example/my-topic")
+                };
+                let (root, topic) = path.rsplit_once('/').ok_or_else(no_topic)?;
+                server.set_path(&format!("{root}/"));
+                let token = self.token.as_ref().map(Deferred::secret).transpose()?;
+                Service::Ntfy(Ntfy {
+                    server,
+                    topic: Secret::new(topic),
+                    token,
+                    headers: header_map(&self.headers)?,
+                })
+            }
+            ChannelKind::Slack => Service::Slack(Slack {
+                api: self
+                    .url
+                    .clone()
+                    .unwrap_or_else(|| Deferred::new("https://slack.com/api", &self.place))
+                    .url()?,
+                token: self.need(&self.token, "token")?.secret()?,
+                signing_secret: self.need(&self.secret, "signing_secret")?.secret()?,
+                channel: self.need(&self.channel, "channel")?.clone(),
+            }),
+            ChannelKind::Webhook => Service::Webhook(Webhook {
+                url: self.need(&self.url, "url")?.url()?,
+                key: webhook_key(self.need(&self.secret, "secret")?)?,
+                headers: header_map(&self.headers)?,
+                decides_for: self
+                    .reviewer
+                    .iter()
+                    .chain(&self.decides_for)
+                    .map(|name| name.value.clone())
+                    .collect(),
+            }),
+            ChannelKind::Command => {
+                let mut program = Program::resolve(self.need(&self.command, "command")?, &self.args, base)?;
+                program.withhold(withheld);
+                Service::Command(program)
+            }
+        };
+        Ok(Channel {
+            name: self.name.clone(),
+            reviewer: self.reviewer.as_ref().map(|name| name.value.clone()),
+            service,
+        })
+    }
+}
+
+/// The Standard Webhooks libraries read a secret as base64, with or without `whsec_`. Any other
+/// text is used as it is, which they call a raw key.
+fn webhook_key(written: &Deferred) -> Result<Vec<u8>, Diagnostic> {
+    let secret = written.secret()?;
+    let decode = |text: &str| STANDARD_PAD_INDIFFERENT.decode(text).ok().filter(|key| !key.is_empty());
+    match secret.expose().strip_prefix("whsec_") {
+        Some(encoded) => decode(encoded).ok_or_else(|| {
+            written.error("what follows whsec_ is not base64").help("make one with `openssl rand -base64 32`")
+        }),
+        None => Ok(decode(secret.expose())
+            .filter(|_| secret.expose().len().is_multiple_of(4))
+            .unwrap_or_else(|| secret.expose().into())),
+    }
+}

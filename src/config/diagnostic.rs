@@ -1,0 +1,65 @@
+//! A message about a file, for the person who can fix it.
+
+use std::fmt;
+
+use crate::action::text;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Diagnostic {
+    /// `file:line:column`, or just the file; empty if there is none.
+    pub place: String,
+    pub message: String,
+    pub help: Option<String>,
+}
+
+/// Something wrong that does not stop `serve`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finding {
+    /// `serve` warns and `check` fails.
+    Fault(Diagnostic),
+    /// Both warn.
+    Warning(Diagnostic),
+    /// Only `check` mentions it.
+    Note(Diagnostic),
+}
+
+impl Diagnostic {
+    pub fn new(place: impl fmt::Display, message: impl Into<String>) -> Self {
+        Self { place: place.to_string(), message: message.into(), help: None }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    /// Suggests the nearest of `known`, or lists them.
+    pub fn suggest(self, word: &str, known: &[&str]) -> Self {
+        match text::closest(word, known.iter().copied()) {
+            Some(meant) => self.help(format!("did you mean `{meant}`?")),
+            None if known.is_empty() => self,
+            None => self.help(format!("expected one of: {}.", known.join(", "))),
+        }
+    }
+
+    /// Adds a sentence to the help.
+    pub fn and(self, sentence: &str) -> Self {
+        let help =
+            self.help.as_ref().map_or_else(|| sentence.to_owned(), |help| format!("{help} {sentence}"));
+        self.help(help)
+    }
+
+    /// The place and the message, without the help.
+    pub fn headline(&self) -> String {
+        let separator = if self.place.is_empty() { "" } else { ": " };
+        text::one_line(&format!("{}{separator}{}", self.place, self.message))
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.headline())?;
+        self.help.iter().try_for_each(|help| write!(f, "\n  help: {}", text::one_line(help)))
+    }
+}
+
+impl std::error::Error for Diagnostic {}
