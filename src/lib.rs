@@ -2,3 +2,4 @@
 mod action;
 mod policy;
 mod config;
+mod store;

@@ -1,0 +1,269 @@
+//! Actions and their outcomes.
+
+use jiff::Timestamp;
+
+use super::sql::{Param, params, to_json};
+use super::{StoreError, Tx};
+use crate::action::{Action, ActionId, Digest, Outcome, Status};
+
+/// Which actions to list. Every field that is set must match.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub status: Option<Status>,
+    /// A tool's name, or its id.
+    pub tool: Option<String>,
+    /// An agent's key.
+    pub agent: Option<String>,
+    pub requester: Option<String>,
+    pub run: Option<String>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    pub skip: u64,
+    pub take: u64,
+    pub oldest_first: bool,
+}
+
+impl Page {
+    pub fn newest(take: u64) -> Self {
+        Self { skip: 0, take, oldest_first: false }
+    }
+
+    pub fn oldest(take: u64) -> Self {
+        Self { skip: 0, take, oldest_first: true }
+    }
+}
+
+impl Filter {
+    pub fn status(status: Status) -> Self {
+        Self { status: Some(status), ..Self::default() }
+    }
+
+    fn to_sql(&self) -> (String, Vec<Param<'_>>) {
+        let tests = [
+            ("status = ?", self.status.map(|status| status.as_str().into())),
+            ("(tool = ? OR tool_id = ?)", self.tool.as_ref().map(Param::from)),
+            ("agent = ?", self.agent.as_ref().map(Param::from)),
+            ("requester = ?", self.requester.as_ref().map(Param::from)),
+            ("run = ?", self.run.as_ref().map(Param::from)),
+            ("created_at >= ?", self.since.map(Param::from)),
+            ("created_at < ?", self.until.map(Param::from)),
+        ];
+        let mut sql = String::from("FROM actions WHERE workspace = ?1");
+        let mut params = Vec::new();
+        for (test, param) in tests.into_iter().filter_map(|(test, param)| Some((test, param?))) {
+            params.push(param);
+            sql += &format!(" AND {}", test.replace('?', &format!("?{}", params.len() + 1)));
+        }
+        (sql, params)
+    }
+}
+
+impl Tx<'_> {
+    fn actions_from(&mut self, from: &str, params: &[Param<'_>]) -> Result<Vec<Action>, StoreError> {
+        let rows = self.query(&format!("SELECT record, status {from}"), params)?;
+        let read = |row: &super::Row| match row.json::<Action>(0)? {
+            action if action.status.as_str() == row.text(1) => Ok(action),
+            action => {
+                Err(StoreError::Damaged(format!("the status of {} disagrees with its record", action.id)))
+            }
+        };
+        rows.iter().map(read).collect()
+    }
+
+    fn action_where(&mut self, test: &str, params: &[Param<'_>]) -> Result<Option<Action>, StoreError> {
+        Ok(self.actions_from(&format!("FROM actions WHERE workspace = ?1 AND {test} LIMIT 1"), params)?.pop())
+    }
+
+    pub fn action(&mut self, id: &ActionId) -> Result<Option<Action>, StoreError> {
+        self.action_where("id = ?2", params![id.as_str()])
+    }
+
+    pub fn actions(&mut self, filter: &Filter, page: Page) -> Result<Vec<Action>, StoreError> {
+        let (from, mut params) = filter.to_sql();
+        let (next, order) = (params.len() + 2, if page.oldest_first { "ASC" } else { "DESC" });
+        params.extend(params![page.take, page.skip]);
+        self.actions_from(&format!("{from} ORDER BY seq {order} LIMIT ?{next} OFFSET ?{}", next + 1), &params)
+    }
+
+    pub fn action_ids(&mut self, filter: &Filter) -> Result<Vec<ActionId>, StoreError> {
+        let (from, params) = filter.to_sql();
+        Ok(self
+            .query(&format!("SELECT id {from} ORDER BY seq"), &params)?
+            .iter()
+            .map(|row| row.text(0).into())
+            .collect())
+    }
+
+    pub fn count_actions(&mut self, filter: &Filter) -> Result<u64, StoreError> {
+        match filter {
+            Filter {
+                status: status @ (None | Some(Status::AwaitingApproval)),
+                tool: None,
+                agent: None,
+                requester: None,
+                run: None,
+                since: None,
+                until: None,
+            } => {
+                let figures = self.totals()?;
+                Ok(if status.is_some() { figures.waiting } else { figures.requested })
+            }
+            _ => {
+                let (from, params) = filter.to_sql();
+                Ok(self.first(&format!("SELECT COUNT(*) {from}"), &params)?.map_or(0, |row| row.count(0)))
+            }
+        }
+    }
+
+    /// The agent's newest action for this very call.
+    pub fn latest_like(&mut self, agent: &str, fingerprint: &Digest) -> Result<Option<Action>, StoreError> {
+        self.action_where(
+            "fingerprint = ?2 AND agent = ?3 ORDER BY seq DESC",
+            params![fingerprint.as_str(), agent],
+        )
+    }
+
+    /// The agent's open action that a reviewer has edited into this call.
+    pub fn edited_into(&mut self, agent: &str, fingerprint: &Digest) -> Result<Option<Action>, StoreError> {
+        self.action_where("edited_fingerprint = ?2 AND agent = ?3", params![fingerprint.as_str(), agent])
+    }
+
+    pub fn action_with_key(&mut self, agent: &str, key: &Digest) -> Result<Option<Action>, StoreError> {
+        self.action_where("idempotency_key = ?2 AND agent = ?3", params![key.as_str(), agent])
+    }
+
+    /// Unsent actions whose time is up.
+    pub fn overdue(&mut self, most: u64) -> Result<Vec<Action>, StoreError> {
+        self.actions_from(
+            "FROM actions WHERE workspace = ?1 AND due_at <= ?2 ORDER BY due_at LIMIT ?3",
+            params![self.now, most],
+        )
+    }
+
+    pub fn count_due_by(&mut self, moment: Timestamp) -> Result<u64, StoreError> {
+        let sql = "SELECT COUNT(*) FROM actions WHERE workspace = ?1 AND due_at <= ?2";
+        Ok(self.first(sql, params![moment])?.map_or(0, |row| row.count(0)))
+    }
+
+    /// Finished actions that still have their content, and ended before `moment`.
+    pub fn kept_since_before(&mut self, moment: Timestamp, most: u64) -> Result<Vec<Action>, StoreError> {
+        self.actions_from(
+            "FROM actions WHERE workspace = ?1 AND kept_since < ?2 ORDER BY kept_since LIMIT ?3",
+            params![moment, most],
+        )
+    }
+
+    /// Stores a new, waiting action. Its first audit event must follow in this transaction.
+    pub fn insert(&mut self, action: &Action) -> Result<(), StoreError> {
+        let (origin, record, tool_id) = (&action.origin, to_json(action)?, action.call.tool_id());
+        self.execute(
+            "INSERT INTO actions (workspace, id, seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, idempotency_key, created_at, due_at, record)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)",
+            params![
+                action.id.as_str(),
+                self.head.seq + 1,
+                action.status.as_str(),
+                action.digest.as_str(),
+                &origin.agent.key,
+                origin.agent.requester.as_deref(),
+                &origin.run,
+                &tool_id,
+                &action.call.tool,
+                action.fingerprint.as_str(),
+                action.idempotency_key.as_ref().map(Digest::as_str),
+                action.created_at,
+                action.expires_at,
+                &record,
+            ],
+        )?;
+        self.change.touch(&action.id);
+        self.tally_new(action)
+    }
+
+    /// Stores changes other than to the status.
+    pub fn save(&mut self, action: &Action) -> Result<(), StoreError> {
+        self.update(action, action.status)
+    }
+
+    /// Moves to any status but `executing`, which only [`Tx::claim`] reaches.
+    pub fn advance(&mut self, action: &mut Action, next: Status) -> Result<(), StoreError> {
+        let from = action.status;
+        if next == Status::Executing || !from.may_become(next) {
+            return Err(StoreError::Refused(format!("{} cannot go from {from} to {next}", action.id)));
+        }
+        action.status = next;
+        action.ended_at = next.is_final().then_some(self.now);
+        self.change.approved |= next == Status::Approved;
+        self.update(action, from)?;
+        self.tally_move(action, from)
+    }
+
+    /// The one change from `approved` to `executing`. It succeeds once, for the revision that was
+    /// approved, before its expiry, and for a process that still holds its lease.
+    pub fn claim(&mut self, action: &mut Action) -> Result<bool, StoreError> {
+        if !self.session.holds_lease(&self.process)? {
+            return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
+        }
+        let claimed = self.execute(
+            "UPDATE actions SET status = 'executing' WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
+            params![action.id.as_str(), action.digest.as_str(), self.now],
+        )? == 1;
+        if claimed {
+            action.status = Status::Executing;
+            action.owner = Some(self.process.clone());
+            action.started_at = Some(self.now);
+            self.save(action)?;
+        }
+        Ok(claimed)
+    }
+
+    fn update(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {
+        let edited = (action.revision > 1 && !action.status.is_final())
+            .then(|| action.call.fingerprint(self.workspace));
+        let record = to_json(action)?;
+        let updated = self.execute(
+            "UPDATE actions SET status = ?4, digest = ?5, fingerprint = ?6, edited_fingerprint = ?7, due_at = ?8, kept_since = ?9, record = ?10
+             WHERE workspace = ?1 AND id = ?2 AND status = ?3",
+            params![
+                action.id.as_str(),
+                from.as_str(),
+                action.status.as_str(),
+                action.digest.as_str(),
+                action.fingerprint.as_str(),
+                edited.as_ref().map(Digest::as_str),
+                action.status.is_unsent().then_some(action.expires_at),
+                action.ended_at.filter(|_| !action.purged),
+                &record,
+            ],
+        )?;
+        self.change.touch(&action.id);
+        if updated == 1 {
+            Ok(())
+        } else {
+            Err(StoreError::Refused(format!("{} is no longer {from}", action.id)))
+        }
+    }
+
+    pub fn outcome(&mut self, id: &ActionId) -> Result<Option<Outcome>, StoreError> {
+        let row = self.first(
+            "SELECT outcome FROM outcomes WHERE workspace = ?1 AND action_id = ?2",
+            params![id.as_str()],
+        )?;
+        row.map(|row| row.json(0)).transpose()
+    }
+
+    pub fn set_outcome(&mut self, id: &ActionId, outcome: Option<&Outcome>) -> Result<(), StoreError> {
+        self.execute("DELETE FROM outcomes WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()])?;
+        if let Some(outcome) = outcome {
+            self.execute(
+                "INSERT INTO outcomes (workspace, action_id, outcome) VALUES (?1, ?2, ?3)",
+                params![id.as_str(), &to_json(outcome)?],
+            )?;
+        }
+        Ok(())
+    }
+}

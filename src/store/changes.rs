@@ -1,0 +1,57 @@
+//! Word of what a commit changed, for whoever waits in this process or another. It is only a hint
+//! to look again: nothing is decided on it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
+
+use crate::action::ActionId;
+
+/// A hint between processes can be lost, so a waiter looks again after this long anyway.
+const LOOK_AGAIN: Duration = Duration::from_secs(5);
+
+/// More ids than this would not fit a datagram or a `NOTIFY`.
+const MOST_IDS: usize = 32;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Change {
+    pub actions: Vec<ActionId>,
+    /// Any action may have changed.
+    pub many: bool,
+    pub approved: bool,
+    pub outbox: bool,
+    pub documents: bool,
+}
+
+impl Change {
+    pub fn everything() -> Self {
+        Self { actions: Vec::new(), many: true, approved: true, outbox: true, documents: true }
+    }
+
+    pub fn touches(&self, id: &ActionId) -> bool {
+        self.many || self.actions.contains(id)
+    }
+
+    pub(super) fn touch(&mut self, id: &ActionId) {
+        if self.actions.len() == MOST_IDS {
+            self.many = true;
+        } else if !self.touches(id) {
+            self.actions.push(id.clone());
+        }
+    }
+}
+
+/// Changes from the moment it was made. Make one before reading, so that none falls in between.
+pub struct Changes(pub(super) broadcast::Receiver<Change>);
+
+impl Changes {
+    /// Returns when a change passes `matters`, or when it is time to look again.
+    pub async fn next(&mut self, matters: impl Fn(&Change) -> bool) {
+        let heard = async { while self.0.recv().await.is_ok_and(|change| !matters(&change)) {} };
+        let _ = tokio::time::timeout(LOOK_AGAIN, heard).await;
+        // The caller is about to read, which covers whatever else is queued.
+        self.0 = self.0.resubscribe();
+    }
+}

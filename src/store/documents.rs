@@ -1,0 +1,71 @@
+//! Small records that are looked up by kind and id.
+
+use jiff::Timestamp;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::sql::{params, to_json};
+use super::{StoreError, Tx};
+
+pub trait Document: Serialize + DeserializeOwned {
+    /// Stored with each, so it must never change.
+    const KIND: &'static str;
+
+    fn id(&self) -> String;
+
+    /// From then on it reads as absent.
+    fn expires_at(&self) -> Option<Timestamp> {
+        None
+    }
+}
+
+const LIVE: &str = "SELECT body FROM documents WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
+
+impl Tx<'_> {
+    pub fn document<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
+        self.first(&format!("{LIVE} AND id = ?4"), params![D::KIND, self.now, id])?
+            .map(|row| row.json(0))
+            .transpose()
+    }
+
+    pub fn documents<D: Document>(&mut self) -> Result<Vec<D>, StoreError> {
+        self.query(&format!("{LIVE} ORDER BY id"), params![D::KIND, self.now])?
+            .iter()
+            .map(|row| row.json(0))
+            .collect()
+    }
+
+    pub fn put<D: Document>(&mut self, document: &D) -> Result<(), StoreError> {
+        self.change.documents = true;
+        self.execute(
+            "INSERT INTO documents (workspace, kind, id, expires_at, body) VALUES (?1, ?2, ?3, ?4, ?5)
+             ON CONFLICT (workspace, kind, id) DO UPDATE SET expires_at = excluded.expires_at, body = excluded.body",
+            params![D::KIND, &document.id(), document.expires_at(), &to_json(document)?],
+        )
+        .map(drop)
+    }
+
+    /// Removes a document and returns it.
+    pub fn take<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
+        let document = self.document(id)?;
+        self.change.documents |= self.execute(
+            "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2 AND id = ?3",
+            params![D::KIND, id],
+        )? > 0;
+        Ok(document)
+    }
+
+    pub fn has_expired_documents(&mut self) -> Result<bool, StoreError> {
+        Ok(self
+            .first(
+                "SELECT id FROM documents WHERE workspace = ?1 AND expires_at <= ?2 LIMIT 1",
+                params![self.now],
+            )?
+            .is_some())
+    }
+
+    pub fn drop_expired_documents(&mut self) -> Result<(), StoreError> {
+        self.execute("DELETE FROM documents WHERE workspace = ?1 AND expires_at <= ?2", params![self.now])
+            .map(drop)
+    }
+}

@@ -1,0 +1,76 @@
+//! The audit trail. Rows are only ever added.
+
+use serde_json::Value;
+
+use super::sql::{Row, params};
+use super::{StoreError, Tx};
+use crate::action::{ActionId, Actor, ChainLink, Event, EventKind, Head, json};
+
+fn link(row: &Row) -> ChainLink {
+    ChainLink {
+        seq: row.count(0),
+        action_id: row.optional_text(1).map(str::to_owned),
+        body: row.text(2).to_owned(),
+        mac: row.text(3).to_owned(),
+    }
+}
+
+impl Tx<'_> {
+    pub fn stored_head(&mut self) -> Result<Head, StoreError> {
+        let row = self.first("SELECT head_seq, head_mac FROM workspaces WHERE workspace = ?1", &[])?;
+        Ok(row.map(|row| Head { seq: row.count(0), mac: row.text(1).to_owned() }).unwrap_or_default())
+    }
+
+    pub(super) fn save_head(&mut self) -> Result<(), StoreError> {
+        let Head { seq, mac } = self.head.clone();
+        self.execute(
+            "INSERT INTO workspaces (workspace, head_seq, head_mac) VALUES (?1, ?2, ?3)
+             ON CONFLICT (workspace) DO UPDATE SET head_seq = excluded.head_seq, head_mac = excluded.head_mac",
+            params![seq, &mac],
+        )
+        .map(drop)
+    }
+
+    /// Appends an event. Null fields of `detail` are left out.
+    pub fn record(
+        &mut self,
+        kind: EventKind,
+        action: Option<&ActionId>,
+        by: &Actor,
+        detail: Value,
+    ) -> Result<(), StoreError> {
+        let keys = self.keys.ok_or_else(|| {
+            StoreError::Refused("the audit trail cannot be written without the signing key".into())
+        })?;
+        let mut detail = json::object(detail);
+        detail.retain(|_, value| !value.is_null());
+        let event = Event {
+            seq: self.head.seq + 1,
+            at: self.now,
+            kind,
+            action_id: action.cloned(),
+            actor: by.name.clone(),
+            proof: by.proof,
+            detail,
+        };
+        let link = self.head.extend(&event, keys);
+        self.execute(
+            "INSERT INTO audit_events (workspace, seq, action_id, body, mac) VALUES (?1, ?2, ?3, ?4, ?5)",
+            params![link.seq, link.action_id.as_deref(), &link.body, &link.mac],
+        )
+        .map(drop)
+    }
+
+    pub fn events_of(&mut self, id: &ActionId) -> Result<Vec<Event>, StoreError> {
+        let rows = self.query(
+            "SELECT body FROM audit_events WHERE workspace = ?1 AND action_id = ?2 ORDER BY seq",
+            params![id.as_str()],
+        )?;
+        rows.iter().map(|row| row.json(0)).collect()
+    }
+
+    pub fn chain_after(&mut self, seq: u64, most: u64) -> Result<Vec<ChainLink>, StoreError> {
+        let sql = "SELECT seq, action_id, body, mac FROM audit_events WHERE workspace = ?1 AND seq > ?2 ORDER BY seq LIMIT ?3";
+        Ok(self.query(sql, params![seq, most])?.iter().map(link).collect())
+    }
+}

@@ -1,0 +1,145 @@
+//! The little that the transactions need of an engine, so that each is written once for both.
+
+use jiff::Timestamp;
+
+use super::{Change, StoreError};
+
+/// The schema's steps. A database's version is the number of steps that it has had.
+pub const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+
+/// The steps that a database at `version` still needs.
+pub fn pending_migrations(version: i64) -> Result<&'static [&'static str], StoreError> {
+    let pending = usize::try_from(version).ok().and_then(|done| MIGRATIONS.get(done..));
+    pending.ok_or(StoreError::NewerSchema { found: version, known: MIGRATIONS.len() })
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Param<'a> {
+    Text(Option<&'a str>),
+    Int(Option<i64>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Cell {
+    Text(Option<String>),
+    Int(Option<i64>),
+}
+
+pub struct Row(pub Vec<Cell>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Sees one snapshot.
+    Read,
+    /// Excludes every other writer of the workspace.
+    Write,
+}
+
+pub trait Engine: Send + Sync {
+    fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError>;
+
+    /// Makes this process one that may claim actions, and that hears of others' changes.
+    fn enlist(&self) -> Result<(), StoreError>;
+
+    /// This process's name among the living; empty until it enlists.
+    fn process(&self) -> String;
+}
+
+/// An open transaction. Dropping it rolls back. Parameters are written `?1`, `?2`, ….
+pub trait Session {
+    fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64, StoreError>;
+    fn query(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError>;
+    fn now(&mut self) -> Result<Timestamp, StoreError>;
+    fn living_processes(&mut self) -> Result<Vec<String>, StoreError>;
+    /// Whether `process` may claim an action now.
+    fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError>;
+    /// Commits durably, and tells the other processes of `change`.
+    fn commit(self: Box<Self>, change: Option<&Change>) -> Result<(), StoreError>;
+}
+
+impl<'a> From<&'a str> for Param<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(Some(text))
+    }
+}
+
+impl<'a> From<&'a String> for Param<'a> {
+    fn from(text: &'a String) -> Self {
+        Self::Text(Some(text))
+    }
+}
+
+impl<'a> From<Option<&'a str>> for Param<'a> {
+    fn from(text: Option<&'a str>) -> Self {
+        Self::Text(text)
+    }
+}
+
+impl From<i64> for Param<'_> {
+    fn from(number: i64) -> Self {
+        Self::Int(Some(number))
+    }
+}
+
+impl From<u64> for Param<'_> {
+    fn from(number: u64) -> Self {
+        Self::Int(Some(number.try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+impl From<Timestamp> for Param<'_> {
+    fn from(moment: Timestamp) -> Self {
+        Some(moment).into()
+    }
+}
+
+impl From<Option<Timestamp>> for Param<'_> {
+    fn from(moment: Option<Timestamp>) -> Self {
+        Self::Int(moment.map(Timestamp::as_millisecond))
+    }
+}
+
+/// A statement's parameters, from `?2` on: `?1` is always the workspace.
+macro_rules! params {
+    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Param::from($value)),*] };
+}
+pub(super) use params;
+
+impl Row {
+    pub fn optional_text(&self, index: usize) -> Option<&str> {
+        match self.0.get(index) {
+            Some(Cell::Text(text)) => text.as_deref(),
+            _ => None,
+        }
+    }
+
+    pub fn optional_int(&self, index: usize) -> Option<i64> {
+        match self.0.get(index) {
+            Some(Cell::Int(number)) => *number,
+            _ => None,
+        }
+    }
+
+    pub fn text(&self, index: usize) -> &str {
+        self.optional_text(index).unwrap_or_default()
+    }
+
+    pub fn int(&self, index: usize) -> i64 {
+        self.optional_int(index).unwrap_or_default()
+    }
+
+    pub fn count(&self, index: usize) -> u64 {
+        self.int(index).try_into().unwrap_or_default()
+    }
+
+    pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Result<T, StoreError> {
+        // The parser's own message could quote an argument.
+        serde_json::from_str(self.text(index)).map_err(|error| {
+            StoreError::Damaged(format!("a stored record is unreadable at column {}", error.column()))
+        })
+    }
+}
+
+pub fn to_json(value: &impl serde::Serialize) -> Result<String, StoreError> {
+    serde_json::to_string(value).map_err(|error| StoreError::Damaged(error.to_string()))
+}

@@ -1,0 +1,193 @@
+//! The SQLite engine: one file in WAL mode, synced at every commit.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params_from_iter};
+use tokio::sync::broadcast;
+
+use super::neighbours::Neighbours;
+use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
+use super::{Change, StoreError};
+use crate::config::state_dir;
+
+/// How long a write waits for another process's.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Sqlite {
+    path: PathBuf,
+    idle: Mutex<Vec<Connection>>,
+    neighbours: Neighbours,
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Self::Damaged(error.to_string()),
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+pub fn connect(path: &Path) -> Result<Connection, StoreError> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(64);
+    // `secure_delete` makes retention remove the bytes, not just the reference to them.
+    connection
+        .execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON")?;
+    Ok(connection)
+}
+
+impl Sqlite {
+    pub fn open(path: &Path, changes: broadcast::Sender<Change>) -> Result<Self, StoreError> {
+        let with_path = |error| match error {
+            StoreError::Unavailable(cause) => StoreError::Unavailable(format!("{}: {cause}", path.display())),
+            StoreError::Damaged(cause) => StoreError::Damaged(format!("{}: {cause}", path.display())),
+            other => other,
+        };
+        let connection = Self::prepare(path).map_err(with_path)?;
+        Ok(Self {
+            path: path.to_owned(),
+            idle: Mutex::new(vec![connection]),
+            neighbours: Neighbours::new(path, changes),
+        })
+    }
+
+    fn prepare(path: &Path) -> Result<Connection, StoreError> {
+        // The switch to WAL does not wait for other connections, so processes take turns here.
+        let turn = state_dir::open_private(&path.with_extension("lock"))?;
+        turn.lock()?;
+        if !path.exists() {
+            // SQLite gives its side files the permissions of this one.
+            state_dir::open_private(path)?;
+        }
+        let connection = connect(path)?;
+        let pending =
+            pending_migrations(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)?;
+        connection.pragma_update(None, "journal_mode", "WAL")?;
+        if !pending.is_empty() {
+            connection.execute_batch(&format!(
+                "BEGIN IMMEDIATE; {} PRAGMA user_version = {}; COMMIT",
+                pending.join("\n"),
+                MIGRATIONS.len()
+            ))?;
+        }
+        Ok(connection)
+    }
+}
+
+impl Engine for Sqlite {
+    fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError> {
+        // SQLite would go on writing to a deleted file, and every such write would be lost.
+        if access == Access::Write && !self.path.exists() {
+            return Err(StoreError::Unavailable(format!("{} is gone", self.path.display())));
+        }
+        let idle = self.idle.lock().pop();
+        let mut session =
+            Transaction { engine: self, connection: Some(idle.map_or_else(|| connect(&self.path), Ok)?) };
+        session.execute(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[])?;
+        if access == Access::Write {
+            // A newer release may have upgraded the store while this process ran.
+            pending_migrations(
+                session.query("PRAGMA user_version", &[])?.first().map_or(0, |row| row.int(0)),
+            )?;
+        }
+        Ok(Box::new(session))
+    }
+
+    fn enlist(&self) -> Result<(), StoreError> {
+        Ok(self.neighbours.enlist()?)
+    }
+
+    fn process(&self) -> String {
+        self.neighbours.own_name().to_owned()
+    }
+}
+
+struct Transaction<'a> {
+    engine: &'a Sqlite,
+    /// Taken only when dropped.
+    connection: Option<Connection>,
+}
+
+impl Transaction<'_> {
+    fn statement(&self, sql: &str) -> Result<rusqlite::CachedStatement<'_>, StoreError> {
+        let connection = self
+            .connection
+            .as_ref()
+            .ok_or_else(|| StoreError::Unavailable("the transaction is over".into()))?;
+        Ok(connection.prepare_cached(sql)?)
+    }
+}
+
+impl ToSql for Param<'_> {
+    fn to_sql(&self, slot: Assign) -> rusqlite::Result<()> {
+        match self {
+            Param::Text(text) => text.to_sql(slot),
+            Param::Int(number) => number.to_sql(slot),
+        }
+    }
+}
+
+impl Session for Transaction<'_> {
+    fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64, StoreError> {
+        Ok(self.statement(sql)?.execute(params_from_iter(params))? as u64)
+    }
+
+    fn query(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError> {
+        let mut statement = self.statement(sql)?;
+        let columns = statement.column_count();
+        let cell = |value: ValueRef<'_>| match value {
+            ValueRef::Integer(number) => Cell::Int(Some(number)),
+            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => {
+                Cell::Text(Some(String::from_utf8_lossy(bytes).into_owned()))
+            }
+            ValueRef::Null | ValueRef::Real(_) => Cell::Text(None),
+        };
+        let rows = statement.query_map(params_from_iter(params), |row| {
+            (0..columns).map(|index| row.get_ref(index).map(cell)).collect::<Result<_, _>>().map(Row)
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn now(&mut self) -> Result<Timestamp, StoreError> {
+        Ok(Timestamp::now())
+    }
+
+    fn living_processes(&mut self) -> Result<Vec<String>, StoreError> {
+        Ok(self.engine.neighbours.living()?)
+    }
+
+    fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError> {
+        Ok(!process.is_empty())
+    }
+
+    fn commit(mut self: Box<Self>, change: Option<&Change>) -> Result<(), StoreError> {
+        self.execute("COMMIT", &[])?;
+        change.inspect(|change| self.engine.neighbours.tell(change));
+        Ok(())
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        let reusable = self
+            .connection
+            .take()
+            .filter(|connection| connection.is_autocommit() || connection.execute_batch("ROLLBACK").is_ok());
+        self.engine.idle.lock().extend(reusable);
+    }
+}

@@ -1,0 +1,172 @@
+//! Running totals per tool and day, kept in step with every change of status.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+
+use super::sql::{Row, params};
+use super::{StoreError, Tx};
+use crate::action::{Action, Proof, Status, time};
+
+/// Stand in the `day` column for totals over all time, and for each agent's waiting actions.
+const ALL_TIME: i64 = -1;
+const BY_AGENT: i64 = -2;
+
+const DAY_MILLIS: i64 = 24 * 3600 * 1000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Figures {
+    pub requested: u64,
+    pub waiting: u64,
+    /// By a human, as opposed to a grant.
+    pub approved: u64,
+    pub granted: u64,
+    pub rejected: u64,
+    pub expired: u64,
+    pub cancelled: u64,
+    pub executed: u64,
+    pub failed: u64,
+    pub outcome_unknown: u64,
+    /// Calls that policy let through.
+    pub passed: u64,
+    /// Decisions by humans, and the time that they took in all.
+    pub answered: u64,
+    pub answer_millis: u64,
+}
+
+impl Figures {
+    fn add(&mut self, measure: &str, amount: u64) {
+        let figure = match measure {
+            "requested" => &mut self.requested,
+            "waiting" => &mut self.waiting,
+            "approved" => &mut self.approved,
+            "granted" => &mut self.granted,
+            "rejected" => &mut self.rejected,
+            "expired" => &mut self.expired,
+            "cancelled" => &mut self.cancelled,
+            "executed" => &mut self.executed,
+            "failed" => &mut self.failed,
+            "outcome_unknown" => &mut self.outcome_unknown,
+            "passed" => &mut self.passed,
+            "answered" => &mut self.answered,
+            "answer_millis" => &mut self.answer_millis,
+            _ => return,
+        };
+        *figure += amount;
+    }
+
+    /// The share of decided requests that were approved, from 0 to 1.
+    pub fn approval_rate(&self) -> Option<f64> {
+        let approved = self.approved + self.granted;
+        (approved + self.rejected > 0).then(|| approved as f64 / (approved + self.rejected) as f64)
+    }
+
+    pub fn mean_response_seconds(&self) -> Option<f64> {
+        (self.answered > 0).then(|| self.answer_millis as f64 / 1000.0 / self.answered as f64)
+    }
+}
+
+fn day_of(moment: Timestamp) -> i64 {
+    moment.as_millisecond().div_euclid(DAY_MILLIS)
+}
+
+fn grouped<K: Ord>(rows: &[Row], key: impl Fn(&Row) -> K) -> BTreeMap<K, Figures> {
+    let mut groups = BTreeMap::<K, Figures>::new();
+    for row in rows {
+        groups.entry(key(row)).or_default().add(row.text(1), row.count(2));
+    }
+    groups
+}
+
+impl Tx<'_> {
+    fn bump(&mut self, day: i64, subject: &str, measure: &str, amount: i64) -> Result<(), StoreError> {
+        self.execute(
+            "INSERT INTO tallies (workspace, day, subject, measure, amount) VALUES (?1, ?2, ?3, ?4, ?5)
+             ON CONFLICT (workspace, day, subject, measure) DO UPDATE SET amount = tallies.amount + excluded.amount",
+            params![day, subject, measure, amount],
+        )
+        .map(drop)
+    }
+
+    /// Adds to the tool's total, and to today's over all tools.
+    fn tally(&mut self, tool_id: &str, measure: &str, amount: i64) -> Result<(), StoreError> {
+        self.bump(ALL_TIME, tool_id, measure, amount)?;
+        self.bump(day_of(self.now), "", measure, amount)
+    }
+
+    fn tally_waiting(&mut self, action: &Action, amount: i64) -> Result<(), StoreError> {
+        self.bump(ALL_TIME, &action.call.tool_id(), "waiting", amount)?;
+        self.bump(BY_AGENT, &action.origin.agent.key, "waiting", amount)
+    }
+
+    pub(super) fn tally_new(&mut self, action: &Action) -> Result<(), StoreError> {
+        self.tally(&action.call.tool_id(), "requested", 1)?;
+        self.tally_waiting(action, 1)
+    }
+
+    pub(super) fn tally_move(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {
+        let (tool_id, to) = (action.call.tool_id(), action.status);
+        let waiting = i64::from(to == Status::AwaitingApproval) - i64::from(from == Status::AwaitingApproval);
+        if waiting != 0 {
+            self.tally_waiting(action, waiting)?;
+        }
+        let proof = action.resolution.as_ref().map(|resolution| resolution.by.proof);
+        let approval = if proof == Some(Proof::Grant) { "granted" } else { "approved" };
+        match to {
+            Status::Approved => self.tally(&tool_id, approval, 1)?,
+            // The approval no longer stands, and will be counted again if it is given again.
+            Status::AwaitingApproval if from == Status::Approved => self.tally(&tool_id, approval, -1)?,
+            Status::AwaitingApproval => {}
+            _ => self.tally(&tool_id, to.as_str(), 1)?,
+        }
+        if matches!(to, Status::Approved | Status::Rejected)
+            && !matches!(proof, Some(Proof::Grant | Proof::Policy | Proof::Agent))
+        {
+            self.tally(&tool_id, "answered", 1)?;
+            self.tally(
+                &tool_id,
+                "answer_millis",
+                time::between(action.created_at, self.now).as_millis().try_into().unwrap_or(0),
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn tally_passed(&mut self, tool_id: &str, calls: u64) -> Result<(), StoreError> {
+        self.tally(tool_id, "passed", calls.try_into().unwrap_or(0))
+    }
+
+    pub fn waiting_for(&mut self, agent: &str) -> Result<u64, StoreError> {
+        let sql = "SELECT amount FROM tallies WHERE workspace = ?1 AND day = ?2 AND subject = ?3";
+        Ok(self.first(sql, params![BY_AGENT, agent])?.map_or(0, |row| row.count(0)))
+    }
+
+    fn all_time(&mut self) -> Result<Vec<Row>, StoreError> {
+        self.query(
+            "SELECT subject, measure, amount FROM tallies WHERE workspace = ?1 AND day = ?2",
+            params![ALL_TIME],
+        )
+    }
+
+    pub fn totals(&mut self) -> Result<Figures, StoreError> {
+        Ok(grouped(&self.all_time()?, |_| ()).remove(&()).unwrap_or_default())
+    }
+
+    pub fn figures_by_tool(&mut self) -> Result<BTreeMap<String, Figures>, StoreError> {
+        Ok(grouped(&self.all_time()?, |row| row.text(0).to_owned()))
+    }
+
+    /// The last `days` days in UTC, today last, each with the moment it began.
+    pub fn figures_by_day(&mut self, days: u8) -> Result<Vec<(Timestamp, Figures)>, StoreError> {
+        let today = day_of(self.now);
+        let first = today + 1 - i64::from(days);
+        let rows = self.query(
+            "SELECT day, measure, amount FROM tallies WHERE workspace = ?1 AND day >= ?2",
+            params![first],
+        )?;
+        let found = grouped(&rows, |row| row.int(0));
+        Ok((first..=today)
+            .map(|day| (time::from_millis(day * DAY_MILLIS), found.get(&day).copied().unwrap_or_default()))
+            .collect())
+    }
+}
