@@ -3,3 +3,4 @@ mod action;
 mod policy;
 mod config;
 mod store;
+mod gate;

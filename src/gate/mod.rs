@@ -1,0 +1,128 @@
+//! The one service behind every surface: submit, decide, edit, release, expire.
+
+mod asks;
+mod audit;
+mod cleared;
+mod decide;
+mod devices;
+mod edit;
+mod error;
+mod grants;
+mod life;
+mod links;
+mod outbox;
+mod pins;
+mod query;
+mod release;
+mod rules;
+mod runs;
+mod submit;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod view;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use audit::Verified;
+pub use cleared::{Cleared, IDEMPOTENCY_KEY};
+pub use decide::{Choice, Decision, Shown};
+pub use devices::Device;
+pub use error::GateError;
+pub use outbox::Letter;
+pub use pins::{Pin, Tool};
+pub use query::{Detail, Listing};
+pub use release::Release;
+pub use runs::Run;
+pub use submit::{Proposal, Submitted};
+pub use view::ActionView;
+
+use crate::action::{Digest, Keyring};
+use crate::config::{Config, Diagnostic};
+use crate::store::{Changes, Store, Tx};
+
+pub type Result<T> = std::result::Result<T, GateError>;
+
+pub struct Gate {
+    /// As it was when the process started.
+    pub config: Config,
+    store: Store,
+    /// An error here stops only what needs the key.
+    keys: RwLock<std::result::Result<Arc<Keyring>, Diagnostic>>,
+    /// What links start with; `None` while nothing of ours serves them.
+    base_url: RwLock<Option<String>>,
+    files: RwLock<rules::Files>,
+    // The three below let a passing call do without the store.
+    added_gates: RwLock<HashMap<String, grants::AddedGate>>,
+    accepted_tools: RwLock<HashMap<String, Digest>>,
+    passed: Mutex<HashMap<String, u64>>,
+}
+
+impl Gate {
+    /// Opens the workspace for a command that only looks or decides.
+    pub async fn open(config: Config) -> Result<Arc<Self>> {
+        let database = config.database()?;
+        config.create_state_dir()?;
+        let store = Store::open(&database, &config.workspace).await?;
+        store.ensure_not_moved().await?;
+        let gate = Arc::new(Self {
+            keys: RwLock::new(config.keyring().map(Arc::new)),
+            files: RwLock::new(rules::Files::unchanged(&config)),
+            base_url: RwLock::default(),
+            added_gates: RwLock::default(),
+            accepted_tools: RwLock::default(),
+            passed: Mutex::default(),
+            config,
+            store,
+        });
+        gate.load_added_gates().await?;
+        Ok(gate)
+    }
+
+    /// Opens it for a process that carries calls. [`Gate::tend`] must then run beside it.
+    pub async fn open_to_serve(config: Config) -> Result<Arc<Self>> {
+        let gate = Self::open(config).await?;
+        gate.keys()?;
+        gate.listen_for_changes().await?;
+        gate.store.ensure_not_moved().await?;
+        gate.reopen_if_restored().await?;
+        gate.note_policy_at_start().await?;
+        Ok(gate)
+    }
+
+    /// Makes [`Gate::changes`] report other processes' commits at once.
+    pub async fn listen_for_changes(&self) -> Result<()> {
+        Ok(self.store.enlist().await?)
+    }
+
+    pub fn changes(&self) -> Changes {
+        self.store.changes()
+    }
+
+    pub fn now(&self) -> jiff::Timestamp {
+        self.store.now()
+    }
+
+    pub fn keys(&self) -> Result<Arc<Keyring>> {
+        Ok(self.keys.read().clone()?)
+    }
+
+    async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        body: impl FnOnce(&Self, &mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let gate = self.clone();
+        self.store.read(move |tx| body(&gate, tx)).await
+    }
+
+    async fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        body: impl FnOnce(&Self, &mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let gate = self.clone();
+        self.store.write(Some(self.keys()?), move |tx| body(&gate, tx)).await
+    }
+}

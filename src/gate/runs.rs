@@ -1,0 +1,106 @@
+//! A run: one agent's calls until it disconnects or falls idle.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::Gate;
+use super::grants::revoke_where;
+use crate::action::{Actor, random_text, time};
+use crate::store::{Filter, Page};
+
+/// The current run of one connection, or of one agent that has none. It lives in memory, since a
+/// passing call waits for no write.
+#[derive(Default)]
+pub struct Run(Mutex<Option<State>>);
+
+struct State {
+    id: String,
+    last_call: Timestamp,
+    calls: u64,
+    has_actions: bool,
+    refused: bool,
+}
+
+impl Run {
+    fn with<T>(&self, now: Timestamp, change: impl FnOnce(&mut State) -> T) -> T {
+        let fresh = || State {
+            id: format!("run_{}", random_text(14)),
+            last_call: now,
+            calls: 0,
+            has_actions: false,
+            refused: false,
+        };
+        change(self.0.lock().get_or_insert_with(fresh))
+    }
+
+    /// Counts a call, unless the run has had all that it may.
+    pub(super) fn admit(&self, now: Timestamp, limit: Option<u64>) -> bool {
+        self.with(now, |state| {
+            let allowed = limit.is_none_or(|limit| state.calls < limit);
+            state.calls += u64::from(allowed);
+            allowed
+        })
+    }
+
+    /// Whether this is the first call that the limit has refused.
+    pub(super) fn first_refusal(&self, now: Timestamp) -> bool {
+        self.with(now, |state| !std::mem::replace(&mut state.refused, true))
+    }
+
+    /// The id, for an action that is about to be stored.
+    pub(super) fn id_for_action(&self, now: Timestamp) -> String {
+        self.with(now, |state| {
+            state.has_actions = true;
+            state.id.clone()
+        })
+    }
+}
+
+impl Gate {
+    /// Notes that the agent is active, after ending its run if it had fallen idle.
+    pub(super) async fn continue_run(self: &Arc<Self>, run: &Run) {
+        let now = self.now();
+        if self.quiet_run(run, now).is_some() && Box::pin(self.is_run_over(run)).await {
+            Box::pin(self.end_run(run)).await;
+        }
+        run.with(now, |state| state.last_call = now);
+    }
+
+    /// The run's id, if it has made no call for too long.
+    fn quiet_run(&self, run: &Run, now: Timestamp) -> Option<String> {
+        run.with(now, |state| {
+            (time::between(state.last_call, now) > self.config.runtime.approvals.run_idle.0)
+                .then(|| state.id.clone())
+        })
+    }
+
+    /// Whether it has been idle for too long. Waiting for a decision is not idling.
+    pub async fn is_run_over(self: &Arc<Self>, run: &Run) -> bool {
+        let Some(id) = self.quiet_run(run, self.now()) else { return false };
+        let waited = self.read(move |gate, tx| {
+            let actions = tx.actions(&Filter { run: Some(id), ..Filter::default() }, Page::newest(100))?;
+            Ok(actions.iter().any(|action| {
+                action
+                    .ended_at
+                    .is_none_or(|end| time::between(end, tx.now) <= gate.config.runtime.approvals.run_idle.0)
+            }))
+        });
+        !waited.await.unwrap_or(true)
+    }
+
+    /// Ends a run, and the grants that were for it.
+    pub async fn end_run(self: &Arc<Self>, run: &Run) {
+        let Some(State { id, has_actions: true, .. }) = run.0.lock().take() else { return };
+        let ended = self
+            .write(move |_, tx| {
+                revoke_where(tx, &Actor::system(), Some("its run ended"), |grant| {
+                    grant.run.as_ref() == Some(&id)
+                })
+            })
+            .await;
+        // The run's id never recurs, so a grant that is left behind covers nothing.
+        let _ = ended.inspect_err(|error| tracing::debug!("the grants of a run were not cleared: {error}"));
+    }
+}

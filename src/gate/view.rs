@@ -1,0 +1,162 @@
+//! An action as JSON for people's programs: REST, webhooks and `--json`. Masked values stay masked.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Detail, Gate};
+use crate::action::{
+    Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, Status, Subject, time,
+};
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Approval")]
+pub struct ActionView {
+    pub id: ActionId,
+    pub kind: Kind,
+    /// `alias.tool`.
+    pub tool_id: String,
+    pub tool_name: String,
+    pub server: String,
+    pub arguments: Object,
+    /// The agent's arguments, if a reviewer has edited them.
+    pub original_arguments: Option<Object>,
+    pub parent_input: Option<Object>,
+    pub message: String,
+    pub status: Status,
+    /// Where it stands, in a sentence.
+    pub summary: String,
+    /// Names this revision in a decision.
+    pub digest: Digest,
+    pub revision: u32,
+    pub agent: String,
+    pub requester: Option<String>,
+    pub run_id: String,
+    pub rules: Vec<RuleView>,
+    pub risk: Risk,
+    /// The tool's definition has changed since it was accepted.
+    pub tool_changed: bool,
+    pub votes: Vec<VoteView>,
+    pub still_needed: Vec<String>,
+    pub created_at: String,
+    pub expires_at: String,
+    pub resolved_by: Option<String>,
+    pub resolved_at: Option<String>,
+    /// How `resolved_by` was identified.
+    pub proof: Option<Proof>,
+    pub reason: Option<String>,
+    pub ended_at: Option<String>,
+    /// The upstream's own id for its result.
+    pub result_id: Option<String>,
+    pub review_url: Option<String>,
+    /// Lists the actions of its run.
+    pub run_url: Option<String>,
+    /// Only where it is for one reviewer's eyes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    /// The upstream's result. Lists leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<Value>,
+    /// The upstream's JSON-RPC error, or why there is no result. Lists leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Value>,
+    /// Its audit events. Lists leave them out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub events: Option<Vec<Event>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Rule")]
+pub struct RuleView {
+    name: String,
+    /// Why it applies to this call.
+    why: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Vote")]
+pub struct VoteView {
+    reviewer: String,
+    proof: Proof,
+    at: String,
+}
+
+impl Gate {
+    pub fn view(&self, action: &Action) -> ActionView {
+        let resolution = action.resolution.as_ref();
+        ActionView {
+            id: action.id.clone(),
+            kind: action.call.kind,
+            tool_id: action.call.tool_id(),
+            tool_name: action.call.tool.clone(),
+            server: action.call.server.clone(),
+            arguments: action.shown_arguments(),
+            original_arguments: action.original.as_ref().map(|original| action.mask.apply(original)),
+            parent_input: action.call.parent_input.clone(),
+            message: action.message.clone(),
+            status: action.status,
+            summary: action.standing(),
+            digest: action.digest.clone(),
+            revision: action.revision,
+            agent: action.origin.agent.name.clone(),
+            requester: action.origin.agent.requester.clone(),
+            run_id: action.origin.run.clone(),
+            rules: action
+                .requirement
+                .needs
+                .iter()
+                .map(|need| RuleView { name: need.rule.clone(), why: need.why.clone() })
+                .collect(),
+            risk: action.requirement.risk.clone(),
+            tool_changed: action.former_definition.is_some(),
+            votes: action
+                .votes
+                .iter()
+                .map(|vote| VoteView {
+                    reviewer: vote.reviewer.name.clone(),
+                    proof: vote.proof,
+                    at: time::stamp(vote.at),
+                })
+                .collect(),
+            still_needed: action.still_needed(),
+            created_at: time::stamp(action.created_at),
+            expires_at: time::stamp(action.expires_at),
+            resolved_by: resolution.map(|resolution| resolution.by.name.clone()),
+            resolved_at: resolution.map(|resolution| time::stamp(resolution.at)),
+            proof: resolution.map(|resolution| resolution.by.proof),
+            reason: resolution.and_then(|resolution| resolution.reason.clone()),
+            ended_at: action.ended_at.map(time::stamp),
+            result_id: action.result_id.clone(),
+            review_url: self.review_url(action),
+            run_url: self.link(Subject::Run(action.origin.run.clone()), None),
+            code: None,
+            result: None,
+            error: None,
+            events: None,
+        }
+    }
+
+    pub fn full_view(&self, detail: Detail) -> ActionView {
+        let (result, error) = match detail.shown_outcome() {
+            Some(Outcome::Result(result)) => (Some(result), None),
+            Some(Outcome::Error(error)) => (None, Some(error)),
+            Some(Outcome::NotSent(cause) | Outcome::Unknown(cause)) => {
+                (None, Some(serde_json::json!({ "message": cause })))
+            }
+            None => (None, None),
+        };
+        ActionView { result, error, events: Some(detail.events), ..self.view(&detail.action) }
+    }
+}
+
+impl Detail {
+    /// The outcome as reviewers see it.
+    pub fn shown_outcome(&self) -> Option<Outcome> {
+        let scrub = |value| self.action.mask.scrub(value, &self.action.call.arguments);
+        Some(match self.outcome.as_ref()? {
+            Outcome::Result(result) => Outcome::Result(scrub(result)),
+            Outcome::Error(error) => Outcome::Error(scrub(error)),
+            other => other.clone(),
+        })
+    }
+}
