@@ -4,3 +4,5 @@ mod policy;
 mod config;
 mod store;
 mod gate;
+mod wire;
+mod upstream;

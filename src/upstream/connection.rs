@@ -1,0 +1,188 @@
+//! One live connection: finding out which transport and era a server speaks.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rmcp::model::{ClientConfig, ClientNotification, CustomNotification, ProtocolVersion};
+use rmcp::service::{
+    ClientInitializeError, ClientLifecycleMode, RunningService, serve_client_with_lifecycle,
+};
+use rmcp::{Peer, RoleClient};
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+
+use super::link::{self, Link};
+use super::switchboard::Switchboard;
+use super::transport::{Responder, Thin};
+use super::{Failure, Profile};
+use crate::action::{Object, text};
+use crate::config::{Endpoint, Server, Transport};
+use crate::wire::Codec;
+use crate::wire::meta::{self, Level};
+
+pub struct Connection {
+    pub(super) server: Arc<Server>,
+    pub(super) peer: Peer<RoleClient>,
+    pub(super) link: Arc<dyn Link>,
+    pub(super) board: Arc<Switchboard>,
+    /// What the proxy declared, which its own requests go by.
+    pub(super) profile: Profile,
+    /// The level that a legacy server was last set to.
+    pub(super) log_level: Mutex<Option<Level>>,
+    /// Cancelled to have the connection replaced.
+    pub(super) broken: CancellationToken,
+    pub is_modern: bool,
+    pub capabilities: Value,
+    pub instructions: Option<String>,
+}
+
+pub type Running = RunningService<RoleClient, Responder>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Handshake {
+    Initialize,
+    Discover,
+    /// `server/discover`, then `initialize` on the same connection.
+    Either,
+}
+
+struct Refusal {
+    cause: String,
+    /// Another handshake or transport might do better.
+    try_next: bool,
+}
+
+impl Connection {
+    /// Speaks the client's own era where the server can, and the other one otherwise. `opened` is
+    /// given each link, for the owner to close whatever becomes of this future.
+    pub(super) async fn open(
+        server: &Arc<Server>,
+        profile: &Profile,
+        board: &Arc<Switchboard>,
+        codec: Codec,
+        opened: &Mutex<Option<Arc<dyn Link>>>,
+    ) -> Result<(Self, Running), String> {
+        let pinned = server.entry.protocol.as_ref().map(|revision| revision.value.clone());
+        let handshakes: &[_] = match pinned.as_deref() {
+            Some(meta::MODERN) => &[Handshake::Discover],
+            Some(_) => &[Handshake::Initialize],
+            // Some older servers exit on a request that they do not know.
+            None if profile.is_modern() => &[Handshake::Either, Handshake::Initialize],
+            None => &[Handshake::Initialize, Handshake::Discover],
+        };
+        let declared = match &server.endpoint {
+            Endpoint::Program(_) => Some(Transport::Stdio),
+            Endpoint::Remote(remote) => remote.transport,
+        };
+        let primary = handshakes
+            .iter()
+            .map(|handshake| (declared.unwrap_or(Transport::Http), *handshake))
+            .filter(|_| declared != Some(Transport::Sse));
+        let fallback = matches!(declared, None | Some(Transport::Sse))
+            .then_some((Transport::Sse, Handshake::Initialize));
+        let profile =
+            Profile { revision: pinned.unwrap_or_else(|| profile.revision.clone()), ..profile.clone() };
+
+        let mut first_cause = None;
+        for (transport, handshake) in primary.chain(fallback).collect::<Vec<_>>() {
+            let (link, incoming) = link::open(server, transport, codec)
+                .await
+                .map_err(|cause| first_cause.clone().unwrap_or(cause))?;
+            *opened.lock() = Some(link.clone());
+            let thin = Thin::new(&server.alias, link.clone(), incoming, board.clone());
+            match shake_hands(thin, &profile, handshake).await {
+                Ok(running) => return Ok((Self::new(server, profile, board, link, &running), running)),
+                Err(refusal) => {
+                    let causes = [refusal.cause, link.close().await];
+                    opened.lock().take();
+                    first_cause.get_or_insert(
+                        causes.into_iter().filter(|cause| !cause.is_empty()).collect::<Vec<_>>().join("; "),
+                    );
+                    if !refusal.try_next {
+                        break;
+                    }
+                }
+            }
+        }
+        Err(first_cause.unwrap_or_default())
+    }
+
+    fn new(
+        server: &Arc<Server>,
+        profile: Profile,
+        board: &Arc<Switchboard>,
+        link: Arc<dyn Link>,
+        running: &Running,
+    ) -> Self {
+        let info = running.peer_info();
+        Self {
+            server: server.clone(),
+            peer: running.peer().clone(),
+            link,
+            board: board.clone(),
+            profile,
+            log_level: Mutex::default(),
+            broken: CancellationToken::new(),
+            is_modern: info.as_ref().is_some_and(|info| !info.protocol_version.has_initialize()),
+            capabilities: info.as_ref().map(|info| json!(info.capabilities)).unwrap_or_default(),
+            instructions: info.and_then(|info| info.instructions.clone()),
+        }
+    }
+
+    pub fn offers(&self, capability: &str) -> bool {
+        self.capabilities.get(capability).is_some()
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        !self.broken.is_cancelled() && !self.peer.is_transport_closed()
+    }
+
+    /// Passes a client's notification on. A modern server has no use for one.
+    pub async fn notify(&self, method: &str, params: Object) {
+        if !self.is_modern {
+            let notification = CustomNotification::new(
+                method,
+                Some(params).filter(|params| !params.is_empty()).map(Value::Object),
+            );
+            let _ = self.peer.send_notification(ClientNotification::CustomNotification(notification)).await;
+        }
+    }
+}
+
+async fn shake_hands(thin: Thin, profile: &Profile, handshake: Handshake) -> Result<Running, Refusal> {
+    let legacy = ProtocolVersion::KNOWN_VERSIONS
+        .iter()
+        .find(|known| known.as_str() == profile.revision && known.has_initialize());
+    let legacy = legacy.cloned().unwrap_or(ProtocolVersion::LATEST_WITH_INITIALIZE);
+    let capabilities = serde_json::from_str(&profile.capabilities.to_string()).unwrap_or_default();
+    let info = serde_json::from_value(profile.info.clone()).unwrap_or_else(|_| super::own_info());
+    let preferred_versions = vec![ProtocolVersion::V_2026_07_28];
+    let lifecycle = match handshake {
+        Handshake::Initialize => ClientLifecycleMode::Initialize,
+        Handshake::Discover => ClientLifecycleMode::Discover { preferred_versions },
+        Handshake::Either => {
+            ClientLifecycleMode::Auto { preferred_versions, legacy_version: Some(legacy.clone()) }
+        }
+    };
+    let responder = Responder(ClientConfig::new(capabilities, info).with_protocol_version(legacy));
+    serve_client_with_lifecycle(responder, thin, lifecycle).await.map_err(|error| {
+        let failure = match &error {
+            ClientInitializeError::TransportError { error, .. } => {
+                error.error.downcast_ref::<Failure>().cloned()
+            }
+            _ => None,
+        };
+        let is_closed = matches!(error, ClientInitializeError::ConnectionClosed(_));
+        let try_next = match failure {
+            Some(Failure::NotSent(_)) => false,
+            Some(Failure::Lost(_)) => true,
+            None => !is_closed || handshake == Handshake::Either,
+        };
+        let cause = match failure {
+            Some(failure) => failure.to_string(),
+            None if is_closed => "it closed the connection during the handshake".into(),
+            None => format!("the handshake failed: {}", text::one_line(&text::cut(&error.to_string(), 300))),
+        };
+        Refusal { cause, try_next }
+    })
+}

@@ -1,0 +1,274 @@
+//! Requests on a connection, in the era that the server speaks.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use http::HeaderMap;
+use rmcp::model::{ClientRequest, CustomRequest, ServerResult};
+use rmcp::service::PeerRequestOptions;
+use rmcp::{ErrorData, ServiceError};
+use serde::ser::{Serialize, SerializeMap, Serializer};
+use serde_json::{Value, json};
+
+use super::switchboard::Ticket;
+use super::transport::{Payload, UNREADABLE};
+use super::{Answer, Caller, Connection, Failure, Profile};
+use crate::action::{Object, json, time};
+use crate::config::Endpoint;
+use crate::gate::Cleared;
+use crate::wire::meta::{self, Level};
+use crate::wire::{Reply, headers, pending};
+
+const MOST_ROUNDS: usize = 20;
+
+/// Who answers an upstream's `input_required`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rounds {
+    /// The client, by calling again.
+    Relay,
+    /// The proxy, by asking the caller.
+    Answer,
+}
+
+/// `params` with another `_meta`, written without a copy.
+struct WithMeta<'a>(&'a Object, &'a Object);
+
+impl Serialize for WithMeta<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        self.0
+            .iter()
+            .filter(|(key, _)| *key != "_meta")
+            .try_for_each(|(key, value)| map.serialize_entry(key, value))?;
+        if !self.1.is_empty() {
+            map.serialize_entry("_meta", self.1)?;
+        }
+        map.end()
+    }
+}
+
+/// The proxy as the caller of its own requests.
+pub(super) struct Itself {
+    pub profile: Profile,
+    pub notified: tokio::sync::Notify,
+}
+
+impl Caller for Itself {
+    fn party(&self) -> u64 {
+        0
+    }
+
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn log_level(&self) -> Option<Level> {
+        None
+    }
+
+    fn notify(&self, _: &str, _: Object) {
+        self.notified.notify_one();
+    }
+
+    fn ask(&self, _: String, _: Object) -> BoxFuture<'_, Reply> {
+        Box::pin(std::future::ready(Err(ErrorData::invalid_request("no client is there to answer", None))))
+    }
+}
+
+fn asks_for_input(answer: &Answer) -> Option<&Value> {
+    answer.as_ref().ok()?.as_ref().ok().filter(|result| result["resultType"] == "input_required")
+}
+
+/// Puts each of an `input_required` result's questions to the caller.
+async fn gather(result: &Value, caller: &dyn Caller) -> Result<Object, ErrorData> {
+    let questions = result["inputRequests"].as_object().into_iter().flatten().map(async |(key, request)| {
+        let answer =
+            caller.ask(json::plain(&request["method"]), json::object(request["params"].clone())).await?;
+        Ok((key.clone(), answer))
+    });
+    Ok(futures::future::try_join_all(questions.collect::<Vec<_>>()).await?.into_iter().collect())
+}
+
+fn too_many_rounds() -> Answer {
+    Ok(Err(ErrorData::internal_error(
+        format!("The server asked for input more than {MOST_ROUNDS} times."),
+        None,
+    )))
+}
+
+impl Connection {
+    /// The only way to send `tools/call`. `schema` is the tool's input schema.
+    pub async fn call(
+        &self,
+        mut cleared: Cleared,
+        schema: &Value,
+        caller: Arc<dyn Caller>,
+        rounds: Rounds,
+    ) -> Answer {
+        if cleared.server() != self.server.alias {
+            return Err(Failure::NotSent("it was cleared for another server".into()));
+        }
+        for round in 0..MOST_ROUNDS {
+            let ((payload, _ticket), sent) =
+                cleared.spend(|params| self.prepare("tools/call", params, schema, &caller));
+            let answer = self.send("tools/call", payload, &*caller, true).await;
+            // An earlier round did arrive.
+            let answer = answer
+                .map_err(|failure| if round > 0 { Failure::Lost(failure.to_string()) } else { failure });
+            let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
+                return answer;
+            };
+            let next = match tokio::time::timeout(self.server.entry.call_timeout(), gather(result, &*caller))
+                .await
+            {
+                Ok(Ok(responses)) => sent.next_round(result, responses),
+                Ok(Err(error)) => return Ok(Err(error)),
+                Err(_) => {
+                    return Err(Failure::Lost("it asked for input, and nobody answered in time".into()));
+                }
+            };
+            let Some(next) = next else { return answer };
+            cleared = next;
+        }
+        too_many_rounds()
+    }
+
+    /// Any request but `tools/call`.
+    pub async fn request(
+        &self,
+        method: &str,
+        mut params: Object,
+        caller: Arc<dyn Caller>,
+        rounds: Rounds,
+    ) -> Answer {
+        if method.trim().eq_ignore_ascii_case("tools/call") {
+            return Err(Failure::NotSent("a tool call must go through the gate".into()));
+        }
+        for _ in 0..MOST_ROUNDS {
+            let (payload, _ticket) = self.prepare(method, &params, &Value::Null, &caller);
+            let answer = self.send(method, payload, &*caller, method != "subscriptions/listen").await;
+            let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
+                return answer;
+            };
+            match gather(result, &*caller).await {
+                Ok(responses) => params.insert("inputResponses".into(), responses.into()),
+                Err(error) => return Ok(Err(error)),
+            };
+            params.shift_remove("requestState");
+            params.extend(result.get("requestState").map(|state| ("requestState".to_owned(), state.clone())));
+        }
+        too_many_rounds()
+    }
+
+    pub(super) fn itself(&self) -> Arc<Itself> {
+        Arc::new(Itself { profile: self.profile.clone(), notified: Default::default() })
+    }
+
+    /// A request of the proxy's own.
+    pub async fn own_request(&self, method: &str, params: Value) -> Answer {
+        self.request(method, json::object(params), self.itself(), Rounds::Relay).await
+    }
+
+    /// Whether a remote server still knows this connection. Asked before a claim, since a call that
+    /// meets a forgotten session is never sent again. If not, the connection is replaced.
+    pub async fn is_responsive(&self) -> bool {
+        if matches!(self.server.endpoint, Endpoint::Remote(_)) {
+            let probe =
+                self.own_request(if self.is_modern { "server/discover" } else { "ping" }, Value::Null);
+            match tokio::time::timeout(std::time::Duration::from_secs(10), probe).await {
+                Ok(Ok(_)) => {}
+                Ok(Err(_)) => self.broken.cancel(),
+                // Busy, perhaps with calls that must not be cut off.
+                Err(_) => return false,
+            }
+        }
+        self.is_open()
+    }
+
+    fn prepare(
+        &self,
+        method: &str,
+        params: &Object,
+        schema: &Value,
+        caller: &Arc<dyn Caller>,
+    ) -> (Payload, Ticket<'_>) {
+        let ticket = self.board.take_off(caller.clone(), meta::get(params, meta::PROGRESS_TOKEN));
+        let mut fields = params.get("_meta").and_then(Value::as_object).cloned().unwrap_or_default();
+        fields.extend(ticket.flight.token.clone().map(|token| (meta::PROGRESS_TOKEN.to_owned(), token)));
+        if !fields.is_empty() {
+            fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
+        }
+        let mut headers = HeaderMap::new();
+        if self.is_modern {
+            let profile = caller.profile();
+            fields.insert(meta::VERSION.into(), meta::MODERN.into());
+            fields.insert(
+                meta::CLIENT_INFO.into(),
+                if profile.info.is_object() { profile.info.clone() } else { json!(super::own_info()) },
+            );
+            fields.insert(meta::CAPABILITIES.into(), profile.capabilities.clone());
+            // A legacy client expects logs without asking for them.
+            let level =
+                caller.log_level().or((!profile.is_modern() && caller.party() != 0).then_some(Level::INFO));
+            fields.extend(level.map(|level| (meta::LOG_LEVEL.to_owned(), level.name().into())));
+            if matches!(self.server.endpoint, Endpoint::Remote(_)) {
+                headers = headers::for_request(method, params, schema);
+            }
+        }
+        let params = serde_json::to_vec(&WithMeta(params, &fields)).unwrap_or_default().into();
+        (Payload { params, headers, flight: ticket.flight.clone() }, ticket)
+    }
+
+    async fn send(&self, method: &str, payload: Payload, caller: &dyn Caller, is_timed: bool) -> Answer {
+        let limit = if is_timed { self.server.entry.call_timeout() } else { std::time::Duration::MAX };
+        if let Some(level) =
+            caller.log_level().filter(|level| self.log_level.lock().is_none_or(|set| *level < set))
+        {
+            self.set_log_level(level).await;
+        }
+        if let Some(room) = self.link.room() {
+            tokio::time::timeout(limit, room)
+                .await
+                .map_err(|_| Failure::NotSent("it has stopped reading its input".into()))?;
+        }
+        let mut request = CustomRequest::new(method, None);
+        request.extensions.insert(payload);
+        let handle = self
+            .peer
+            .send_request_with_option(ClientRequest::CustomRequest(request), PeerRequestOptions::no_options())
+            .await;
+        let pending =
+            pending::answer(handle.map_err(|_| Failure::NotSent("the connection to it is closed".into()))?);
+        let timed_out =
+            |_| Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)));
+        match tokio::time::timeout(limit, pending).await.map_err(timed_out)? {
+            Ok(ServerResult::CustomResult(result)) => Ok(Ok(result.0)),
+            Err(ServiceError::McpError(error))
+                if error.data.as_ref().is_some_and(|data| data == UNREADABLE) =>
+            {
+                Err(Failure::Lost(format!(
+                    "its answer could not be read. {}",
+                    error.message.trim_end_matches('.')
+                )))
+            }
+            Err(ServiceError::McpError(error)) => Ok(Err(error)),
+            Err(ServiceError::TransportSend(error)) => Err(error
+                .error
+                .downcast_ref::<Failure>()
+                .cloned()
+                .unwrap_or_else(|| Failure::Lost(error.to_string()))),
+            _ => Err(Failure::Lost("the connection to it ended before it answered".into())),
+        }
+    }
+
+    /// Sets a legacy server's level. A modern one is told with each request.
+    pub fn set_log_level(&self, level: Level) -> BoxFuture<'_, ()> {
+        *self.log_level.lock() = Some(level);
+        Box::pin(async move {
+            if !self.is_modern && self.offers("logging") {
+                let set = self.own_request("logging/setLevel", json!({ "level": level.name() }));
+                let _ = tokio::time::timeout(std::time::Duration::from_secs(2), set).await;
+            }
+        })
+    }
+}

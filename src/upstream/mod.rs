@@ -1,0 +1,91 @@
+//! The servers' side: starting them, keeping them up, and sending to them.
+
+mod catalog;
+mod connection;
+mod exchange;
+mod instance;
+mod link;
+mod names;
+pub mod oauth;
+mod pool;
+mod subscriptions;
+mod switchboard;
+mod transport;
+
+use futures::future::BoxFuture;
+use serde_json::Value;
+
+pub use catalog::Catalog;
+pub use connection::Connection;
+pub use exchange::Rounds;
+pub use instance::{Handle, Upstream};
+pub use link::{command, describe, http_client};
+pub use pool::Pool;
+pub use subscriptions::Subscription;
+
+use crate::action::{Object, Outcome};
+use crate::wire::Reply;
+use crate::wire::meta::{self, Level};
+
+/// Whoever an upstream's own messages are for: a request in flight, or a client at large.
+pub trait Caller: Send + Sync {
+    /// Equal for callers of one client.
+    fn party(&self) -> u64;
+
+    /// What the client declared.
+    fn profile(&self) -> &Profile;
+
+    /// The least severe log message that it wants, if it has said.
+    fn log_level(&self) -> Option<Level>;
+
+    fn notify(&self, method: &str, params: Object);
+
+    /// Dropping the future withdraws the question.
+    fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply>;
+}
+
+/// A client as an upstream should see it.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub revision: String,
+    pub capabilities: Value,
+    /// Its name and version; null if it gave none.
+    pub info: Value,
+}
+
+impl Profile {
+    /// The proxy itself, which can answer nothing.
+    pub fn bare() -> Self {
+        Self { revision: meta::LAST_LEGACY.into(), capabilities: Object::new().into(), info: Value::Null }
+    }
+
+    pub fn is_modern(&self) -> bool {
+        self.revision.as_str() >= meta::MODERN
+    }
+}
+
+/// Why a request got no answer from its upstream.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    /// It certainly did not arrive.
+    #[error("{0}")]
+    NotSent(String),
+    /// It may have been carried out.
+    #[error("{0}")]
+    Lost(String),
+}
+
+pub type Answer = Result<Reply, Failure>;
+
+pub fn outcome(answer: Answer) -> Outcome {
+    match answer {
+        Ok(Ok(result)) => Outcome::Result(result),
+        Ok(Err(error)) => Outcome::Error(serde_json::json!(error)),
+        Err(Failure::NotSent(cause)) => Outcome::NotSent(cause),
+        Err(Failure::Lost(cause)) => Outcome::Unknown(cause),
+    }
+}
+
+pub fn own_info() -> rmcp::model::Implementation {
+    rmcp::model::Implementation::new("countersign", env!("CARGO_PKG_VERSION"))
+}

@@ -1,0 +1,184 @@
+//! Works out whom an upstream's own notifications and requests are for. A message that could be
+//! for several clients goes to none of them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+use rmcp::ErrorData;
+use rmcp::model::RequestId;
+use serde_json::Value;
+use tokio::sync::Notify;
+
+use super::Caller;
+use crate::action::{Object, json, text};
+use crate::wire::meta;
+
+pub struct Switchboard {
+    alias: String,
+    /// Every client that uses this upstream, by party.
+    audience: Mutex<BTreeMap<u64, Weak<dyn Caller>>>,
+    /// The one party that has ever sent it a request, until there is a second.
+    users: Mutex<Users>,
+    flights: Mutex<BTreeMap<u64, Arc<Flight>>>,
+    next_ticket: AtomicU64,
+    /// The server says that its tools changed, and they have not been listed since.
+    pub tools_stale: AtomicBool,
+    pub tools_changed: Notify,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Users {
+    Nobody,
+    Only(u64),
+    Several,
+}
+
+/// A request on its way.
+pub struct Flight {
+    caller: Arc<dyn Caller>,
+    /// The progress token that the upstream sees.
+    pub token: Option<Value>,
+    pub id: OnceLock<RequestId>,
+}
+
+/// Lands the flight when dropped.
+pub struct Ticket<'a> {
+    board: &'a Switchboard,
+    number: u64,
+    pub flight: Arc<Flight>,
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.board.flights.lock().remove(&self.number);
+    }
+}
+
+impl Switchboard {
+    /// `owner` is the client of an upstream that is not shared.
+    pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
+        Self {
+            alias: alias.to_owned(),
+            audience: Mutex::new(
+                owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
+            ),
+            users: Mutex::new(owner.map_or(Users::Nobody, |owner| Users::Only(owner.party()))),
+            flights: Mutex::default(),
+            next_ticket: AtomicU64::new(0),
+            tools_stale: AtomicBool::new(false),
+            tools_changed: Notify::new(),
+        }
+    }
+
+    pub fn join(&self, client: &Arc<dyn Caller>) {
+        let mut audience = self.audience.lock();
+        audience.retain(|_, member| member.strong_count() > 0);
+        audience.insert(client.party(), Arc::downgrade(client));
+    }
+
+    /// The caller's progress token is kept, unless another request in flight has the same.
+    pub fn take_off(&self, caller: Arc<dyn Caller>, token: Option<&Value>) -> Ticket<'_> {
+        let party = caller.party();
+        if party != 0 {
+            let mut users = self.users.lock();
+            *users = if matches!(*users, Users::Nobody) || *users == Users::Only(party) {
+                Users::Only(party)
+            } else {
+                Users::Several
+            };
+        }
+        let number = self.next_ticket.fetch_add(1, Ordering::Relaxed);
+        let mut flights = self.flights.lock();
+        let is_taken = |token: &Value| flights.values().any(|flight| flight.token.as_ref() == Some(token));
+        let token = token.map(|token| {
+            if is_taken(token) {
+                format!("countersign-{}", crate::action::random_text(12)).into()
+            } else {
+                token.clone()
+            }
+        });
+        let flight = Arc::new(Flight { caller, token, id: OnceLock::new() });
+        flights.insert(number, flight.clone());
+        Ticket { board: self, number, flight }
+    }
+
+    fn caller_where(&self, test: impl Fn(&Flight) -> bool) -> Option<Arc<dyn Caller>> {
+        self.flights.lock().values().find(|flight| test(flight)).map(|flight| flight.caller.clone())
+    }
+
+    /// The caller that a message without an address must be for. Party 0 is the proxy itself.
+    pub fn addressee(&self, during: Option<&RequestId>) -> Result<Arc<dyn Caller>, ErrorData> {
+        if let Some(caller) = during
+            .and_then(|id| self.caller_where(|flight| flight.id.get() == Some(id)))
+            .filter(|caller| caller.party() != 0)
+        {
+            return Ok(caller);
+        }
+        let flying: Vec<_> = self
+            .flights
+            .lock()
+            .values()
+            .map(|flight| flight.caller.clone())
+            .filter(|caller| caller.party() != 0)
+            .collect();
+        // A message on the stream of a request that is over is not for whoever flies now.
+        let flying = if during.is_some() { &[][..] } else { &flying[..] };
+        let sole_client = match (flying.last(), *self.users.lock()) {
+            (Some(latest), _) => {
+                flying.iter().all(|caller| caller.party() == latest.party()).then(|| latest.clone())
+            }
+            (None, Users::Only(party)) => self.audience.lock().get(&party).and_then(Weak::upgrade),
+            (None, _) => None,
+        };
+        sole_client.ok_or_else(|| {
+            let hint = format!("Countersign cannot tell which of its clients this is for. Set `servers.{}.per_client: true` to give each an instance of its own.", self.alias);
+            ErrorData::invalid_request(hint, None)
+        })
+    }
+
+    pub fn broadcast(&self, method: &str, params: &Object) {
+        let members: Vec<_> = self.audience.lock().values().filter_map(Weak::upgrade).collect();
+        members.iter().for_each(|member| member.notify(method, params.clone()));
+    }
+
+    /// Passes a notification on at once, so that it keeps its place before the response.
+    pub fn route(&self, method: &str, mut params: Object, during: Option<&RequestId>) {
+        let subscription = params
+            .get_mut("_meta")
+            .and_then(Value::as_object_mut)
+            .and_then(|meta| meta.shift_remove(meta::SUBSCRIPTION_ID));
+        let target = match method {
+            "notifications/tools/list_changed" => {
+                // Clients are told once the new list is known.
+                self.tools_stale.store(true, Ordering::Relaxed);
+                return self.tools_changed.notify_one();
+            }
+            // Each client keeps only the updates that it subscribed to.
+            "notifications/prompts/list_changed"
+            | "notifications/resources/list_changed"
+            | "notifications/resources/updated" => return self.broadcast(method, &params),
+            "notifications/progress" => self.caller_where(|flight| {
+                flight.token.is_some() && flight.token.as_ref() == params.get(meta::PROGRESS_TOKEN)
+            }),
+            "notifications/subscriptions/acknowledged" => self.caller_where(|flight| {
+                flight.id.get().map(|id| id.clone().into_json_value()) == subscription
+            }),
+            // A task's status goes to whoever knows the task.
+            "notifications/tasks/status" | "notifications/tasks" => return self.broadcast(method, &params),
+            _ => self.addressee(during).ok().or_else(|| {
+                let content = params.get("data").map(json::plain).unwrap_or_default();
+                tracing::info!(
+                    "[{}] {}",
+                    self.alias,
+                    text::one_line(&text::cut(&format!("{method} for no one client: {content}"), 500))
+                );
+                None
+            }),
+        };
+        if let Some(caller) = target {
+            caller.notify(method, params);
+        }
+    }
+}

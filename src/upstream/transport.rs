@@ -1,0 +1,237 @@
+//! The thin transport between rmcp's client and a link. rmcp runs the handshake, matches responses
+//! and cancels; payloads pass it by as plain JSON, since its types would drop what they do not know.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use http::HeaderMap;
+use rmcp::model::{
+    ClientConfig, ClientJsonRpcMessage, ClientNotification, ClientRequest, ClientResult, CustomRequest,
+    CustomResult, JsonRpcMessage, RequestId, ServerJsonRpcMessage, ServerNotification, ServerRequest,
+    ServerResult,
+};
+use rmcp::service::{NotificationContext, RequestContext, Service};
+use rmcp::transport::Transport;
+use rmcp::{ErrorData, RoleClient};
+use serde_json::{Value, json};
+
+use super::link::{Incoming, Link, Outgoing, Purpose};
+use super::switchboard::{Flight, Switchboard};
+use super::{Caller, Failure};
+use crate::action::json;
+use crate::wire::{Fault, Message, encode, headers};
+
+/// Marks an error that stands for an answer which came but could not be read.
+pub const UNREADABLE: &str = "countersign/unreadable";
+
+/// A request's real content, which rides through rmcp among its extensions.
+#[derive(Clone)]
+pub struct Payload {
+    pub params: Bytes,
+    pub headers: HeaderMap,
+    pub flight: Arc<Flight>,
+}
+
+#[derive(Clone)]
+struct Addressee(Result<Arc<dyn Caller>, ErrorData>);
+
+pub struct Thin {
+    alias: String,
+    link: Arc<dyn Link>,
+    incoming: BoxStream<'static, Incoming>,
+    queue: VecDeque<(Result<Message, Fault>, Option<RequestId>)>,
+    board: Arc<Switchboard>,
+    /// The unanswered handshake request, whose result rmcp needs typed, and whether it is `server/discover`.
+    handshake: Option<(RequestId, bool)>,
+    warned_of_junk: bool,
+}
+
+impl Thin {
+    pub fn new(
+        alias: &str,
+        link: Arc<dyn Link>,
+        incoming: BoxStream<'static, Incoming>,
+        board: Arc<Switchboard>,
+    ) -> Self {
+        Self {
+            alias: alias.to_owned(),
+            link,
+            incoming,
+            queue: VecDeque::new(),
+            board,
+            handshake: None,
+            warned_of_junk: false,
+        }
+    }
+
+    fn outgoing(&mut self, item: ClientJsonRpcMessage) -> Outgoing {
+        let plain = |bytes, purpose| Outgoing { bytes, purpose, headers: HeaderMap::new() };
+        let typed = |item: &ClientJsonRpcMessage| serde_json::to_vec(item).unwrap_or_default();
+        match item {
+            JsonRpcMessage::Request(mut request) => {
+                let id = request.id.clone();
+                if let ClientRequest::CustomRequest(custom) = &mut request.request
+                    && let Some(payload) = custom.extensions.remove::<Payload>()
+                {
+                    let _ = payload.flight.id.set(id.clone());
+                    let bytes = encode::request(&id, &custom.method, &payload.params);
+                    let purpose = if custom.method == "tools/call" {
+                        Purpose::ToolCall(id)
+                    } else {
+                        Purpose::Request(id)
+                    };
+                    return Outgoing { bytes, purpose, headers: payload.headers };
+                }
+                let is_discover = matches!(request.request, ClientRequest::DiscoverRequest(_));
+                self.handshake = Some((id.clone(), is_discover));
+                let headers = if is_discover {
+                    headers::for_request("server/discover", &Default::default(), &Value::Null)
+                } else {
+                    HeaderMap::new()
+                };
+                Outgoing {
+                    bytes: typed(&JsonRpcMessage::Request(request)),
+                    purpose: Purpose::Handshake(id),
+                    headers,
+                }
+            }
+            JsonRpcMessage::Notification(ref notification) => {
+                let purpose = match &notification.notification {
+                    ClientNotification::InitializedNotification(_) => Purpose::Initialized,
+                    ClientNotification::CancelledNotification(cancelled) => {
+                        cancelled.params.request_id.clone().map_or(Purpose::Other, Purpose::Cancel)
+                    }
+                    _ => Purpose::Other,
+                };
+                plain(typed(&item), purpose)
+            }
+            JsonRpcMessage::Response(_) | JsonRpcMessage::Error(_) => plain(typed(&item), Purpose::Other),
+        }
+    }
+
+    fn result(&mut self, id: &RequestId, result: Value) -> ServerResult {
+        let typed = match self.handshake.take_if(|(asked, _)| asked.to_string() == id.to_string()) {
+            Some((_, true)) => {
+                serde_json::from_str(&result.to_string()).map(ServerResult::DiscoverResult).ok()
+            }
+            Some((_, false)) => {
+                self.link.negotiated(result["protocolVersion"].as_str().unwrap_or_default());
+                serde_json::from_str(&result.to_string()).map(ServerResult::InitializeResult).ok()
+            }
+            None => None,
+        };
+        typed.unwrap_or(ServerResult::CustomResult(CustomResult(result)))
+    }
+
+    fn for_rmcp(
+        &mut self,
+        message: Result<Message, Fault>,
+        during: Option<&RequestId>,
+    ) -> Option<ServerJsonRpcMessage> {
+        match message {
+            Ok(Message::Response { id: Some(id), reply: Ok(result) }) => {
+                Some(JsonRpcMessage::response(self.result(&id, result), id))
+            }
+            Ok(Message::Response { id, reply }) => Some(JsonRpcMessage::error(reply.err()?, id)),
+            Ok(Message::Request { id, method, .. }) if method == "ping" => {
+                Some(JsonRpcMessage::request(ServerRequest::PingRequest(Default::default()), id))
+            }
+            Ok(Message::Request { id, method, params }) => {
+                let mut request = CustomRequest::new(method, Some(params.into()));
+                request.extensions.insert(Addressee(self.board.addressee(during)));
+                Some(JsonRpcMessage::request(ServerRequest::CustomRequest(request), id))
+            }
+            Ok(Message::Notification { method, params }) if method == "notifications/cancelled" => {
+                let params = serde_json::from_value(params.into()).ok()?;
+                Some(JsonRpcMessage::notification(ServerNotification::CancelledNotification(
+                    rmcp::model::Notification::new(params),
+                )))
+            }
+            Ok(Message::Notification { method, params }) => {
+                self.board.route(&method, params, during);
+                None
+            }
+            Err(Fault { id: Some(id), error, is_response: true }) => {
+                Some(JsonRpcMessage::error(ErrorData { data: Some(json!(UNREADABLE)), ..error }, Some(id)))
+            }
+            Err(_) => {
+                if !std::mem::replace(&mut self.warned_of_junk, true) {
+                    tracing::warn!(
+                        "`{}` wrote something that is not an MCP message; such output is skipped",
+                        self.alias
+                    );
+                }
+                None
+            }
+        }
+    }
+}
+
+impl Transport<RoleClient> for Thin {
+    type Error = Failure;
+
+    fn send(
+        &mut self,
+        item: ClientJsonRpcMessage,
+    ) -> impl Future<Output = Result<(), Failure>> + Send + 'static {
+        self.link.clone().send(self.outgoing(item))
+    }
+
+    async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
+        loop {
+            while let Some((message, during)) = self.queue.pop_front() {
+                if let Some(message) = self.for_rmcp(message, during.as_ref()) {
+                    return Some(message);
+                }
+            }
+            let Incoming { frame, during } = self.incoming.next().await?;
+            self.queue.extend(frame.messages.into_iter().map(|message| (message, during.clone())));
+        }
+    }
+
+    /// The link is closed by its owner, who wants to know why it ended.
+    async fn close(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+/// Answers an upstream's requests by putting them to the client that they are for.
+pub struct Responder(pub ClientConfig);
+
+impl Service<RoleClient> for Responder {
+    async fn handle_request(
+        &self,
+        request: ServerRequest,
+        mut context: RequestContext<RoleClient>,
+    ) -> Result<ClientResult, ErrorData> {
+        let (ServerRequest::CustomRequest(request), Some(Addressee(caller))) =
+            (request, context.extensions.remove())
+        else {
+            return Ok(ClientResult::empty(()));
+        };
+        let caller = caller.inspect_err(|error| {
+            tracing::warn!("refused an upstream's {:?}: {}", request.method, error.message)
+        })?;
+        let answer = context
+            .ct
+            .run_until_cancelled(caller.ask(request.method, json::object(request.params.unwrap_or_default())))
+            .await;
+        let answer = answer.unwrap_or_else(|| Err(ErrorData::internal_error("cancelled", None)))?;
+        Ok(ClientResult::CustomResult(CustomResult(answer)))
+    }
+
+    async fn handle_notification(
+        &self,
+        _: ServerNotification,
+        _: NotificationContext<RoleClient>,
+    ) -> Result<(), ErrorData> {
+        Ok(())
+    }
+
+    fn get_info(&self) -> ClientConfig {
+        self.0.clone()
+    }
+}
