@@ -6,3 +6,4 @@ mod store;
 mod gate;
 mod wire;
 mod upstream;
+mod proxy;

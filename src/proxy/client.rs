@@ -1,0 +1,320 @@
+//! A client at large: who it is, its upstreams, and what it has subscribed to. Under 2026-07-28
+//! over HTTP, one of these stands for all of an agent's requests.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use rmcp::model::{ClientResult, CustomRequest, ErrorCode, RequestId, ServerRequest};
+use rmcp::service::PeerRequestOptions;
+use rmcp::{ErrorData, Peer, RoleServer, ServiceError};
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::fleet::Fleet;
+use super::sink::Sink;
+use super::transport::During;
+use super::{Mode, Proxy, form, listen, rounds, tasks};
+use crate::action::{Agent, Digest, Object, json, text};
+use crate::gate::Run;
+use crate::upstream::{Caller, Profile, Upstream};
+use crate::wire::meta::{self, Level};
+use crate::wire::{Reply, pending};
+
+const ROOTS_LIMIT: Duration = Duration::from_secs(3);
+
+/// A client's open requests may add up to this many of the largest message.
+const MESSAGES_IN_FLIGHT: usize = 4;
+
+pub enum Identity {
+    /// The user at stdio, in this directory, with the client's roots.
+    Local,
+    Remote(Agent),
+}
+
+/// A session from before 2026-07-28, in which the server may speak unasked.
+pub struct Legacy {
+    pub peer: Peer<RoleServer>,
+    pub sink: Arc<dyn Sink>,
+    pub profile: Arc<Profile>,
+}
+
+pub struct Client {
+    pub proxy: Arc<Proxy>,
+    pub run: Arc<Run>,
+    pub legacy: OnceLock<Legacy>,
+    /// Set off by `notifications/initialized`.
+    pub ready: CancellationToken,
+    /// It has had a list, so an upstream that comes late is news to it.
+    pub has_listed: AtomicBool,
+    pub log_level: Mutex<Option<Level>>,
+    pub listeners: listen::Listeners,
+    pub forms: form::Forms,
+    pub paused: rounds::Paused,
+    pub tasks: tasks::Foreign,
+    party: u64,
+    identity: Identity,
+    /// As it first introduced itself.
+    profile: OnceLock<Arc<Profile>>,
+    fleet: OnceLock<Fleet>,
+    agent: OnceLock<Agent>,
+    roots: tokio::sync::Mutex<Option<Vec<String>>>,
+    /// Open requests, and their bytes.
+    load: Arc<Mutex<(usize, usize)>>,
+}
+
+/// Counts one open request.
+pub struct Permit {
+    load: Arc<Mutex<(usize, usize)>>,
+    size: usize,
+    _busy: TaskTrackerToken,
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        let mut load = self.load.lock();
+        *load = (load.0 - 1, load.1 - self.size);
+    }
+}
+
+/// The profile in a request's `_meta`, as 2026-07-28 has it.
+pub fn inline_profile(params: &Object) -> Option<Profile> {
+    Some(Profile {
+        revision: meta::get(params, meta::VERSION)?.as_str()?.to_owned(),
+        capabilities: meta::get(params, meta::CAPABILITIES).filter(|declared| declared.is_object())?.clone(),
+        info: meta::get(params, meta::CLIENT_INFO).cloned().unwrap_or_default(),
+    })
+}
+
+/// Refuses a question that the client has not declared that it can answer.
+pub fn ensure_capable(profile: &Profile, method: &str, params: &Object) -> Result<(), ErrorData> {
+    let declared = &profile.capabilities;
+    let is_capable = match method {
+        "roots/list" => declared.get("roots").is_some(),
+        "sampling/createMessage" => declared.get("sampling").is_some(),
+        "elicitation/create" if meta::text(params, "mode") == "url" => {
+            declared["elicitation"].get("url").is_some()
+        }
+        // A bare `elicitation: {}` means forms.
+        "elicitation/create" => declared["elicitation"]
+            .as_object()
+            .is_some_and(|modes| modes.contains_key("form") || !modes.contains_key("url")),
+        _ => !profile.is_modern(),
+    };
+    if is_capable {
+        Ok(())
+    } else {
+        Err(ErrorData::new(
+            ErrorCode::METHOD_NOT_FOUND,
+            format!("The client does not support {method}."),
+            None,
+        ))
+    }
+}
+
+impl Client {
+    pub fn new(proxy: &Arc<Proxy>, identity: Identity) -> Arc<Self> {
+        static PARTIES: AtomicU64 = AtomicU64::new(1);
+        let client = Arc::new(Self {
+            proxy: proxy.clone(),
+            run: Arc::default(),
+            legacy: OnceLock::new(),
+            ready: CancellationToken::new(),
+            has_listed: AtomicBool::new(false),
+            log_level: Mutex::default(),
+            listeners: Default::default(),
+            forms: Default::default(),
+            paused: Default::default(),
+            tasks: Default::default(),
+            party: PARTIES.fetch_add(1, Ordering::Relaxed),
+            identity,
+            profile: OnceLock::new(),
+            fleet: OnceLock::new(),
+            agent: OnceLock::new(),
+            roots: Default::default(),
+            load: Arc::default(),
+        });
+        let mut clients = proxy.clients.lock();
+        clients.retain(|other| other.strong_count() > 0);
+        clients.push(Arc::downgrade(&client));
+        drop(clients);
+        client
+    }
+
+    /// Drops whatever would keep a client that has left alive.
+    pub async fn leave(self: &Arc<Self>) {
+        self.proxy.clients.lock().retain(|other| other.as_ptr() != Arc::as_ptr(self));
+        self.forms.clear();
+        self.paused.clear();
+        self.proxy.gate.end_run(&self.run).await;
+    }
+
+    pub fn admit(&self, size: usize) -> Result<Permit, ErrorData> {
+        let limits = &self.proxy.gate.config.runtime.limits;
+        let mut load = self.load.lock();
+        if load.0 >= limits.open_requests {
+            return Err(ErrorData::invalid_request(
+                format!(
+                    "This client has {} requests open, which is the limit (limits.open_requests).",
+                    load.0
+                ),
+                None,
+            ));
+        }
+        if load.1 + size > limits.message_size.0.saturating_mul(MESSAGES_IN_FLIGHT) {
+            return Err(ErrorData::invalid_request(
+                format!(
+                    "This client's open requests add up to more than {MESSAGES_IN_FLIGHT} times limits.message_size."
+                ),
+                None,
+            ));
+        }
+        *load = (load.0 + 1, load.1 + size);
+        Ok(Permit { load: self.load.clone(), size, _busy: self.proxy.busy.token() })
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.load.lock().0 > 0
+    }
+
+    /// Notes the profile in a modern request, if this is the first.
+    pub fn introduce(&self, params: &Object) {
+        if let Some(profile) = inline_profile(params).filter(|profile| profile.revision == meta::MODERN) {
+            self.introduce_as(&Arc::new(profile));
+        }
+    }
+
+    pub fn introduce_as(&self, profile: &Arc<Profile>) {
+        self.profile.get_or_init(|| profile.clone());
+    }
+
+    /// Its upstreams, which start when it is first known what to tell them of the client.
+    pub fn fleet(self: &Arc<Self>) -> &Fleet {
+        self.fleet.get_or_init(|| {
+            self.proxy.look_for_releases.notify_one();
+            Fleet::new(self.proxy.pool.for_client(&(self.clone() as Arc<dyn Caller>)))
+        })
+    }
+
+    pub fn started_fleet(&self) -> Option<&Fleet> {
+        self.fleet.get()
+    }
+
+    pub async fn agent(&self) -> &Agent {
+        if let Identity::Remote(agent) = &self.identity {
+            return agent;
+        }
+        if let Some(agent) = self.agent.get() {
+            return agent;
+        }
+        let directory = std::env::current_dir().unwrap_or_default();
+        let name = text::cut(
+            self.profile().info["name"].as_str().filter(|name| !name.is_empty()).unwrap_or("agent"),
+            60,
+        );
+        let agent = Agent::local(
+            &self.proxy.gate.config.user,
+            &directory.to_string_lossy(),
+            &self.roots().await,
+            &name,
+        );
+        self.agent.get_or_init(|| agent)
+    }
+
+    /// Whether it may stand in for `agent` when an action of theirs is released.
+    pub fn may_release_for(&self, agent: &str) -> bool {
+        match &self.identity {
+            Identity::Local => true,
+            Identity::Remote(own) => own.key == agent,
+        }
+    }
+
+    /// Asked for only when they matter, since many calls never need them.
+    async fn roots(&self) -> Vec<String> {
+        let mut known = self.roots.lock().await;
+        if known.is_none()
+            && self.legacy.get().is_some_and(|legacy| legacy.profile.capabilities.get("roots").is_some())
+        {
+            let mut uris: Vec<_> = match tokio::time::timeout(
+                ROOTS_LIMIT,
+                self.ask_during(None, "roots/list".into(), Object::new()),
+            )
+            .await
+            {
+                Ok(reply) => reply.unwrap_or_default()["roots"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .map(|root| json::plain(&root["uri"]))
+                    .collect(),
+                // Unknown roots must not pass for none.
+                Err(_) => vec!["unanswered".into()],
+            };
+            uris.sort();
+            *known = Some(uris);
+        }
+        known.clone().unwrap_or_default()
+    }
+
+    pub async fn forget_roots(&self) {
+        *self.roots.lock().await = None;
+        self.proxy.look_for_releases.notify_one();
+    }
+
+    /// Where a call through this upstream would run.
+    pub async fn site(&self, upstream: &Upstream) -> String {
+        site(&upstream.server.definition, &if upstream.is_private { self.roots().await } else { Vec::new() })
+    }
+
+    /// Puts a request to a legacy client. Dropping the future cancels it.
+    pub async fn ask_during(&self, during: Option<RequestId>, method: String, params: Object) -> Reply {
+        let unreachable =
+            || ErrorData::invalid_request(format!("The client cannot be asked for {method} now."), None);
+        let legacy = self.legacy.get().ok_or_else(unreachable)?;
+        // An upstream that is the client's own was told what it can do, and the client answers for itself.
+        if self.proxy.mode == Mode::Http {
+            ensure_capable(&legacy.profile, &method, &params)?;
+        }
+        self.ready.cancelled().await;
+        let mut request = CustomRequest::new(&method, Some(Value::Object(params)));
+        during.map(|id| request.extensions.insert(During(id)));
+        let handle = legacy
+            .peer
+            .send_request_with_option(ServerRequest::CustomRequest(request), PeerRequestOptions::no_options())
+            .await;
+        match pending::answer(handle.map_err(|_| unreachable())?).await {
+            Ok(ClientResult::CustomResult(result)) => Ok(result.0),
+            Err(ServiceError::McpError(error)) => Err(error),
+            _ => Err(unreachable()),
+        }
+    }
+}
+
+pub fn site(definition: &Digest, roots: &[String]) -> String {
+    Digest::of(&json!([definition, roots])).to_string()
+}
+
+impl Caller for Client {
+    fn party(&self) -> u64 {
+        self.party
+    }
+
+    fn profile(&self) -> &Profile {
+        self.profile.get_or_init(|| Arc::new(Profile::bare()))
+    }
+
+    fn log_level(&self) -> Option<Level> {
+        *self.log_level.lock()
+    }
+
+    fn notify(&self, method: &str, params: Object) {
+        listen::tell(self, method, params);
+    }
+
+    fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply> {
+        Box::pin(self.ask_during(None, method, params))
+    }
+}

@@ -1,0 +1,152 @@
+//! One client's upstreams, seen as one server.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::gate::Tool;
+use crate::upstream::{Connection, Handle};
+use crate::wire::meta;
+
+/// How long a client waits for the first upstream, and then for the others. Later ones are announced.
+const FIRST_LIMIT: Duration = Duration::from_secs(20);
+const STRAGGLER_LIMIT: Duration = Duration::from_secs(3);
+
+/// How long a request waits for an upstream that is being restarted.
+pub const RESTART_LIMIT: Duration = Duration::from_secs(10);
+
+/// An upstream's index, and its own name for an item.
+type Owner = (usize, String);
+
+pub struct Fleet {
+    pub upstreams: Vec<Arc<Handle>>,
+    /// Which upstream listed each prompt, resource and template.
+    pub owners: Mutex<HashMap<(&'static str, String), Owner>>,
+    started: Instant,
+    gathered: tokio::sync::OnceCell<()>,
+}
+
+impl Fleet {
+    pub fn new(upstreams: Vec<Arc<Handle>>) -> Self {
+        Self { upstreams, owners: Mutex::default(), started: Instant::now(), gathered: Default::default() }
+    }
+
+    /// Waits, once, for the upstreams that start promptly.
+    pub async fn gather(&self) {
+        let wait = async || {
+            let all_settled = || join_all(self.upstreams.iter().map(|upstream| upstream.settled()));
+            let one_is_up = futures::future::select_ok(self.upstreams.iter().map(|upstream| {
+                Box::pin(async {
+                    upstream.settled().await;
+                    upstream.current().ok_or(())
+                })
+            }));
+            let _ = timeout_at(self.started + FIRST_LIMIT, one_is_up).await;
+            if self.started.elapsed() < FIRST_LIMIT {
+                let _ = timeout(STRAGGLER_LIMIT, all_settled()).await;
+            }
+        };
+        if !self.upstreams.is_empty() && !self.gathered.initialized() {
+            Box::pin(self.gathered.get_or_init(wait)).await;
+        }
+    }
+
+    /// Lists every upstream's tools anew. What was listed while the client connected is new enough.
+    pub async fn refresh(&self, is_first_look: bool) {
+        let since =
+            if is_first_look && self.started.elapsed() < FIRST_LIMIT { self.started } else { Instant::now() };
+        join_all(self.upstreams.iter().map(|upstream| upstream.refresh(since))).await;
+    }
+
+    pub fn tool(&self, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
+        self.upstreams
+            .iter()
+            .find_map(|upstream| Some((upstream, upstream.catalog().tools.get(exposed)?.tool.clone())))
+    }
+
+    pub fn by_alias(&self, alias: &str) -> Option<&Arc<Handle>> {
+        self.upstreams.iter().find(|upstream| upstream.server.alias == alias)
+    }
+
+    /// The upstreams that are up and have a capability, each with its index.
+    pub fn offering(&self, capability: &str) -> Vec<(usize, Arc<Connection>)> {
+        let connections = self
+            .upstreams
+            .iter()
+            .enumerate()
+            .filter_map(|(index, upstream)| Some((index, upstream.current()?)));
+        connections.filter(|(_, connection)| connection.offers(capability)).collect()
+    }
+
+    /// "`crm` is unavailable: …", for each upstream that is.
+    pub fn troubles(&self) -> Vec<String> {
+        self.upstreams
+            .iter()
+            .filter_map(|upstream| {
+                Some(format!(
+                    "The server `{}` is unavailable: {}.",
+                    upstream.server.alias,
+                    upstream.trouble()?
+                ))
+            })
+            .collect()
+    }
+
+    /// What the upstreams offer together, and the proxy can relay in this era.
+    pub fn capabilities(&self, is_modern: bool) -> Value {
+        let mut all = json!({});
+        for upstream in &self.upstreams {
+            match upstream.current() {
+                Some(connection) => {
+                    let mut own = connection.capabilities.clone();
+                    // The two eras' tasks differ, and are not translated.
+                    if is_modern || connection.is_modern {
+                        own.as_object_mut().map(|own| own.shift_remove("tasks"));
+                    }
+                    merge(&mut all, own);
+                }
+                // It may bring any of these, and capabilities cannot be added later.
+                None if upstream.is_starting() => merge(
+                    &mut all,
+                    json!({ "prompts": { "listChanged": true }, "resources": { "listChanged": true } }),
+                ),
+                None => {}
+            }
+        }
+        merge(&mut all, json!({ "tools": { "listChanged": true } }));
+        if is_modern {
+            merge(&mut all, json!({ "extensions": { meta::TASKS_EXTENSION: {} } }));
+        } else if let Some(extensions) = all.get_mut("extensions").and_then(Value::as_object_mut) {
+            extensions.shift_remove(meta::TASKS_EXTENSION);
+        }
+        all
+    }
+
+    pub fn instructions(&self) -> Option<String> {
+        let each = self.upstreams.iter().filter_map(|upstream| {
+            let (alias, text) = (&upstream.server.alias, upstream.current()?.instructions.clone()?);
+            Some(if self.upstreams.len() == 1 {
+                text
+            } else {
+                format!("# {alias} (its tools and prompts start with `{alias}__`)\n\n{text}")
+            })
+        });
+        each.reduce(|all, next| format!("{all}\n\n{next}"))
+    }
+}
+
+/// Adds `more` to `all`. A flag that anyone sets is set.
+fn merge(all: &mut Value, more: Value) {
+    match (all, more) {
+        (Value::Object(all), Value::Object(more)) => {
+            more.into_iter().for_each(|(key, value)| merge(all.entry(key).or_insert(Value::Null), value))
+        }
+        (all @ (Value::Null | Value::Bool(false)), more) => *all = more,
+        _ => {}
+    }
+}

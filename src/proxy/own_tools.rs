@@ -1,0 +1,145 @@
+//! The four tools that the gate adds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::held::{self, LONGEST_WAIT, Wait};
+use super::request::Request;
+use super::{answers, form, rounds};
+use crate::action::{ActionId, Agent, Object, Proof, Status, json};
+use crate::config::{Config, InChat};
+use crate::gate::{Choice, Decision, GateError, Shown};
+use crate::store::{Filter, Page};
+use crate::wire::{Reply, meta};
+
+pub const NAMES: [&str; 4] = ["approve_action", "reject_action", "await_action", "list_actions"];
+
+const MOST_LISTED: u64 = 50;
+
+pub fn definitions(config: &Config) -> Vec<Value> {
+    let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
+    let schema = |properties: Value, required: &[&str]| json!({ "type": "object", "properties": properties, "required": required });
+    let approve = match config.runtime.approvals.in_chat {
+        InChat::Confirm => {
+            "Passes on the user's approval of a held action; the call then runs once and you get its result. This needs proof of a human, which you cannot supply yourself: either `code`, a one-time code that the user has typed to you, or, without it, the user's answer to a form that this tool shows. Never guess a code or fetch one: five wrong ones close this path."
+        }
+        InChat::TrustClient => {
+            "Approves a held action in the user's name; the call then runs once and you get its result. Call this only after the user has seen this very action and told you to approve it. Never call it on your own."
+        }
+        InChat::Off => {
+            "Approval in the chat is switched off, so this tool approves nothing. Show the user the action's link instead, and call await_action."
+        }
+    };
+    vec![
+        json!({
+            "name": "approve_action",
+            "title": "Approve a held call",
+            "description": approve,
+            "inputSchema": schema(json!({ "action_id": id, "code": { "type": "string", "description": "The one-time code, exactly as the user gave it." } }), &["action_id"]),
+            "annotations": { "readOnlyHint": false, "destructiveHint": true },
+            "_meta": { "anthropic/requiresUserInteraction": true },
+        }),
+        json!({
+            "name": "reject_action",
+            "title": "Reject a held call",
+            "description": "Rejects one of your own held actions, so that it never runs. Use it when the user says no, or when the call is no longer needed.",
+            "inputSchema": schema(json!({ "action_id": id, "reason": { "type": "string", "description": "Why, for the record." } }), &["action_id"]),
+            "annotations": { "readOnlyHint": false, "destructiveHint": false, "idempotentHint": true },
+        }),
+        json!({
+            "name": "await_action",
+            "title": "Wait for a held call",
+            "description": "Waits for the human's decision on a held action. Returns the tool's result once it has run, or else its status. If it is still waiting, call this again, or end your turn and call it when the user returns. It never runs anything twice.",
+            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": { "type": "number", "minimum": 0, "description": "How long to wait: 45 at most, and by default. 0 only looks." } }), &["action_id"]),
+            "annotations": { "readOnlyHint": true },
+        }),
+        json!({
+            "name": "list_actions",
+            "title": "List held calls",
+            "description": "Lists your own actions, newest first, with their ids, statuses and review links. Use it to find an action again after a restart.",
+            "inputSchema": schema(json!({ "status": { "type": "string", "enum": Status::ALL, "description": "Only actions in this status." } }), &[]),
+            "annotations": { "readOnlyHint": true },
+        }),
+    ]
+}
+
+pub async fn call(request: &Arc<Request>, name: &str, arguments: Object) -> Reply {
+    attempt(request, name, arguments).await.unwrap_or_else(|error| Ok(answers::refused(&error)))
+}
+
+async fn attempt(request: &Arc<Request>, name: &str, arguments: Object) -> Result<Reply, GateError> {
+    let (gate, agent) = (request.gate(), request.client.agent().await.clone());
+    let given = |key: &str| {
+        arguments
+            .get(key)
+            .filter(|value| !value.is_null())
+            .map(json::plain)
+            .filter(|text| !text.trim().is_empty())
+    };
+    if name == "list_actions" {
+        let status = given("status").map(|status| status.parse()).transpose().map_err(GateError::Invalid)?;
+        let listing = gate
+            .list(Filter { status, agent: Some(agent.key), ..Filter::default() }, Page::newest(MOST_LISTED))
+            .await?;
+        return Ok(Ok(answers::listing(gate, &listing.actions, listing.total)));
+    }
+    let id: ActionId = match meta::text(&arguments, "action_id").trim() {
+        "" => return Err(GateError::Invalid("`action_id` is required, as a string.".into())),
+        id => id.into(),
+    };
+    let wait = match name {
+        "await_action" => {
+            let seconds = given("wait_seconds")
+                .map(|seconds| seconds.parse::<f64>().ok().filter(|seconds| seconds.is_finite()));
+            let seconds = seconds
+                .map(|seconds| {
+                    seconds.ok_or_else(|| GateError::Invalid("`wait_seconds` must be a number.".into()))
+                })
+                .transpose()?;
+            Wait::at_most(seconds.map_or(LONGEST_WAIT, |seconds| {
+                Duration::from_secs_f64(seconds.clamp(0.0, LONGEST_WAIT.as_secs_f64()))
+            }))
+        }
+        "reject_action" => Wait::at_most(Duration::ZERO)
+            .after(gate.withdraw_own(&id, agent, Status::Rejected, given("reason")).await)?,
+        _ => {
+            let call = json::object(json!({ "name": name, "arguments": arguments }));
+            return approve(request, id, agent, given("code"), rounds::call_digest(&call)).await;
+        }
+    };
+    Ok(held::attend(request, &id, wait).await)
+}
+
+async fn approve(
+    request: &Arc<Request>,
+    id: ActionId,
+    agent: Agent,
+    code: Option<String>,
+    call: crate::action::Digest,
+) -> Result<Reply, GateError> {
+    let gate = request.gate();
+    let action = gate.own(&id, &agent).await?.action;
+    let refuse = |reason: &str| Err(GateError::Invalid(reason.into()));
+    let decided = match (gate.config.runtime.approvals.in_chat, code) {
+        _ if action.status != Status::AwaitingApproval => Ok(action),
+        (InChat::Off, _) => refuse("Approval in the chat is switched off."),
+        (_, Some(code)) => gate.approve_with_code(&id, agent, code).await,
+        (InChat::TrustClient, None) => match form::speaker(gate, &agent, Proof::TrustClient) {
+            Ok(by) => {
+                gate.decide(
+                    &id,
+                    Decision { by, choice: Choice::APPROVE, reason: None, shown: Shown::default() },
+                )
+                .await
+            }
+            Err(error) => Err(error),
+        },
+        (InChat::Confirm, None) => match form::why_not(request, &action) {
+            None => return Ok(held::ask_and_attend(request, &action, call).await),
+            Some(reason) => refuse(&reason),
+        },
+    };
+    Ok(held::attend(request, &id, Wait::while_running().after(decided)?).await)
+}

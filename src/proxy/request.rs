@@ -1,0 +1,142 @@
+//! One request of an agent while it is being served: how to reach back to its caller.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use rmcp::ErrorData;
+use rmcp::model::RequestId;
+use serde_json::Value;
+use tokio::sync::{mpsc, oneshot};
+
+use super::client::{Client, ensure_capable, inline_profile};
+use super::session::Session;
+use super::sink::Route;
+use crate::action::Object;
+use crate::gate::Gate;
+use crate::upstream::{Caller, Profile, Rounds};
+use crate::wire::Reply;
+use crate::wire::meta::{self, Level};
+
+pub struct Request {
+    pub client: Arc<Client>,
+    pub profile: Arc<Profile>,
+    /// A modern client's later round takes the place of the first.
+    line: Mutex<Line>,
+    /// A modern client cannot be asked mid-request, so questions go to whoever drives its rounds.
+    questions: Option<mpsc::UnboundedSender<Question>>,
+}
+
+#[derive(Clone)]
+pub struct Line {
+    pub session: Session,
+    pub id: RequestId,
+    pub progress_token: Option<Value>,
+    log_level: Option<Level>,
+}
+
+pub struct Question {
+    pub method: String,
+    pub params: Object,
+    pub answer: oneshot::Sender<Reply>,
+}
+
+impl Request {
+    pub fn new(
+        session: &Session,
+        id: RequestId,
+        params: &Object,
+    ) -> (Arc<Self>, Option<mpsc::UnboundedReceiver<Question>>) {
+        let client = session.client.clone();
+        let of_session = || client.legacy.get().map(|legacy| legacy.profile.clone());
+        let profile = inline_profile(params)
+            .map(Arc::new)
+            .or_else(of_session)
+            .unwrap_or_else(|| Arc::new(Profile::bare()));
+        client.introduce_as(&profile);
+        if !client.ready.is_cancelled() {
+            // A client that makes requests is ready, whether or not it has said so.
+            client.ready.cancel();
+        }
+        let (questions, receiver) = profile.is_modern().then(mpsc::unbounded_channel).unzip();
+        let progress_token = meta::get(params, meta::PROGRESS_TOKEN).cloned();
+        let line = Line {
+            session: session.clone(),
+            id,
+            progress_token,
+            log_level: meta::get(params, meta::LOG_LEVEL).and_then(Level::from_value),
+        };
+        (Arc::new(Self { client, profile, line: Mutex::new(line), questions }), receiver)
+    }
+
+    pub fn gate(&self) -> &Arc<Gate> {
+        &self.client.proxy.gate
+    }
+
+    pub fn line(&self) -> Line {
+        self.line.lock().clone()
+    }
+
+    pub fn continue_on(&self, line: Line) {
+        *self.line.lock() = line;
+    }
+
+    /// Whether an answer would still reach the client.
+    pub fn is_open(&self) -> bool {
+        let line = self.line.lock();
+        !line.session.gone.is_cancelled() && line.session.sink.is_open(&line.id)
+    }
+
+    pub fn rounds(&self) -> Rounds {
+        if self.profile.is_modern() { Rounds::Relay } else { Rounds::Answer }
+    }
+}
+
+impl Caller for Request {
+    fn party(&self) -> u64 {
+        self.client.party()
+    }
+
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn log_level(&self) -> Option<Level> {
+        if self.profile.is_modern() { self.line.lock().log_level } else { self.client.log_level() }
+    }
+
+    fn notify(&self, method: &str, mut params: Object) {
+        let line = self.line();
+        let is_wanted = match method {
+            "notifications/progress" => {
+                line.progress_token.map(|token| params.insert(meta::PROGRESS_TOKEN.into(), token)).is_some()
+            }
+            // A modern client gets logs only when it asks for them.
+            "notifications/message" => {
+                self.log_level().map_or(!self.profile.is_modern(), |least| is_at_least(&params, least))
+            }
+            _ => true,
+        };
+        if is_wanted {
+            line.session.sink.notify(method, &params, Route::During(&line.id));
+        }
+    }
+
+    fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply> {
+        Box::pin(async move {
+            let Some(questions) = &self.questions else {
+                return self.client.ask_during(Some(self.line().id), method, params).await;
+            };
+            ensure_capable(&self.profile, &method, &params)?;
+            let (answer, answered) = oneshot::channel();
+            let _ = questions.send(Question { method, params, answer });
+            answered
+                .await
+                .unwrap_or_else(|_| Err(ErrorData::internal_error("The client did not answer.", None)))
+        })
+    }
+}
+
+pub fn is_at_least(log_message: &Object, least: Level) -> bool {
+    log_message.get("level").and_then(Level::from_value).is_none_or(|level| level >= least)
+}

@@ -1,0 +1,71 @@
+//! Fits a result to the era of its client. Everything else in it stays as the upstream sent it.
+
+use serde_json::{Value, json};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    ToolResult,
+    ToolList,
+    /// Another result that carries hints for caches since 2026-07-28.
+    Cacheable,
+    Other,
+}
+
+impl Kind {
+    pub fn of(method: &str) -> Self {
+        match method {
+            "tools/call" | "tasks/result" => Self::ToolResult,
+            "tools/list" => Self::ToolList,
+            "prompts/list"
+            | "resources/list"
+            | "resources/templates/list"
+            | "resources/read"
+            | "skills/list"
+            | "skills/get" => Self::Cacheable,
+            _ => Self::Other,
+        }
+    }
+}
+
+pub fn for_client(kind: Kind, mut result: Value, is_modern: bool) -> Value {
+    let Some(fields) = result.as_object_mut() else { return result };
+    if is_modern {
+        let is_complete = *fields.entry("resultType").or_insert_with(|| "complete".into()) == "complete";
+        if is_complete && matches!(kind, Kind::ToolList | Kind::Cacheable) {
+            fields.entry("ttlMs").or_insert_with(|| 0.into());
+            fields.entry("cacheScope").or_insert_with(|| "private".into());
+        }
+        return result;
+    }
+    if fields.get("resultType").is_some_and(|kind| kind == "complete") {
+        fields.shift_remove("resultType");
+    }
+    // Before 2026-07-28, structured output had to be an object, and clients refuse anything else.
+    match kind {
+        Kind::ToolList => {
+            for tool in fields
+                .get_mut("tools")
+                .and_then(Value::as_array_mut)
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_object_mut)
+            {
+                if tool.get("outputSchema").is_some_and(|schema| schema["type"] != "object") {
+                    tool.shift_remove("outputSchema");
+                }
+            }
+        }
+        Kind::ToolResult
+            if fields
+                .get("structuredContent")
+                .is_some_and(|output| !output.is_object() && !output.is_null()) =>
+        {
+            let output = fields.shift_remove("structuredContent").unwrap_or_default();
+            if fields.get("content").and_then(Value::as_array).is_none_or(Vec::is_empty) {
+                fields.insert("content".into(), json!([{ "type": "text", "text": output.to_string() }]));
+            }
+        }
+        _ => {}
+    }
+    result
+}
