@@ -7,3 +7,5 @@ mod gate;
 mod wire;
 mod upstream;
 mod proxy;
+mod notify;
+mod web;

@@ -1,0 +1,125 @@
+//! Tells reviewers of held calls. Each channel drains the durable outbox by itself, so a dead one
+//! delays no call and no other channel.
+
+mod command;
+mod message;
+mod ntfy;
+pub mod slack;
+pub mod webhook;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::{RequestBuilder, Response, StatusCode};
+use serde_json::Value;
+
+use self::message::Message;
+use crate::config::{Channel, Service};
+use crate::gate::{Gate, Letter};
+use crate::store::Topic;
+use crate::upstream::{describe, http_client};
+
+const SEND_LIMIT: Duration = Duration::from_secs(15);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
+
+/// A request is tried for as long as its action waits. News of its end is tried this often, about a day.
+const MOST_ATTEMPTS_FOR_NEWS: u32 = 300;
+
+/// How far a callback's timestamp may be from now, as Slack and the Standard Webhooks libraries have it.
+pub const CALLBACK_WINDOW: Duration = Duration::from_secs(5 * 60);
+
+pub enum Undelivered {
+    /// With the pause that the service asked for.
+    Later(String, Option<Duration>),
+    Never(String),
+}
+
+/// Why a callback is not believed.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Unverified {
+    #[error("The callback is not signed.")]
+    Unsigned,
+    #[error("The callback's signature does not match.")]
+    Forged,
+    #[error("The callback's timestamp is more than 5 minutes from now.")]
+    Late,
+}
+
+fn ensure_timely(timestamp: &str, now: jiff::Timestamp) -> Result<(), Unverified> {
+    let is_timely = timestamp
+        .parse::<i64>()
+        .is_ok_and(|sent| sent.abs_diff(now.as_second()) <= CALLBACK_WINDOW.as_secs());
+    if is_timely { Ok(()) } else { Err(Unverified::Late) }
+}
+
+/// Sends a channel's messages for as long as it is polled.
+pub async fn run(gate: Arc<Gate>, channel: Channel) {
+    let mut changes = gate.changes();
+    loop {
+        match gate.next_letter(&channel.name).await {
+            Ok(Ok(letter)) => deliver(&gate, &channel, letter).await,
+            Ok(Err(Some(wait))) => {
+                drop(tokio::time::timeout(wait, changes.next(|change| change.outbox)).await)
+            }
+            Ok(Err(None)) | Err(_) => changes.next(|change| change.outbox).await,
+        }
+    }
+}
+
+async fn deliver(gate: &Arc<Gate>, channel: &Channel, letter: Letter) {
+    let (message, delivery) = (Message::new(gate, channel, &letter), &letter.delivery);
+    let sent: Result<Option<Value>, _> = match &channel.service {
+        Service::Ntfy(service) => ntfy::send(service, &message).await.map(|()| None),
+        Service::Slack(service) => slack::send(service, &message, letter.receipt.as_ref()).await,
+        Service::Webhook(service) => webhook::send(service, &message).await.map(|()| None),
+        Service::Command(program) => command::run(program, &message).await.map(|()| None),
+    };
+    let (name, id) = (&channel.name, &delivery.action);
+    let (receipt, retry_in, demanded) = match sent {
+        Ok(receipt) => (receipt, None, None),
+        Err(Undelivered::Later(cause, demanded))
+            if delivery.topic == Topic::Requested || delivery.attempts < MOST_ATTEMPTS_FOR_NEWS =>
+        {
+            let pause = demanded
+                .unwrap_or_default()
+                .max(Duration::from_secs(1 << delivery.attempts.min(16)).min(LONGEST_PAUSE));
+            tracing::warn!(
+                "the channel `{name}` did not take the message about {id}, and is tried again in {}: {cause}",
+                crate::action::time::rough(pause)
+            );
+            (None, Some(pause), demanded)
+        }
+        Err(Undelivered::Later(cause, _) | Undelivered::Never(cause)) => {
+            tracing::error!("the channel `{name}` refused the message about {id} for good: {cause}");
+            (None, None, None)
+        }
+    };
+    let _ =
+        gate.settle_letter(delivery, receipt, retry_in).await.inspect_err(|error| tracing::warn!("{error}"));
+    // A rate limit is on the channel, not on one message.
+    tokio::time::sleep(demanded.unwrap_or_default()).await;
+}
+
+/// Posts, and succeeds on a 2xx status. `is_final` picks the statuses that no retry would change.
+async fn post(
+    url: &url::Url,
+    fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    is_final: fn(StatusCode) -> bool,
+) -> Result<Response, Undelivered> {
+    let request = http_client(url)
+        .map_err(|cause| Undelivered::Later(cause, None))?
+        .post(url.clone())
+        .timeout(SEND_LIMIT);
+    let response = fill(request).send().await.map_err(|error| Undelivered::Later(describe(error), None))?;
+    let status = response.status();
+    let retry_after =
+        response.headers().get("retry-after").and_then(|seconds| seconds.to_str().ok()?.trim().parse().ok());
+    match status {
+        _ if status.is_success() => Ok(response),
+        _ if is_final(status) => Err(Undelivered::Never(format!("HTTP {status}"))),
+        _ => Err(Undelivered::Later(
+            format!("HTTP {status}"),
+            retry_after.map(|seconds: u64| Duration::from_secs(seconds.min(3600))),
+        )),
+    }
+}

@@ -1,0 +1,58 @@
+//! An action as an A2UI 1.0 form, for hosts that draw their own widgets. A button's event carries
+//! the fields of `POST /approvals/{id}/respond`, which the host sends with the reviewer's token.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use serde_json::{Value, json};
+
+use super::{Answer, Path};
+use crate::action::{Human, Status, text, time};
+use crate::web::Web;
+
+const CATALOG: &str = "https://a2ui.org/specification/v1_0/catalogs/basic/catalog.json";
+
+/// A2UI reads text as Markdown, in which a backslash makes any punctuation literal.
+fn literal(text: &str) -> String {
+    text::one_line(text)
+        .chars()
+        .flat_map(|c| c.is_ascii_punctuation().then_some('\\').into_iter().chain([c]))
+        .collect()
+}
+
+pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<Value> {
+    let action = web.gate.detail(&id.as_str().into()).await?.action;
+    let mut lines = vec![
+        action.message.clone(),
+        format!("{} asks to run {}.", action.origin.agent.describe(), action.call.tool_id()),
+    ];
+    lines.extend(action.argument_lines());
+    lines.extend(
+        action
+            .former_definition
+            .iter()
+            .map(|_| "This tool's definition has changed since it was accepted.".to_owned()),
+    );
+    lines.push(action.standing());
+    let is_open = action.status == Status::AwaitingApproval;
+    lines.extend(is_open.then(|| format!("It expires at {}.", time::stamp(action.expires_at))));
+
+    let label = |id: &str, text: &str| json!({ "id": id, "component": "Text", "text": literal(text) });
+    let mut children: Vec<_> = (0..lines.len()).map(|index| format!("line_{index}")).collect();
+    let mut components: Vec<_> = children.iter().zip(&lines).map(|(id, line)| label(id, line)).collect();
+    if is_open {
+        children.extend(["reason".into(), "buttons".into()]);
+        components.push(json!({ "id": "reason", "component": "TextField", "label": "Reason", "value": { "@path": "/reason" } }));
+        components.push(json!({ "id": "buttons", "component": "Row", "children": ["reject", "approve"] }));
+        for (name, text, status) in [("reject", "Reject", "rejected"), ("approve", "Approve", "approved")] {
+            let context = json!({ "id": action.id, "status": status, "digest": action.digest, "reason": { "@path": "/reason" } });
+            components.push(json!({ "id": name, "component": "Button", "child": format!("{name}_label"), "action": { "event": { "name": name, "context": context } } }));
+            components.push(label(&format!("{name}_label"), text));
+        }
+    }
+    components.insert(0, json!({ "id": "root", "component": "Column", "children": children }));
+    Ok(Json(
+        json!({ "version": "1.0", "createSurface": { "surfaceId": action.id, "catalogId": CATALOG, "dataModel": { "reason": "" }, "components": components } }),
+    ))
+}

@@ -1,0 +1,275 @@
+//! Listing and deciding actions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Body, Path, Query};
+use crate::action::{Human, Object, Status, json};
+use crate::config::grant_scope;
+use crate::gate::{ActionView, Choice, Decision, Shown};
+use crate::store::{Filter, Page};
+use crate::web::Web;
+use crate::web::problem::Problem;
+
+const DEFAULT_PAGE_SIZE: u64 = 20;
+const LARGEST_PAGE: u64 = 1000;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct PendingQuery {
+    /// From 1.
+    page: Option<u64>,
+    /// 20 by default, and 1000 at most.
+    page_size: Option<u64>,
+    /// A tool's name, or its id.
+    tool_name: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct History {
+    page: Option<u64>,
+    page_size: Option<u64>,
+    status: Option<String>,
+    #[serde(alias = "tool_id")]
+    tool_name: Option<String>,
+    requester: Option<String>,
+    run_id: Option<String>,
+    /// Created at or after this RFC 3339 moment.
+    #[schemars(with = "Option<String>")]
+    since: Option<Timestamp>,
+    /// Created before this one.
+    #[schemars(with = "Option<String>")]
+    until: Option<Timestamp>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Listed {
+    approvals: Vec<ActionView>,
+    /// On all pages.
+    total: u64,
+    page: u64,
+    page_size: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Pending {
+    #[serde(flatten)]
+    listed: Listed,
+    /// All that wait, whatever the filter.
+    pending: u64,
+    /// All that ever expired.
+    expired: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Answered {
+    Approved,
+    Denied,
+    Rejected,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Respond {
+    status: Answered,
+    /// The agent is told it.
+    reason: Option<String>,
+    /// Of the revision that was reviewed. With none, the first revision is meant.
+    digest: Option<String>,
+    /// Edits, then approves exactly that revision.
+    modified_arguments: Option<Object>,
+    /// Also approves later calls to this tool: `run`, a duration such as `1h`, or for admins `always`.
+    #[schemars(with = "Option<String>")]
+    grant: Option<serde_json::Value>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Edit {
+    arguments: Object,
+    /// Refuses the edit if the action is no longer at this revision.
+    digest: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct BulkRespond {
+    approval_ids: Vec<String>,
+    status: Answered,
+    reason: Option<String>,
+    digests: Option<Digests>,
+}
+
+/// By id, or in the order of `approval_ids`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged)]
+enum Digests {
+    ById(HashMap<String, String>),
+    InOrder(Vec<String>),
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct BulkOutcome {
+    results: Vec<BulkResult>,
+    succeeded: usize,
+    failed: usize,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct BulkResult {
+    id: String,
+    ok: bool,
+    /// The action's status after the decision.
+    status: Option<Status>,
+    error: Option<Problem>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Cancel {
+    reason: Option<String>,
+}
+
+impl Respond {
+    pub fn decision(self, by: Human) -> Result<Decision, Problem> {
+        let grant = self
+            .grant
+            .map(|scope| grant_scope(&json::plain(&scope)))
+            .transpose()
+            .map_err(Problem::invalid)?;
+        let choice = match (self.status, self.modified_arguments) {
+            (Answered::Approved, Some(arguments)) => Choice::ApproveWith { arguments, grant },
+            (Answered::Approved, None) => Choice::Approve { grant },
+            (_, None) if grant.is_none() => Choice::Reject,
+            _ => return Err(Problem::invalid("`modified_arguments` and `grant` go only with an approval.")),
+        };
+        Ok(Decision {
+            by,
+            choice,
+            reason: self.reason,
+            shown: Shown { digest: self.digest.as_deref().map(Into::into), voidings: None },
+        })
+    }
+}
+
+async fn listed(
+    web: &Web,
+    filter: Filter,
+    page: Option<u64>,
+    page_size: Option<u64>,
+    oldest_first: bool,
+) -> Result<Listed, Problem> {
+    let (page, page_size) = (page.unwrap_or(1), page_size.unwrap_or(DEFAULT_PAGE_SIZE));
+    if page == 0 || !(1..=LARGEST_PAGE).contains(&page_size) {
+        return Err(Problem::invalid(format!(
+            "`page` starts at 1, and `page_size` is from 1 to {LARGEST_PAGE}."
+        )));
+    }
+    let listing = web
+        .gate
+        .list(filter, Page { skip: (page - 1).saturating_mul(page_size), take: page_size, oldest_first })
+        .await?;
+    Ok(Listed {
+        approvals: listing.actions.iter().map(|action| web.gate.view(action)).collect(),
+        total: listing.total,
+        page,
+        page_size,
+    })
+}
+
+pub async fn pending(
+    State(web): State<Arc<Web>>,
+    _: Human,
+    Query(query): Query<PendingQuery>,
+) -> Answer<Pending> {
+    let filter = Filter {
+        tool: query.tool_name.filter(|name| !name.is_empty()),
+        ..Filter::status(Status::AwaitingApproval)
+    };
+    let listed = listed(&web, filter, query.page, query.page_size, true).await?;
+    let totals = web.gate.totals().await?;
+    Ok(Json(Pending { listed, pending: totals.waiting, expired: totals.expired }))
+}
+
+pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<History>) -> Answer<Listed> {
+    let given = |text: Option<String>| text.filter(|text| !text.is_empty());
+    let status = given(query.status).map(|status| status.parse()).transpose().map_err(Problem::invalid)?;
+    let filter = Filter {
+        status,
+        tool: given(query.tool_name),
+        requester: given(query.requester),
+        run: given(query.run_id),
+        since: query.since,
+        until: query.until,
+        agent: None,
+    };
+    listed(&web, filter, query.page, query.page_size, false).await.map(Json)
+}
+
+pub async fn one(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<ActionView> {
+    Ok(Json(web.gate.full_view(web.gate.detail(&id.as_str().into()).await?)))
+}
+
+pub async fn respond(
+    State(web): State<Arc<Web>>,
+    by: Human,
+    Path(id): Path<String>,
+    Body(body): Body<Respond>,
+) -> Answer<ActionView> {
+    Ok(Json(web.gate.view(&web.gate.decide(&id.as_str().into(), body.decision(by)?).await?)))
+}
+
+pub async fn edit(
+    State(web): State<Arc<Web>>,
+    by: Human,
+    Path(id): Path<String>,
+    Body(body): Body<Edit>,
+) -> Answer<ActionView> {
+    let shown = body.digest.map(|digest| Shown { digest: Some(digest.as_str().into()), voidings: None });
+    Ok(Json(web.gate.view(&web.gate.edit(&id.as_str().into(), body.arguments, by, shown).await?)))
+}
+
+pub async fn bulk_respond(
+    State(web): State<Arc<Web>>,
+    by: Human,
+    Body(body): Body<BulkRespond>,
+) -> Answer<BulkOutcome> {
+    if body.approval_ids.is_empty() || body.approval_ids.len() as u64 > LARGEST_PAGE {
+        return Err(Problem::invalid(format!("`approval_ids` must have from 1 to {LARGEST_PAGE} ids.")));
+    }
+    let mut results = Vec::new();
+    for (index, id) in body.approval_ids.into_iter().enumerate() {
+        let digest = body.digests.as_ref().and_then(|digests| match digests {
+            Digests::ById(digests) => digests.get(&id).cloned(),
+            Digests::InOrder(digests) => digests.get(index).cloned(),
+        });
+        let decision = Respond {
+            status: body.status,
+            reason: body.reason.clone(),
+            digest,
+            modified_arguments: None,
+            grant: None,
+        }
+        .decision(by.clone())?;
+        results.push(match web.gate.decide(&id.as_str().into(), decision).await {
+            Ok(action) => BulkResult { id, ok: true, status: Some(action.status), error: None },
+            Err(error) => BulkResult { id, ok: false, status: None, error: Some(error.into()) },
+        });
+    }
+    let succeeded = results.iter().filter(|result| result.ok).count();
+    Ok(Json(BulkOutcome { succeeded, failed: results.len() - succeeded, results }))
+}
+
+pub async fn cancel(
+    State(web): State<Arc<Web>>,
+    by: Human,
+    Path(id): Path<String>,
+    Query(query): Query<Cancel>,
+) -> Answer<ActionView> {
+    Ok(Json(web.gate.view(&web.gate.cancel(&id.as_str().into(), by, query.reason).await?)))
+}

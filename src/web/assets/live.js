@@ -1,0 +1,99 @@
+// Keeps a page current. Everything works without it.
+
+const TICK_MS = 1000;
+const RETRY_MS = 3000;
+// Under load, news is gathered for this long and not fetched a piece at a time.
+const PAUSE_MS = 150;
+
+/** What the server last sent for each live region, so that an unchanged one is left alone.
+ * @type {Map<string, string>} */
+const lastSent = new Map();
+
+/** @param {number} seconds @returns {string} */
+function rough(seconds) {
+  /** @type {[number, string][]} */
+  const units = [[86400, "d"], [3600, "h"], [60, "m"], [1, "s"]];
+  const parts = [];
+  let rest = seconds;
+  for (const [size, name] of units) {
+    if (rest >= size || parts.length > 0) parts.push(`${String(Math.floor(rest / size))}${name}`);
+    rest %= size;
+  }
+  return parts.slice(0, seconds >= 600 && seconds < 3600 ? 1 : 2).join(" ");
+}
+
+/** @returns {void} */
+function showTimes() {
+  for (const time of document.querySelectorAll("time")) {
+    const moment = new Date(time.dateTime);
+    const left = Math.floor((moment.getTime() - Date.now()) / 1000);
+    let text = moment.toLocaleString([], { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });
+    if ("left" in time.dataset) text = left > 0 ? `${rough(left)} left` : "time is up";
+    if (time.textContent !== text) time.textContent = text;
+  }
+}
+
+/** Replaces a region's content. A box stays ticked only if it still names the same version.
+ * @param {Element} region @param {Element} fresh @returns {void} */
+function replace(region, fresh) {
+  const ticked = new Set([...region.querySelectorAll("input")].filter((box) => box.checked).map((box) => box.value));
+  region.replaceChildren(...fresh.childNodes);
+  for (const box of region.querySelectorAll("input")) {
+    if (box.type === "checkbox") box.checked = ticked.has(box.value);
+  }
+}
+
+/** @param {Document} fresh @returns {string | undefined} The version to wait on next. */
+function update(fresh) {
+  const changed = document.getElementById("changed");
+  if (changed && changed.dataset["shown"] !== fresh.getElementById("changed")?.dataset["shown"]) {
+    // What is being decided on must never change under the reviewer's finger.
+    changed.hidden = false;
+    for (const button of document.querySelectorAll("button")) button.disabled = true;
+    changed.scrollIntoView({ block: "nearest" });
+    return undefined;
+  }
+  for (const region of document.querySelectorAll("[data-live]")) {
+    const next = fresh.getElementById(region.id);
+    if (next && next.innerHTML !== lastSent.get(region.id)) {
+      lastSent.set(region.id, next.innerHTML);
+      replace(region, next);
+    }
+  }
+  document.title = fresh.title;
+  showTimes();
+  return fresh.querySelector("main")?.dataset["version"];
+}
+
+/** @param {number} ms @returns {Promise<void>} */
+function pause(ms) {
+  return new Promise((resolve) => setTimeout(resolve, ms));
+}
+
+/** @param {string | undefined} version @returns {Promise<void>} */
+async function follow(version) {
+  while (version !== undefined) {
+    // A browser allows few connections per host, so a tab that is out of sight holds none.
+    const hidden = new AbortController();
+    const stop = () => { hidden.abort(); };
+    document.addEventListener("visibilitychange", stop);
+    const address = new URL(location.href);
+    address.searchParams.set("after", document.hidden ? "" : version);
+    try {
+      const response = await fetch(address, { signal: hidden.signal });
+      if (response.status >= 500) throw new Error("the gate is unavailable");
+      if (!response.ok) return;
+      version = update(new DOMParser().parseFromString(await response.text(), "text/html"));
+      await pause(document.hidden ? RETRY_MS : PAUSE_MS);
+    } catch {
+      await pause(hidden.signal.aborted ? 0 : RETRY_MS);
+    } finally {
+      document.removeEventListener("visibilitychange", stop);
+    }
+  }
+}
+
+for (const region of document.querySelectorAll("[data-live]")) lastSent.set(region.id, region.innerHTML);
+showTimes();
+setInterval(showTimes, TICK_MS);
+void follow(document.querySelector("main")?.dataset["version"]);

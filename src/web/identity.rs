@@ -1,0 +1,147 @@
+//! Who holds a bearer token: a reviewer or an agent, and never both.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::extract::{ConnectInfo, FromRequestParts, Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use http::StatusCode;
+use http::header::{AUTHORIZATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::request::Parts;
+use parking_lot::Mutex;
+
+use super::Web;
+use super::problem::Problem;
+use crate::action::{Agent, Human, Proof};
+use crate::config::Bearer;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+/// Wrong tokens by address, in the current minute.
+#[derive(Default)]
+pub struct Throttle(Mutex<Option<(Instant, HashMap<IpAddr, u32>)>>);
+
+impl Throttle {
+    /// Adds to an address's failures, and returns how many it has.
+    fn count(&self, address: IpAddr, more: u32) -> u32 {
+        let mut state = self.0.lock();
+        state.take_if(|(since, _)| since.elapsed() >= MINUTE);
+        if more == 0 {
+            return state.as_ref().and_then(|(_, failures)| failures.get(&address).copied()).unwrap_or(0);
+        }
+        let failures =
+            state.get_or_insert_with(|| (Instant::now(), HashMap::new())).1.entry(address).or_default();
+        *failures += more;
+        *failures
+    }
+}
+
+pub enum Holder {
+    Human(Human),
+    Agent(Agent),
+}
+
+fn peer(parts: &Parts) -> IpAddr {
+    parts
+        .extensions
+        .get::<ConnectInfo<SocketAddr>>()
+        .map_or(IpAddr::from([0, 0, 0, 0]), |peer| peer.ip().to_canonical())
+}
+
+impl Web {
+    fn unauthorized(&self, detail: &str) -> Problem {
+        let metadata = self.oidc.as_ref().map(|_| {
+            format!(" resource_metadata=\"{}/.well-known/oauth-protected-resource\"", self.base_url())
+        });
+        Problem::new(StatusCode::UNAUTHORIZED, detail)
+            .with_header(WWW_AUTHENTICATE, &format!("Bearer{}", metadata.unwrap_or_default()))
+    }
+
+    async fn holder(&self, parts: &Parts) -> Result<Holder, Problem> {
+        let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let token =
+            header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+        let token =
+            token.ok_or_else(|| self.unauthorized("This needs a token, as `Authorization: Bearer …`."))?;
+
+        // A signed token cannot be guessed, so others' guesses do not lock its holder out.
+        let mut refusal = "This token is not known.".to_owned();
+        if let Some(provider) = self.oidc.as_ref().filter(|_| token.matches('.').count() == 2) {
+            match provider.holder(token, &self.base_url()).await? {
+                Ok(holder) => return Ok(holder),
+                Err(reason) => refusal = reason,
+            }
+        }
+        let limit = self.gate.config.runtime.limits.failed_sign_ins;
+        if self.throttle.count(peer(parts), 0) >= limit {
+            let detail = format!(
+                "More than {limit} wrong tokens came from this address in a minute (limits.failed_sign_ins)."
+            );
+            return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail).with_header(RETRY_AFTER, "60"));
+        }
+        match self.bearers.iter().find(|(known, _)| known.matches(token)) {
+            Some((_, Bearer::Reviewer(reviewer))) => {
+                Ok(Holder::Human(Human { reviewer: reviewer.clone(), proof: Proof::ApiToken }))
+            }
+            Some((_, Bearer::Agent(agent))) => Ok(Holder::Agent(agent.clone())),
+            None => {
+                self.throttle.count(peer(parts), 1);
+                Err(self.unauthorized(&refusal))
+            }
+        }
+    }
+}
+
+impl FromRequestParts<Arc<Web>> for Human {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
+        match web.holder(parts).await? {
+            Holder::Human(human) => Ok(human),
+            Holder::Agent(_) => Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "This token is an agent's, or names no reviewer. It cannot review.",
+            )),
+        }
+    }
+}
+
+impl FromRequestParts<Arc<Web>> for Agent {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
+        match web.holder(parts).await? {
+            Holder::Agent(agent) => Ok(agent),
+            Holder::Human(_) => Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "This token is a reviewer's. An agent that held it could approve its own calls, so give it a token of its own.",
+            )),
+        }
+    }
+}
+
+/// Gives the MCP routes their `Agent`. With no tokens configured, that is whoever is on this machine.
+pub async fn require_agent(
+    State(web): State<Arc<Web>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let (config, (mut parts, body)) = (&web.gate.config, request.into_parts());
+    let agent = if config.identifies_agents() {
+        Agent::from_request_parts(&mut parts, &web).await?
+    } else if peer(&parts).is_loopback()
+        && !["forwarded", "x-forwarded-for"].iter().any(|name| parts.headers.contains_key(*name))
+    {
+        Agent::remote("loopback", &config.user, Some(&config.user))
+    } else {
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "With no `agents` configured, this gate serves only clients on its own machine.",
+        ));
+    };
+    parts.extensions.insert(agent);
+    Ok(next.run(Request::from_parts(parts, body)).await)
+}

@@ -1,0 +1,104 @@
+//! The reviewer's side over HTTP: pages, REST, callbacks and health. None of it holds a rule: each
+//! handler establishes who is there, and calls the gate.
+
+mod api;
+mod callbacks;
+mod guard;
+mod health;
+mod identity;
+mod oidc;
+mod pages;
+mod port;
+mod problem;
+mod server;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::middleware::from_fn_with_state;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+pub use self::api::openapi;
+pub use self::port::{Port, Standing, is_reachable_from_phone};
+use crate::action::Secret;
+use crate::config::{Bearer, Channel, Diagnostic};
+use crate::gate::{Gate, Run};
+
+pub struct Web {
+    gate: Arc<Gate>,
+    bearers: Vec<(Secret, Bearer)>,
+    channels: Vec<Channel>,
+    oidc: Option<oidc::Provider>,
+    public_url: Option<url::Url>,
+    /// It listens beyond loopback.
+    is_exposed: bool,
+    throttle: identity::Throttle,
+    /// Each asking agent's run, by its key.
+    runs: Mutex<HashMap<String, Arc<Run>>>,
+    /// Readiness fails from here on, and pages stop waiting for news.
+    pub closing: CancellationToken,
+}
+
+impl Web {
+    /// With no token, callback or single sign-on, so that it needs none of their secrets.
+    pub fn pages_only(gate: &Arc<Gate>) -> Result<Self, Diagnostic> {
+        Ok(Self {
+            gate: gate.clone(),
+            bearers: Vec::new(),
+            channels: Vec::new(),
+            oidc: None,
+            public_url: gate.config.public_url()?,
+            is_exposed: gate.config.listen()?.is_some_and(|address| !address.ip().is_loopback()),
+            throttle: identity::Throttle::default(),
+            runs: Mutex::default(),
+            closing: CancellationToken::new(),
+        })
+    }
+
+    pub fn new(gate: &Arc<Gate>, channels: Vec<Channel>) -> Result<Self, Diagnostic> {
+        Ok(Self {
+            bearers: gate.config.bearers()?,
+            oidc: oidc::Provider::new(&gate.config)?,
+            channels,
+            ..Self::pages_only(gate)?
+        })
+    }
+
+    /// Finds what [`Web::new`] would refuse.
+    pub fn validate(config: &crate::config::Config) -> Result<(), Diagnostic> {
+        config.bearers().and_then(|_| oidc::Provider::new(config)).map(drop)
+    }
+
+    /// Every route. `mcp`'s are served to agents only.
+    pub fn router(self: &Arc<Self>, mcp: Option<Router>) -> Router {
+        // A form's encoding can triple an edit's size.
+        let body_limit = self.gate.config.runtime.limits.arguments_size.0.saturating_mul(4).max(1 << 20);
+        let own = Router::new()
+            .merge(pages::routes())
+            .merge(callbacks::routes())
+            .merge(oidc::routes())
+            .nest("/api/v1", api::routes());
+        let mcp = mcp.map(|mcp| mcp.route_layer(from_fn_with_state(self.clone(), identity::require_agent)));
+        let app = (own.layer(DefaultBodyLimit::max(body_limit)).with_state(self.clone()))
+            .merge(mcp.unwrap_or_default())
+            .layer(from_fn_with_state(self.clone(), guard::check))
+            .merge(health::routes(self));
+        // A reverse proxy may strip its path prefix or keep it.
+        match self
+            .public_url
+            .as_ref()
+            .map(|url| url.path().trim_end_matches('/'))
+            .filter(|prefix| !prefix.is_empty())
+        {
+            Some(prefix) => Router::new().nest_service(prefix, app.clone()).fallback_service(app),
+            None => app,
+        }
+    }
+
+    fn base_url(&self) -> String {
+        self.gate.base_url().unwrap_or_default()
+    }
+}

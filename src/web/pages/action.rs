@@ -1,0 +1,265 @@
+//! An action's page: the question first, then the evidence, then two large buttons.
+
+use maud::{Markup, html};
+use serde_json::Value;
+
+use super::layout::{Frame, badge, moment, time_left};
+use super::review::Opened;
+use super::values::{self, marked};
+use super::{Page, Visit, diff};
+use crate::action::{Action, Human, Object, Outcome, Status, Subject, json};
+use crate::gate::{Detail, Shown};
+use crate::web::problem::Problem;
+
+pub struct ActionPage<'a> {
+    pub visit: &'a Visit,
+    pub opened: &'a Opened,
+    pub detail: Detail,
+    /// Why the decision that was just posted did not count, and the reason that came with it.
+    pub refusal: Option<Problem>,
+    pub reason: Option<String>,
+    pub is_revealed: bool,
+}
+
+/// Binds a form to the version of the action that its page shows.
+pub fn version_fields(visit: &Visit, action: &Action) -> Markup {
+    html! {
+        (visit.csrf_field())
+        input type="hidden" name="digest" value=(action.digest);
+        input type="hidden" name="voidings" value=(action.voidings);
+    }
+}
+
+impl<'a> ActionPage<'a> {
+    pub fn new(visit: &'a Visit, opened: &'a Opened, detail: Detail) -> Self {
+        Self { visit, opened, detail, refusal: None, reason: None, is_revealed: false }
+    }
+
+    fn shown(&self, arguments: &Object) -> Object {
+        if self.is_revealed { arguments.clone() } else { self.detail.action.mask.apply(arguments) }
+    }
+
+    fn here(&self, tail: &str) -> String {
+        self.visit.to(&format!("{}{tail}", self.opened.path))
+    }
+
+    pub fn render(self) -> Page {
+        let (action, now) = (&self.detail.action, self.visit.web.gate.now());
+        let content = html! {
+            @if let Some(refusal) = &self.refusal { p.notice.bad role="alert" { (marked(&refusal.detail)) } }
+            // The script never swaps what is being decided on. It shows this instead.
+            p.notice.wait #changed role="alert" hidden data-shown=(Shown::tag(action)) { "This action has changed since you opened it. " a href=(self.here("")) { "Read the new version" } }
+            p.topline #topline data-live {
+                (badge(action.status))
+                @for label in action.requirement.risk.labels() { span.badge.calm { (marked(&label.replace('_', " "))) } }
+                @if action.status.is_unsent() { span.quiet { (time_left(now, action.expires_at)) } }
+            }
+            h1.question { (marked(&action.message)) }
+            div #standing data-live aria-live="polite" { (self.standing()) }
+            (self.facts())
+            (self.changes())
+            section {
+                h2 { "Arguments" }
+                (values::arguments(&self.shown(&action.call.arguments)))
+                (self.reveal_button())
+            }
+            (self.extras())
+            div #decision data-live { (self.decision()) }
+            section #timeline data-live { (self.timeline()) }
+            p.quiet.fine { (action.id) " · revision " (action.revision) " · digest " code title=(action.digest) { (action.digest.short()) } }
+        };
+        let frame = Frame {
+            version: self
+                .detail
+                .events
+                .last()
+                .map(|event| event.seq)
+                .filter(|_| !action.status.is_final() && !self.is_revealed),
+            is_unsettled: matches!(action.status, Status::Approved | Status::Executing) && !self.is_revealed,
+            status: self.refusal.as_ref().map(Problem::status),
+        };
+        self.visit.page(&crate::action::text::one_line(&action.call.tool_id()), frame, content)
+    }
+
+    fn standing(&self) -> Markup {
+        let action = &self.detail.action;
+        let tone = match action.status {
+            Status::Approved | Status::Executing | Status::Executed => "good",
+            Status::Failed | Status::Rejected => "bad",
+            Status::AwaitingApproval | Status::OutcomeUnknown => "wait",
+            Status::Expired | Status::Cancelled => "calm",
+        };
+        let is_plain_wait =
+            action.status == Status::AwaitingApproval && action.still_needed() == ["any one reviewer"];
+        html! {
+            @if !is_plain_wait {
+                p class={ "notice " (tone) } {
+                    @if action.status == Status::AwaitingApproval { @for vote in &action.votes { (marked(&vote.reviewer.name)) " has approved. " } }
+                    (marked(&action.standing()))
+                }
+            }
+            @if let Some(outcome) = if self.is_revealed { self.detail.outcome.clone() } else { self.detail.shown_outcome() } {
+                section { h2 { "Outcome" } (outcome_view(outcome)) }
+            }
+        }
+    }
+
+    fn facts(&self) -> Markup {
+        let (action, gate) = (&self.detail.action, &self.visit.web.gate);
+        let run = self
+            .visit
+            .device
+            .as_ref()
+            .and_then(|_| gate.link_token(Subject::Run(action.origin.run.clone()), None, false));
+        html! {
+            dl.facts {
+                dt { "Asked by" }
+                dd { (marked(&action.origin.agent.describe())) @if let Some(token) = run { " · " a href=(self.visit.to(&format!("r/{token}"))) { "this run" } } }
+                dt { "Tool" }
+                dd { code { (marked(&action.call.tool_id())) } }
+                @if !action.requirement.needs.is_empty() {
+                    dt { "Held by" }
+                    @for need in &action.requirement.needs { dd { "rule " code { (marked(&need.rule)) } ": " (marked(&need.why)) } }
+                }
+                @if let Some(id) = &action.result_id { dt { "Result id" } dd { code { (marked(id)) } } }
+            }
+        }
+    }
+
+    fn changes(&self) -> Markup {
+        let action = &self.detail.action;
+        html! {
+            @if let Some(former) = &action.former_definition {
+                section.card.wait {
+                    h2 { "This tool has changed" }
+                    p { "Its server describes it differently than before, so earlier approvals no longer count." }
+                    (diff::fields(&json::object(former.clone()), &json::object(action.definition.clone())))
+                }
+            }
+            @if let Some(original) = &action.original {
+                section.card.wait {
+                    h2 { "Edited by " (marked(action.edited_by.as_deref().unwrap_or_default())) }
+                    (diff::fields(&self.shown(original), &self.shown(&action.call.arguments)))
+                    @if action.mask.hides_any(original) && !self.is_revealed { p.quiet { "A change to a masked value shows only when it is revealed." } }
+                }
+            }
+        }
+    }
+
+    fn reveal_button(&self) -> Markup {
+        let action = &self.detail.action;
+        html! {
+            @if action.mask.hides_any(&action.call.arguments) && !self.is_revealed && self.visit.device.is_some() {
+                form method="post" action=(self.here("/reveal")) { (self.visit.csrf_field()) button.small { "Reveal masked values" } }
+            }
+        }
+    }
+
+    fn extras(&self) -> Markup {
+        let action = &self.detail.action;
+        let mut context = self.shown(&action.context);
+        // Nearly every call has a progress token, and it means nothing to a reviewer.
+        context.retain(|key, value| {
+            key != "_meta"
+                || value.as_object().is_some_and(|meta| meta.keys().any(|key| key != "progressToken"))
+        });
+        html! {
+            @if let Some(input) = &action.call.parent_input { section { h2 { "The delegating agent's input" } (values::arguments(input)) } }
+            @if !context.is_empty() { details { summary { "Also sent with the call" } (values::arguments(&context)) } }
+            @if let Some(description) = action.definition["description"].as_str() { details { summary { "What the server says this tool does" } p.text { (marked(description)) } } }
+        }
+    }
+
+    fn decision(&self) -> Markup {
+        let action = &self.detail.action;
+        html! {
+            @match (&self.opened.human, action.status) {
+                (None, Status::AwaitingApproval) => (self.visit.how_to_sign_in()),
+                (Some(human), Status::AwaitingApproval) => @if let Some(objection) = action.objection(&human.reviewer) {
+                    p.notice.calm { "You cannot decide this: " (marked(&objection)) "." }
+                } @else { (self.form(human)) },
+                (Some(_), Status::Approved) => form method="post" action=(self.here("")) {
+                    (self.visit.csrf_field())
+                    button.small name="decision" value="cancel" { "Cancel before it starts" }
+                },
+                _ => {},
+            }
+        }
+    }
+
+    fn form(&self, human: &Human) -> Markup {
+        let (action, gate) = (&self.detail.action, &self.visit.web.gate);
+        let (can_approve, is_signed_in) =
+            (!action.has_vote_of(&human.reviewer), self.opened.link.reviewer.is_none());
+        html! {
+            form.decide method="post" action=(self.here("")) {
+                (version_fields(self.visit, action))
+                label for="reason" { "Reason " small { "optional; the agent is told it" } }
+                textarea #reason name="reason" rows="1" maxlength="2000" { (self.reason.as_deref().unwrap_or_default()) }
+                @if can_approve && action.requirement.is_grantable() { (self.grant_choices(is_signed_in && human.reviewer.is_admin())) }
+                div.buttons {
+                    button.danger name="decision" value="reject" { "Reject" }
+                    @if can_approve { button.primary name="decision" value="approve" { "Approve" } }
+                }
+                p.quiet {
+                    "Deciding as " strong { (marked(&human.reviewer.name)) } ". "
+                    a href=(self.here("/edit")) { "Edit the arguments" }
+                    @if let Some(code) = gate.code(action, &human.reviewer).filter(|_| is_signed_in) { br; "Or approve in the chat with the code " code { (code.expose()) } }
+                }
+            }
+        }
+    }
+
+    fn grant_choices(&self, offers_always: bool) -> Markup {
+        let action = &self.detail.action;
+        let (agent, tool) = (marked(&action.origin.agent.name), marked(&action.call.tool));
+        html! {
+            details {
+                summary { "Also allow later calls" }
+                fieldset {
+                    legend { "With any arguments, and without asking:" }
+                    label.choice { input type="radio" name="grant" value="" checked; span { "Nothing more: this call only" } }
+                    label.choice { input type="radio" name="grant" value="run"; span { (agent) " may call " code { (tool) } " for the rest of this run" } }
+                    label.choice { input type="radio" name="grant" value="1h"; span { (agent) " may call " code { (tool) } " for one hour" } }
+                    @if offers_always { label.choice { input type="radio" name="grant" value="always"; span { "Every agent may call " code { (tool) } " until revoked" } } }
+                }
+            }
+        }
+    }
+
+    fn timeline(&self) -> Markup {
+        html! {
+            h2 { "Timeline" }
+            ol.timeline { @for event in &self.detail.events { li { (moment(event.at)) " " span { (marked(&event.describe())) } } } }
+        }
+    }
+}
+
+fn outcome_view(outcome: Outcome) -> Markup {
+    match outcome {
+        Outcome::Result(result) => {
+            let mut fields = json::object(result);
+            let content = fields
+                .shift_remove("content")
+                .and_then(|content| content.as_array().cloned())
+                .unwrap_or_default();
+            fields.retain(|key, _| key != "isError" && key != "resultType");
+            let block = |block: &Value| match (block["text"].as_str(), block["data"].as_str()) {
+                (Some(text), _) => html! { pre.block { "\n" (marked(text)) } },
+                (None, Some(data)) => {
+                    html! { p.quiet { (marked(&json::plain(&block["mimeType"]))) ", " (data.len() / 4 * 3) " bytes" } }
+                }
+                (None, None) => values::value(block),
+            };
+            html! {
+                @for item in &content { (block(item)) }
+                @if content.is_empty() { (values::arguments(&fields)) } @else if !fields.is_empty() { details { summary { "Structured result" } (values::arguments(&fields)) } }
+            }
+        }
+        Outcome::Error(error) => values::value(&error),
+        Outcome::NotSent(cause) => html! { p { "It could not be sent: " (marked(&cause)) "." } },
+        Outcome::Unknown(cause) => {
+            html! { p { "No answer came: " (marked(&cause)) ". Check at the server whether it took effect." } }
+        }
+    }
+}

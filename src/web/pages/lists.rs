@@ -1,0 +1,221 @@
+//! Lists of actions: the inbox with its bulk decisions, the history, and a run.
+
+use bytes::Bytes;
+use maud::{Markup, html};
+
+use super::layout::{Frame, badge, moment, time_left};
+use super::review::Opened;
+use super::values::marked;
+use super::{Page, Visit};
+use crate::action::{Action, ActionId, Reviewer, Status, Subject, text};
+use crate::gate::{Choice, Decision, Listing, Shown};
+use crate::store::{self, Filter};
+use crate::web::problem::Problem;
+
+const PAGE_SIZE: u64 = 25;
+
+/// An action with more than this is approved on its own page, where all of it shows.
+const ROW_LIMIT: usize = 400;
+
+fn address(visit: &Visit, id: &ActionId, reviewer: Option<&Reviewer>) -> String {
+    visit.to(&format!(
+        "r/{}",
+        visit.web.gate.link_token(Subject::Action(id.clone()), reviewer, false).unwrap_or_default()
+    ))
+}
+
+/// Whether a row shows everything that a decision rests on.
+fn fits_a_row(action: &Action) -> bool {
+    action.former_definition.is_none()
+        && action.call.parent_input.is_none()
+        && action.argument_lines().iter().map(|line| line.chars().count() + 1).sum::<usize>() <= ROW_LIMIT
+}
+
+fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectable: bool) -> Markup {
+    let is_waiting = action.status == Status::AwaitingApproval;
+    html! {
+        li.row {
+            @if is_selectable { input type="checkbox" name="item" value=(Shown::tag(action)) aria-label={ "Select: " (text::one_line(&text::cut(&action.message, 80))) }; }
+            div {
+                a.question href=(address(visit, &action.id, personal)) { (marked(&text::cut(&action.message, 200))) }
+                @if is_waiting {
+                    pre.brief { (text::cut(&action.argument_lines().join("\n"), ROW_LIMIT)) }
+                    @if !fits_a_row(action) { p.fault { "Not all of it shows here. Open it to approve it." } }
+                    @if action.still_needed() != ["any one reviewer"] { p.quiet { (marked(&action.standing())) } }
+                }
+                p.topline.quiet {
+                    @if visit.path != "inbox" { (badge(action.status)) }
+                    @for label in action.requirement.risk.labels().iter().filter(|_| is_waiting) { span.badge.calm { (marked(&label.replace('_', " "))) } }
+                    @if action.edited_by.is_some() { span.badge.wait { "edited" } }
+                    code { (marked(&action.call.tool_id())) }
+                    span { (marked(&action.origin.agent.describe())) }
+                    @if is_waiting { (time_left(visit.web.gate.now(), action.expires_at)) } @else { (moment(action.created_at)) }
+                }
+            }
+        }
+    }
+}
+
+fn page_number(visit: &Visit) -> u64 {
+    visit.query.get("page").and_then(|number| number.parse().ok()).unwrap_or(1).clamp(1, 1 << 40)
+}
+
+async fn fetch(visit: &Visit, filter: Filter, oldest_first: bool) -> Result<(Listing, u64), Problem> {
+    let gate = &visit.web.gate;
+    let version = visit.await_news(|_| true, || gate.version()).await?;
+    let given = |name| visit.query.get(name).map(|text| text.trim().to_owned());
+    let filter = Filter { tool: given("tool"), requester: given("requester"), ..filter };
+    Ok((
+        gate.list(
+            filter,
+            store::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first },
+        )
+        .await?,
+        version,
+    ))
+}
+
+fn pager(visit: &Visit, total: u64) -> Markup {
+    let (current, last) = (page_number(visit), total.div_ceil(PAGE_SIZE));
+    let to = |page: u64| {
+        let kept = ["tool", "requester", "status"]
+            .into_iter()
+            .filter_map(|name| Some((name, visit.query.get(name)?)));
+        format!(
+            "?{}",
+            url::form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(kept)
+                .append_pair("page", &page.to_string())
+                .finish()
+        )
+    };
+    html! {
+        @if last > 1 || current > 1 {
+            nav.pager aria-label="Pages" {
+                @if current > 1 { a href=(to(current - 1)) { "Previous" } }
+                span.quiet { "Page " (current) " of " (last) }
+                @if current < last { a href=(to(current + 1)) { "Next" } }
+            }
+        }
+    }
+}
+
+fn filters(visit: &Visit, with_status: bool) -> Markup {
+    let value = |name| visit.query.get(name);
+    html! {
+        details open[["tool", "requester", "status"].iter().any(|name| value(name).is_some())] {
+            summary { "Filter" }
+            form.filters method="get" {
+                label { "Tool" input name="tool" value=[value("tool")] autocapitalize="off"; }
+                label { "Requester" input name="requester" value=[value("requester")] autocapitalize="off"; }
+                @if with_status {
+                    label { "Status" select name="status" {
+                        option value="" { "any" }
+                        @for status in Status::ALL { option value=(status) selected[value("status") == Some(status.as_str())] { (status.as_str().replace('_', " ")) } }
+                    } }
+                }
+                button.small { "Apply" }
+            }
+        }
+    }
+}
+
+pub async fn inbox(visit: Visit) -> Page {
+    visit.answer(async |visit| {
+        let reviewer = &visit.reviewer()?.reviewer;
+        let (listing, version) = fetch(visit, Filter::status(Status::AwaitingApproval), true).await?;
+        let content = html! {
+            h1 #heading data-live aria-live="polite" { "Inbox " small { (listing.total) " waiting" } }
+            (filters(visit, false))
+            form.bulk method="post" action=(visit.to("inbox")) {
+                (visit.csrf_field())
+                div #rows data-live {
+                    @if listing.actions.is_empty() { p.empty { "Nothing is waiting. A held call appears here as it arrives." } }
+                    ul.rows { @for action in &listing.actions { (row(visit, action, None, action.awaits(reviewer))) } }
+                    (pager(visit, listing.total))
+                }
+                div.bulk-actions {
+                    label for="reason" { "Reason " small { "optional; the agent is told it" } }
+                    textarea #reason name="reason" rows="1" maxlength="2000" {}
+                    div.buttons {
+                        button.danger name="decision" value="reject" { "Reject selected" }
+                        button.primary name="decision" value="approve" { "Approve selected" }
+                    }
+                }
+            }
+        };
+        let title = if listing.total > 0 { format!("({}) Inbox", listing.total) } else { "Inbox".into() };
+        Ok(visit.page(&title, Frame { version: Some(version), ..Frame::default() }, content))
+    })
+    .await
+}
+
+/// Each checkbox names the version that its row showed.
+pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
+    visit.answer(async |visit| {
+        let (by, form, gate) = (visit.reviewer()?, visit.form(&body)?, &visit.web.gate);
+        let is_approval = match form.get("decision") {
+            Some(decision @ ("approve" | "reject")) => decision == "approve",
+            _ => return Err(Problem::invalid("`decision` must be approve or reject.")),
+        };
+        let mut outcomes = Vec::new();
+        for (id, shown) in form.all("item").filter_map(Shown::from_tag).collect::<Vec<_>>() {
+            let action = gate.detail(&id).await?.action;
+            let decision = Decision { by: by.clone(), choice: if is_approval { Choice::APPROVE } else { Choice::Reject }, reason: form.get("reason").map(str::to_owned), shown };
+            outcomes.push(if is_approval && !fits_a_row(&action) {
+                (action, Err("Not approved: the inbox does not show all of it. Open it.".into()))
+            } else {
+                (action, gate.decide(&id, decision).await.map(|decided| decided.standing()).map_err(|error| error.to_string()))
+            });
+        }
+        let done = outcomes.iter().filter(|(_, outcome)| outcome.is_ok()).count();
+        let content = html! {
+            h1 { @if outcomes.is_empty() { "Nothing was selected" } @else { (done) " of " (outcomes.len()) @if is_approval { " approved" } @else { " rejected" } } }
+            ul.rows {
+                @for (action, outcome) in &outcomes {
+                    li.row { div {
+                        a.question href=(address(visit, &action.id, None)) { (marked(&text::cut(&action.message, 200))) }
+                        @match outcome { Ok(standing) => p.quiet { (marked(standing)) }, Err(refusal) => p.fault { (marked(refusal)) } }
+                    } }
+                }
+            }
+            div.buttons { a.button href=(visit.to("inbox")) { "Back to the inbox" } }
+        };
+        Ok(visit.page("Decided", Frame::default(), content))
+    })
+    .await
+}
+
+fn plain_list(visit: &Visit, listing: &Listing, personal: Option<&Reviewer>) -> Markup {
+    html! {
+        div #rows data-live {
+            @if listing.actions.is_empty() { p.empty { "No actions." } }
+            ul.rows { @for action in &listing.actions { (row(visit, action, personal, false)) } }
+            (pager(visit, listing.total))
+        }
+    }
+}
+
+pub async fn history(visit: Visit) -> Page {
+    visit.answer(async |visit| {
+        visit.reviewer()?;
+        let status = visit.query.get("status").map(str::parse).transpose().map_err(Problem::invalid)?;
+        let (listing, _) = fetch(visit, Filter { status, ..Filter::default() }, false).await?;
+        let content = html! { h1 { "History " small { (text::count(listing.total, "action")) } } (filters(visit, true)) (plain_list(visit, &listing, None)) };
+        Ok(visit.page("History", Frame::default(), content))
+    })
+    .await
+}
+
+/// A personal link to a run gives personal links to its actions.
+pub async fn run(visit: &Visit, opened: &Opened, run: &str) -> Result<Page, Problem> {
+    let (listing, version) =
+        fetch(visit, Filter { run: Some(run.to_owned()), ..Filter::default() }, false).await?;
+    let personal = opened.link.reviewer.as_ref().and(opened.human.as_ref()).map(|human| &human.reviewer);
+    let content = html! {
+        h1 #heading data-live { "One run " small { (text::count(listing.total, "action")) } }
+        (plain_list(visit, &listing, personal))
+        p.quiet.fine { (run) }
+    };
+    Ok(visit.page("Run", Frame { version: Some(version), ..Frame::default() }, content))
+}

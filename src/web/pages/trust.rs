@@ -1,0 +1,83 @@
+//! Who and what is trusted: changed tools, grants and signed-in browsers.
+
+use bytes::Bytes;
+use maud::{Markup, html};
+
+use super::layout::{Frame, moment};
+use super::values::marked;
+use super::{Page, Visit, diff};
+use crate::action::{json, text};
+use crate::web::problem::Problem;
+
+fn button(visit: &Visit, name: &str, value: &str, label: &str) -> Markup {
+    html! { form method="post" action=(visit.to("trust")) { (visit.csrf_field()) button.small name=(name) value=(value) { (label) } } }
+}
+
+pub async fn show(visit: Visit) -> Page {
+    visit.answer(async |visit| {
+        let (reviewer, gate) = (&visit.reviewer()?.reviewer, &visit.web.gate);
+        let (pins, grants, mut devices) = (gate.pins().await?, gate.grants().await?, gate.devices().await?);
+        devices.retain(|device| reviewer.is_admin() || reviewer.is(&device.owner.reviewer.name));
+        let changed: Vec<_> = pins.iter().filter_map(|pin| Some((pin, pin.changed.clone()?, pin.change_digest()?))).collect();
+        let content = html! {
+            h1 { "Trust" }
+            section {
+                h2 { "Changed tools" }
+                @if changed.is_empty() { p.quiet { "None. " (text::count(pins.len(), "tool")) " pinned." } }
+                @for (pin, now, digest) in changed {
+                    div.card.wait {
+                        h3 { code { (marked(&pin.tool_id)) } }
+                        p { "Calls to it are held until this change is accepted." }
+                        (diff::fields(&json::object(pin.accepted.clone()), &json::object(now)))
+                        (button(visit, "pin", &serde_json::json!([pin.tool_id, digest]).to_string(), "Accept the change"))
+                    }
+                }
+            }
+            section {
+                h2 { "Grants" }
+                @if grants.is_empty() { p.quiet { "None. You can grant later calls when you approve one." } }
+                ul.rows {
+                    @for grant in &grants {
+                        li.row {
+                            div { p { (marked(&grant.describe())) } p.quiet { "Granted by " (marked(&grant.by.reviewer.name)) ", " (moment(grant.created_at)) } }
+                            (button(visit, "grant", &grant.id, "Revoke"))
+                        }
+                    }
+                }
+            }
+            section {
+                h2 { "Signed-in browsers" }
+                ul.rows {
+                    @for device in &devices {
+                        @let is_this = visit.device.as_ref().is_some_and(|own| own.id == device.id);
+                        li.row {
+                            div { p { (marked(&device.label)) @if is_this { " " span.badge.calm { "this one" } } } p.quiet { (marked(&device.owner.reviewer.name)) ", since " (moment(device.paired_at)) } }
+                            (button(visit, "device", &device.id, if is_this { "Sign out" } else { "Revoke" }))
+                        }
+                    }
+                }
+            }
+        };
+        Ok(visit.page("Trust", Frame::default(), content))
+    })
+    .await
+}
+
+pub async fn change(visit: Visit, body: Bytes) -> Page {
+    visit
+        .answer(async |visit| {
+            let (by, form, gate) = (visit.reviewer()?.clone(), visit.form(&body)?, &visit.web.gate);
+            match (
+                form.get("grant"),
+                form.get("device"),
+                form.get("pin").and_then(|pin| serde_json::from_str(pin).ok()),
+            ) {
+                (Some(id), ..) => gate.revoke_grant(id.to_owned(), by).await.map(drop)?,
+                (_, Some(id), _) => gate.revoke_device(id.to_owned(), by).await.map(drop)?,
+                (.., Some(change)) => gate.accept_pins(vec![change], by).await?,
+                _ => return Err(Problem::invalid("The form names nothing to change.")),
+            }
+            Ok(visit.redirect("trust"))
+        })
+        .await
+}
