@@ -1,11 +1,18 @@
-#![allow(dead_code, unused_imports)]
+//! An MCP proxy that holds an agent's risky tool calls until a human approves them.
+//!
+//! The product is the `countersign` command, and this library exports only its entry point.
+//! `docs/architecture.md` maps the modules.
+
 mod action;
-mod policy;
+mod cli;
 mod config;
-mod store;
 mod gate;
-mod wire;
-mod upstream;
-mod proxy;
 mod notify;
+mod policy;
+mod proxy;
+mod store;
+mod upstream;
 mod web;
+mod wire;
+
+pub use cli::run;

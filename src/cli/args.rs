@@ -1,0 +1,334 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::action::{GrantScope, Head, Status};
+use crate::config::grant_scope;
+
+const EXAMPLES: &str = "Examples:
+  countersign demo                   See a call held and approved, with no set-up
+  countersign init --write           Put the gate in front of your IDE's MCP servers
+  countersign watch                  Decide held calls as they arrive
+  countersign explain bank transfer '{\"amount\": 500}'";
+
+/// An MCP proxy that holds an agent's risky tool calls until a human approves them.
+#[derive(Parser)]
+#[command(name = "countersign", version, after_help = EXAMPLES, max_term_width = 110)]
+pub struct Cli {
+    /// The policy file [default: ./proxy.agf.yaml, then the one in your config folder]
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "COUNTERSIGN_CONFIG",
+        value_name = "FILE",
+        help_heading = "Files"
+    )]
+    pub config: Option<PathBuf>,
+    /// Take the `x-countersign` settings from this file
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Files")]
+    pub runtime: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the proxy, on stdio or HTTP; both serve the review pages
+    #[command(
+        after_help = "Examples:\n  countersign --config /path/to/proxy.agf.yaml serve\n  countersign serve --http"
+    )]
+    Serve(Serve),
+    /// See a call held and approved, on a built-in sample server
+    Demo,
+    /// Write a policy for your IDE's MCP servers, and route them through the gate
+    #[command(
+        after_help = "Examples:\n  countersign init\n  countersign init --write --from .cursor/mcp.json\n  countersign init -- npx -y @modelcontextprotocol/server-memory\n  countersign init --undo"
+    )]
+    Init(Init),
+    /// Verify the settings and the servers, and list each tool's rule
+    Check {
+        /// Start no server
+        #[arg(long)]
+        offline: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show the verdict on a call, and the rules behind it
+    #[command(
+        after_help = "Example:\n  countersign explain bank transfer '{\"to\": \"ACME\", \"amount\": 500}'"
+    )]
+    Explain(Explain),
+    /// Sign in to a server that uses OAuth
+    Login {
+        /// Its alias
+        server: String,
+    },
+    /// List the actions that wait, with your one-time codes
+    Pending(Format),
+    /// Show one action in full
+    Show {
+        id: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List actions, newest first
+    #[command(after_help = "Example:\n  countersign history --status rejected --tool transfer")]
+    History(History),
+    /// Decide held calls as they arrive
+    Watch,
+    /// Show an action, and approve it
+    #[command(
+        after_help = "Examples:\n  countersign approve act_3k9x…\n  countersign approve act_3k9x… --grant run"
+    )]
+    Approve(Approve),
+    /// Reject an action
+    Reject {
+        #[command(flatten)]
+        action: Reasoned,
+        /// The digest of the revision that you read [default: the current one]
+        #[arg(long)]
+        digest: Option<String>,
+    },
+    /// Change an action's arguments; it then needs approval afresh
+    #[command(
+        after_help = "Examples:\n  countersign edit act_3k9x…\n  countersign edit act_3k9x… --set amount=90"
+    )]
+    Edit(Edit),
+    /// Withdraw an action that has not started
+    Cancel(Reasoned),
+    /// Sign a browser in, on this machine or a phone
+    Pair {
+        /// Whose browser it is [default: you]
+        #[arg(long, value_name = "NAME")]
+        reviewer: Option<String>,
+        /// Wait until it is paired, and serve the page meanwhile if no proxy does
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Print a personal link, which decides in your name, with a QR code
+    Link {
+        /// An action's id, or a run's
+        id: String,
+    },
+    /// List signed-in browsers, or revoke one
+    Devices(Revocable),
+    /// List grants, or revoke one
+    Grants(Revocable),
+    /// Show the tools whose definitions have changed, or accept the changes
+    Pins {
+        #[command(subcommand)]
+        command: Option<Pins>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Verify or export the audit trail
+    #[command(subcommand)]
+    Audit(Audit),
+    /// Judge the recorded actions under a changed policy
+    #[command(after_help = "Example:\n  countersign replay looser.agf.yaml")]
+    Replay {
+        /// The changed policy [default: the policy file as it is now]
+        policy: Option<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Move the SQLite store, whole, to PostgreSQL
+    #[command(after_help = "Example:\n  countersign migrate --to '${DATABASE_URL}'")]
+    Migrate {
+        /// A postgres:// URL; ${VAR} is expanded, which keeps a password off the command line
+        #[arg(long, value_name = "URL")]
+        to: String,
+    },
+    /// Copy the SQLite store, which may be in use, to a new file
+    Backup { file: PathBuf },
+    /// Sign with a new key from now on; old links and audit events stay valid
+    RotateKey,
+    /// Print a JSON Schema for editors, or the OpenAPI document
+    Schema {
+        #[arg(default_value = "runtime")]
+        of: Schema,
+    },
+    /// Print a shell's completion script
+    #[command(
+        after_help = "Example:\n  countersign completions bash > ~/.local/share/bash-completion/completions/countersign"
+    )]
+    Completions { shell: clap_complete::Shell },
+    /// The server that `demo` runs against
+    #[command(hide = true)]
+    SampleServer,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// Take agents at /mcp and /sse, in place of stdio
+    #[arg(long)]
+    pub http: bool,
+    /// Offer only these of the policy's servers
+    #[arg(long, value_name = "ALIAS,…", value_delimiter = ',')]
+    pub only: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// Read this client config, in place of looking for one
+    #[arg(long, value_name = "FILE")]
+    pub from: Vec<PathBuf>,
+    /// Change the client's config too, and keep a backup
+    #[arg(long)]
+    pub write: bool,
+    /// Put back the entries that --write replaced
+    #[arg(long, conflicts_with_all = ["write", "command"])]
+    pub undo: bool,
+    /// The alias for COMMAND's server [default: from its name]
+    #[arg(long, value_name = "ALIAS", requires = "command")]
+    pub name: Option<String>,
+    /// Gate this one server
+    #[arg(last = true)]
+    pub command: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Explain {
+    /// The alias of a server, or of a local tool or an agent
+    pub server: String,
+    /// The server's own name for the tool, or a remote agent's skill
+    pub tool: String,
+    /// The arguments, as a JSON object
+    #[arg(default_value = "{}")]
+    pub args: String,
+    /// For a delegation, the delegating agent's input
+    #[arg(long, value_name = "JSON")]
+    pub parent_input: Option<String>,
+    /// Do not start the server; the defaults in the tool's schema are then unknown
+    #[arg(long)]
+    pub offline: bool,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct History {
+    /// Only actions in this status
+    #[arg(long)]
+    pub status: Option<Status>,
+    /// Only this tool, by name or as alias.tool
+    #[arg(long)]
+    pub tool: Option<String>,
+    /// Only this run
+    #[arg(long, value_name = "ID")]
+    pub run: Option<String>,
+    /// At most this many
+    #[arg(long, default_value_t = 50)]
+    pub limit: u64,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct Reasoned {
+    pub id: String,
+    /// Why; the agent is told it
+    #[arg(long)]
+    pub reason: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Approve {
+    #[command(flatten)]
+    pub action: Reasoned,
+    /// Also allow later calls to this tool: `run`, a duration such as `1h`, or `always`
+    #[arg(long, value_name = "SCOPE", value_parser = grant_scope)]
+    pub grant: Option<GrantScope>,
+    /// Do not ask; approve the revision that --digest names, or else the first one
+    #[arg(long, short)]
+    pub yes: bool,
+    /// The digest of the revision that you read
+    #[arg(long)]
+    pub digest: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Edit {
+    pub id: String,
+    /// All the new arguments, as a JSON object [default: open $EDITOR]
+    pub args: Option<String>,
+    /// Change one argument; a value that was text stays text, and any other is read as JSON
+    #[arg(long, value_name = "NAME=VALUE", conflicts_with = "args")]
+    pub set: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Revocable {
+    #[command(subcommand)]
+    pub command: Option<Revoke>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Subcommand)]
+pub enum Revoke {
+    /// Revoke one, by the id in the list
+    Revoke { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Pins {
+    /// Show the changes, and accept them
+    Accept {
+        /// Only these tools (alias.tool) or servers (alias) [default: all]
+        tools: Vec<String>,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Audit {
+    /// Check the hash chain, and print its head
+    Verify {
+        /// A head from an earlier check, to find a cut tail
+        #[arg(long)]
+        head: Option<Head>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print every event
+    Export {
+        #[arg(long, default_value = "jsonl")]
+        format: ExportFormat,
+        /// Only the events after this number
+        #[arg(long, default_value_t = 0, value_name = "SEQ")]
+        after: u64,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum ExportFormat {
+    #[value(alias = "json")]
+    Jsonl,
+    Csv,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Schema {
+    /// The `x-countersign` block, or a --runtime file
+    #[value(alias = "x-countersign")]
+    Runtime,
+    /// A policy file with that block in it
+    Config,
+    /// A governance file
+    Governance,
+    /// The REST API
+    Openapi,
+}

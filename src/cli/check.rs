@@ -1,0 +1,158 @@
+//! `check`: every fault that can be found before a call, and each tool's effective rule.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::args::Format;
+use super::output::{self, BAD, DIM, GOOD, WARN};
+use super::{Result, probe};
+use crate::action::{Call, Kind, Object, text};
+use crate::config::{Config, Diagnostic, Finding, Sources};
+use crate::policy::{Case, Condition, Effect, Target};
+use crate::upstream::Catalog;
+use crate::web::{Port, Web};
+
+#[derive(Serialize)]
+struct Row {
+    server: String,
+    tool: String,
+    rule: String,
+}
+
+pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
+    let config = Arc::new(Config::load(sources)?);
+    let mut findings = config.findings.clone();
+    // Offline, the variables may well be ones that only the IDE has.
+    let finding = |error: Diagnostic| {
+        if offline && error.is_unset_variable() { Finding::Note(error) } else { Finding::Fault(error) }
+    };
+    let settings = [
+        config.database().err(),
+        config.channels().err(),
+        Web::validate(&config).err(),
+        Port::to_serve(&config).err(),
+        config.configured_keys().err(),
+    ];
+    findings.extend(settings.into_iter().flatten().map(finding));
+    let mut servers = Vec::new();
+    for target in config.enabled_targets() {
+        match config.server(target) {
+            Ok(server) => servers.push(server),
+            // Someone else's file, which has yet to be given a --runtime.
+            Err(error) if offline && config.runtime.servers.is_empty() => {
+                findings.push(Finding::Warning(error))
+            }
+            Err(error) => findings.push(finding(error)),
+        }
+    }
+    findings.extend(config.exposures(&servers));
+    findings.dedup();
+
+    let aliases: Vec<_> = servers.iter().map(|server| server.alias.clone()).collect();
+    let probed = if offline { Vec::new() } else { probe::tools_of(&config, servers).await };
+    let mut rows = Vec::new();
+    for target in &config.policy.targets {
+        match aliases
+            .iter()
+            .zip(&probed)
+            .find(|(alias, _)| target.kind == Kind::McpTool && **alias == target.alias)
+        {
+            Some((_, Ok(catalog))) => {
+                findings.extend(catalog.faults.iter().cloned().map(Finding::Fault));
+                rows.extend(catalog.all.iter().map(|tool| row(&config, target, tool, Some(catalog))));
+            }
+            unlisted => {
+                if let Some((alias, Err(cause))) = unlisted {
+                    let place = &config.required_entry(target)?.place;
+                    findings.push(Finding::Fault(Diagnostic::new(
+                        place,
+                        format!("the server `{alias}` cannot be reached: {cause}"),
+                    )));
+                }
+                rows.extend(
+                    named_tools(target)
+                        .into_iter()
+                        .map(|name| row(&config, target, &json!({ "name": name }), None)),
+                );
+            }
+        }
+    }
+    report(&rows, &findings, format)
+}
+
+/// What the file itself names, for want of the server's own list.
+fn named_tools(target: &Target) -> Vec<&str> {
+    match (&target.entries, target.kind) {
+        (_, Kind::LocalTool | Kind::LocalAgent) => vec![&target.alias],
+        (Some(entries), _) => entries
+            .iter()
+            .map(|entry| entry.name.as_str())
+            .collect::<indexmap::IndexSet<_>>()
+            .into_iter()
+            .collect(),
+        (None, _) => vec!["*"],
+    }
+}
+
+fn when(verb: &str, condition: &Condition) -> String {
+    if condition.is_always() { verb.to_owned() } else { format!("{verb} if {condition}") }
+}
+
+fn row(config: &Config, target: &Target, definition: &Value, catalog: Option<&Catalog>) -> Row {
+    let (policy, tool) = (&config.policy, definition["name"].as_str().unwrap_or_default());
+    let call = Call { kind: target.kind, ..Call::mcp(&target.alias, tool, Object::new()) };
+    let case = Case { call: &call, definition };
+    let entry = config.server_entry(&target.alias).filter(|_| target.kind == Kind::McpTool);
+    let is_suspect =
+        catalog.and_then(|catalog| catalog.tool_named(tool)).is_some_and(|tool| tool.doubt.is_some());
+    let doubt = (policy.doubt.is_some() || target.doubt_about(tool).is_some() || is_suspect)
+        .then(|| "hold (fault in the policy file)".to_owned());
+    let own =
+        target.approvals(tool).filter_map(|applied| Some(when("hold", applied.approval.condition.as_ref()?)));
+    let risk = policy.risk(case);
+    let governed = policy.rules_over(case, &risk).map(|rule| match &rule.effect {
+        Effect::Deny => format!("{} ({})", when("deny", &rule.condition), rule.name),
+        Effect::RequireApproval(need) => format!(
+            "{} ({}: {})",
+            when("hold", &rule.condition),
+            rule.name,
+            need.describe(need.approvers.quorum, Some("the requester"))
+        ),
+    });
+    let rules: Vec<_> = doubt.into_iter().chain(own).chain(governed).collect();
+    let rule = match entry {
+        Some(entry) if entry.disabled => "disabled".into(),
+        _ if !target.lists(tool) || entry.is_some_and(|entry| !entry.offers(tool)) => "hidden".into(),
+        _ if rules.is_empty() => "pass".into(),
+        _ => rules.join("; "),
+    };
+    Row { server: target.alias.clone(), tool: tool.to_owned(), rule }
+}
+
+fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {
+    let levelled = findings.iter().map(|finding| match finding {
+        Finding::Fault(diagnostic) => ("fault", BAD, diagnostic),
+        Finding::Warning(diagnostic) => ("warning", WARN, diagnostic),
+        Finding::Note(diagnostic) => ("warning", DIM, diagnostic),
+    });
+    let faults = findings.iter().filter(|finding| matches!(finding, Finding::Fault(_))).count();
+    if format.json {
+        let findings = levelled.map(|(level, _, found)| json!({ "level": level, "place": found.place, "message": found.message, "help": found.help }));
+        output::json(&json!({ "ok": faults == 0, "tools": rows, "findings": findings.collect::<Vec<_>>() }))?;
+    } else {
+        if !rows.is_empty() {
+            output::table(
+                ["SERVER", "TOOL", "RULE"],
+                rows.iter().map(|row| [row.server.clone(), row.tool.clone(), row.rule.clone()]),
+            );
+            say!();
+        }
+        levelled.for_each(|(level, style, found)| say!("{style}{level}:{style:#} {found}"));
+        if faults == 0 {
+            say!("{GOOD}No faults.{GOOD:#}");
+        }
+    }
+    if faults == 0 { Ok(()) } else { Err(format!("found {}", text::count(faults, "fault")).into()) }
+}

@@ -1,0 +1,135 @@
+//! `approve`, `reject`, `edit` and `cancel`.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::args::{Approve, Edit, Reasoned};
+use super::output::{self, style_of};
+use super::{Failure, Result, look, terminal, workspace};
+use crate::action::json::{self, Duplicates};
+use crate::action::{Action, Object, text};
+use crate::config::{Size, TextFile};
+use crate::gate::{Choice, Decision, Gate, Shown};
+
+pub fn report(action: &Action) {
+    let style = style_of(action.status);
+    say!("{style}{}{style:#}: {}", action.id, text::one_line(&action.standing()));
+}
+
+/// The version that `--digest` names. Pages show the start of a digest, so that will do.
+fn named(action: &Action, digest: &str) -> Shown {
+    let is_current = digest.len() >= action.digest.short().len()
+        && action.digest.as_str().starts_with(&digest.to_lowercase());
+    Shown { digest: Some(if is_current { action.digest.clone() } else { digest.into() }), voidings: None }
+}
+
+pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
+    terminal::require("approve")?;
+    let (by, action) =
+        (workspace::user(gate)?, gate.detail(&options.action.id.as_str().into()).await?.action);
+    look::print(gate, &action);
+    let shown = match &options.digest {
+        Some(digest) => named(&action, digest),
+        None if options.yes => Shown::default(),
+        None => Shown::of(&action),
+    };
+    // One who cannot decide is not asked. The gate says why.
+    if !options.yes
+        && options.digest.is_none()
+        && action.awaits(&by.reviewer)
+        && !terminal::confirm("Approve?").await
+    {
+        return Err("Not approved. The action still waits.".into());
+    }
+    let decision = Decision {
+        by,
+        choice: Choice::Approve { grant: options.grant },
+        reason: options.action.reason,
+        shown,
+    };
+    report(&gate.decide(&action.id, decision).await?);
+    Ok(())
+}
+
+pub async fn reject(gate: &Arc<Gate>, options: Reasoned, digest: Option<String>) -> Result {
+    let (by, action) = (workspace::user(gate)?, gate.detail(&options.id.as_str().into()).await?.action);
+    let shown = digest.map_or_else(|| Shown::of(&action), |digest| named(&action, &digest));
+    report(
+        &gate
+            .decide(&action.id, Decision { by, choice: Choice::Reject, reason: options.reason, shown })
+            .await?,
+    );
+    Ok(())
+}
+
+pub async fn cancel(gate: &Arc<Gate>, options: Reasoned) -> Result {
+    report(&gate.cancel(&options.id.as_str().into(), workspace::user(gate)?, options.reason).await?);
+    Ok(())
+}
+
+pub async fn edit(gate: &Arc<Gate>, options: Edit) -> Result {
+    let (by, action) = (workspace::user(gate)?, gate.detail(&options.id.as_str().into()).await?.action);
+    let current = action.shown_arguments();
+    let save = async |arguments| gate.edit(&action.id, arguments, by.clone(), Some(Shown::of(&action))).await;
+    let edited = match options.args {
+        Some(arguments) => save(json::parse_arguments(&arguments)?).await?,
+        None if !options.set.is_empty() => save(with_changes(current.clone(), &options.set)?).await?,
+        None => {
+            let draft = in_editor(&current)?;
+            let saved = async {
+                Ok::<_, Failure>(
+                    save(json::parse_arguments(&TextFile::read_up_to(&draft, Size(64 << 20))?.text)?).await?,
+                )
+            }
+            .await;
+            if saved.is_err() {
+                remark!(
+                    "What you typed is kept in {}.",
+                    draft.keep().map_err(|error| error.error)?.display()
+                );
+            }
+            saved?
+        }
+    };
+    if edited.revision == action.revision {
+        say!("Nothing changed.");
+    } else {
+        output::diff(&json::pretty(&current), &json::pretty(&edited.shown_arguments()));
+        say!(
+            "{} is now at revision {}, and needs approval: countersign approve {0}",
+            edited.id,
+            edited.revision
+        );
+    }
+    Ok(())
+}
+
+fn with_changes(mut arguments: Object, changes: &[String]) -> Result<Object> {
+    for change in changes {
+        let (name, typed) = change.split_once('=').ok_or("--set takes NAME=VALUE")?;
+        let parsed = json::parse(typed.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4).ok();
+        let value = parsed.filter(|_| !arguments.get(name).is_some_and(Value::is_string));
+        arguments.insert(name.to_owned(), value.unwrap_or_else(|| typed.into()));
+    }
+    Ok(arguments)
+}
+
+fn in_editor(arguments: &Object) -> Result<tempfile::TempPath> {
+    if !terminal::is_present() {
+        return Err("give the new arguments as JSON or with --set; there is no terminal for an editor".into());
+    }
+    let mut draft = tempfile::Builder::new().prefix("countersign-").suffix(".json").tempfile()?;
+    writeln!(draft, "{}", output::escape_json(&json::pretty(arguments)))?;
+    let draft = draft.into_temp_path();
+    let editor = ["VISUAL", "EDITOR"]
+        .iter()
+        .find_map(|name| shlex::split(&std::env::var(name).ok()?).filter(|words| !words.is_empty()));
+    let editor = editor.unwrap_or_else(|| vec![if cfg!(windows) { "notepad" } else { "vi" }.into()]);
+    let status = std::process::Command::new(&editor[0]).args(&editor[1..]).arg(&draft).status();
+    match status.map_err(|error| format!("cannot start the editor `{}`: {error}. Set EDITOR", editor[0]))? {
+        status if status.success() => Ok(draft),
+        status => Err(format!("the editor ended with {status}, so nothing was changed").into()),
+    }
+}

@@ -1,0 +1,139 @@
+//! `explain`: the verdict on a call, and the reasons for it. It sends no call and stores nothing.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::args::Explain;
+use super::output::{self, BAD, BOLD, DIM, GOOD, WARN};
+use super::{Result, probe};
+use crate::action::{Call, Kind, Mask, Need, json, text};
+use crate::config::{Config, Diagnostic, Finding, Sources};
+use crate::gate::Tool;
+use crate::policy::{Case, Step, Target, Verdict};
+
+pub async fn run(sources: &Sources, options: Explain) -> Result {
+    let config = Arc::new(Config::load(sources)?);
+    for finding in &config.findings {
+        if let Finding::Fault(fault) = finding {
+            output::warn(fault);
+        }
+    }
+    let (policy, alias) = (&config.policy, &options.server);
+    let aliases: Vec<_> = policy.targets.iter().map(|target| target.alias.as_str()).collect();
+    let unknown =
+        || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
+    let target = policy.targets.iter().find(|target| target.alias == *alias).ok_or_else(unknown)?;
+    let call = Call {
+        kind: target.kind,
+        parent_input: options.parent_input.as_deref().map(json::parse_arguments).transpose()?,
+        ..Call::mcp(alias, &options.tool, json::parse_arguments(&options.args)?)
+    };
+    let listed = if options.offline || target.kind != Kind::McpTool {
+        None
+    } else {
+        look_up(&config, target, &call.tool).await?
+    };
+    let tool = listed.unwrap_or_else(|| Arc::new(Tool::new(&Value::Null, None)));
+    let case = Case { call: &call, definition: &tool.definition };
+    let entry = config.server_entry(alias).filter(|_| target.kind == Kind::McpTool);
+    let mut verdict = tool.doubt.iter().fold(policy.judge(case), |verdict, doubt| {
+        verdict.and(Verdict::hold(Need::anyone("fault in the policy file", doubt)))
+    });
+    if entry.is_some_and(|entry| entry.disabled || !entry.offers(&call.tool)) {
+        verdict = Verdict::Hidden;
+    }
+    let mask = entry.map(|entry| Mask::new(&entry.redact)).unwrap_or_default();
+    let message = matches!(verdict, Verdict::Hold(_)).then(|| policy.message(case, &mask));
+    let (reasons, steps) = (reasons(&verdict, &config), policy.explain(case));
+    if options.format.json {
+        return output::json(
+            &json!({ "verdict": verdict.name(), "reasons": reasons, "message": message, "rules": steps.iter().map(step_json).collect::<Vec<_>>() }),
+        );
+    }
+    let style = match verdict {
+        Verdict::Pass => GOOD,
+        Verdict::Hold(_) => WARN,
+        Verdict::Deny(_) | Verdict::Hidden => BAD,
+    };
+    say!("{}: {style}{BOLD}{}{BOLD:#}", text::one_line(&call.tool_id()), verdict.name());
+    reasons.iter().for_each(|reason| say!("  {}", text::one_line(reason)));
+    steps.iter().for_each(print_step);
+    if let Some(message) = message {
+        say!("\nThe reviewer is asked:\n  {}", text::one_line(&message));
+    }
+    Ok(())
+}
+
+/// The tool as its server lists it, since its schema gives the defaults of missing arguments.
+async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Option<Arc<Tool>>> {
+    let probed = match config.server(target) {
+        Ok(server) => probe::tools_of(config, vec![server]).await.remove(0),
+        Err(error) => Err(error.headline()),
+    };
+    let Ok(catalog) =
+        probed.inspect_err(|cause| output::warn(format!("judging without the tool's schema: {cause}")))
+    else {
+        return Ok(None);
+    };
+    let names: Vec<_> = catalog.all.iter().filter_map(|tool| tool["name"].as_str()).collect();
+    let absent = || {
+        Diagnostic::new("", format!("`{}` has no tool `{name}`, so a call would be refused", target.alias))
+            .suggest(name, &names)
+    };
+    Ok(Some(catalog.tool_named(name).ok_or_else(absent)?))
+}
+
+fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {
+    match verdict {
+        Verdict::Pass => vec!["No rule asks for approval of this call.".into()],
+        Verdict::Hidden => {
+            vec!["The tool is not among the allowed ones: it is not listed, and a call is refused.".into()]
+        }
+        Verdict::Deny(denial) => vec![format!("The rule {} denies it: {}.", denial.rule, denial.why)],
+        Verdict::Hold(requirement) => {
+            let need = |need: &Need| {
+                format!(
+                    "The rule {} needs {}: {}.",
+                    need.rule,
+                    need.describe(need.approvers.quorum, Some("the requester")),
+                    need.why
+                )
+            };
+            let now = jiff::Timestamp::now();
+            let waits = crate::action::time::between(
+                now,
+                requirement.expiry(now, config.runtime.approvals.timeout.0),
+            );
+            requirement
+                .needs
+                .iter()
+                .map(need)
+                .chain([format!("It waits for up to {}.", crate::action::time::rough(waits))])
+                .collect()
+        }
+    }
+}
+
+fn step_json(step: &Step) -> Value {
+    let matchers = step.findings.iter().map(
+        |found| json!({ "group": found.group + 1, "check": found.check, "result": found.truth.to_string() }),
+    );
+    json!({ "rule": step.rule, "place": step.place, "effect": step.effect, "result": step.truth.to_string(), "matchers": matchers.collect::<Vec<_>>() })
+}
+
+fn print_step(step: &Step) {
+    let standing = if step.truth.applies() { "applies" } else { "does not apply" };
+    say!(
+        "\nRule {BOLD}{}{BOLD:#} ({}) {standing}  {DIM}{}{DIM:#}",
+        text::one_line(&step.rule),
+        step.effect,
+        text::one_line(&step.place)
+    );
+    for (index, found) in step.findings.iter().enumerate() {
+        if index > 0 && step.findings[index - 1].group != found.group {
+            say!("  {DIM}or{DIM:#}");
+        }
+        say!("  {:7}  {}", found.truth, text::one_line(&found.check));
+    }
+}

@@ -1,0 +1,135 @@
+//! Writes servers into the policy file's text, so that what the user wrote there stays as it is.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::action::{Digest, Object};
+use crate::cli::output::escape_json;
+use crate::cli::probe::Probed;
+use crate::config::{Diagnostic, user_folders, yaml};
+
+const SKELETON: &str = include_str!("skeleton.yaml");
+
+/// A server to add.
+pub struct Addition {
+    pub alias: String,
+    pub entry: Object,
+    pub tools: Probed,
+}
+
+/// JSON is YAML too, and needs no thought about what a bare word would mean.
+fn quoted(value: impl Into<Value>) -> String {
+    escape_json(&value.into().to_string())
+}
+
+/// A file with no servers yet.
+pub fn skeleton(path: &Path) -> Result<String, Diagnostic> {
+    let id = format!("ide_{}", &Digest::of_text(&path.to_string_lossy()).short()[..6]);
+    // Written out, since an IDE and a terminal may not agree on where the data folder is.
+    let state_dir = quoted(user_folders()?.1.join(&id).to_string_lossy());
+    Ok(SKELETON.replace("WORKSPACE", &id).replace("STATE_DIR", &state_dir))
+}
+
+impl Addition {
+    /// The tools that can be named without doubt, and whether each says that it only reads. A `*` in
+    /// a name would exempt others.
+    pub fn named_tools(&self) -> Vec<(&str, bool)> {
+        let is_plain = |name: &&str| {
+            !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-./:".contains(c))
+        };
+        let mut tools = indexmap::IndexMap::new();
+        for tool in self.tools.iter().flat_map(|catalog| &catalog.all) {
+            let only_reads =
+                tool["annotations"]["readOnlyHint"] == true && tool["annotations"]["destructiveHint"] != true;
+            if let Some(name) = tool["name"].as_str().filter(is_plain) {
+                *tools.entry(name).or_insert(true) &= only_reads;
+            }
+        }
+        tools.into_iter().collect()
+    }
+
+    fn rules(&self) -> Vec<String> {
+        let mut lines = vec![format!("- alias: {}", quoted(&*self.alias)), "  approval: true".into()];
+        if self.tools.is_err() {
+            lines.push(
+                "  # It did not start, so its tools are unknown, and all of them need approval.".into(),
+            );
+            return lines;
+        }
+        let (reading, others): (Vec<_>, Vec<_>) =
+            self.named_tools().into_iter().partition(|(_, only_reads)| *only_reads);
+        lines.push("  allowed_tools:".into());
+        lines.extend(
+            reading
+                .first()
+                .map(|_| "    # The server says that these only read, so they pass. Look them over.".into()),
+        );
+        lines.extend(
+            reading.iter().map(|(name, _)| format!("    - {{ name: {}, approval: false }}", quoted(*name))),
+        );
+        lines.push("    # These need approval.".into());
+        lines.extend(others.iter().map(|(name, _)| format!("    - {}", quoted(*name))));
+        lines.push("    - \"*\"  # any other tool; without this line, it would be hidden".into());
+        lines
+    }
+
+    fn connection(&self) -> Vec<String> {
+        let mut lines = vec![format!("{}:", quoted(&*self.alias))];
+        for (key, value) in &self.entry {
+            match value {
+                Value::Object(fields) => {
+                    lines.push(format!("  {key}:"));
+                    lines.extend(
+                        fields.iter().map(|(name, value)| {
+                            format!("    {}: {}", quoted(&**name), quoted(value.clone()))
+                        }),
+                    );
+                }
+                Value::Array(items) => lines.push(format!(
+                    "  {key}: [{}]",
+                    items.iter().cloned().map(quoted).collect::<Vec<_>>().join(", ")
+                )),
+                scalar => lines.push(format!("  {key}: {}", quoted(scalar.clone()))),
+            }
+        }
+        lines
+    }
+}
+
+/// Puts `added` first under a key. `None` if the key is absent, or is not written as a block.
+fn insert(text: &str, parent: &str, key: &str, added: &[String]) -> Option<String> {
+    let root = yaml::parse(text, "").ok()?;
+    let field = root.get(parent)?.fields().ok()?.iter().find(|field| field.key == key)?;
+    let number = field.place.rsplit(':').nth(1)?.parse::<usize>().ok()?;
+    let mut lines: Vec<_> = text.lines().map(str::to_owned).collect();
+    let own = lines.get(number - 1)?.clone();
+    let (head, rest) = own.split_once(':').filter(|(head, _)| head.trim() == key)?;
+    let (value, comment) = rest.split_at(rest.find(" #").unwrap_or(rest.len()));
+    let indent_of = |line: &str| " ".repeat(line.len() - line.trim_start().len());
+    let indent = match value.trim() {
+        "" if !field.node.is_null() => indent_of(
+            lines[number..].iter().find(|line| !line.trim().is_empty() && !line.trim().starts_with('#'))?,
+        ),
+        "" | "[]" | "{}" => indent_of(&own) + "  ",
+        _ => return None,
+    };
+    lines.splice(
+        number - 1..number,
+        std::iter::once(format!("{head}:{comment}"))
+            .chain(added.iter().map(|line| format!("{indent}{line}"))),
+    );
+    let newline = if text.contains("\r\n") { "\r\n" } else { "\n" };
+    Some(lines.join(newline) + newline)
+}
+
+pub fn with(text: &str, additions: &[Addition], path: &Path) -> Result<String, Diagnostic> {
+    let rules: Vec<_> = additions.iter().flat_map(Addition::rules).collect();
+    let connections: Vec<_> = additions.iter().flat_map(Addition::connection).collect();
+    let added = insert(text, "action_space", "mcp_servers", &rules)
+        .and_then(|text| insert(&text, "x-countersign", "servers", &connections));
+    added.ok_or_else(|| {
+        Diagnostic::new(path.display(), "`init` cannot add to this file")
+            .help("it needs `mcp_servers:` under `action_space`, and `servers:` under `x-countersign`, each on a line of its own; or name a new file with --config")
+    })
+}

@@ -1,0 +1,181 @@
+//! `pending`, `show` and `history`, and an action as the terminal shows it.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::args::{Format, History};
+use super::output::{self, BOLD, DIM, WARN, style_of};
+use super::{Result, terminal, workspace};
+use crate::action::{Action, Object, Outcome, Status, json, text, time};
+use crate::gate::{ActionView, Gate};
+use crate::store::{Filter, Page};
+
+/// A list shows this much of an action's arguments.
+const BRIEF: usize = 600;
+
+/// The user's code, for a human's eyes only.
+fn code(gate: &Gate, action: &Action) -> Option<String> {
+    let user = workspace::user(gate).ok().filter(|_| terminal::is_present())?;
+    gate.code(action, &user.reviewer).map(|code| code.expose().to_owned())
+}
+
+fn fact(label: &str, value: &str) {
+    say!("  {DIM}{label:9}{DIM:#} {}", text::one_line(value));
+}
+
+/// Every line of a value is marked, so that none can pass for the terminal's own.
+fn fields(fields: &Object) {
+    for (name, value) in fields {
+        let name = text::one_line(name);
+        let shown = match value {
+            Value::String(lines) if lines.contains('\n') => lines.clone(),
+            other => json::pretty(other),
+        };
+        if shown.contains('\n') {
+            say!("    {BOLD}{name}{BOLD:#}:");
+            block(&shown);
+        } else {
+            say!("    {BOLD}{name}{BOLD:#}: {}", text::visible(&shown));
+        }
+    }
+}
+
+fn block(lines: &str) {
+    for line in text::visible(lines).split('\n') {
+        say!("      {DIM}│{DIM:#} {line}");
+    }
+}
+
+fn heading(gate: &Gate, action: &Action) {
+    let (style, left) = (style_of(action.status), time::rough(time::between(gate.now(), action.expires_at)));
+    let left = if action.status.is_unsent() { format!("  {left} left") } else { String::new() };
+    say!("{BOLD}{}{BOLD:#}", text::one_line(&action.message));
+    say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
+    fact("Tool", &[vec![action.call.tool_id()], action.requirement.risk.labels()].concat().join(" · "));
+    fact("Asked by", &action.origin.agent.describe());
+}
+
+/// All that a decision rests on.
+pub fn print(gate: &Gate, action: &Action) {
+    heading(gate, action);
+    for need in &action.requirement.needs {
+        fact("Held by", &format!("rule {}: {}", need.rule, need.why));
+    }
+    fact("Digest", &format!("{} (revision {})", action.digest, action.revision));
+    if let Some(former) = &action.former_definition {
+        say!("  {WARN}This tool's definition has changed:{WARN:#}");
+        output::diff(&json::pretty(former), &json::pretty(&action.definition));
+    }
+    if let Some(original) = &action.original {
+        say!(
+            "  {WARN}Edited by {}:{WARN:#}",
+            text::one_line(action.edited_by.as_deref().unwrap_or_default())
+        );
+        output::diff(&json::pretty(&action.mask.apply(original)), &json::pretty(&action.shown_arguments()));
+    }
+    fact("Arguments", if action.call.arguments.is_empty() { "none" } else { "" });
+    fields(&action.shown_arguments());
+    if let Some(input) = &action.call.parent_input {
+        say!("  {DIM}The delegating agent's input{DIM:#}");
+        fields(input);
+    }
+    for vote in action.votes.iter().filter(|_| action.status == Status::AwaitingApproval) {
+        fact("Vote", &format!("{} has approved", vote.reviewer.name));
+    }
+    fact("Standing", &action.standing());
+}
+
+pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
+    let actions = gate.list(Filter::status(Status::AwaitingApproval), Page::oldest(u64::MAX)).await?.actions;
+    if format.json {
+        return output::json(
+            &actions
+                .iter()
+                .map(|action| ActionView { code: code(gate, action), ..gate.view(action) })
+                .collect::<Vec<_>>(),
+        );
+    }
+    for action in &actions {
+        heading(gate, action);
+        let arguments = action.argument_lines().join(", ");
+        let brief = text::cut(&arguments, BRIEF);
+        fact("Arguments", &brief);
+        if brief != arguments || action.former_definition.is_some() {
+            say!("  {WARN}Not all of it shows here. Read it with `countersign show {}`.{WARN:#}", action.id);
+        } else if let Some(code) = code(gate, action) {
+            fact("Code", &code);
+        }
+        if action.still_needed() != ["any one reviewer"] {
+            fact("Standing", &action.standing());
+        }
+        say!();
+    }
+    match actions.len() {
+        0 => say!("Nothing is waiting."),
+        waiting => say!(
+            "{} waiting. Decide with `countersign approve ID`, `reject ID` or `watch`.",
+            text::count(waiting, "action")
+        ),
+    }
+    Ok(())
+}
+
+pub async fn show(gate: &Arc<Gate>, id: &str, format: Format) -> Result {
+    let detail = gate.detail(&id.into()).await?;
+    let code = code(gate, &detail.action);
+    if format.json {
+        return output::json(&ActionView { code, ..gate.full_view(detail) });
+    }
+    print(gate, &detail.action);
+    for (label, value) in [
+        ("Code", code),
+        ("Page", gate.review_url(&detail.action)),
+        ("Result id", detail.action.result_id.clone()),
+    ] {
+        value.inspect(|value| fact(label, value));
+    }
+    match detail.shown_outcome() {
+        Some(Outcome::Result(answer) | Outcome::Error(answer)) => {
+            fact("Outcome", "");
+            let texts: Option<Vec<_>> = answer["content"]
+                .as_array()
+                .and_then(|content| content.iter().map(|part| part["text"].as_str()).collect());
+            block(
+                &texts
+                    .filter(|texts| !texts.is_empty())
+                    .map_or_else(|| json::pretty(&answer), |texts| texts.join("\n")),
+            );
+        }
+        Some(Outcome::NotSent(cause) | Outcome::Unknown(cause)) => fact("Outcome", &cause),
+        None => {}
+    }
+    fact("Timeline", "");
+    for event in &detail.events {
+        say!("    {DIM}{}{DIM:#}  {}", time::stamp(event.at), text::one_line(&event.describe()));
+    }
+    Ok(())
+}
+
+pub async fn history(gate: &Arc<Gate>, options: History) -> Result {
+    let filter = Filter { status: options.status, tool: options.tool, run: options.run, ..Filter::default() };
+    let listing = gate.list(filter, Page::newest(options.limit)).await?;
+    if options.format.json {
+        return output::json(&listing.actions.iter().map(|action| gate.view(action)).collect::<Vec<_>>());
+    }
+    let row = |action: &Action| {
+        let by = action.resolution.as_ref().map_or(String::new(), |resolution| resolution.by.name.clone());
+        [
+            action.id.to_string(),
+            time::stamp(action.created_at),
+            action.status.to_string(),
+            by,
+            text::cut(&action.message, 70).into_owned(),
+        ]
+    };
+    if !listing.actions.is_empty() {
+        output::table(["ID", "ASKED", "STATUS", "BY", "QUESTION"], listing.actions.iter().map(row));
+    }
+    say!("{} of {}.", listing.actions.len(), text::count(listing.total, "action"));
+    Ok(())
+}

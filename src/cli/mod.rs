@@ -1,0 +1,118 @@
+//! The commands, and what they print. This layer wires the others together.
+
+#[macro_use]
+mod output;
+
+mod args;
+mod audit;
+mod check;
+mod decide;
+mod demo;
+mod explain;
+mod init;
+mod logging;
+mod look;
+mod pairing;
+mod probe;
+mod replay;
+mod serve;
+mod terminal;
+mod trust;
+mod upkeep;
+mod watch;
+mod workspace;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, Parser};
+use serde_json::json;
+
+use self::args::{Audit, Cli, Command, Schema, Serve};
+use self::output::{Failure, Result};
+use crate::config::{GovernanceFile, Runtime, Sources};
+
+/// Runs the `countersign` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let outcome = execute(Cli::parse());
+    logging::flush();
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            failure.report();
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(cli: Cli) -> Result {
+    // One client is served fastest with no hand-over between threads.
+    let mut builder = match cli.command {
+        Command::Serve(Serve { http: true, .. }) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(runtime.spawn(dispatch(cli)));
+    // A transaction that is cut off here finds its timer gone. It rolls back, and that is no news.
+    std::panic::set_hook(Box::new(|_| {}));
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    outcome.map_err(|error| Failure::from(error.to_string()))?
+}
+
+async fn dispatch(cli: Cli) -> Result {
+    let sources = || Sources::locate(cli.config.clone(), cli.runtime.clone());
+    let open = async || workspace::open(&sources()?).await;
+    match cli.command {
+        Command::Serve(options) => serve::run(&sources()?, options).await,
+        Command::Demo => demo::run().await,
+        Command::SampleServer => demo::sample_server(),
+        Command::Init(options) => init::run(&sources()?, options).await,
+        Command::Check { offline, format } => check::run(&sources()?, offline, format).await,
+        Command::Explain(options) => explain::run(&sources()?, options).await,
+        Command::Login { server } => upkeep::login(&sources()?, &server).await,
+        Command::Pending(format) => look::pending(&open().await?, format).await,
+        Command::Show { id, format } => look::show(&open().await?, &id, format).await,
+        Command::History(options) => look::history(&open().await?, options).await,
+        Command::Watch => watch::run(&open().await?).await,
+        Command::Approve(options) => decide::approve(&open().await?, options).await,
+        Command::Reject { action, digest } => decide::reject(&open().await?, action, digest).await,
+        Command::Edit(options) => decide::edit(&open().await?, options).await,
+        Command::Cancel(action) => decide::cancel(&open().await?, action).await,
+        Command::Pair { reviewer, wait } => pairing::pair(&open().await?, reviewer, wait).await,
+        Command::Link { id } => pairing::link(&open().await?, &id).await,
+        Command::Devices(options) => trust::devices(&open().await?, options).await,
+        Command::Grants(options) => trust::grants(&open().await?, options).await,
+        Command::Pins { command, format } => trust::pins(&open().await?, command, format).await,
+        Command::Audit(Audit::Verify { head, format }) => audit::verify(&open().await?, head, format).await,
+        Command::Audit(Audit::Export { format, after }) => audit::export(&open().await?, format, after).await,
+        Command::Replay { policy, format } => replay::run(&open().await?, policy, format).await,
+        Command::Migrate { to } => upkeep::migrate(&sources()?, &to).await,
+        Command::Backup { file } => upkeep::back_up(&sources()?, &file).await,
+        Command::RotateKey => upkeep::rotate_key(&open().await?).await,
+        Command::Schema { of } => output::json(&schema(of)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "countersign", &mut script);
+            output::raw(&script).map(drop)
+        }
+    }
+}
+
+fn schema(of: Schema) -> serde_json::Value {
+    match of {
+        Schema::Runtime => schemars::schema_for!(Runtime).into(),
+        Schema::Governance => schemars::schema_for!(GovernanceFile).into(),
+        Schema::Openapi => crate::web::openapi(),
+        Schema::Config => {
+            let mut generator = schemars::SchemaGenerator::default();
+            let block = generator.subschema_for::<Runtime>();
+            json!({
+                "$schema": generator.settings().meta_schema,
+                "title": "An Agent Format file with Countersign's settings",
+                "type": "object",
+                "properties": { "x-countersign": block },
+                "$defs": generator.take_definitions(true),
+            })
+        }
+    }
+}

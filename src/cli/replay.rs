@@ -1,0 +1,149 @@
+//! `replay`: what a changed policy would have done to the recorded actions.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::args::Format;
+use super::{Result, output};
+use crate::action::{Action, ActionId, Call, Proof, Status, text};
+use crate::config::{Config, Finding, Sources};
+use crate::gate::Gate;
+use crate::policy::{Case, Verdict};
+use crate::store::{Filter, Page};
+
+const BATCH: u64 = 2000;
+/// Fewer approvals than this say nothing about a habit.
+const HABIT: u64 = 3;
+
+#[derive(Serialize)]
+struct Replayed {
+    id: ActionId,
+    tool_id: String,
+    status: Status,
+    was: &'static str,
+    verdict: &'static str,
+    rules: Vec<String>,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    actions: Vec<Replayed>,
+    /// Actions whose arguments retention has removed.
+    skipped: u64,
+    always_approved: Vec<Habit>,
+}
+
+#[derive(Serialize)]
+struct Habit {
+    tool_id: String,
+    approvals: u64,
+}
+
+fn replay(action: Action, policy: &Config) -> Replayed {
+    // The call as the agent made it, which is what a policy would have met.
+    let call = Call { arguments: action.original.unwrap_or(action.call.arguments), ..action.call };
+    let verdict = policy.policy.judge(Case { call: &call, definition: &action.definition });
+    Replayed {
+        id: action.id,
+        tool_id: call.tool_id(),
+        status: action.status,
+        was: if action.requirement.needs.is_empty() { "deny" } else { "hold" },
+        verdict: verdict.name(),
+        rules: match verdict {
+            Verdict::Hold(requirement) => requirement.needs.into_iter().map(|need| need.rule).collect(),
+            Verdict::Deny(denial) => vec![denial.rule],
+            Verdict::Pass | Verdict::Hidden => Vec::new(),
+        },
+    }
+}
+
+/// Whether a human approved it as it came; `None` if no human answered.
+fn went_through_unchanged(action: &Action) -> Option<bool> {
+    let by_human = action
+        .resolution
+        .as_ref()
+        .is_some_and(|resolution| !matches!(resolution.by.proof, Proof::Agent | Proof::Policy));
+    by_human
+        .then(|| action.original.is_none() && !matches!(action.status, Status::Rejected | Status::Cancelled))
+}
+
+pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Result {
+    let changed =
+        file.map(|config| Config::load(&Sources { config, ..gate.config.sources.clone() })).transpose()?;
+    let policy = changed.as_ref().unwrap_or(&gate.config);
+    for finding in &policy.findings {
+        if let Finding::Fault(fault) = finding {
+            output::warn(fault);
+        }
+    }
+    let (mut report, mut streaks) = (Report::default(), BTreeMap::<String, Option<u64>>::new());
+    for skip in (0..).step_by(BATCH as usize) {
+        let actions = gate.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
+        if actions.is_empty() {
+            break;
+        }
+        for action in actions {
+            if let Some(unchanged) = went_through_unchanged(&action) {
+                let streak = streaks.entry(action.call.tool_id()).or_insert(Some(0));
+                *streak = streak.filter(|_| unchanged).map(|approvals| approvals + 1);
+            }
+            if action.purged { report.skipped += 1 } else { report.actions.push(replay(action, policy)) }
+        }
+    }
+    let habit = |(tool_id, streak): (String, Option<u64>)| {
+        Some(Habit { tool_id, approvals: streak.filter(|approvals| *approvals >= HABIT)? })
+    };
+    report.always_approved = streaks.into_iter().filter_map(habit).collect();
+    if format.json {
+        return output::json(&report);
+    }
+    print(&report);
+    Ok(())
+}
+
+fn print(report: &Report) {
+    let row = |action: &Replayed| {
+        [
+            action.id.to_string(),
+            action.tool_id.clone(),
+            action.status.to_string(),
+            action.was.into(),
+            action.verdict.into(),
+            action.rules.join(", "),
+        ]
+    };
+    if !report.actions.is_empty() {
+        output::table(["ID", "TOOL", "STATUS", "WAS", "WOULD", "RULES"], report.actions.iter().map(row));
+        say!();
+    }
+    let [pass, hold, deny, hidden] = ["pass", "hold", "deny", "hidden"]
+        .map(|verdict| report.actions.iter().filter(|action| action.verdict == verdict).count());
+    say!(
+        "Of {}: {pass} would pass, {hold} would be held, {deny} denied and {hidden} hidden.",
+        text::count(report.actions.len(), "action")
+    );
+    say!("Calls that passed are not recorded, so they are not replayed.");
+    if report.skipped > 0 {
+        say!(
+            "Left out, since retention has removed the arguments: {}.",
+            text::count(report.skipped, "action")
+        );
+    }
+    let overruled = report
+        .actions
+        .iter()
+        .filter(|action| action.verdict == "pass" && action.status == Status::Rejected)
+        .count();
+    if overruled > 0 {
+        output::warn(format!("this policy would have passed {}", text::count(overruled, "rejected call")));
+    }
+    for Habit { tool_id, approvals } in &report.always_approved {
+        say!(
+            "{} is always approved ({approvals} times, never rejected or edited). A condition or a grant would ask less often.",
+            text::one_line(tool_id)
+        );
+    }
+}

@@ -1,0 +1,162 @@
+//! `serve`: starts every part, and stops them in order.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::args::Serve;
+use super::{Result, logging};
+use crate::config::{Config, Diagnostic, Finding, Server, Sources};
+use crate::gate::Gate;
+use crate::proxy::{self, Mode, Proxy};
+use crate::web::{Port, Standing, Web};
+use crate::wire::{lines, stdio};
+
+/// How long the last answers get to reach a client that is leaving.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+pub async fn run(sources: &Sources, options: Serve) -> Result {
+    let config = Config::load(sources)?;
+    logging::start(config.runtime.log);
+    let (servers, channels) = (chosen_servers(&config, &options.only)?, config.channels()?);
+    for finding in config.findings.iter().chain(&config.exposures(&servers)) {
+        if let Finding::Fault(warning) | Finding::Warning(warning) = finding {
+            tracing::warn!("{warning}");
+        }
+    }
+    if options.http {
+        ensure_guarded(&config)?;
+    }
+    let mut stop = Signals::new()?;
+    let port = Arc::new(Port::to_serve(&config)?);
+    let gate = Gate::open_to_serve(config).await?;
+    let web = Arc::new(Web::new(&gate, channels.clone())?);
+    let standing = if options.http { hold(&port).await? } else { port.contend()? };
+    gate.set_base_url(port.links(&standing));
+
+    let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio });
+    let router = web.router(options.http.then(|| proxy::http::router(&proxy)));
+    tokio::spawn(port.keep(gate.clone(), router, standing));
+    tokio::spawn(gate.clone().tend());
+    for channel in channels {
+        tokio::spawn(crate::notify::run(gate.clone(), channel));
+    }
+
+    let output = if options.http {
+        let base = gate.base_url().unwrap_or_default();
+        tracing::info!("agents connect at {base}/mcp, or {base}/sse");
+        stop.next().await;
+        None
+    } else {
+        let (input, output) = stdio::streams();
+        let output = lines::Writer::new(output);
+        tokio::select! { () = proxy.serve_lines(input, output.clone()) => {}, () = stop.next() => {}, () = orphaned() => {} }
+        Some(output)
+    };
+    web.closing.cancel();
+    proxy.shut_down(gate.config.runtime.http.shutdown_grace.0, stop.next()).await;
+    match output {
+        Some(output) => drop(tokio::time::timeout(LAST_WORDS, output.close()).await),
+        None => tokio::time::sleep(LAST_WORDS / 20).await,
+    }
+    Ok(())
+}
+
+fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
+    let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
+    for absent in only.iter().filter(|alias| !aliases.contains(&alias.as_str())) {
+        tracing::warn!(
+            "{}",
+            Diagnostic::new("--only", format!("the policy has no server `{absent}`"))
+                .suggest(absent, &aliases)
+        );
+    }
+    let is_chosen = |alias: &str| only.is_empty() || only.iter().any(|chosen| chosen == alias);
+    for other in aliases.iter().filter(|alias| !is_chosen(alias)) {
+        tracing::info!("the server `{other}` is not offered here, since --only does not name it");
+    }
+    Ok(config
+        .enabled_targets()
+        .filter(|target| is_chosen(&target.alias))
+        .map(|target| config.server(target))
+        .collect::<std::result::Result<_, _>>()?)
+}
+
+/// With nothing to tell agents apart, whoever reaches the port would be `user`.
+fn ensure_guarded(config: &Config) -> Result {
+    let exposed = config.listen()?.is_some_and(|address| !address.ip().is_loopback());
+    let listen = config
+        .runtime
+        .listen
+        .as_ref()
+        .filter(|_| exposed)
+        .map(|listen| (listen.place.as_str(), "an address beyond loopback"));
+    match listen.or(config.runtime.public_url.as_ref().map(|url| (url.place(), "a `public_url`"))) {
+        Some((place, what)) if !config.identifies_agents() => {
+            let error = Diagnostic::new(
+                place,
+                format!("with {what}, `serve --http` would let anyone call the tools"),
+            );
+            Err(error.help("give each agent a token under `agents`, or set up `oidc`").into())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Agents must find this very process at the address. The process before it may take a moment to go.
+async fn hold(port: &Port) -> Result<Standing> {
+    for _ in 0..10 {
+        match port.contend()? {
+            held @ Standing::Held(..) => return Ok(held),
+            _ => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+    match port.contend()? {
+        held @ Standing::Held(..) => Ok(held),
+        Standing::Neighbour(address) => Err(format!("another Countersign process of this workspace is listening on {address}; give this one a `listen` of its own").into()),
+        Standing::Stranger(cause) => Err(format!("{cause}; change `listen`").into()),
+    }
+}
+
+/// Returns once the process that started this one is gone. Its own children may keep our input open.
+async fn orphaned() {
+    #[cfg(unix)]
+    {
+        let parent = nix::unistd::getppid();
+        while nix::unistd::getppid() == parent {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    }
+    #[cfg(not(unix))]
+    std::future::pending().await
+}
+
+/// Requests to stop.
+pub struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 3]);
+
+impl Signals {
+    #[cfg(unix)]
+    pub fn new() -> std::io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ]))
+    }
+
+    #[cfg(unix)]
+    pub async fn next(&mut self) {
+        let [interrupt, terminate, hangup] = &mut self.0;
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hangup.recv() => {} }
+    }
+
+    #[cfg(not(unix))]
+    pub fn new() -> std::io::Result<Self> {
+        Ok(Self())
+    }
+
+    #[cfg(not(unix))]
+    pub async fn next(&mut self) {
+        let _ = tokio::signal::ctrl_c().await;
+    }
+}

@@ -1,0 +1,51 @@
+//! Asks the person at the terminal.
+
+use std::io::{IsTerminal, Write};
+use std::sync::LazyLock;
+
+use tokio::sync::{Mutex, mpsc};
+
+use super::Result;
+
+/// Read on a thread of their own, so that a question can be given up.
+static LINES: LazyLock<Mutex<mpsc::UnboundedReceiver<String>>> = LazyLock::new(|| {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    std::thread::spawn(move || {
+        std::io::stdin().lines().map_while(std::io::Result::ok).try_for_each(|line| sender.send(line))
+    });
+    Mutex::new(receiver)
+});
+
+pub fn is_present() -> bool {
+    std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
+}
+
+/// Keeps a helpful agent from running, by accident, what only a human may.
+pub fn require(command: &str) -> Result {
+    if is_present() {
+        return Ok(());
+    }
+    Err(format!("`countersign {command}` needs a terminal, because only a human may run it. An agent must ask its user to. Scripts use the REST API.").into())
+}
+
+/// `None` at the end of input.
+pub async fn ask(question: &str) -> Option<String> {
+    let mut stdout = anstream::stdout();
+    let _ = write!(stdout, "{question} ").and_then(|()| stdout.flush());
+    Some(LINES.lock().await.recv().await?.trim().to_owned())
+}
+
+/// Only an explicit yes is one.
+pub async fn confirm(question: &str) -> bool {
+    ask(&format!("{question} [y/N]"))
+        .await
+        .is_some_and(|answer| matches!(answer.to_lowercase().as_str(), "y" | "yes"))
+}
+
+/// Drops what was typed before a question showed, which cannot have been meant for it.
+pub async fn forget_typing() {
+    #[cfg(unix)]
+    let _ = nix::sys::termios::tcflush(std::io::stdin(), nix::sys::termios::FlushArg::TCIFLUSH);
+    let mut lines = LINES.lock().await;
+    while lines.try_recv().is_ok() {}
+}

@@ -1,0 +1,110 @@
+//! `devices`, `grants` and `pins`.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::args::{Format, Pins, Revocable, Revoke};
+use super::output::{self, BOLD};
+use super::{Result, terminal, workspace};
+use crate::action::{Grant, json, text, time};
+use crate::gate::{Device, Gate, Pin};
+
+pub async fn devices(gate: &Arc<Gate>, options: Revocable) -> Result {
+    if let Some(Revoke::Revoke { id }) = options.command {
+        let device = gate.revoke_device(id, workspace::user(gate)?).await?;
+        say!("Revoked: {}", text::one_line(&format!("{} of {}.", device.label, device.owner.reviewer.name)));
+        return Ok(());
+    }
+    let row = |device: Device| {
+        [
+            device.id,
+            device.owner.reviewer.name,
+            device.label,
+            time::stamp(device.paired_at),
+            time::stamp(device.expires_at),
+        ]
+    };
+    let rows: Vec<_> = gate.devices().await?.into_iter().map(row).collect();
+    if options.format.json {
+        let entry = |[id, reviewer, label, paired_at, expires_at]: &[String; 5]| json!({ "id": id, "reviewer": reviewer, "label": label, "paired_at": paired_at, "expires_at": expires_at });
+        return output::json(&rows.iter().map(entry).collect::<Vec<_>>());
+    }
+    if rows.is_empty() {
+        say!("No browser is signed in. `countersign pair` adds one.");
+    } else {
+        output::table(["ID", "REVIEWER", "BROWSER", "PAIRED", "EXPIRES"], rows);
+    }
+    Ok(())
+}
+
+pub async fn grants(gate: &Arc<Gate>, options: Revocable) -> Result {
+    if let Some(Revoke::Revoke { id }) = options.command {
+        say!(
+            "Revoked: {}.",
+            text::one_line(&gate.revoke_grant(id, workspace::user(gate)?).await?.describe())
+        );
+        return Ok(());
+    }
+    let grants = gate.grants().await?;
+    if options.format.json {
+        let entry = |grant: &Grant| {
+            json!({
+                "id": grant.id, "tool_id": grant.tool_id, "granted_by": grant.by.reviewer.name, "scope": grant.describe(),
+                "agent": grant.agent.as_ref().map(|agent| &agent.name), "run_id": grant.run,
+                "created_at": time::stamp(grant.created_at), "expires_at": grant.expires_at.map(time::stamp),
+            })
+        };
+        return output::json(&grants.iter().map(entry).collect::<Vec<_>>());
+    }
+    if grants.is_empty() {
+        say!("No grant is in force. `countersign approve ID --grant run` makes one.");
+    } else {
+        output::table(
+            ["ID", "BY", "SCOPE"],
+            grants.iter().map(|grant| [grant.id.clone(), grant.by.reviewer.name.clone(), grant.describe()]),
+        );
+    }
+    Ok(())
+}
+
+fn print_change(pin: &Pin) {
+    say!("{BOLD}{}{BOLD:#} has changed:", text::one_line(&pin.tool_id));
+    output::diff(&json::pretty(&pin.accepted), &json::pretty(&pin.changed));
+    say!();
+}
+
+pub async fn pins(gate: &Arc<Gate>, command: Option<Pins>, format: Format) -> Result {
+    let pins = gate.pins().await?;
+    let mut changed: Vec<_> = pins.iter().filter(|pin| pin.changed.is_some()).collect();
+    let Some(Pins::Accept { tools, yes }) = command else {
+        if format.json {
+            return output::json(&pins);
+        }
+        changed.iter().copied().for_each(print_change);
+        let advice =
+            if changed.is_empty() { "" } else { " Calls to those are held until `countersign pins accept`." };
+        say!("{} pinned, {} changed.{advice}", text::count(pins.len(), "tool"), changed.len());
+        return Ok(());
+    };
+    terminal::require("pins accept")?;
+    let names = |name: &String, pin: &Pin| {
+        pin.tool_id == *name || pin.tool_id.split_once('.').is_some_and(|(alias, _)| alias == name)
+    };
+    if let Some(name) = tools.iter().find(|name| !changed.iter().any(|pin| names(name, pin))) {
+        return Err(format!("`{name}` has no change to accept").into());
+    }
+    changed.retain(|pin| tools.is_empty() || tools.iter().any(|name| names(name, pin)));
+    changed.iter().copied().for_each(print_change);
+    let (by, number) = (workspace::user(gate)?, text::count(changed.len(), "change"));
+    if !changed.is_empty() && !yes && !terminal::confirm(&format!("Accept {number}?")).await {
+        return Err("Nothing was accepted.".into());
+    }
+    gate.accept_pins(
+        changed.iter().filter_map(|pin| Some((pin.tool_id.clone(), pin.change_digest()?))).collect(),
+        by,
+    )
+    .await?;
+    say!("Accepted {number}.");
+    Ok(())
+}

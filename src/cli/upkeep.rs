@@ -1,0 +1,81 @@
+//! `login`, `migrate`, `backup` and `rotate-key`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Result;
+use crate::action::{Kind, text};
+use crate::config::{Config, Database, Deferred, Diagnostic, Endpoint, Sources};
+use crate::gate::Gate;
+use crate::store::Store;
+use crate::upstream::oauth;
+
+pub async fn login(sources: &Sources, alias: &str) -> Result {
+    let config = Config::load(sources)?;
+    let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
+    let unknown =
+        || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
+    let server = config.server(config.policy.target(Kind::McpTool, alias).ok_or_else(unknown)?)?;
+    let Endpoint::Remote(remote) = &server.endpoint else {
+        return Err(format!("`{alias}` is a command, and only a server with a `url` has a sign-in").into());
+    };
+    config.create_state_dir()?;
+    let show = |url: &str| say!("Open this link to sign in to `{alias}`:\n\n  {}\n", text::one_line(url));
+    oauth::login(&server, remote, show)
+        .await
+        .map_err(|cause| format!("not signed in to `{alias}`: {cause}"))?;
+    say!("Signed in to `{alias}`. The tokens are kept for you alone, and refreshed.");
+    Ok(())
+}
+
+/// The workspace's SQLite file, which must exist.
+fn sqlite_file(config: &Config) -> Result<PathBuf> {
+    match Some(config.sqlite_file()).filter(|file| file.exists()) {
+        Some(file) => Ok(file),
+        None => Err(format!("there is no SQLite store at {}", config.sqlite_file().display()).into()),
+    }
+}
+
+pub async fn migrate(sources: &Sources, to: &str) -> Result {
+    let config = Config::load(sources)?;
+    let target = Database::postgres(Deferred::new(to, "--to").secret()?)?;
+    let source = Store::open(&Database::Sqlite(sqlite_file(&config)?), &config.workspace).await?;
+    let rows = source.move_to(&Store::open(&target, &config.workspace).await?).await?;
+    say!(
+        "Moved {} to PostgreSQL. The SQLite file is kept, and can no longer be served.",
+        text::count(rows, "row")
+    );
+    say!("Set `database` to that URL.");
+    if config.runtime.signing_key.is_none() {
+        say!(
+            "Replicas on other machines need the key in {} as `signing_key`: its first line, and any others as `previous_signing_keys`.",
+            config.key_file().display()
+        );
+    }
+    Ok(())
+}
+
+pub async fn back_up(sources: &Sources, target: &Path) -> Result {
+    let config = Config::load(sources)?;
+    if config.runtime.database.is_some() {
+        return Err("this workspace is in PostgreSQL; back it up with pg_dump".into());
+    }
+    Store::back_up(&sqlite_file(&config)?, target).await?;
+    say!("Copied the store to {}.", target.display());
+    if config.runtime.signing_key.is_none() {
+        say!(
+            "Its links and audit trail verify only with {}. Back that up too, somewhere else.",
+            config.key_file().display()
+        );
+    }
+    Ok(())
+}
+
+pub async fn rotate_key(gate: &Arc<Gate>) -> Result {
+    gate.rotate_key().await?;
+    say!(
+        "A new key signs from now on. The earlier ones stay in {}, so old links and audit events still verify.",
+        gate.config.key_file().display()
+    );
+    Ok(())
+}
