@@ -1,0 +1,29 @@
+//! Tests through the built binary. Each guard is tested by what the upstream received.
+#![cfg(unix)]
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+#[macro_use]
+mod support;
+
+mod asks;
+mod audit;
+mod channels;
+mod chat;
+mod commands;
+mod crash;
+mod documents;
+mod faults;
+mod files;
+mod governance;
+mod holding;
+mod http;
+mod init;
+mod limits;
+mod pages;
+mod pins;
+mod postgres;
+mod processes;
+mod relay;
+mod remote;
+mod rest;
+mod stored;
