@@ -1,12 +1,16 @@
-// Lint rules for the interop tests.
-import { defineConfig } from "eslint/config";
+// Lint rules for the interop tests and the pages' script. ESLint sees nothing above its working directory, so
+// `npm run check` runs it from the repository's root.
+import js from "@eslint/js";
+import { defineConfig, globalIgnores } from "eslint/config";
 import tseslint from "typescript-eslint";
 
-export default defineConfig({
-  files: ["**/*.ts"],
-  extends: [tseslint.configs.recommendedTypeChecked],
-  languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+export default defineConfig(globalIgnores(["**/.venv/"]), {
+  files: ["**/*.ts", "**/live.js"],
+  extends: [js.configs.recommended, tseslint.configs.recommendedTypeChecked],
+  languageOptions: { parserOptions: { project: "tsconfig.json", tsconfigRootDir: import.meta.dirname } },
   rules: {
+    // tsc does this, and knows the browser's globals.
+    "no-undef": "off",
     "@typescript-eslint/no-floating-promises": [
       "error",
       {
