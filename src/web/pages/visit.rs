@@ -87,7 +87,7 @@ impl Visit {
     }
 
     async fn identify(&mut self) -> Result<(), GateError> {
-        for cookie in self.cookies(DEVICE_COOKIE).take(4).map(str::to_owned).collect::<Vec<_>>() {
+        for cookie in self.cookies(DEVICE_COOKIE).take(16).map(str::to_owned).collect::<Vec<_>>() {
             self.device = self.device.take().or(self.web.gate.device_for(&cookie).await?);
         }
         Ok(())
@@ -119,25 +119,26 @@ impl Visit {
     }
 
     /// Browsers share cookies among the ports of a host, so each workspace has names of its own.
+    fn cookie_prefix(&self, kind: &str) -> String {
+        format!("countersign_{kind}_{}_", Digest::of_text(&self.web.gate.config.workspace).short())
+    }
+
+    /// Two stores with one `metadata.id` must not overwrite each other's cookie. Either name is read,
+    /// so that a browser stays signed in when its store moves.
     fn cookie_name(&self, kind: &str) -> String {
-        let config = &self.web.gate.config;
-        let place = if config.runtime.database.is_some() {
-            Cow::Borrowed("")
-        } else {
-            config.state_dir.to_string_lossy()
-        };
-        format!("countersign_{kind}_{}", Digest::of(&serde_json::json!([config.workspace, place])).short())
+        self.cookie_prefix(kind)
+            + &Digest::of_text(&self.web.gate.config.state_dir.to_string_lossy()).short()[..4]
     }
 
     pub fn cookies(&self, kind: &str) -> impl Iterator<Item = &str> {
-        let name = self.cookie_name(kind);
+        let prefix = self.cookie_prefix(kind);
         let pairs = self
             .headers
             .get_all(COOKIE)
             .iter()
             .filter_map(|header| header.to_str().ok())
             .flat_map(|header| header.split(';'));
-        pairs.filter_map(move |pair| pair.trim().strip_prefix(&name)?.strip_prefix('='))
+        pairs.filter_map(move |pair| Some(pair.trim().strip_prefix(&prefix)?.split_once('=')?.1))
     }
 
     /// It is set from a page at the gate's root, so its default path is the gate's own prefix.
