@@ -310,7 +310,10 @@ fn release_judges_under_the_files_as_they_are_then() {
     world.approve(&waiting);
     world.await_log("No call runs until the policy can be read");
     assert_has!(agent.call("read", json!({})).text(), "NOT RUN", "cannot read its policy");
-    assert_eq!((world.calls_to("up").len(), &world.get(&format!("/approvals/{waiting}"))["status"]), (0, &json!("approved")));
+    assert_eq!(
+        (world.calls_to("up").len(), &world.get(&format!("/approvals/{waiting}"))["status"]),
+        (0, &json!("approved"))
+    );
     world.govern(rules);
     assert_eq!(agent.collect(&waiting).status(), "executed");
     assert!(world.events().iter().filter(|event| event["kind"] == "policy_changed").count() >= 2);

@@ -1,1 +1,123 @@
-//! x
+//! What earlier releases stored must open, whole. `tests/data/store-N.sql` is a store as version N
+//! of the schema wrote it, with an action in every status. Those files never change.
+
+use crate::support::*;
+
+const STATUSES: [&str; 9] = [
+    "awaiting_approval",
+    "approved",
+    "executing",
+    "executed",
+    "failed",
+    "outcome_unknown",
+    "rejected",
+    "expired",
+    "cancelled",
+];
+
+fn world() -> World {
+    let century = "36000d";
+    let settings = json!({
+        "signing_key": "the key of the stored fixtures", "servers": { "up": { "redact": ["pin"] } },
+        "approvals": { "timeout": century, "link_ttl": century, "device_ttl": century },
+    });
+    World::new().with(settings).with_agents().governed(json!([
+        { "name": "two", "match": { "tool": "pay" }, "approvers": { "quorum": 2 } },
+        { "name": "brief", "condition": { "args_match": { "brief": true } }, "timeout": "1s" },
+    ]))
+}
+
+#[test]
+fn a_store_of_version_1_opens_whole_and_its_links_still_decide() {
+    let (world, dump) = (world(), include_str!("../data/store-1.sql"));
+    std::fs::create_dir(world.path("state")).unwrap();
+    world.database().execute_batch(dump).unwrap();
+    let noted = |name: &str| capture(&format!("-- {name}: (.*)"), dump);
+    let history = world.run(&["history", "--json"]).json();
+    let of = |status: &str| {
+        history
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|action| action["status"] == status)
+            .unwrap_or_else(|| panic!("no {status}"))
+    };
+    let [waiting, _, executing, executed, ..] = STATUSES.map(|status| of(status)["id"].as_str().unwrap());
+    world.run(&["audit", "verify", "--head", &noted("head")]).succeeded();
+    assert_has!(
+        world.run(&["devices"]).succeeded()
+            + &world.run(&["grants"]).succeeded()
+            + &world.run(&["pins"]).succeeded(),
+        "carol",
+        "up.erase",
+        "4 tools pinned"
+    );
+    assert_eq!(
+        of("awaiting_approval")["arguments"].to_string(),
+        r#"{"to":"Zoë","amount":1.10,"pin":"[redacted]"}"#
+    );
+    assert_eq!(
+        (&of("awaiting_approval")["revision"], &of("rejected")["reason"]),
+        (&json!(2), &json!("not today"))
+    );
+
+    let _proxy = world.serve_http();
+    world.await_status(executing, "outcome_unknown");
+    assert_has!(world.call("bot", "await_action", json!({ "action_id": executed })).text(), "up ran send");
+    assert_has!(Response::get(&world.url(&noted("link"))).is(200), "Zoë", "bob has approved");
+    assert_eq!(
+        world.call("bot", "approve_action", json!({ "action_id": waiting, "code": "wrong" })).status(),
+        "awaiting_approval"
+    );
+    assert_has!(
+        Browser::default().decide(&world.url(&noted("link")), "reject").is(200),
+        "Rejected by carol with a personal link"
+    );
+    world.run(&["audit", "verify", "--head", &noted("head")]).succeeded();
+}
+
+#[test]
+#[ignore = "writes the store for a new schema version, to the file that COUNTERSIGN_NEW_STORE names; needs sqlite3"]
+fn write_a_store_with_an_action_in_every_status() {
+    let world = world();
+    let mut proxy = world.serve_http();
+    let hold = |tool, arguments| world.call("bot", tool, arguments).id();
+    let outcomes = [
+        (json!({}), "executed"),
+        (json!({ "do": "fail", "error": { "code": 1, "message": "No." } }), "failed"),
+        (json!({ "do": "crash" }), "outcome_unknown"),
+        (json!({ "do": "block" }), "executing"),
+    ];
+    for (arguments, status) in outcomes {
+        let id = hold("send", arguments);
+        world.approve(&id);
+        world.await_status(&id, status);
+    }
+    world
+        .respond(
+            "bob",
+            &hold("send", json!({ "n": 1 })),
+            json!({ "status": "rejected", "reason": "not today" }),
+        )
+        .is(200);
+    world.run(&["cancel", &hold("send", json!({ "n": 2 }))]).succeeded();
+    hold("send", json!({ "brief": true }));
+    until("the expiry", || world.events().iter().any(|event| event["kind"] == "expired"));
+    let (approved, waiting) =
+        (hold("send", json!({ "n": 3 })), hold("pay", json!({ "to": "A", "pin": "1234" })));
+    let edited: Value = serde_json::from_str(r#"{"to":"Zoë","amount":1.10,"pin":"[redacted]"}"#).unwrap();
+    world.respond("bob", &waiting, json!({ "status": "approved", "modified_arguments": edited })).is(200);
+    world.api("alice", "PUT /agent/test/tools/up.erase/approval", json!({ "enabled": false })).is(200);
+    world.browser_of("carol");
+    proxy.kill();
+    world.typed(&["approve", &approved, "--yes"]).succeeded();
+    let link = capture(r"(/r/\S+)", &world.clone().with(json!({ "user": "carol" })).personal_link(&waiting));
+    let head = capture(r"head: (\S+)", &world.run(&["audit", "verify"]).succeeded());
+    let version: i64 = world.database().pragma_query_value(None, "user_version", |row| row.get(0)).unwrap();
+    let dump = Output::of(&mut world.shell("sqlite3 state/countersign.db .dump")).succeeded();
+    std::fs::write(
+        std::env::var("COUNTERSIGN_NEW_STORE").unwrap(),
+        format!("-- link: {link}\n-- head: {head}\nPRAGMA user_version = {version};\n{dump}"),
+    )
+    .unwrap();
+}

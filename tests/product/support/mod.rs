@@ -15,7 +15,9 @@ macro_rules! assert_lacks {
 }
 
 mod agent;
+mod load;
 mod mock;
+mod postgres;
 mod terminal;
 mod web;
 mod world;
@@ -25,13 +27,15 @@ use std::time::{Duration, Instant};
 pub use serde_json::{Value, json};
 
 pub use self::agent::{Agent, MODERN, modern_meta};
+pub use self::load::{Ledger, Random};
 pub use self::mock::{Mock, Received, Reply};
+pub use self::postgres::Postgres;
 pub use self::terminal::Output;
 pub use self::web::{Browser, Response, request};
 pub use self::world::{Process, World, upstream_program};
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits for something that another process brings about.
 #[track_caller]

@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::*;
 
-pub const PROGRAM: &str = env!("CARGO_BIN_EXE_countersign");
+const PROGRAM: &str = env!("CARGO_BIN_EXE_countersign");
 
 pub fn upstream_program() -> &'static Path {
     static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -23,8 +23,10 @@ pub fn upstream_program() -> &'static Path {
     &PATH
 }
 
+#[derive(Clone)]
 pub struct World {
-    folder: tempfile::TempDir,
+    folder: Arc<tempfile::TempDir>,
+    state: String,
     pub policy: Value,
     pub env: Vec<(String, String)>,
 }
@@ -57,7 +59,12 @@ impl World {
     /// One server, `up`. Its `read` passes, and its other tools are held. The user is alice, and each
     /// person's token is `NAME-token`.
     pub fn new() -> Self {
-        let mut world = Self { folder: tempfile::tempdir().unwrap(), policy: Value::Null, env: Vec::new() };
+        let mut world = Self {
+            folder: tempfile::tempdir().unwrap().into(),
+            state: "state".into(),
+            policy: Value::Null,
+            env: Vec::new(),
+        };
         let person = |name: &str, roles: &[&str]| json!({ "name": name, "roles": roles, "token": format!("{name}-token"), "slack_user": format!("U{name}") });
         world.policy = json!({
             "schema_version": "1.0.0",
@@ -67,7 +74,7 @@ impl World {
             "action_space": { "mcp_servers": [{ "alias": "up", "approval": true, "allowed_tools": [{ "name": "read", "approval": false }, "*"] }] },
             "x-countersign": {
                 "servers": { "up": world.server("up", &[]) },
-                "state_dir": "state",
+                "state_dir": "${STATE:-state}",
                 "user": "alice",
                 "reviewers": [person("alice", &["admin", "finance"]), person("bob", &["finance"]), person("carol", &["finance"]), person("eve", &[])],
             },
@@ -134,6 +141,13 @@ impl World {
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.into(), value.into()));
         self
+    }
+
+    /// The same workspace as another host has it: with a state folder and a port of its own.
+    pub fn replica(&self, name: &str) -> Self {
+        let mut replica = self.clone().env("STATE", name);
+        replica.state = name.into();
+        replica
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -207,7 +221,7 @@ impl World {
     pub fn url(&self, path: &str) -> String {
         let is_address = |file: &PathBuf| file.extension().is_some_and(|end| end == "address");
         let address = eventually("an address", || {
-            let folder = std::fs::read_dir(self.path("state"))
+            let folder = std::fs::read_dir(self.path(&self.state))
                 .ok()?
                 .flatten()
                 .find(|entry| entry.file_name().to_string_lossy().starts_with("web-"))?;
