@@ -15,6 +15,8 @@ mod runtime;
 mod server;
 mod sources;
 pub mod state_dir;
+#[cfg(test)]
+mod tests;
 mod text_file;
 mod typed;
 mod units;
@@ -26,6 +28,8 @@ use std::path::{Path, PathBuf};
 pub use channel::{Channel, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, expand_home};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use governance::Governance;
 pub use governance::GovernanceFile;
 pub use pasted::normalise_entry;
 pub use people::Bearer;

@@ -11,7 +11,7 @@ mod sql;
 mod sqlite;
 mod tallies;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 mod transfer;
 
 use std::sync::Arc;

@@ -1,1 +1,270 @@
+//! One suite for both engines.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::*;
+use crate::action::{
+    Action, Actor, Agent, Call, EventKind, Mask, Origin, Outcome, Secret, Status, json, random_text,
+};
+
+/// Two handles on one fresh workspace, as two processes would have, and one on a neighbouring workspace.
+struct Stores {
+    one: Store,
+    two: Store,
+    foreign: Store,
+}
+
+macro_rules! on_both_engines {
+    ($($test:ident),* $(,)?) => {
+        mod on_sqlite {$(
+            #[tokio::test]
+            async fn $test() {
+                let folder = tempfile::tempdir().unwrap();
+                super::$test(super::open(super::Database::Sqlite(folder.path().join("test.db"))).await).await;
+            }
+        )*}
+
+        mod on_postgres {$(
+            #[tokio::test]
+            #[ignore = "needs a PostgreSQL URL in COUNTERSIGN_TEST_POSTGRES"]
+            async fn $test() {
+                let url = super::Secret::new(std::env::var("COUNTERSIGN_TEST_POSTGRES").unwrap());
+                super::$test(super::open(super::Database::Postgres(url)).await).await;
+            }
+        )*}
+    };
+}
+
+on_both_engines!(
+    a_record_reads_back_exactly,
+    a_failed_transaction_changes_nothing,
+    of_racing_claims_one_succeeds,
+    a_claim_needs_approval_digest_time_and_a_lease,
+    filters_pages_and_totals_agree,
+    workspaces_are_apart,
+    racing_writers_make_one_chain,
+    documents_expire,
+    a_message_goes_to_one_sender_in_order,
+    a_commit_is_heard_in_the_other_process,
+);
+
+async fn open(database: Database) -> Stores {
+    let (name, other) = (random_text(12), random_text(12));
+    let (one, two, foreign) = tokio::try_join!(
+        Store::open(&database, &name),
+        Store::open(&database, &name),
+        Store::open(&database, &other)
+    )
+    .unwrap();
+    tokio::try_join!(one.enlist(), two.enlist()).unwrap();
+    Stores { one, two, foreign }
+}
+
+fn keys() -> Arc<Keyring> {
+    Arc::new(Keyring::new("w", Secret::new("key"), Vec::new()))
+}
+
+async fn write<T: Send + 'static>(
+    store: &Store,
+    body: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
+) -> T {
+    store.write(Some(keys()), body).await.unwrap()
+}
+
+fn park(tx: &mut Tx<'_>, tool: &str) -> Result<Action, StoreError> {
+    let origin = Origin {
+        agent: Agent::remote("token", "bot", Some("alice")),
+        run: "run".into(),
+        process: tx.process.clone(),
+        site: String::new(),
+    };
+    let arguments =
+        json::parse_arguments(r#"{"z": 1.10, "nul": "\u0000'; --", "big": 123456789012345678901234567890}"#)
+            .unwrap();
+    let action = Action::new(
+        "w",
+        origin,
+        Call::mcp("up", tool, arguments),
+        Mask::default(),
+        tx.now,
+        Duration::from_secs(60),
+    );
+    tx.insert(&action)?;
+    tx.record(EventKind::Requested, Some(&action.id), &Actor::system(), json!({})).map(|()| action)
+}
+
+fn approved(tx: &mut Tx<'_>) -> Result<Action, StoreError> {
+    let mut action = park(tx, "send")?;
+    tx.advance(&mut action, Status::Approved).map(|()| action)
+}
+
+async fn a_record_reads_back_exactly(stores: Stores) {
+    let outcome = Outcome::Result(json!({ "text": "é\u{0}" }));
+    let stored = outcome.clone();
+    let action = write(&stores.one, move |tx| {
+        park(tx, "se\0nd").and_then(|action| tx.set_outcome(&action.id, Some(&stored)).map(|()| action))
+    })
+    .await;
+    let id = action.id.clone();
+    assert_eq!(
+        write(&stores.two, move |tx| Ok((tx.action(&id)?, tx.outcome(&id)?))).await,
+        (Some(action), Some(outcome))
+    );
+}
+
+async fn a_failed_transaction_changes_nothing(stores: Stores) {
+    let failed = stores
+        .one
+        .write(Some(keys()), |tx| {
+            park(tx, "send").and_then(|mut action| tx.advance(&mut action, Status::Executing))
+        })
+        .await;
+    assert!(matches!(failed, Err(StoreError::Refused(_))));
+    let found =
+        write(&stores.one, |tx| Ok((tx.action_ids(&Filter::default())?, tx.stored_head()?, tx.totals()?)))
+            .await;
+    assert_eq!(found, Default::default());
+}
+
+async fn of_racing_claims_one_succeeds(stores: Stores) {
+    let action = write(&stores.one, approved).await;
+    let claim = |store| {
+        let mut action = action.clone();
+        write(store, move |tx| tx.claim(&mut action))
+    };
+    let claims = futures::future::join_all([&stores.one, &stores.two].repeat(5).into_iter().map(claim)).await;
+    assert_eq!(claims.iter().filter(|claimed| **claimed).count(), 1);
+}
+
+async fn a_claim_needs_approval_digest_time_and_a_lease(stores: Stores) {
+    assert!(!write(&stores.one, |tx| park(tx, "send").and_then(|mut waiting| tx.claim(&mut waiting))).await);
+    let mut action = write(&stores.one, approved).await;
+    let mut other = action.clone();
+    other.digest = "other".into();
+    assert!(!write(&stores.one, move |tx| tx.claim(&mut other)).await);
+    stores.one.set_clock_ahead(60_000);
+    assert_eq!(
+        write(&stores.one, move |tx| Ok((tx.claim(&mut action)?, tx.overdue(10)?.len()))).await,
+        (false, 2)
+    );
+    let unlisted = stores
+        .foreign
+        .write(Some(keys()), |tx| approved(tx).and_then(|mut action| tx.claim(&mut action)))
+        .await;
+    assert!(unlisted.unwrap_err().to_string().contains("lease"));
+}
+
+async fn filters_pages_and_totals_agree(stores: Stores) {
+    write(&stores.one, |tx| {
+        let mut actions =
+            ["a", "b", "a", "a"].into_iter().map(|tool| park(tx, tool)).collect::<Result<Vec<_>, _>>()?;
+        tx.advance(&mut actions[0], Status::Rejected)?;
+        let waiting = Filter {
+            tool: Some("up.a".into()),
+            requester: Some("alice".into()),
+            ..Filter::status(Status::AwaitingApproval)
+        };
+        assert_eq!(tx.actions(&waiting, Page::oldest(u64::MAX))?, actions[2..]);
+        assert_eq!(tx.actions(&waiting, Page { skip: 1, ..Page::newest(1) })?, actions[2..3]);
+        assert_eq!(
+            [
+                tx.count_actions(&waiting)?,
+                tx.count_actions(&Filter::default())?,
+                tx.waiting_for("token:bot")?
+            ],
+            [2, 4, 3]
+        );
+        assert_eq!(tx.latest_like("token:bot", &actions[0].fingerprint)?.as_ref(), Some(&actions[3]));
+        assert_eq!((tx.figures_by_tool()?["up.a"].rejected, tx.figures_by_day(2)?[1].1.requested), (1, 4));
+        Ok(())
+    })
+    .await;
+}
+
+async fn workspaces_are_apart(stores: Stores) {
+    let action = write(&stores.one, |tx| tx.put(&Note(None)).and_then(|()| approved(tx))).await;
+    write(&stores.foreign, move |tx| {
+        assert!(
+            tx.action(&action.id)?.is_none()
+                && tx.chain_after(0, 10)?.is_empty()
+                && tx.documents::<Note>()?.is_empty()
+        );
+        assert!(tx.save(&action).is_err());
+        Ok(())
+    })
+    .await;
+}
+
+async fn racing_writers_make_one_chain(stores: Stores) {
+    futures::future::join_all(
+        [&stores.one, &stores.two].repeat(10).into_iter().map(|store| write(store, approved)),
+    )
+    .await;
+    let (links, stored) = write(&stores.one, |tx| Ok((tx.chain_after(0, 100)?, tx.stored_head()?))).await;
+    let mut head = Head::default();
+    links.iter().for_each(|link| drop(head.follow(link, &keys()).unwrap()));
+    assert_eq!((head.seq, head), (20, stored));
+}
+
+#[derive(Serialize, Deserialize)]
+struct Note(Option<Timestamp>);
+
+impl Document for Note {
+    const KIND: &'static str = "note";
+
+    fn id(&self) -> String {
+        self.0.is_some().to_string()
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        self.0
+    }
+}
+
+async fn documents_expire(stores: Stores) {
+    write(&stores.one, |tx| {
+        tx.put(&Note(None)).and_then(|()| tx.put(&Note(Some(time::after(tx.now, Duration::from_secs(60))))))
+    })
+    .await;
+    let look = |tx: &mut Tx<'_>| Ok((tx.documents::<Note>()?.len(), tx.has_expired_documents()?));
+    stores.two.set_clock_ahead(60_000);
+    assert_eq!([write(&stores.one, look).await, write(&stores.two, look).await], [(2, false), (1, true)]);
+    write(&stores.two, |tx| tx.drop_expired_documents()).await;
+    assert_eq!(write(&stores.one, look).await, (1, false));
+}
+
+async fn a_message_goes_to_one_sender_in_order(stores: Stores) {
+    write(&stores.one, |tx| {
+        let id = park(tx, "send")?.id;
+        tx.enqueue("hook", &id, Topic::Requested)?;
+        tx.record(EventKind::Expired, Some(&id), &Actor::system(), json!({}))?;
+        tx.enqueue("hook", &id, Topic::Changed)
+    })
+    .await;
+    let lease = |store| write(store, |tx| tx.lease_delivery("hook"));
+    let first = lease(&stores.one).await.unwrap();
+    assert_eq!((first.topic, lease(&stores.two).await), (Topic::Requested, None));
+    write(&stores.one, move |tx| tx.settle_delivery(&first, Some(tx.now))).await;
+    let again = lease(&stores.two).await.unwrap();
+    assert_eq!((again.topic, again.attempts), (Topic::Requested, 1));
+    write(&stores.two, move |tx| tx.settle_delivery(&again, None)).await;
+    assert_eq!(lease(&stores.one).await.unwrap().topic, Topic::Changed);
+}
+
+async fn a_commit_is_heard_in_the_other_process(stores: Stores) {
+    let mut heard = stores.two.changes().0;
+    // The listener may still be connecting, so the hint is given until it arrives.
+    for _ in 0..600 {
+        let id = write(&stores.one, approved).await.id;
+        while let Ok(Ok(change)) = tokio::time::timeout(Duration::from_millis(100), heard.recv()).await {
+            if change.approved && change.actions.contains(&id) {
+                return assert_eq!(write(&stores.two, |tx| tx.living_processes()).await.len(), 2);
+            }
+        }
+    }
+    panic!("no hint arrived");
+}

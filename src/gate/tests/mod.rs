@@ -1,0 +1,121 @@
+//! The real gate on a real store, with a clock that the tests move.
+
+mod model;
+mod scenes;
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::*;
+use crate::action::{Action, ActionId, Agent, Call, Human, Proof, json};
+use crate::config::Sources;
+
+/// `free` passes, `one` needs any reviewer, and `two` needs two from finance other than alice. An
+/// `n` over 8 is denied.
+const POLICY: &str = "
+metadata: { id: test }
+action_space:
+  mcp_servers: [{ alias: up, approval: true, allowed_tools: [{ name: free, approval: false }, one, two] }]
+x-countersign:
+  servers: { up: { command: none } }
+  state_dir: state
+  policy_registry: policies
+  approvals: { timeout: 1h }
+  reviewers: [{ name: alice, roles: [admin, finance] }, { name: bob, roles: [finance] }, { name: carol, roles: [finance] }, { name: eve }]
+";
+const GOVERNANCE: &str = "
+applies_to: always
+rules:
+  - { name: two, match: { tool: two }, approvers: { roles: [finance], quorum: 2 } }
+  - { name: cap, condition: { args_match: { n: { gt: 8 } } }, action: deny }
+";
+
+struct Bench {
+    folder: tempfile::TempDir,
+    gate: Arc<Gate>,
+    runs: [Arc<Run>; 2],
+    seconds_ahead: i64,
+}
+
+/// Agent 0 acts for alice, and agent 1 for nobody.
+fn agent(index: usize) -> Agent {
+    Agent::remote("token", &index.to_string(), (index == 0).then_some("alice"))
+}
+
+fn arguments(n: u64) -> crate::action::Object {
+    json::object(json!({ "n": n }))
+}
+
+fn tool(name: &str) -> Arc<Tool> {
+    Arc::new(Tool::new(
+        &json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }),
+        None,
+    ))
+}
+
+impl Bench {
+    async fn new(policy: &str) -> Self {
+        // Durability has its own tests, and memory is much quicker to sync.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        std::fs::create_dir(folder.path().join("policies")).unwrap();
+        std::fs::write(folder.path().join("policies/org.yaml"), GOVERNANCE).unwrap();
+        std::fs::write(folder.path().join("policy.yaml"), policy).unwrap();
+        Self { gate: Self::open(&folder).await, folder, runs: Default::default(), seconds_ahead: 0 }
+    }
+
+    async fn open(folder: &tempfile::TempDir) -> Arc<Gate> {
+        Gate::open_to_serve(
+            Config::load(&Sources { config: folder.path().join("policy.yaml"), runtime: None }).unwrap(),
+        )
+        .await
+        .unwrap()
+    }
+
+    async fn restart(&mut self) {
+        (self.gate, self.runs) = (Self::open(&self.folder).await, Default::default());
+        self.jump(0);
+        self.gate.sweep().await.unwrap();
+    }
+
+    fn jump(&mut self, seconds: i64) {
+        self.seconds_ahead += seconds;
+        self.gate.store.set_clock_ahead(self.seconds_ahead * 1000);
+    }
+
+    fn rewrite(&self, file: &str, text: &str) {
+        std::fs::write(self.folder.path().join(file), text).unwrap();
+        self.gate.refresh_files();
+    }
+
+    fn human(&self, name: &str) -> Human {
+        self.gate.human(name, Proof::ApiToken).unwrap()
+    }
+
+    async fn propose(&self, by: usize, name: &str, n: u64, context: Value) -> Result<Submitted> {
+        let proposal = Proposal {
+            call: Call::mcp("up", name, arguments(n)),
+            context: json::object(context),
+            tool: tool(name),
+        };
+        match self.gate.pass(proposal, &self.runs[by]).await {
+            Ok(cleared) => Ok(Submitted::Passed(cleared)),
+            Err(proposal) => {
+                self.gate.submit(*proposal, agent(by), self.runs[by].clone(), String::new()).await
+            }
+        }
+    }
+
+    async fn decide(&self, id: &ActionId, name: &str, choice: Choice, shown: Shown) -> Result<Action> {
+        self.gate.decide(id, Decision { by: self.human(name), choice, reason: None, shown }).await
+    }
+
+    async fn action(&self, id: &ActionId) -> Action {
+        self.gate.detail(id).await.unwrap().action
+    }
+
+    /// What would go on the wire, if the claim succeeds.
+    async fn claim(&self, id: &ActionId, name: &str) -> Option<crate::action::Object> {
+        self.gate.claim(id, tool(name)).await.ok().flatten().map(|cleared| cleared.spend(Clone::clone).0)
+    }
+}
