@@ -6,6 +6,9 @@
 mod action;
 mod cli;
 mod config;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod gate;
 mod notify;
 mod policy;
