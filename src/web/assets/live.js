@@ -33,13 +33,15 @@ function showTimes() {
   }
 }
 
-/** Replaces a region's content. A box stays ticked only if it still names the same version.
+/** Replaces a region's content. A box keeps its tick and the focus only if it still names the same version.
  * @param {Element} region @param {Element} fresh @returns {void} */
 function replace(region, fresh) {
   const ticked = new Set([...region.querySelectorAll("input")].filter((box) => box.checked).map((box) => box.value));
+  const focused = region.querySelector("input:focus")?.getAttribute("value");
   region.replaceChildren(...fresh.childNodes);
   for (const box of region.querySelectorAll("input")) {
     if (box.type === "checkbox") box.checked = ticked.has(box.value);
+    if (box.value === focused) box.focus({ preventScroll: true });
   }
 }
 

@@ -29,6 +29,17 @@ test("calls appear and leave by themselves, and ticks and a typed reason stay", 
   assert.equal(loads, 0);
 });
 
+test("the keyboard keeps its place when a call arrives", async (t) => {
+  const { agent, page } = await pairedReviewer(t);
+  await agent.hold("transfer", payment(10));
+  await page.getByLabel("Send 10 to").focus();
+  await agent.hold("transfer", payment(20));
+  await sees(page, "2 waiting");
+
+  await page.keyboard.press("Space");
+  assert.equal(await page.getByLabel("Send 10 to").isChecked(), true);
+});
+
 test("a bulk decision covers the ticked calls and no other", async (t) => {
   const { world, agent, page } = await pairedReviewer(t);
   const hold = (amount: number) => agent.hold("transfer", payment(amount));
