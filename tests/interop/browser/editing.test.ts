@@ -41,6 +41,12 @@ test("an invalid edit keeps what was typed, and marks the field", async (t) => {
   await sees(page, "revision 1");
 });
 
+test("a refused edit is explained in whole sentences", async (t) => {
+  const { agent, page } = await pairedReviewer(t);
+  await editAmount(page, await agent.hold("transfer", PAYMENT), "12,50");
+  assert.doesNotMatch(await page.getByRole("alert").innerText(), /\.\.|amount This/);
+});
+
 test("an edit shows as a diff, runs only once approved, and the agent is told of it", async (t) => {
   const { world, agent, page } = await pairedReviewer(t);
   const action = await agent.hold("transfer", PAYMENT);
