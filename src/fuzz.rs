@@ -36,7 +36,7 @@ fn messages(bytes: &[u8]) {
         );
         for message in frames.into_iter().flat_map(|frame| frame.messages).flatten() {
             if let Message::Request { id, method, params } = &message {
-                let sent = encode::request(id, method, Value::Object(params.clone()).to_string().as_bytes());
+                let sent = encode::request(id, method, params);
                 assert!(!sent.contains(&b'\n'));
                 assert_eq!(codec.decode(&sent).messages, [Ok(message)]);
             }

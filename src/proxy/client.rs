@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use rmcp::model::{ClientResult, CustomRequest, ErrorCode, RequestId, ServerRequest};
-use rmcp::service::PeerRequestOptions;
+use rmcp::service::{PeerRequestOptions, RequestHandle};
 use rmcp::{ErrorData, Peer, RoleServer, ServiceError};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
@@ -22,7 +22,7 @@ use crate::action::{Agent, Digest, Object, json, text};
 use crate::gate::Run;
 use crate::upstream::{Caller, Profile, Upstream};
 use crate::wire::meta::{self, Level};
-use crate::wire::{Reply, pending};
+use crate::wire::{Reply, lines};
 
 const ROOTS_LIMIT: Duration = Duration::from_secs(3);
 
@@ -30,8 +30,8 @@ const ROOTS_LIMIT: Duration = Duration::from_secs(3);
 const MESSAGES_IN_FLIGHT: usize = 4;
 
 pub enum Identity {
-    /// The user at stdio, in this directory, with the client's roots.
-    Local,
+    /// The user at stdio, in this directory, with the client's roots; and their stream.
+    Local(lines::Writer),
     Remote(Agent),
 }
 
@@ -77,6 +77,17 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut load = self.load.lock();
         *load = (load.0 - 1, load.1 - self.size);
+    }
+}
+
+/// Tells the client that a question is withdrawn.
+struct CancelOnDrop(Option<RequestHandle<RoleServer>>);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        if let (Some(handle), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(handle.cancel(None));
+        }
     }
 }
 
@@ -227,7 +238,7 @@ impl Client {
     /// Whether it may stand in for `agent` when an action of theirs is released.
     pub fn may_release_for(&self, agent: &str) -> bool {
         match &self.identity {
-            Identity::Local => true,
+            Identity::Local(_) => true,
             Identity::Remote(own) => own.key == agent,
         }
     }
@@ -285,9 +296,12 @@ impl Client {
             .peer
             .send_request_with_option(ServerRequest::CustomRequest(request), PeerRequestOptions::no_options())
             .await;
-        match pending::answer(handle.map_err(|_| unreachable())?).await {
-            Ok(ClientResult::CustomResult(result)) => Ok(result.0),
-            Err(ServiceError::McpError(error)) => Err(error),
+        let mut asked = CancelOnDrop(None);
+        let answer = (&mut asked.0.insert(handle.map_err(|_| unreachable())?).rx).await;
+        asked.0 = None;
+        match answer {
+            Ok(Ok(ClientResult::CustomResult(result))) => Ok(result.0),
+            Ok(Err(ServiceError::McpError(error))) => Err(error),
             _ => Err(unreachable()),
         }
     }
@@ -308,6 +322,10 @@ impl Caller for Client {
 
     fn log_level(&self) -> Option<Level> {
         *self.log_level.lock()
+    }
+
+    fn output(&self) -> Option<lines::Writer> {
+        if let Identity::Local(output) = &self.identity { Some(output.clone()) } else { None }
     }
 
     fn notify(&self, method: &str, params: Object) {

@@ -9,6 +9,7 @@ mod form;
 mod held;
 pub mod http;
 mod listen;
+mod outstanding;
 mod own_tools;
 mod relay;
 mod release;
@@ -86,7 +87,8 @@ impl Proxy {
         input: impl AsyncRead + Send + 'static,
         output: lines::Writer,
     ) {
-        let session = session::Session::new(Client::new(self, Identity::Local), Arc::new(output));
+        let session =
+            session::Session::new(Client::new(self, Identity::Local(output.clone())), Arc::new(output));
         let gone = session.gone.clone();
         tokio::spawn(session.run(lines::read(input, self.codec())));
         gone.cancelled().await;

@@ -43,7 +43,7 @@ pub struct Question {
 
 impl Request {
     pub fn new(
-        session: &Session,
+        session: Session,
         id: RequestId,
         params: &Object,
     ) -> (Arc<Self>, Option<mpsc::UnboundedReceiver<Question>>) {
@@ -61,7 +61,7 @@ impl Request {
         let (questions, receiver) = profile.is_modern().then(mpsc::unbounded_channel).unzip();
         let progress_token = meta::get(params, meta::PROGRESS_TOKEN).cloned();
         let line = Line {
-            session: session.clone(),
+            session,
             id,
             progress_token,
             log_level: meta::get(params, meta::LOG_LEVEL).and_then(Level::from_value),

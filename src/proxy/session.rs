@@ -1,11 +1,12 @@
 //! One connection as rmcp sees it: the handshake, and which handler each method goes to.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::stream::BoxStream;
 use rmcp::model::{
     CustomNotification, CustomRequest, CustomResult, DiscoverResult, ErrorCode, InitializeRequestParams,
-    InitializeResult, ProtocolVersion, ServerConfig,
+    InitializeResult, ProtocolVersion, RequestId, ServerConfig,
 };
 use rmcp::service::{NotificationContext, RequestContext, serve_directly_with_ct, serve_server};
 use rmcp::{ErrorData, RoleServer, ServerHandler};
@@ -20,6 +21,9 @@ use super::{calls, listen, relay, rounds, shape, tasks};
 use crate::action::{Object, json, text};
 use crate::upstream::{Profile, own_info};
 use crate::wire::{Frame, Reply, meta};
+
+/// How long the requests of a client that has stopped writing may still take.
+const LAST_ANSWERS: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Session {
@@ -36,19 +40,44 @@ impl Session {
 
     /// Serves a connection until its frames end.
     pub async fn run(self, frames: BoxStream<'static, Frame>) {
-        if let Ok(running) = serve_server(self.clone(), Thin::new(self.clone(), frames)).await {
+        let thin = Thin::new(self.clone(), frames);
+        let outstanding = thin.outstanding.clone();
+        if let Ok(running) = serve_server(self.clone(), thin).await {
             let _ = running.waiting().await;
         }
         self.gone.cancel();
-        let _busy = self.client.proxy.busy.token();
+        let (_busy, deadline) = (self.client.proxy.busy.token(), Instant::now() + LAST_ANSWERS);
+        while !outstanding.is_empty() && Instant::now() < deadline {
+            tokio::time::sleep(LAST_ANSWERS / 500).await;
+        }
+        outstanding.cancel_all();
         self.client.leave().await;
     }
 
     /// Serves one request that has no connection, until `done` cancels it.
     pub fn run_once(self, frame: Frame, done: CancellationToken) {
-        use futures::StreamExt;
-        let frames = futures::stream::iter([frame]).chain(futures::stream::pending()).boxed();
-        tokio::spawn(serve_directly_with_ct(self.clone(), Thin::new(self, frames), None, done).waiting());
+        let mut thin = Thin::new(self.clone(), Box::pin(futures::stream::pending()));
+        let outstanding = thin.outstanding.clone();
+        if thin.take_in(frame) {
+            tokio::spawn(serve_directly_with_ct(self, thin, None, done).waiting());
+        } else {
+            tokio::spawn(async move {
+                done.cancelled().await;
+                outstanding.cancel_all();
+            });
+        }
+    }
+
+    /// Answers any request but the lifecycle's own.
+    pub async fn serve(self, id: RequestId, payload: Payload) -> Reply {
+        let Payload { method, params, permit: _permit } = payload;
+        let (request, questions) = Request::new(self, id, &params);
+        let (is_modern, kind) = (request.profile.is_modern(), shape::Kind::of(&method));
+        let result = match questions {
+            Some(questions) => Box::pin(rounds::drive(request, questions, method, params, dispatch)).await?,
+            None => dispatch(request, method, params).await?,
+        };
+        Ok(shape::for_client(kind, result, is_modern))
     }
 
     async fn describe(&self, is_modern: bool) -> ServerConfig {
@@ -125,26 +154,11 @@ impl ServerHandler for Session {
         _: CustomRequest,
         mut context: RequestContext<RoleServer>,
     ) -> Result<CustomResult, ErrorData> {
-        let Some(Payload { method, params, permit: _permit }) = context.extensions.remove() else {
-            return Err(unknown_method("", ""));
-        };
-        let (request, questions) = Request::new(self, context.id.clone(), &params);
-        let (is_modern, kind) = (request.profile.is_modern(), shape::Kind::of(&method));
-        // Dropping the work is what cancels it, here and at the upstream.
-        let reply = match questions {
-            Some(questions) => {
-                context
-                    .ct
-                    .run_until_cancelled(Box::pin(rounds::drive(
-                        request, questions, method, params, dispatch,
-                    )))
-                    .await
-            }
-            None => context.ct.run_until_cancelled(dispatch(request, method, params)).await,
-        };
-        let result =
-            reply.unwrap_or_else(|| Err(ErrorData::internal_error("The request was cancelled.", None)))?;
-        Ok(CustomResult(shape::for_client(kind, result, is_modern)))
+        let payload = context.extensions.remove().ok_or_else(|| unknown_method("", ""))?;
+        let reply = context.ct.run_until_cancelled(self.clone().serve(context.id, payload)).await;
+        reply
+            .unwrap_or_else(|| Err(ErrorData::internal_error("The request was cancelled.", None)))
+            .map(CustomResult)
     }
 
     async fn on_custom_notification(

@@ -1,7 +1,7 @@
-//! The thin transport between rmcp's server and an agent. rmcp runs the lifecycle, checks revisions
-//! and cancels; payloads pass it by as plain JSON, since its types would drop what they do not know.
+//! The thin transport between rmcp's server and an agent. rmcp runs the lifecycle and checks revisions.
+//! Payloads pass it by as plain JSON, since its types would drop what they do not know.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 
@@ -17,15 +17,16 @@ use rmcp::{ErrorData, RoleServer};
 use serde_json::{Value, json};
 
 use super::client::Permit;
+use super::outstanding::{Batch, Outstanding};
 use super::session::Session;
 use super::sink::Route;
 use crate::action::Object;
-use crate::wire::{Fault, Frame, Message, Reply, encode, meta};
+use crate::wire::{Fault, Frame, Message, encode, meta};
 
-/// The method under which rmcp sees every request that it need not understand.
+/// The method under which rmcp sees a request of which it need only check the revision.
 const RELAYED: &str = "countersign/relayed";
 
-/// A request's real content, which rides through rmcp among its extensions.
+/// A request's real content. It rides through rmcp among the extensions.
 #[derive(Clone)]
 pub struct Payload {
     pub method: String,
@@ -37,20 +38,11 @@ pub struct Payload {
 #[derive(Clone)]
 pub struct During(pub RequestId);
 
-/// The answers to a JSON-RPC batch go back together.
-#[derive(Default)]
-struct Batch {
-    unanswered: HashSet<RequestId>,
-    answers: Vec<Vec<u8>>,
-    first: Option<RequestId>,
-}
-
 pub struct Thin {
     session: Session,
     frames: BoxStream<'static, Frame>,
     queue: VecDeque<ClientJsonRpcMessage>,
-    open: HashSet<RequestId>,
-    batches: Vec<Batch>,
+    pub outstanding: Arc<Outstanding>,
     /// rmcp gives up on a client that sends a response before it has been asked anything.
     has_asked: bool,
 }
@@ -58,164 +50,151 @@ pub struct Thin {
 impl Thin {
     pub fn new(session: Session, frames: BoxStream<'static, Frame>) -> Self {
         Self {
+            outstanding: Outstanding::new(session.sink.clone()),
             session,
             frames,
             queue: VecDeque::new(),
-            open: HashSet::new(),
-            batches: Vec::new(),
             has_asked: false,
         }
     }
 
-    /// Each message of a batch is handled like any other, so none gets past the gate.
-    fn take_in(&mut self, frame: Frame) {
-        let mut batch = Batch::default();
-        let size = frame.size / frame.messages.len().max(1);
-        for message in frame.messages {
-            let asked = match &message {
-                Ok(Message::Request { id, .. }) => Some(id.clone()),
-                _ => None,
-            };
-            batch.first = batch.first.take().or_else(|| asked.clone());
-            match self.for_rmcp(message, size) {
-                Ok(message) => {
-                    batch.unanswered.extend(asked.filter(|_| frame.is_batch));
-                    self.queue.extend(message);
-                }
-                Err((id, error)) if frame.is_batch => {
-                    batch.answers.push(encode::response(id.as_ref(), &Err(error)))
-                }
-                Err((id, error)) => self.write_answer(id.as_ref(), &Err(error)),
-            }
-        }
-        if frame.is_batch {
-            self.batches.push(batch);
-            self.flush_batches();
-        }
-    }
-
-    fn for_rmcp(
-        &mut self,
-        message: Result<Message, Fault>,
-        size: usize,
-    ) -> Result<Option<ClientJsonRpcMessage>, (Option<RequestId>, ErrorData)> {
-        Ok(match message {
-            Ok(Message::Request { id, .. }) if self.open.contains(&id) => {
-                return Err((
-                    None,
-                    ErrorData::invalid_request(
+    /// Each message of a batch is handled like any other, so none gets past the gate. Says whether
+    /// anything is left for rmcp.
+    pub fn take_in(&mut self, frame: Frame) -> bool {
+        let (mut batch, size) =
+            (frame.is_batch.then(Batch::default), frame.size / frame.messages.len().max(1));
+        let mut messages = frame.messages;
+        for message in &mut messages {
+            match (&*message, &mut batch) {
+                (Ok(Message::Request { id, .. }), _) if !self.outstanding.admit(id) => {
+                    let error = ErrorData::invalid_request(
                         format!("The id {id} is in use by a request that is still open."),
                         None,
-                    ),
-                ));
+                    );
+                    *message = Err(Fault { id: None, error, is_response: false });
+                }
+                (Ok(Message::Request { id, .. }), Some(batch)) => {
+                    batch.first.get_or_insert_with(|| id.clone());
+                    batch.unanswered.insert(id.clone());
+                }
+                _ => {}
             }
+        }
+        for fault in messages
+            .extract_if(.., |message| message.as_ref().is_err_and(|fault| !fault.is_response))
+            .filter_map(Result::err)
+        {
+            match &mut batch {
+                Some(batch) => batch.answers.push(encode::response(fault.id.as_ref(), &Err(fault.error))),
+                None => self.outstanding.write(fault.id.as_ref(), &Err(fault.error)),
+            }
+        }
+        batch.into_iter().for_each(|batch| self.outstanding.expect(batch));
+        for message in messages {
+            let left = self.for_rmcp(message, size);
+            self.queue.extend(left);
+        }
+        !self.queue.is_empty()
+    }
+
+    fn for_rmcp(&self, message: Result<Message, Fault>, size: usize) -> Option<ClientJsonRpcMessage> {
+        match message {
             Ok(Message::Request { id, method, params }) => {
-                let request =
-                    self.request(method, params, size).map_err(|error| (Some(id.clone()), error))?;
-                self.open.insert(id.clone());
-                Some(JsonRpcMessage::request(request, id))
+                let request = self
+                    .request(&id, method, params, size)
+                    .map_err(|error| self.outstanding.answer(&id, &Err(error)));
+                Some(JsonRpcMessage::request(request.ok()??, id))
             }
             Ok(Message::Notification { method, params }) => {
                 self.notification(method, params).map(JsonRpcMessage::notification)
             }
-            Ok(Message::Response { id: Some(id), reply }) if self.has_asked => Some(match reply {
-                Ok(result) => JsonRpcMessage::response(ClientResult::CustomResult(CustomResult(result)), id),
-                Err(error) => JsonRpcMessage::error(error, Some(id)),
-            }),
-            Ok(Message::Response { .. }) => None,
-            Err(Fault { id, error, is_response: true }) => {
-                self.has_asked.then(|| JsonRpcMessage::error(error, id))
+            _ if !self.has_asked => None,
+            Ok(Message::Response { id, reply: Ok(result) }) => {
+                Some(JsonRpcMessage::response(ClientResult::CustomResult(CustomResult(result)), id?))
             }
-            Err(Fault { id, error, .. }) => return Err((id, error)),
-        })
+            Ok(Message::Response { id, reply: Err(error) }) | Err(Fault { id, error, .. }) => {
+                Some(JsonRpcMessage::error(error, id))
+            }
+        }
     }
 
-    fn request(&self, method: String, params: Object, size: usize) -> Result<ClientRequest, ErrorData> {
-        let lifecycle = [meta::VERSION, meta::CAPABILITIES]
-            .into_iter()
-            .filter_map(|key| Some((key.to_owned(), meta::get(&params, key)?.clone())));
-        let lifecycle: Object = lifecycle.collect();
-        let mut request = match method.as_str() {
+    /// Whether a request's revision leaves rmcp nothing to check: that of its session, or the modern one.
+    fn is_plainly_valid(&self, params: &Object) -> bool {
+        match (meta::get(params, meta::VERSION), meta::get(params, meta::CAPABILITIES)) {
+            (None, None) => self.session.client.legacy.get().is_some(),
+            (Some(revision), Some(capabilities)) => revision == meta::MODERN && capabilities.is_object(),
+            _ => false,
+        }
+    }
+
+    /// `None` if the request has been started here.
+    fn request(
+        &self,
+        id: &RequestId,
+        method: String,
+        params: Object,
+        size: usize,
+    ) -> Result<Option<ClientRequest>, ErrorData> {
+        let lifecycle = || {
+            [meta::VERSION, meta::CAPABILITIES]
+                .into_iter()
+                .filter_map(|key| Some((key.to_owned(), meta::get(&params, key)?.clone())))
+                .collect::<Object>()
+        };
+        let (lifecycle, mut request) = match method.as_str() {
             "initialize" => {
                 let typed = serde_json::from_str(&Value::Object(params).to_string());
                 let invalid =
                     |error| ErrorData::invalid_params(format!("Invalid initialize request: {error}"), None);
-                return Ok(ClientRequest::InitializeRequest(InitializeRequest::new(typed.map_err(invalid)?)));
+                return Ok(Some(ClientRequest::InitializeRequest(InitializeRequest::new(
+                    typed.map_err(invalid)?,
+                ))));
             }
             "server/discover" => {
                 self.session.client.introduce(&params);
-                ClientRequest::DiscoverRequest(DiscoverRequest::new(DiscoverRequestParams::default()))
+                (
+                    lifecycle(),
+                    ClientRequest::DiscoverRequest(DiscoverRequest::new(DiscoverRequestParams::default())),
+                )
             }
-            "ping" => ClientRequest::PingRequest(Default::default()),
+            "ping" => (lifecycle(), ClientRequest::PingRequest(Default::default())),
+            _ if self.is_plainly_valid(&params) => {
+                let payload = Payload { method, params, permit: Arc::new(self.session.client.admit(size)?) };
+                self.outstanding.run(id.clone(), self.session.clone().serve(id.clone(), payload));
+                return Ok(None);
+            }
             _ => {
-                let mut request = CustomRequest::new(RELAYED, None);
+                let (lifecycle, mut request) = (lifecycle(), CustomRequest::new(RELAYED, None));
                 request.extensions.insert(Payload {
                     method,
                     params,
                     permit: Arc::new(self.session.client.admit(size)?),
                 });
-                ClientRequest::CustomRequest(request)
+                (lifecycle, ClientRequest::CustomRequest(request))
             }
         };
         if !lifecycle.is_empty() {
             request.get_meta_mut().0.0 = lifecycle;
         }
-        Ok(request)
+        Ok(Some(request))
     }
 
-    fn notification(&mut self, method: String, params: Object) -> Option<ClientNotification> {
+    fn notification(&self, method: String, params: Object) -> Option<ClientNotification> {
         match method.as_str() {
-            "notifications/initialized" => self.session.client.ready.cancel(),
+            "notifications/initialized" => {
+                self.session.client.ready.cancel();
+                None
+            }
             "notifications/cancelled" => {
                 let cancelled: rmcp::model::CancelledNotificationParam =
                     serde_json::from_value(json!({ "requestId": params.get("requestId") })).ok()?;
-                let id = cancelled.request_id.as_ref().filter(|id| self.open.remove(id))?;
-                match self.batches.iter_mut().find_map(|batch| batch.unanswered.take(id)) {
-                    Some(_) => self.flush_batches(),
-                    None => self.session.sink.forget(id),
-                }
-                return Some(ClientNotification::CancelledNotification(rmcp::model::Notification::new(
-                    cancelled,
-                )));
+                self.outstanding.cancel(cancelled.request_id.as_ref()?);
+                Some(ClientNotification::CancelledNotification(rmcp::model::Notification::new(cancelled)))
             }
-            _ => {
-                return Some(ClientNotification::CustomNotification(CustomNotification::new(
-                    method,
-                    Some(params.into()),
-                )));
-            }
-        }
-        None
-    }
-
-    fn write_answer(&self, id: Option<&RequestId>, reply: &Reply) {
-        self.session.sink.send(
-            encode::response(id, reply),
-            Route::Answer(id, reply.as_ref().err().map(|error| error.code.0)),
-        );
-    }
-
-    fn answer(&mut self, id: Option<RequestId>, reply: &Reply) {
-        id.as_ref().map(|id| self.open.remove(id));
-        match self.batches.iter_mut().find_map(|batch| batch.unanswered.take(id.as_ref()?).map(|_| batch)) {
-            Some(batch) => {
-                batch.answers.push(encode::response(id.as_ref(), reply));
-                self.flush_batches();
-            }
-            None => self.write_answer(id.as_ref(), reply),
-        }
-    }
-
-    fn flush_batches(&mut self) {
-        for batch in self.batches.extract_if(.., |batch| batch.unanswered.is_empty()) {
-            match batch.first.as_ref().filter(|_| batch.answers.is_empty()) {
-                Some(id) => self.session.sink.forget(id),
-                None if batch.answers.is_empty() => {}
-                None => self.session.sink.send(
-                    [b"[", &batch.answers.join(&b',')[..], b"]"].concat(),
-                    Route::Answer(batch.first.as_ref(), None),
-                ),
-            }
+            _ => Some(ClientNotification::CustomNotification(CustomNotification::new(
+                method,
+                Some(params.into()),
+            ))),
         }
     }
 }
@@ -233,18 +212,28 @@ impl Transport<RoleServer> for Thin {
                     ServerResult::CustomResult(result) => result.0,
                     typed => json!(typed),
                 };
-                self.answer(Some(response.id), &Ok(result));
+                self.outstanding.answer(&response.id, &Ok(result));
             }
-            JsonRpcMessage::Error(error) => self.answer(error.id, &Err(error.error)),
+            JsonRpcMessage::Error(error) => match error.id {
+                Some(id) => self.outstanding.answer(&id, &Err(error.error)),
+                None => self.outstanding.write(None, &Err(error.error)),
+            },
             JsonRpcMessage::Request(request) => {
                 if let ServerRequest::CustomRequest(custom) = &request.request {
                     self.has_asked = true;
-                    let params = serde_json::to_vec(&custom.params).unwrap_or_default();
+
                     let route = custom
                         .extensions
                         .get::<During>()
                         .map_or(Route::Any, |during| Route::During(&during.0));
-                    self.session.sink.send(encode::request(&request.id, &custom.method, &params), route);
+                    self.session.sink.send(
+                        encode::request(
+                            &request.id,
+                            &custom.method,
+                            custom.params.iter().filter_map(Value::as_object).flatten(),
+                        ),
+                        route,
+                    );
                 }
             }
             JsonRpcMessage::Notification(_) => {
@@ -260,7 +249,7 @@ impl Transport<RoleServer> for Thin {
                 room.await;
             }
             let Some(frame) = self.frames.next().await else {
-                // Before rmcp cancels what is open, so that this is not taken for the client's wish.
+                // Before what is open is cancelled, so that this is not taken for the client's wish.
                 self.session.gone.cancel();
                 return None;
             };

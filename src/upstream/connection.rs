@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::link::{self, Link};
+use super::pending::Pending;
 use super::switchboard::Switchboard;
 use super::transport::{Responder, Thin};
 use super::{Failure, Profile};
@@ -24,6 +25,7 @@ pub struct Connection {
     pub(super) server: Arc<Server>,
     pub(super) peer: Peer<RoleClient>,
     pub(super) link: Arc<dyn Link>,
+    pub(super) pending: Arc<Pending>,
     pub(super) board: Arc<Switchboard>,
     /// What the proxy declared, which its own requests go by.
     pub(super) profile: Profile,
@@ -90,8 +92,11 @@ impl Connection {
                 .map_err(|cause| first_cause.clone().unwrap_or(cause))?;
             *opened.lock() = Some(link.clone());
             let thin = Thin::new(&server.alias, link.clone(), incoming, board.clone());
+            let pending = thin.pending.clone();
             match shake_hands(thin, &profile, handshake).await {
-                Ok(running) => return Ok((Self::new(server, profile, board, link, &running), running)),
+                Ok(running) => {
+                    return Ok((Self::new(server, profile, board, link, pending, &running), running));
+                }
                 Err(refusal) => {
                     let causes = [refusal.cause, link.close().await];
                     opened.lock().take();
@@ -112,6 +117,7 @@ impl Connection {
         profile: Profile,
         board: &Arc<Switchboard>,
         link: Arc<dyn Link>,
+        pending: Arc<Pending>,
         running: &Running,
     ) -> Self {
         let info = running.peer_info();
@@ -119,6 +125,7 @@ impl Connection {
             server: server.clone(),
             peer: running.peer().clone(),
             link,
+            pending,
             board: board.clone(),
             profile,
             log_level: Mutex::default(),

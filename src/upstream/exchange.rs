@@ -4,20 +4,18 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use http::HeaderMap;
-use rmcp::model::{ClientRequest, CustomRequest, ServerResult};
-use rmcp::service::PeerRequestOptions;
-use rmcp::{ErrorData, ServiceError};
-use serde::ser::{Serialize, SerializeMap, Serializer};
+use rmcp::ErrorData;
+use rmcp::model::RequestId;
 use serde_json::{Value, json};
 
+use super::link::{Outgoing, Purpose};
 use super::switchboard::Ticket;
-use super::transport::{Payload, UNREADABLE};
 use super::{Answer, Caller, Connection, Failure, Profile};
 use crate::action::{Object, json, time};
 use crate::config::Endpoint;
 use crate::gate::Cleared;
 use crate::wire::meta::{self, Level};
-use crate::wire::{Reply, headers, pending};
+use crate::wire::{Reply, encode, headers};
 
 const MOST_ROUNDS: usize = 20;
 
@@ -28,23 +26,6 @@ pub enum Rounds {
     Relay,
     /// The proxy, by asking the caller.
     Answer,
-}
-
-/// `params` with another `_meta`, written without a copy.
-struct WithMeta<'a>(&'a Object, &'a Object);
-
-impl Serialize for WithMeta<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(None)?;
-        self.0
-            .iter()
-            .filter(|(key, _)| *key != "_meta")
-            .try_for_each(|(key, value)| map.serialize_entry(key, value))?;
-        if !self.1.is_empty() {
-            map.serialize_entry("_meta", self.1)?;
-        }
-        map.end()
-    }
 }
 
 /// The proxy as the caller of its own requests.
@@ -109,9 +90,8 @@ impl Connection {
             return Err(Failure::NotSent("it was cleared for another server".into()));
         }
         for round in 0..MOST_ROUNDS {
-            let ((payload, _ticket), sent) =
-                cleared.spend(|params| self.prepare("tools/call", params, schema, &caller));
-            let answer = self.send("tools/call", payload, &*caller, true).await;
+            let (request, sent) = cleared.spend(|params| self.prepare("tools/call", params, schema, &caller));
+            let answer = self.send(request, &*caller, true).await;
             // An earlier round did arrive.
             let answer = answer
                 .map_err(|failure| if round > 0 { Failure::Lost(failure.to_string()) } else { failure });
@@ -145,8 +125,8 @@ impl Connection {
             return Err(Failure::NotSent("a tool call must go through the gate".into()));
         }
         for _ in 0..MOST_ROUNDS {
-            let (payload, _ticket) = self.prepare(method, &params, &Value::Null, &caller);
-            let answer = self.send(method, payload, &*caller, method != "subscriptions/listen").await;
+            let request = self.prepare(method, &params, &Value::Null, &caller);
+            let answer = self.send(request, &*caller, method != "subscriptions/listen").await;
             let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
                 return answer;
             };
@@ -191,7 +171,7 @@ impl Connection {
         params: &Object,
         schema: &Value,
         caller: &Arc<dyn Caller>,
-    ) -> (Payload, Ticket<'_>) {
+    ) -> (Outgoing, Ticket<'_>) {
         let ticket = self.board.take_off(caller.clone(), meta::get(params, meta::PROGRESS_TOKEN));
         let mut fields = params.get("_meta").and_then(Value::as_object).cloned().unwrap_or_default();
         fields.extend(ticket.flight.token.clone().map(|token| (meta::PROGRESS_TOKEN.to_owned(), token)));
@@ -215,11 +195,21 @@ impl Connection {
                 headers = headers::for_request(method, params, schema);
             }
         }
-        let params = serde_json::to_vec(&WithMeta(params, &fields)).unwrap_or_default().into();
-        (Payload { params, headers, flight: ticket.flight.clone() }, ticket)
+        let id = RequestId::Number(ticket.flight.id);
+        let meta = (!fields.is_empty()).then_some(Value::Object(fields));
+        let others =
+            params.iter().map(|(key, value)| (key.as_str(), value)).filter(|(key, _)| *key != "_meta");
+        let bytes = encode::request(&id, method, others.chain(meta.iter().map(|meta| ("_meta", meta))));
+        let purpose = if method == "tools/call" { Purpose::ToolCall(id) } else { Purpose::Request(id) };
+        (Outgoing { bytes, purpose, headers }, ticket)
     }
 
-    async fn send(&self, method: &str, payload: Payload, caller: &dyn Caller, is_timed: bool) -> Answer {
+    async fn send(
+        &self,
+        (request, ticket): (Outgoing, Ticket<'_>),
+        caller: &dyn Caller,
+        is_timed: bool,
+    ) -> Answer {
         let limit = if is_timed { self.server.entry.call_timeout() } else { std::time::Duration::MAX };
         if let Some(level) =
             caller.log_level().filter(|level| self.log_level.lock().is_none_or(|set| *level < set))
@@ -231,34 +221,11 @@ impl Connection {
                 .await
                 .map_err(|_| Failure::NotSent("it has stopped reading its input".into()))?;
         }
-        let mut request = CustomRequest::new(method, None);
-        request.extensions.insert(payload);
-        let handle = self
-            .peer
-            .send_request_with_option(ClientRequest::CustomRequest(request), PeerRequestOptions::no_options())
-            .await;
-        let pending =
-            pending::answer(handle.map_err(|_| Failure::NotSent("the connection to it is closed".into()))?);
-        let timed_out =
-            |_| Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)));
-        match tokio::time::timeout(limit, pending).await.map_err(timed_out)? {
-            Ok(ServerResult::CustomResult(result)) => Ok(Ok(result.0)),
-            Err(ServiceError::McpError(error))
-                if error.data.as_ref().is_some_and(|data| data == UNREADABLE) =>
-            {
-                Err(Failure::Lost(format!(
-                    "its answer could not be read. {}",
-                    error.message.trim_end_matches('.')
-                )))
-            }
-            Err(ServiceError::McpError(error)) => Ok(Err(error)),
-            Err(ServiceError::TransportSend(error)) => Err(error
-                .error
-                .downcast_ref::<Failure>()
-                .cloned()
-                .unwrap_or_else(|| Failure::Lost(error.to_string()))),
-            _ => Err(Failure::Lost("the connection to it ended before it answered".into())),
-        }
+        let answer =
+            tokio::time::timeout(limit, self.pending.exchange(&self.link, ticket.flight.id, request)).await;
+        answer.map_err(|_| {
+            Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)))
+        })?
     }
 
     /// Sets a legacy server's level. A modern one is told with each request.

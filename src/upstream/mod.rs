@@ -7,6 +7,7 @@ mod instance;
 mod link;
 mod names;
 pub mod oauth;
+mod pending;
 mod pool;
 mod subscriptions;
 mod switchboard;
@@ -24,8 +25,8 @@ pub use pool::Pool;
 pub use subscriptions::Subscription;
 
 use crate::action::{Object, Outcome};
-use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
+use crate::wire::{Reply, lines};
 
 /// Whoever an upstream's own messages are for: a request in flight, or a client at large.
 pub trait Caller: Send + Sync {
@@ -38,6 +39,10 @@ pub trait Caller: Send + Sync {
     /// The least severe log message that it wants, if it has said.
     fn log_level(&self) -> Option<Level>;
 
+    /// Where all its messages go, if that is one stream. Its own upstreams are read no faster than that.
+    fn output(&self) -> Option<lines::Writer> {
+        None
+    }
     fn notify(&self, method: &str, params: Object);
 
     /// Dropping the future withdraws the question.

@@ -2,8 +2,8 @@
 //! for several clients goes to none of them.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rmcp::ErrorData;
@@ -13,16 +13,21 @@ use tokio::sync::Notify;
 
 use super::Caller;
 use crate::action::{Object, json, text};
-use crate::wire::meta;
+use crate::wire::{lines, meta};
+
+/// The ids below it are for handshakes.
+const FIRST_ID: i64 = 100;
 
 pub struct Switchboard {
     alias: String,
+    /// Of the client that owns this upstream.
+    pub output: Option<lines::Writer>,
     /// Every client that uses this upstream, by party.
     audience: Mutex<BTreeMap<u64, Weak<dyn Caller>>>,
     /// The one party that has ever sent it a request, until there is a second.
     users: Mutex<Users>,
-    flights: Mutex<BTreeMap<u64, Arc<Flight>>>,
-    next_ticket: AtomicU64,
+    flights: Mutex<BTreeMap<i64, Arc<Flight>>>,
+    next_id: AtomicI64,
     /// The server says that its tools changed, and they have not been listed since.
     pub tools_stale: AtomicBool,
     pub tools_changed: Notify,
@@ -40,19 +45,18 @@ pub struct Flight {
     caller: Arc<dyn Caller>,
     /// The progress token that the upstream sees.
     pub token: Option<Value>,
-    pub id: OnceLock<RequestId>,
+    pub id: i64,
 }
 
 /// Lands the flight when dropped.
 pub struct Ticket<'a> {
     board: &'a Switchboard,
-    number: u64,
     pub flight: Arc<Flight>,
 }
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.board.flights.lock().remove(&self.number);
+        self.board.flights.lock().remove(&self.flight.id);
     }
 }
 
@@ -61,12 +65,13 @@ impl Switchboard {
     pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
         Self {
             alias: alias.to_owned(),
+            output: owner.and_then(|owner| owner.output()),
             audience: Mutex::new(
                 owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
             ),
             users: Mutex::new(owner.map_or(Users::Nobody, |owner| Users::Only(owner.party()))),
             flights: Mutex::default(),
-            next_ticket: AtomicU64::new(0),
+            next_id: AtomicI64::new(FIRST_ID),
             tools_stale: AtomicBool::new(false),
             tools_changed: Notify::new(),
         }
@@ -89,7 +94,7 @@ impl Switchboard {
                 Users::Several
             };
         }
-        let number = self.next_ticket.fetch_add(1, Ordering::Relaxed);
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let mut flights = self.flights.lock();
         let is_taken = |token: &Value| flights.values().any(|flight| flight.token.as_ref() == Some(token));
         let token = token.map(|token| {
@@ -99,9 +104,9 @@ impl Switchboard {
                 token.clone()
             }
         });
-        let flight = Arc::new(Flight { caller, token, id: OnceLock::new() });
-        flights.insert(number, flight.clone());
-        Ticket { board: self, number, flight }
+        let flight = Arc::new(Flight { caller, token, id });
+        flights.insert(id, flight.clone());
+        Ticket { board: self, flight }
     }
 
     fn caller_where(&self, test: impl Fn(&Flight) -> bool) -> Option<Arc<dyn Caller>> {
@@ -111,7 +116,7 @@ impl Switchboard {
     /// The caller that a message without an address must be for. Party 0 is the proxy itself.
     pub fn addressee(&self, during: Option<&RequestId>) -> Result<Arc<dyn Caller>, ErrorData> {
         if let Some(caller) = during
-            .and_then(|id| self.caller_where(|flight| flight.id.get() == Some(id)))
+            .and_then(|id| self.caller_where(|flight| RequestId::Number(flight.id) == *id))
             .filter(|caller| caller.party() != 0)
         {
             return Ok(caller);
@@ -162,9 +167,9 @@ impl Switchboard {
             "notifications/progress" => self.caller_where(|flight| {
                 flight.token.is_some() && flight.token.as_ref() == params.get(meta::PROGRESS_TOKEN)
             }),
-            "notifications/subscriptions/acknowledged" => self.caller_where(|flight| {
-                flight.id.get().map(|id| id.clone().into_json_value()) == subscription
-            }),
+            "notifications/subscriptions/acknowledged" => {
+                self.caller_where(|flight| subscription == Some(flight.id.into()))
+            }
             // A task's status goes to whoever knows the task.
             "notifications/tasks/status" | "notifications/tasks" => return self.broadcast(method, &params),
             _ => self.addressee(during).ok().or_else(|| {

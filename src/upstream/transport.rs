@@ -1,10 +1,9 @@
-//! The thin transport between rmcp's client and a link. rmcp runs the handshake, matches responses
-//! and cancels; payloads pass it by as plain JSON, since its types would drop what they do not know.
+//! The thin transport between rmcp's client and a link. rmcp runs the handshake and takes the server's
+//! own requests. Ours and their answers pass it by, since its types would drop what they do not know.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use http::HeaderMap;
@@ -16,24 +15,14 @@ use rmcp::model::{
 use rmcp::service::{NotificationContext, RequestContext, Service};
 use rmcp::transport::Transport;
 use rmcp::{ErrorData, RoleClient};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::link::{Incoming, Link, Outgoing, Purpose};
-use super::switchboard::{Flight, Switchboard};
+use super::pending::Pending;
+use super::switchboard::Switchboard;
 use super::{Caller, Failure};
 use crate::action::json;
-use crate::wire::{Fault, Message, encode, headers};
-
-/// Marks an error that stands for an answer which came but could not be read.
-pub const UNREADABLE: &str = "countersign/unreadable";
-
-/// A request's real content, which rides through rmcp among its extensions.
-#[derive(Clone)]
-pub struct Payload {
-    pub params: Bytes,
-    pub headers: HeaderMap,
-    pub flight: Arc<Flight>,
-}
+use crate::wire::{Fault, Message, headers};
 
 #[derive(Clone)]
 struct Addressee(Result<Arc<dyn Caller>, ErrorData>);
@@ -44,6 +33,7 @@ pub struct Thin {
     incoming: BoxStream<'static, Incoming>,
     queue: VecDeque<(Result<Message, Fault>, Option<RequestId>)>,
     board: Arc<Switchboard>,
+    pub pending: Arc<Pending>,
     /// The unanswered handshake request, whose result rmcp needs typed, and whether it is `server/discover`.
     handshake: Option<(RequestId, bool)>,
     warned_of_junk: bool,
@@ -62,6 +52,7 @@ impl Thin {
             incoming,
             queue: VecDeque::new(),
             board,
+            pending: Pending::new(),
             handshake: None,
             warned_of_junk: false,
         }
@@ -71,20 +62,8 @@ impl Thin {
         let plain = |bytes, purpose| Outgoing { bytes, purpose, headers: HeaderMap::new() };
         let typed = |item: &ClientJsonRpcMessage| serde_json::to_vec(item).unwrap_or_default();
         match item {
-            JsonRpcMessage::Request(mut request) => {
+            JsonRpcMessage::Request(request) => {
                 let id = request.id.clone();
-                if let ClientRequest::CustomRequest(custom) = &mut request.request
-                    && let Some(payload) = custom.extensions.remove::<Payload>()
-                {
-                    let _ = payload.flight.id.set(id.clone());
-                    let bytes = encode::request(&id, &custom.method, &payload.params);
-                    let purpose = if custom.method == "tools/call" {
-                        Purpose::ToolCall(id)
-                    } else {
-                        Purpose::Request(id)
-                    };
-                    return Outgoing { bytes, purpose, headers: payload.headers };
-                }
                 let is_discover = matches!(request.request, ClientRequest::DiscoverRequest(_));
                 self.handshake = Some((id.clone(), is_discover));
                 let headers = if is_discover {
@@ -101,9 +80,6 @@ impl Thin {
             JsonRpcMessage::Notification(ref notification) => {
                 let purpose = match &notification.notification {
                     ClientNotification::InitializedNotification(_) => Purpose::Initialized,
-                    ClientNotification::CancelledNotification(cancelled) => {
-                        cancelled.params.request_id.clone().map_or(Purpose::Other, Purpose::Cancel)
-                    }
                     _ => Purpose::Other,
                 };
                 plain(typed(&item), purpose)
@@ -132,10 +108,15 @@ impl Thin {
         during: Option<&RequestId>,
     ) -> Option<ServerJsonRpcMessage> {
         match message {
-            Ok(Message::Response { id: Some(id), reply: Ok(result) }) => {
-                Some(JsonRpcMessage::response(self.result(&id, result), id))
+            Ok(Message::Response { id, reply }) => {
+                match (id.as_ref().and_then(|id| self.pending.take(id)), id, reply) {
+                    (Some(waiter), _, reply) => waiter.send(Ok(reply)).ok().and(None),
+                    (None, Some(id), Ok(result)) => {
+                        Some(JsonRpcMessage::response(self.result(&id, result), id))
+                    }
+                    (None, id, reply) => Some(JsonRpcMessage::error(reply.err()?, id)),
+                }
             }
-            Ok(Message::Response { id, reply }) => Some(JsonRpcMessage::error(reply.err()?, id)),
             Ok(Message::Request { id, method, .. }) if method == "ping" => {
                 Some(JsonRpcMessage::request(ServerRequest::PingRequest(Default::default()), id))
             }
@@ -155,7 +136,11 @@ impl Thin {
                 None
             }
             Err(Fault { id: Some(id), error, is_response: true }) => {
-                Some(JsonRpcMessage::error(ErrorData { data: Some(json!(UNREADABLE)), ..error }, Some(id)))
+                let Some(waiter) = self.pending.take(&id) else {
+                    return Some(JsonRpcMessage::error(error, Some(id)));
+                };
+                let cause = format!("its answer could not be read. {}", error.message.trim_end_matches('.'));
+                waiter.send(Err(Failure::Lost(cause))).ok().and(None)
             }
             Err(_) => {
                 if !std::mem::replace(&mut self.warned_of_junk, true) {
@@ -167,6 +152,12 @@ impl Thin {
                 None
             }
         }
+    }
+}
+
+impl Drop for Thin {
+    fn drop(&mut self) {
+        self.pending.close();
     }
 }
 
@@ -187,7 +178,13 @@ impl Transport<RoleClient> for Thin {
                     return Some(message);
                 }
             }
-            let Incoming { frame, during } = self.incoming.next().await?;
+            if let Some(output) = &self.board.output {
+                output.room().await;
+            }
+            let Some(Incoming { frame, during }) = self.incoming.next().await else {
+                self.pending.close();
+                return None;
+            };
             self.queue.extend(frame.messages.into_iter().map(|message| (message, during.clone())));
         }
     }

@@ -196,55 +196,6 @@ pub fn error_data(error: Value) -> ErrorData {
     ErrorData::new(code, message, json::object(error).swap_remove("data"))
 }
 
-/// Each function gives one message, on one line, without the line break.
-pub mod encode {
-    use rmcp::model::RequestId;
-    use serde::Serialize;
-
-    use super::Reply;
-
-    fn push(bytes: &mut Vec<u8>, key: &str, value: &(impl Serialize + ?Sized)) {
-        bytes.extend_from_slice(key.as_bytes());
-        // Writing JSON values to memory cannot fail.
-        let _ = serde_json::to_writer(bytes, value);
-    }
-
-    fn envelope(capacity: usize, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(capacity + 256);
-        bytes.extend_from_slice(br#"{"jsonrpc":"2.0""#);
-        fill(&mut bytes);
-        bytes.push(b'}');
-        bytes
-    }
-
-    /// `params` is JSON already.
-    pub fn request(id: &RequestId, method: &str, params: &[u8]) -> Vec<u8> {
-        envelope(params.len(), |bytes| {
-            push(bytes, r#","id":"#, id);
-            push(bytes, r#","method":"#, method);
-            bytes.extend_from_slice(br#","params":"#);
-            bytes.extend_from_slice(params);
-        })
-    }
-
-    pub fn notification(method: &str, params: &impl Serialize) -> Vec<u8> {
-        envelope(0, |bytes| {
-            push(bytes, r#","method":"#, method);
-            push(bytes, r#","params":"#, params);
-        })
-    }
-
-    pub fn response(id: Option<&RequestId>, reply: &Reply) -> Vec<u8> {
-        envelope(0, |bytes| {
-            push(bytes, r#","id":"#, &id);
-            match reply {
-                Ok(result) => push(bytes, r#","result":"#, result),
-                Err(error) => push(bytes, r#","error":"#, error),
-            }
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,12 +1,12 @@
 //! What rmcp lacks for a faithful relay: messages as plain JSON, bounded framing, MCP's HTTP
 //! headers, and event streams.
 
+pub mod encode;
 pub mod events;
 pub mod headers;
 pub mod lines;
 mod message;
 pub mod meta;
-pub mod pending;
 pub mod stdio;
 
-pub use message::{Codec, Fault, Frame, Message, Reply, encode, error_data};
+pub use message::{Codec, Fault, Frame, Message, Reply, error_data};

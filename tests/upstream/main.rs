@@ -1,7 +1,8 @@
 //! An MCP server for tests. It writes down every line that it receives, before it acts on it, and
 //! any tool does what its `do` argument says.
 //!
-//! `test-upstream FOLDER NAME [FLAG…]` keeps `NAME.log` and `NAME.pid` in FOLDER. It lists the tools
+//! `test-upstream FOLDER NAME [FLAG…]` keeps `NAME.log`, `NAME.pid` and a byte per answer in
+//! `NAME.answered`, all in FOLDER. It lists the tools
 //! in `NAME.tools` if that exists, and does not start while `NAME.paused` does.
 
 use std::collections::HashMap;
@@ -39,6 +40,10 @@ fn wait_until(done: impl Fn() -> bool) {
 impl Server {
     fn has(&self, flag: &str) -> bool {
         self.flags.iter().any(|own| own == flag)
+    }
+
+    fn appending(&self, kind: &str) -> std::io::Result<std::fs::File> {
+        std::fs::OpenOptions::new().create(true).append(true).open(self.files.with_extension(kind))
     }
 
     fn tools(&self) -> Vec<Value> {
@@ -163,6 +168,7 @@ impl Server {
                     result["resultType"] = "complete".into();
                 }
                 send(json!({ "id": id, "result": result }));
+                let _ = self.appending("answered").and_then(|mut tally| tally.write_all(b"."));
             }
             Err(error) => send(json!({ "id": id, "error": error })),
         }
@@ -188,8 +194,7 @@ fn main() -> std::io::Result<()> {
         eprint!("{}", "e".repeat(1 << 20));
     }
     wait_until(|| !server.files.with_extension("paused").exists());
-    let mut log =
-        std::fs::OpenOptions::new().create(true).append(true).open(server.files.with_extension("log"))?;
+    let mut log = server.appending("log")?;
     for line in std::io::stdin().lines() {
         let line = line? + "\n";
         log.write_all(line.as_bytes())?;
