@@ -11,6 +11,8 @@ WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY src src
 # Cargo.toml names targets in these, and Cargo wants them to exist.
+COPY benches benches
+COPY tests/fuzz tests/fuzz
 COPY tests/product tests/product
 COPY tests/upstream tests/upstream
 RUN cargo build --release --locked --bin countersign

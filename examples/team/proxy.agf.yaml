@@ -29,6 +29,7 @@ x-countersign:
   signing_key: "${COUNTERSIGN_KEY}"
   listen: "${COUNTERSIGN_LISTEN:-127.0.0.1:7373}"
   public_url: https://gate.example/countersign
+  http: { trusted_proxies: [127.0.0.1] } # nginx
   log: { format: json }
 
   # For agents that cannot get a token from the provider.

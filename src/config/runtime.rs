@@ -174,6 +174,8 @@ pub struct Http {
     pub allowed_hosts: Vec<String>,
     /// Web origins that may call the MCP and REST routes, beside the gate's own.
     pub allowed_origins: Vec<String>,
+    /// The addresses of reverse proxies, whose `X-Forwarded-For` names the client for `limits.failed_sign_ins`.
+    pub trusted_proxies: Vec<std::net::IpAddr>,
     /// A session with no open stream ends after this long; 30m.
     pub idle_timeout: Period,
     /// How long running calls get to finish at shutdown; 30s.
@@ -186,6 +188,7 @@ impl Default for Http {
             tls: None,
             allowed_hosts: Vec::new(),
             allowed_origins: Vec::new(),
+            trusted_proxies: Vec::new(),
             idle_timeout: Period::seconds(30 * 60),
             shutdown_grace: Period::seconds(30),
         }

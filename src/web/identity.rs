@@ -60,6 +60,16 @@ impl Web {
             .with_header(WWW_AUTHENTICATE, &format!("Bearer{}", metadata.unwrap_or_default()))
     }
 
+    /// The last address on the way here that is not a trusted proxy's. Earlier ones could be made up.
+    fn client_address(&self, parts: &Parts) -> IpAddr {
+        let lines = parts.headers.get_all("x-forwarded-for").iter().rev();
+        let forwarded = lines
+            .flat_map(|line| line.to_str().unwrap_or_default().rsplit(','))
+            .map_while(|hop| hop.trim().parse().ok());
+        let mut hops = std::iter::once(peer(parts)).chain(forwarded);
+        hops.find(|hop| !self.gate.config.runtime.http.trusted_proxies.contains(hop)).unwrap_or(peer(parts))
+    }
+
     async fn holder(&self, parts: &Parts) -> Result<Holder, Problem> {
         let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let token =
@@ -72,11 +82,17 @@ impl Web {
         if let Some(provider) = self.oidc.as_ref().filter(|_| token.matches('.').count() == 2) {
             match provider.holder(token, &self.base_url()).await? {
                 Ok(holder) => return Ok(holder),
+                // An expired one is no guess, unless a configured token looks like it.
+                Err(reason)
+                    if self.bearers.iter().all(|(known, _)| known.expose().matches('.').count() != 2) =>
+                {
+                    return Err(self.unauthorized(&reason));
+                }
                 Err(reason) => refusal = reason,
             }
         }
         let limit = self.gate.config.runtime.limits.failed_sign_ins;
-        if self.throttle.count(peer(parts), 0) >= limit {
+        if self.throttle.count(self.client_address(parts), 0) >= limit {
             let detail = format!(
                 "More than {limit} wrong tokens came from this address in a minute (limits.failed_sign_ins)."
             );
@@ -88,7 +104,7 @@ impl Web {
             }
             Some((_, Bearer::Agent(agent))) => Ok(Holder::Agent(agent.clone())),
             None => {
-                self.throttle.count(peer(parts), 1);
+                self.throttle.count(self.client_address(parts), 1);
                 Err(self.unauthorized(&refusal))
             }
         }

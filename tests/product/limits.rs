@@ -1,6 +1,7 @@
 //! Each limit gives a refusal that names it, under a memory cap, and the connection lives.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
 
 use crate::http::Session;
 use crate::support::*;
@@ -113,6 +114,29 @@ fn wrong_tokens_and_sessions_are_limited() {
 }
 
 #[test]
+fn behind_a_trusted_proxy_wrong_tokens_count_against_their_own_client() {
+    for (trusted, others_get) in [(json!(["127.0.0.1"]), 200), (json!([]), 429)] {
+        let world = World::new()
+            .with(json!({ "limits": { "failed_sign_ins": 1 }, "http": { "trusted_proxies": trusted } }));
+        let _proxy = world.serve_http();
+        let status = |who, hops| {
+            Response::to(
+                world.api_request(who, "GET /approvals", Value::Null).header("x-forwarded-for", hops),
+            )
+            .status
+        };
+        assert_eq!(
+            [
+                status("guess", "192.0.2.1"),
+                status("guess", "192.0.2.9, 192.0.2.1"),
+                status("alice", "192.0.2.2")
+            ],
+            [401, 429, others_get]
+        );
+    }
+}
+
+#[test]
 fn a_stuck_upstream_gets_a_bounded_backlog() {
     let world = World::new().with(json!({ "limits": { "message_size": "2MiB", "open_requests": 50 } }));
     let mut agent = Agent::started(&mut capped(&world));
@@ -126,25 +150,21 @@ fn a_stuck_upstream_gets_a_bounded_backlog() {
 }
 
 #[test]
-fn a_client_that_never_reads_is_no_longer_read_from() {
+fn a_client_that_stops_reading_holds_its_upstream_back_and_loses_nothing() {
     let world = World::new();
-    let mut proxy = Process(
-        capped(&world)
-            .stdin(std::process::Stdio::piped())
-            .stdout(std::process::Stdio::piped())
-            .spawn()
-            .unwrap(),
-    );
-    let mut input = proxy.0.stdin.take().unwrap();
-    nix::fcntl::fcntl(&input, nix::fcntl::FcntlArg::F_SETFL(nix::fcntl::OFlag::O_NONBLOCK)).unwrap();
+    let mut proxy = Process(world.command(&["serve"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
     let params = json!({ "name": "read", "arguments": { "do": "big", "size": 1 << 20 }, "_meta": modern_meta(json!({})) });
-    let mut id = 0;
-    // Each answer is far larger than its request, so reading on would soon exhaust the cap.
-    until("the proxy to stop reading", || {
-        id += 1;
-        let request = json!({ "jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params });
-        input.write(format!("{request}{}\n", " ".repeat(3000)).as_bytes()).is_err()
-            && world.calls_to("up").len() > 16
+    let requests = (0..60).map(|id| {
+        format!("{}\n", json!({ "jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params }))
     });
-    assert!(proxy.0.try_wait().unwrap().is_none());
+    proxy.0.stdin.as_mut().unwrap().write_all(requests.collect::<String>().as_bytes()).unwrap();
+    let mut answered = 0;
+    until("the upstream to be held back", || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        let before = std::mem::replace(&mut answered, world.read("upstreams/up.answered").len());
+        before > 0 && before == answered
+    });
+    assert!(answered < 30, "{answered}");
+    let answers = BufReader::new(proxy.0.stdout.take().unwrap()).split(b'\n').take(60);
+    assert_eq!(answers.filter(|answer| answer.as_ref().unwrap().len() > 1 << 20).count(), 60);
 }
