@@ -77,11 +77,16 @@ impl Grant {
 
     /// The scope in plain words.
     pub fn describe(&self) -> String {
+        self.describe_but_the_end() + &self.expires_at.map(time::stamp).unwrap_or_default()
+    }
+
+    /// For a surface that shows the moment of expiry in its own way.
+    pub fn describe_but_the_end(&self) -> String {
         let who = self.agent.as_ref().map_or("any agent".into(), Agent::describe);
         let until = match (&self.run, self.expires_at) {
-            (Some(_), _) => "until its run ends".into(),
-            (None, Some(end)) => format!("until {}", time::stamp(end)),
-            (None, None) => "until revoked".into(),
+            (Some(_), _) => "until its run ends",
+            (None, Some(_)) => "until ",
+            (None, None) => "until revoked",
         };
         format!("{who} may call {} with any arguments, {until}", self.tool_id)
     }

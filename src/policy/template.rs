@@ -9,6 +9,8 @@ use crate::action::{Kind, Mask, Object, json, text};
 const VALUE_LIMIT: usize = 300;
 const MESSAGE_LIMIT: usize = 2000;
 
+/// How much of the arguments a question without a template has.
+const BRIEF_LIMIT: usize = 90;
 const NAMES: [&str; 6] =
     ["tool_name", "agent_alias", "agent_id", "mcp_server_alias", "skill_id", "remote_agent_alias"];
 const TREES: [&str; 3] = ["tool_args", "skill_args", "parent.input"];
@@ -107,11 +109,17 @@ fn default_message(case: Case<'_>, arguments: &Value) -> String {
         Kind::RemoteAgent => format!("Ask {server} for {tool}"),
     };
     let fields = arguments.as_object().into_iter().flatten();
-    let listed: Vec<_> =
-        fields.map(|(name, value)| format!("{name}: {}", text::cut(&value.to_string(), 60))).collect();
-    if listed.is_empty() {
-        format!("{opening}?")
-    } else {
-        format!("{opening} with {}?", text::cut(&listed.join(", "), 160))
+    let all: Vec<_> = fields.map(|(name, value)| format!("{name}: {value}")).collect();
+    // A heading must read at a glance, so it takes the arguments that fit, each whole.
+    let mut room = BRIEF_LIMIT;
+    let listed: Vec<_> = all
+        .iter()
+        .filter(|field| room.checked_sub(field.chars().count()).inspect(|left| room = *left).is_some())
+        .cloned()
+        .collect();
+    match (listed.join(", "), all.len() - listed.len()) {
+        (listed, _) if listed.is_empty() => format!("{opening}?"),
+        (listed, 0) => format!("{opening} with {listed}?"),
+        (listed, more) => format!("{opening} with {listed} and {}?", text::count(more, "more argument")),
     }
 }

@@ -36,6 +36,11 @@ export async function freePort(): Promise<number> {
   return port;
 }
 
+const folders: string[] = [];
+process.on("exit", () => {
+  for (const folder of folders) rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
+});
+
 export class World {
   readonly folder = realpathSync(mkdtempSync(join(tmpdir(), "countersign-")));
   readonly config = this.path("proxy.agf.yaml");
@@ -47,8 +52,9 @@ export class World {
   constructor(t: TestContext) {
     t.after(() => {
       for (const child of this.#children) child.kill("SIGKILL");
-      rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
     });
+    // Later, since a proxy that a client started may still be writing when the test ends.
+    folders.push(this.folder);
   }
 
   path(name: string): string {

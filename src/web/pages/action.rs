@@ -197,6 +197,7 @@ impl<'a> ActionPage<'a> {
                 label for="reason" { "Reason " small { "optional; the agent is told it" } }
                 textarea #reason name="reason" rows="1" maxlength="2000" { (self.reason.as_deref().unwrap_or_default()) }
                 @if can_approve && action.requirement.is_grantable() { (self.grant_choices(is_signed_in && human.reviewer.is_admin())) }
+                @if !can_approve { p.quiet { "You have approved. You can still reject." } }
                 div.buttons {
                     button.danger name="decision" value="reject" { "Reject" }
                     @if can_approve { button.primary name="decision" value="approve" { "Approve" } }

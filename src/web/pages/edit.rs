@@ -85,11 +85,7 @@ fn render(visit: &Visit, opened: &Opened, action: &Action, refused: Option<Refus
                 let inside = at
                     .strip_prefix(&pointer(name))
                     .filter(|inside| inside.is_empty() || inside.starts_with('/'))?;
-                Some(if fault.starts_with("This ") {
-                    fault.clone()
-                } else {
-                    format!("{} {fault}.", if inside.is_empty() { "This" } else { inside })
-                })
+                Some(format!("{} {fault}.", if inside.is_empty() { "This" } else { inside }))
             }),
             _ => None,
         };

@@ -129,10 +129,8 @@ impl Field<'_> {
             _ if typed.trim().is_empty() => Ok(None),
             _ => json::parse(typed.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4).map(Some).map_err(
                 |error| match self.schema["type"].as_str() {
-                    Some("number" | "integer") => {
-                        "This is not a number. Write it plainly, as in 1200.50.".into()
-                    }
-                    _ => format!("This is not valid JSON: {error}."),
+                    Some("number" | "integer") => "is not a number: write it plainly, as in 1200.50".into(),
+                    _ => format!("is not valid JSON: {error}"),
                 },
             ),
         }

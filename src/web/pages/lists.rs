@@ -40,7 +40,8 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectabl
                 a.question href=(address(visit, &action.id, personal)) { (marked(&text::cut(&action.message, 200))) }
                 @if is_waiting {
                     pre.brief { (text::cut(&action.argument_lines().join("\n"), ROW_LIMIT)) }
-                    @if !fits_a_row(action) { p.fault { "Not all of it shows here. Open it to approve it." } }
+                    @if action.former_definition.is_some() { p.fault { "This tool has changed. Open it to see how." } }
+                    @else if is_selectable && !fits_a_row(action) { p.fault { "Not all of it shows here. Open it to approve it." } }
                     @if action.still_needed() != ["any one reviewer"] { p.quiet { (marked(&action.standing())) } }
                 }
                 p.topline.quiet {

@@ -39,7 +39,10 @@ pub async fn show(visit: Visit) -> Page {
                 ul.rows {
                     @for grant in &grants {
                         li.row {
-                            div { p { (marked(&grant.describe())) } p.quiet { "Granted by " (marked(&grant.by.reviewer.name)) ", " (moment(grant.created_at)) } }
+                            div {
+                                p { (marked(&grant.describe_but_the_end())) @if let Some(end) = grant.expires_at { (moment(end)) } }
+                                p.quiet { "Granted by " (marked(&grant.by.reviewer.name)) ", " (moment(grant.created_at)) }
+                            }
                             (button(visit, "grant", &grant.id, "Revoke"))
                         }
                     }

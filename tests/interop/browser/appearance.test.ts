@@ -5,8 +5,8 @@ import { join } from "node:path";
 import { test } from "node:test";
 import axe from "axe-core";
 import type { Page } from "playwright-core";
-import { official } from "../world.ts";
-import { Agent, newWorld } from "./support/agent.ts";
+import { official, World } from "../world.ts";
+import { Agent } from "./support/agent.ts";
 import { BANK_POLICY, bankServer, largePayments } from "./support/bank.ts";
 import { approve, DESKTOP, linkIn, newBrowser, pair, PHONE, sees, submit } from "./support/chromium.ts";
 
@@ -41,7 +41,7 @@ async function inspect(page: Page, name: string): Promise<void> {
 }
 
 test("every page", async (t) => {
-  const world = newWorld(t);
+  const world = new World(t);
   const files = { alias: "files", allowed_tools: [{ name: "edit_file", approval: { message_template: "Edit {{tool_args.path}}?" } }, { name: "write_file", approval: true }] };
   world.write("project/deploy.yaml", EDIT.edits[0].oldText);
   world.configure(

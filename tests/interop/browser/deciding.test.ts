@@ -1,7 +1,8 @@
 // Pairing, approving, rejecting, granting and revealing on an action's page.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Agent, newWorld } from "./support/agent.ts";
+import { World } from "../world.ts";
+import { Agent } from "./support/agent.ts";
 import { ledger, pauseBank, stored, withBank } from "./support/bank.ts";
 import { approve, button, linkIn, newBrowser, pair, PHONE, sees, submit } from "./support/chromium.ts";
 import { pairedReviewer } from "./support/reviewer.ts";
@@ -9,7 +10,7 @@ import { pairedReviewer } from "./support/reviewer.ts";
 const PAYMENT = { to: "Example Supplies", amount: 1250 };
 
 test("a pairing link pairs one browser, until it signs out", async (t) => {
-  const world = withBank(newWorld(t));
+  const world = withBank(new World(t));
   const action = await (await Agent.stdio(t, world)).hold("transfer", PAYMENT);
   const [page, latecomer] = [await newBrowser(t), await newBrowser(t)];
   const link = linkIn(world.typed("pair"));
@@ -97,7 +98,7 @@ test("a masked value is on no page until a signed-in reviewer reveals it", async
 });
 
 test("pairing, approving and rejecting work with JavaScript off", async (t) => {
-  const world = withBank(newWorld(t));
+  const world = withBank(new World(t));
   const agent = await Agent.stdio(t, world);
   const [wanted, unwanted] = [await agent.hold("transfer", PAYMENT), await agent.hold("transfer", { ...PAYMENT, amount: 9 })];
   const page = await pair(await newBrowser(t, { ...PHONE, javaScriptEnabled: false }), world);

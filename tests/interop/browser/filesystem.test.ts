@@ -2,12 +2,12 @@
 import assert from "node:assert/strict";
 import { existsSync, mkdirSync, readFileSync } from "node:fs";
 import { test } from "node:test";
-import { eventually, official } from "../world.ts";
-import { Agent, newWorld } from "./support/agent.ts";
+import { eventually, official, World } from "../world.ts";
+import { Agent } from "./support/agent.ts";
 import { approve, button, newBrowser, pair, sees } from "./support/chromium.ts";
 
 test("a write waits across kill -9, and happens once the agent's link is approved in a paired browser", async (t) => {
-  const world = newWorld(t).configure(
+  const world = new World(t).configure(
     { mcp_servers: [{ alias: "files", approval: true }] },
     { servers: { files: official("filesystem", "project") } },
   );

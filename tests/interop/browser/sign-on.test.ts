@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { test, type TestContext } from "node:test";
 import { ClientCredentialsProvider, StreamableHTTPClientTransport } from "@modelcontextprotocol/client";
-import { freePort } from "../world.ts";
-import { type Action, Agent, newWorld } from "./support/agent.ts";
+import { freePort, World } from "../world.ts";
+import { type Action, Agent } from "./support/agent.ts";
 import { largePayments, ledger, stored, withBank } from "./support/bank.ts";
 import { approve, button, newBrowser, sees } from "./support/chromium.ts";
 import { CLIENT_SECRET, IdentityProvider, signIn } from "./support/provider.ts";
@@ -12,7 +12,7 @@ const SMALL = { to: "Example Supplies", amount: 1250 };
 const LARGE = { to: "Example Supplies", amount: 48_000 };
 
 async function gateWithSignOn(t: TestContext) {
-  const [world, listen] = [newWorld(t), `127.0.0.1:${await freePort()}`];
+  const [world, listen] = [new World(t), `127.0.0.1:${await freePort()}`];
   const provider = await IdentityProvider.start(t, `http://${listen}`);
   const oidc = { issuer: provider.issuer, client_id: "countersign", client_secret: CLIENT_SECRET, roles_claim: "realm_access.roles" };
   const base = await withBank(world, { listen, oidc, reviewers: [], ...largePayments(world, { roles: ["finance"] }) }).serveHttp();

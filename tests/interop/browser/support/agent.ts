@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import type { TestContext } from "node:test";
 import { Client, StreamableHTTPClientTransport, type Transport } from "@modelcontextprotocol/client";
 import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
-import { COUNTERSIGN, World } from "../../world.ts";
+import { COUNTERSIGN, type World } from "../../world.ts";
 
 export interface Action {
   id: string;
@@ -19,20 +19,11 @@ export interface Answer {
 
 const OPEN = ["awaiting_approval", "approved", "executing"];
 
-const connected = new Set<Agent>();
-
-/** Its agents leave before its folder goes, since a proxy that still runs would write there again. */
-export function newWorld(t: TestContext): World {
-  t.after(() => Promise.all([...connected].map((agent) => agent.leave())));
-  return new World(t);
-}
-
 export class Agent {
   readonly #client = new Client({ name: "Coding agent", version: "1.0.0" });
 
   static async over(t: TestContext, transport: Transport): Promise<Agent> {
     const agent = new Agent();
-    connected.add(agent);
     t.after(() => agent.leave());
     await agent.#client.connect(transport);
     return agent;
@@ -85,7 +76,6 @@ export class Agent {
   }
 
   leave(): Promise<void> {
-    connected.delete(this);
     return this.#client.close();
   }
 }
