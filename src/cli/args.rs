@@ -156,8 +156,7 @@ pub enum Command {
         after_help = "Example:\n  countersign completions bash > ~/.local/share/bash-completion/completions/countersign"
     )]
     Completions { shell: clap_complete::Shell },
-    /// The server that `demo` runs against
-    #[command(hide = true)]
+    /// Run the sample bank, an MCP server to try a policy on
     SampleServer,
 }
 

@@ -87,9 +87,10 @@ fn reference(inner: &str) -> (&str, Option<&str>) {
     inner.split_once(":-").map_or((inner, None), |(name, default)| (name, Some(default)))
 }
 
-/// The variables that editors define, which pasted server entries use.
-fn editor_variable(name: &str) -> Option<String> {
+/// The variables that editors define, which pasted server entries use, and this program's own path.
+fn built_in(name: &str) -> Option<String> {
     let path = match name {
+        "countersign" => std::env::current_exe().ok()?,
         "userHome" => etcetera::home_dir().ok()?,
         "workspaceFolder" => std::env::current_dir().ok()?,
         "workspaceFolderBasename" => std::env::current_dir().ok()?.file_name()?.into(),
@@ -117,7 +118,7 @@ pub fn expand(mut text: &str, place: &str) -> Result<String, Diagnostic> {
         let (name, default) = reference(inner);
         let value = std::env::var(name).ok().filter(|value| default.is_none() || !value.is_empty());
         expanded += &value
-            .or_else(|| editor_variable(name))
+            .or_else(|| built_in(name))
             .or(default.map(str::to_owned))
             .ok_or_else(|| unset(name, place))?;
         text = rest;

@@ -2,7 +2,9 @@
 
 mod action_space;
 mod agent_file;
+mod block;
 mod channel;
+mod children;
 mod condition;
 mod diagnostic;
 mod env;
@@ -40,10 +42,9 @@ pub use text_file::TextFile;
 pub use typed::Located;
 pub use units::{Period, Size, grant_scope};
 
-use self::typed::{Variables, from_node};
 use self::yaml::Node;
-use crate::action::{Digest, Kind, Object, Reviewer, Risk, Secret, json, text};
-use crate::policy::{NamePattern, Policy, RiskRule, Selector, Target};
+use crate::action::{Digest, Reviewer, Secret};
+use crate::policy::Policy;
 
 const BLOCK: &str = "x-countersign";
 
@@ -100,7 +101,7 @@ impl Config {
     fn read(sources: &Sources, root: &Node, stamp: Digest) -> Result<Self, Diagnostic> {
         let mut findings = Vec::new();
         let mut agent = agent_file::read(root, &mut findings)?;
-        let runtime = read_runtime(root, sources, &mut findings)?;
+        let runtime = block::read(root, sources, &mut findings)?;
 
         let file = sources.runtime.as_ref().unwrap_or(&sources.config);
         let file =
@@ -151,109 +152,8 @@ impl Config {
         !self.runtime.agents.is_empty() || self.runtime.oidc.is_some()
     }
 
-    /// The MCP servers that the policy names.
-    pub fn targets(&self) -> impl Iterator<Item = &Target> {
-        self.policy.targets.iter().filter(|target| target.kind == Kind::McpTool)
-    }
-
-    /// Looks a server up by its `server_ref`, then by its alias.
-    pub fn server_entry(&self, alias: &str) -> Option<&Located<ServerEntry>> {
-        let by_ref = self
-            .policy
-            .target(Kind::McpTool, alias)?
-            .server_ref
-            .as_ref()
-            .and_then(|name| self.runtime.servers.get(name));
-        by_ref.or_else(|| self.runtime.servers.get(alias))
-    }
-
-    fn declared_risks(&self) -> Vec<RiskRule> {
-        let declared =
-            self.targets().filter_map(|target| Some((&target.alias, self.server_entry(&target.alias)?)));
-        let rules = declared.flat_map(|(alias, entry)| {
-            entry.risk.iter().map(move |(tool, risk)| RiskRule {
-                selector: Selector {
-                    servers: vec![NamePattern::new(alias)],
-                    tools: vec![NamePattern::new(tool)],
-                    ..Selector::default()
-                },
-                risk: Risk { level: risk.level, tags: risk.tags.clone() },
-            })
-        });
-        rules.collect()
-    }
-
-    /// The entry of a server that the policy names, which `serve` cannot do without.
-    pub fn required_entry(&self, target: &Target) -> Result<&Located<ServerEntry>, Diagnostic> {
-        self.server_entry(&target.alias).ok_or_else(|| {
-            let name = target.server_ref.as_ref().unwrap_or(&target.alias);
-            let error =
-                Diagnostic::new(&target.place, format!("nothing says how to reach the server `{name}`"));
-            match text::closest(name, self.runtime.servers.keys().map(String::as_str)) {
-                Some(meant) => error.help(format!("did you mean `{meant}`, under `{BLOCK}.servers`?")),
-                None => error.help(format!(
-                    "add `{name}: {{ command: … }}` under `{BLOCK}.servers`, or give a file with --runtime"
-                )),
-            }
-        })
-    }
-
-    pub fn server(&self, target: &Target) -> Result<Server, Diagnostic> {
-        let entry = self.required_entry(target)?;
-        entry.resolve(&target.alias, &self.base, &self.state_dir, &self.withheld_from(entry.deferred()))
-    }
-
-    /// The servers to start.
-    pub fn enabled_targets(&self) -> impl Iterator<Item = &Target> {
-        self.targets().filter(|target| !self.server_entry(&target.alias).is_some_and(|entry| entry.disabled))
-    }
-
-    /// A server without its environment, whose variables only the IDE may have.
-    pub fn server_in_outline(&self, target: &Target) -> Option<Server> {
-        let mut entry = self.server_entry(&target.alias)?.clone();
-        entry.value.env.clear();
-        entry.value.args.retain(|arg| arg.resolve().is_ok());
-        entry.resolve(&target.alias, &self.base, &self.state_dir, &[]).ok()
-    }
-
-    /// Checks an entry that is not in the file.
-    pub fn entry_from(&self, alias: &str, entry: &Object) -> Result<Located<ServerEntry>, Diagnostic> {
-        let entry: Located<ServerEntry> =
-            from_node(&Node::from_json(&entry.clone().into()), Variables::Expand)?;
-        entry.validate(alias).map(|()| entry)
-    }
-
-    pub fn server_from(&self, alias: &str, entry: &Object) -> Result<Server, Diagnostic> {
-        self.entry_from(alias, entry)?.resolve(alias, &self.base, &self.state_dir, &[])
-    }
-
-    pub fn channels(&self) -> Result<Vec<Channel>, Diagnostic> {
-        self.runtime
-            .notify
-            .iter()
-            .map(|entry| entry.resolve(&self.base, &self.withheld_from(entry.deferred())))
-            .collect()
-    }
-
     pub fn bearers(&self) -> Result<Vec<(Secret, Bearer)>, Diagnostic> {
         self.runtime.bearers(&self.reviewers)
-    }
-
-    /// The variables that hold the gate's secrets or another child's, less those in `own`.
-    fn withheld_from<'a>(&'a self, own: impl Iterator<Item = &'a Deferred>) -> Vec<&'a str> {
-        let runtime = &self.runtime;
-        let own: Vec<_> = own.flat_map(Deferred::variables).collect();
-        let secrets =
-            (runtime.signing_key.iter().chain(&runtime.previous_signing_keys).chain(&runtime.database))
-                .chain(runtime.reviewers.iter().flatten().flat_map(|reviewer| &reviewer.token))
-                .chain(runtime.agents.iter().map(|agent| &agent.token))
-                .chain(runtime.oidc.iter().flat_map(|oidc| &oidc.client_secret))
-                .chain(runtime.notify.iter().flat_map(|channel| channel.deferred()))
-                .chain(runtime.servers.values().flat_map(|server| server.deferred()));
-        secrets
-            .flat_map(Deferred::variables)
-            .filter(|name| !own.contains(name) && !is_common_variable(name))
-            .collect()
     }
 
     pub fn sqlite_file(&self) -> PathBuf {
@@ -311,91 +211,10 @@ impl Database {
     }
 }
 
-/// Variables that hold no secret, and that programs need whoever else refers to them.
-fn is_common_variable(name: &str) -> bool {
-    const COMMON: [&str; 13] = [
-        "HOME",
-        "PATH",
-        "PWD",
-        "USER",
-        "LOGNAME",
-        "SHELL",
-        "LANG",
-        "TZ",
-        "TMPDIR",
-        "TEMP",
-        "USERPROFILE",
-        "APPDATA",
-        "LOCALAPPDATA",
-    ];
-    COMMON.contains(&name) || name.starts_with("XDG_")
-}
-
 fn read_root(sources: &Sources) -> Result<Node, Diagnostic> {
     if !sources.config.exists() {
         return Err(Diagnostic::new(sources.config.display(), "there is no such file")
             .help("give the file with --config, or run `countersign init` to make one"));
     }
     yaml::read(&sources.config)
-}
-
-fn read_runtime(root: &Node, sources: &Sources, findings: &mut Vec<Finding>) -> Result<Runtime, Diagnostic> {
-    let misspelt = root
-        .fields()?
-        .iter()
-        .find(|field| field.key != BLOCK && text::closest(&field.key, [BLOCK]).is_some());
-    if let Some(field) = misspelt {
-        return Err(Diagnostic::new(&field.place, format!("unknown key `{}`", field.key))
-            .suggest(&field.key, &[BLOCK]));
-    }
-    let mut block = match (&sources.runtime, root.get(BLOCK)) {
-        (Some(path), embedded) => {
-            let ignored = |node: &Node| {
-                Finding::Warning(
-                    node.error(format!("`{BLOCK}` is ignored, since --runtime gives {}", path.display())),
-                )
-            };
-            findings.extend(embedded.map(ignored));
-            let file = yaml::read(path)?;
-            if file.is_null() {
-                return Err(file
-                    .error("the runtime file is empty")
-                    .help("write `servers: {}` if that is meant"));
-            }
-            file.get(BLOCK).cloned().unwrap_or(file)
-        }
-        (None, Some(embedded)) => embedded.clone(),
-        (None, None) => return Ok(Runtime::default()),
-    };
-    pasted::normalise_block(&mut block, findings);
-    let runtime: Runtime = from_node(&block, Variables::Expand)?;
-    runtime.servers.iter().try_for_each(|(name, entry)| entry.validate(name))?;
-    runtime.notify.iter().try_for_each(Located::<channel::ChannelEntry>::validate)?;
-    let setting =
-        |group: &str, key: &str| block.get(group).and_then(|group| group.get(key)).unwrap_or(&block);
-    if !(8..=json::MAX_DEPTH).contains(&runtime.limits.json_depth) {
-        return Err(setting("limits", "json_depth")
-            .error("`json_depth` is out of range")
-            .help(format!("use 8 to {}", json::MAX_DEPTH)));
-    }
-    if runtime.approvals.timeout.0.is_zero() {
-        return Err(setting("approvals", "timeout")
-            .error("with a `timeout` of 0, every action would expire at once")
-            .help("give a duration such as 24h"));
-    }
-    let mut weakens = |key, message: &str| {
-        findings.push(Finding::Warning(
-            setting("approvals", key).error(message).help("remove the setting to require proof of a human"),
-        ))
-    };
-    if runtime.approvals.in_chat == InChat::TrustClient {
-        weakens(
-            "in_chat",
-            "with `trust_client`, an agent can approve its own calls unless its client asks a human first",
-        );
-    }
-    if runtime.approvals.agent_links == AgentLinks::Bearer {
-        weakens("agent_links", "with `bearer` links, an agent that can open a URL can approve its own calls");
-    }
-    Ok(runtime)
 }

@@ -211,7 +211,7 @@ impl Located<ServerEntry> {
                 let referenced = self
                     .deferred()
                     .flat_map(Deferred::variables)
-                    .filter(|name| !super::is_common_variable(name));
+                    .filter(|name| !super::children::is_common_variable(name));
                 let values = referenced
                     .filter_map(|name| std::env::var(name).ok())
                     .chain(program.env.values().flatten().cloned());

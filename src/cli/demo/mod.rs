@@ -67,9 +67,8 @@ fn quote(result: &Value) {
 }
 
 fn start(sources: &Sources) -> Result<(Child, Agent)> {
-    let program = std::env::current_exe()?;
-    let mut command = Command::new(&program);
-    command.arg("--config").arg(&sources.config).arg("serve").env("COUNTERSIGN_PROGRAM", &program);
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg("--config").arg(&sources.config).arg("serve");
     let mut proxy = command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
     let (input, output) =
         proxy.stdin.take().zip(proxy.stdout.take()).ok_or("the proxy has no standard streams")?;

@@ -15,7 +15,7 @@ action_space:
 
 x-countersign:
   servers:
-    bank: { command: "${COUNTERSIGN_PROGRAM}", args: [sample-server] }
+    bank: { command: "${countersign}", args: [sample-server] }
   state_dir: ./state
   user: you
   log: { level: error }

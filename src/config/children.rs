@@ -1,0 +1,131 @@
+//! The servers and channels that the settings name, resolved with only their own secrets.
+
+use super::server::{Server, ServerEntry};
+use super::typed::{Located, Variables, from_node};
+use super::yaml::Node;
+use super::{BLOCK, Channel, Config, Deferred, Diagnostic};
+use crate::action::{Kind, Object, Risk, text};
+use crate::policy::{NamePattern, RiskRule, Selector, Target};
+
+impl Config {
+    /// The MCP servers that the policy names.
+    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+        self.policy.targets.iter().filter(|target| target.kind == Kind::McpTool)
+    }
+
+    /// Looks a server up by its `server_ref`, then by its alias.
+    pub fn server_entry(&self, alias: &str) -> Option<&Located<ServerEntry>> {
+        let by_ref = self
+            .policy
+            .target(Kind::McpTool, alias)?
+            .server_ref
+            .as_ref()
+            .and_then(|name| self.runtime.servers.get(name));
+        by_ref.or_else(|| self.runtime.servers.get(alias))
+    }
+
+    pub(super) fn declared_risks(&self) -> Vec<RiskRule> {
+        let declared =
+            self.targets().filter_map(|target| Some((&target.alias, self.server_entry(&target.alias)?)));
+        let rules = declared.flat_map(|(alias, entry)| {
+            entry.risk.iter().map(move |(tool, risk)| RiskRule {
+                selector: Selector {
+                    servers: vec![NamePattern::new(alias)],
+                    tools: vec![NamePattern::new(tool)],
+                    ..Selector::default()
+                },
+                risk: Risk { level: risk.level, tags: risk.tags.clone() },
+            })
+        });
+        rules.collect()
+    }
+
+    /// The entry of a server that the policy names, which `serve` cannot do without.
+    pub fn required_entry(&self, target: &Target) -> Result<&Located<ServerEntry>, Diagnostic> {
+        self.server_entry(&target.alias).ok_or_else(|| {
+            let name = target.server_ref.as_ref().unwrap_or(&target.alias);
+            let error =
+                Diagnostic::new(&target.place, format!("nothing says how to reach the server `{name}`"));
+            match text::closest(name, self.runtime.servers.keys().map(String::as_str)) {
+                Some(meant) => error.help(format!("did you mean `{meant}`, under `{BLOCK}.servers`?")),
+                None => error.help(format!(
+                    "add `{name}: {{ command: … }}` under `{BLOCK}.servers`, or give a file with --runtime"
+                )),
+            }
+        })
+    }
+
+    pub fn server(&self, target: &Target) -> Result<Server, Diagnostic> {
+        let entry = self.required_entry(target)?;
+        entry.resolve(&target.alias, &self.base, &self.state_dir, &self.withheld_from(entry.deferred()))
+    }
+
+    /// The servers to start.
+    pub fn enabled_targets(&self) -> impl Iterator<Item = &Target> {
+        self.targets().filter(|target| !self.server_entry(&target.alias).is_some_and(|entry| entry.disabled))
+    }
+
+    /// A server without its environment, whose variables only the IDE may have.
+    pub fn server_in_outline(&self, target: &Target) -> Option<Server> {
+        let mut entry = self.server_entry(&target.alias)?.clone();
+        entry.value.env.clear();
+        entry.value.args.retain(|arg| arg.resolve().is_ok());
+        entry.resolve(&target.alias, &self.base, &self.state_dir, &[]).ok()
+    }
+
+    /// Checks an entry that is not in the file.
+    pub fn entry_from(&self, alias: &str, entry: &Object) -> Result<Located<ServerEntry>, Diagnostic> {
+        let entry: Located<ServerEntry> =
+            from_node(&Node::from_json(&entry.clone().into()), Variables::Expand)?;
+        entry.validate(alias).map(|()| entry)
+    }
+
+    pub fn server_from(&self, alias: &str, entry: &Object) -> Result<Server, Diagnostic> {
+        self.entry_from(alias, entry)?.resolve(alias, &self.base, &self.state_dir, &[])
+    }
+
+    pub fn channels(&self) -> Result<Vec<Channel>, Diagnostic> {
+        self.runtime
+            .notify
+            .iter()
+            .map(|entry| entry.resolve(&self.base, &self.withheld_from(entry.deferred())))
+            .collect()
+    }
+
+    /// The variables that hold the gate's secrets or another child's, less those in `own`.
+    fn withheld_from<'a>(&'a self, own: impl Iterator<Item = &'a Deferred>) -> Vec<&'a str> {
+        let runtime = &self.runtime;
+        let own: Vec<_> = own.flat_map(Deferred::variables).collect();
+        let secrets =
+            (runtime.signing_key.iter().chain(&runtime.previous_signing_keys).chain(&runtime.database))
+                .chain(runtime.reviewers.iter().flatten().flat_map(|reviewer| &reviewer.token))
+                .chain(runtime.agents.iter().map(|agent| &agent.token))
+                .chain(runtime.oidc.iter().flat_map(|oidc| &oidc.client_secret))
+                .chain(runtime.notify.iter().flat_map(|channel| channel.deferred()))
+                .chain(runtime.servers.values().flat_map(|server| server.deferred()));
+        secrets
+            .flat_map(Deferred::variables)
+            .filter(|name| !own.contains(name) && !is_common_variable(name))
+            .collect()
+    }
+}
+
+/// Variables that hold no secret, and that programs need whoever else refers to them.
+pub(super) fn is_common_variable(name: &str) -> bool {
+    const COMMON: [&str; 13] = [
+        "HOME",
+        "PATH",
+        "PWD",
+        "USER",
+        "LOGNAME",
+        "SHELL",
+        "LANG",
+        "TZ",
+        "TMPDIR",
+        "TEMP",
+        "USERPROFILE",
+        "APPDATA",
+        "LOCALAPPDATA",
+    ];
+    COMMON.contains(&name) || name.starts_with("XDG_")
+}
