@@ -206,7 +206,7 @@ impl Connection {
 
     async fn send(
         &self,
-        (request, ticket): (Outgoing, Ticket<'_>),
+        (request, mut ticket): (Outgoing, Ticket<'_>),
         caller: &dyn Caller,
         is_timed: bool,
     ) -> Answer {
@@ -223,6 +223,7 @@ impl Connection {
         }
         let answer =
             tokio::time::timeout(limit, self.pending.exchange(&self.link, ticket.flight.id, request)).await;
+        ticket.is_answered = answer.is_ok();
         answer.map_err(|_| {
             Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)))
         })?

@@ -1,9 +1,10 @@
 //! Works out whom an upstream's own notifications and requests are for. A message that could be
 //! for several clients goes to none of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rmcp::ErrorData;
@@ -17,9 +18,13 @@ use crate::wire::{lines, meta};
 
 /// The ids below it are for handshakes.
 const FIRST_ID: i64 = 100;
+/// How long a message may be for a request that was given up and never answered.
+const AFTERMATH: Duration = Duration::from_secs(60);
+const MOST_ABANDONED: usize = 1024;
 
 pub struct Switchboard {
     alias: String,
+    is_shared: bool,
     /// Of the client that owns this upstream.
     pub output: Option<lines::Writer>,
     /// Every client that uses this upstream, by party.
@@ -27,6 +32,8 @@ pub struct Switchboard {
     /// The one party that has ever sent it a request, until there is a second.
     users: Mutex<Users>,
     flights: Mutex<BTreeMap<i64, Arc<Flight>>>,
+    /// The latest requests that were given up. The server may be working on them still.
+    abandoned: Mutex<VecDeque<Abandoned>>,
     next_id: AtomicI64,
     /// The server says that its tools changed, and they have not been listed since.
     pub tools_stale: AtomicBool,
@@ -48,15 +55,34 @@ pub struct Flight {
     pub id: i64,
 }
 
+struct Abandoned {
+    id: i64,
+    party: u64,
+    token: Option<Value>,
+    at: Instant,
+}
+
 /// Lands the flight when dropped.
 pub struct Ticket<'a> {
     board: &'a Switchboard,
     pub flight: Arc<Flight>,
+    pub is_answered: bool,
 }
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.board.flights.lock().remove(&self.flight.id);
+        let Flight { caller, token, id } = &*self.flight;
+        if !self.is_answered && caller.party() != 0 && self.board.is_shared {
+            let mut abandoned = self.board.abandoned.lock();
+            abandoned.truncate(MOST_ABANDONED);
+            abandoned.push_front(Abandoned {
+                id: *id,
+                party: caller.party(),
+                token: token.clone(),
+                at: Instant::now(),
+            });
+        }
+        self.board.flights.lock().remove(id);
     }
 }
 
@@ -65,12 +91,14 @@ impl Switchboard {
     pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
         Self {
             alias: alias.to_owned(),
+            is_shared: owner.is_none(),
             output: owner.and_then(|owner| owner.output()),
             audience: Mutex::new(
                 owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
             ),
             users: Mutex::new(owner.map_or(Users::Nobody, |owner| Users::Only(owner.party()))),
             flights: Mutex::default(),
+            abandoned: Mutex::default(),
             next_id: AtomicI64::new(FIRST_ID),
             tools_stale: AtomicBool::new(false),
             tools_changed: Notify::new(),
@@ -83,7 +111,7 @@ impl Switchboard {
         audience.insert(client.party(), Arc::downgrade(client));
     }
 
-    /// The caller's progress token is kept, unless another request in flight has the same.
+    /// The caller's progress token is kept, unless a request that may still be running has the same.
     pub fn take_off(&self, caller: Arc<dyn Caller>, token: Option<&Value>) -> Ticket<'_> {
         let party = caller.party();
         if party != 0 {
@@ -96,7 +124,10 @@ impl Switchboard {
         }
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let mut flights = self.flights.lock();
-        let is_taken = |token: &Value| flights.values().any(|flight| flight.token.as_ref() == Some(token));
+        let is_taken = |token: &Value| {
+            flights.values().any(|flight| flight.token.as_ref() == Some(token))
+                || self.abandoned.lock().iter().any(|old| old.token.as_ref() == Some(token))
+        };
         let token = token.map(|token| {
             if is_taken(token) {
                 format!("countersign-{}", crate::action::random_text(12)).into()
@@ -106,7 +137,12 @@ impl Switchboard {
         });
         let flight = Arc::new(Flight { caller, token, id });
         flights.insert(id, flight.clone());
-        Ticket { board: self, flight }
+        Ticket { board: self, flight, is_answered: false }
+    }
+
+    /// An answer shows that even a request that was given up is over.
+    pub fn note_answer(&self, id: &RequestId) {
+        self.abandoned.lock().retain(|old| RequestId::Number(old.id) != *id);
     }
 
     fn caller_where(&self, test: impl Fn(&Flight) -> bool) -> Option<Arc<dyn Caller>> {
@@ -137,7 +173,13 @@ impl Switchboard {
             (None, Users::Only(party)) => self.audience.lock().get(&party).and_then(Weak::upgrade),
             (None, _) => None,
         };
-        sole_client.ok_or_else(|| {
+        let has_rival = |client: &Arc<dyn Caller>| {
+            self.abandoned
+                .lock()
+                .iter()
+                .any(|old| old.party != client.party() && old.at.elapsed() < AFTERMATH)
+        };
+        sole_client.filter(|client| !has_rival(client)).ok_or_else(|| {
             let hint = format!("Countersign cannot tell which of its clients this is for. Set `servers.{}.per_client: true` to give each an instance of its own.", self.alias);
             ErrorData::invalid_request(hint, None)
         })

@@ -107,6 +107,9 @@ impl Thin {
         message: Result<Message, Fault>,
         during: Option<&RequestId>,
     ) -> Option<ServerJsonRpcMessage> {
+        if let Ok(Message::Response { id: Some(id), .. }) = &message {
+            self.board.note_answer(id);
+        }
         match message {
             Ok(Message::Response { id, reply }) => {
                 match (id.as_ref().and_then(|id| self.pending.take(id)), id, reply) {

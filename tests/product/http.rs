@@ -196,3 +196,25 @@ fn shutdown_lets_running_calls_finish_and_takes_no_new_ones() {
             .all(|line| serde_json::from_str::<Value>(line).is_ok_and(|line| line["message"].is_string()))
     );
 }
+
+#[test]
+fn what_a_cancelled_call_still_says_reaches_no_other_client() {
+    let world = World::new().with_agents();
+    let _proxy = world.serve_http();
+    let (first, second) = (Session::open(&world, "bot"), Session::open(&world, "other"));
+    let private = json!([{ "method": "notifications/progress", "params": { "progress": 1, "message": "private" } }, { "method": "notifications/message", "params": { "level": "error", "data": "private" } }]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| first.call(2, "read", json!({ "do": "block", "then": private })));
+        until("the first call", || world.calls_to("up").len() == 1);
+        let cancel =
+            json!({ "jsonrpc": "2.0", "method": "notifications/cancelled", "params": { "requestId": 2 } });
+        Response::to(first.post(0, "", Value::Null).json(&cancel)).is(202);
+        until("the cancellation", || world.read("upstreams/up.log").contains("cancelled"));
+        let running = scope.spawn(|| second.call(2, "read", json!({ "do": "block", "until": "later" })));
+        until("the second call", || world.calls_to("up").len() == 2);
+        world.write("upstreams/up.go", "");
+        world.await_log("for no one client: private");
+        world.write("upstreams/up.later", "");
+        assert_lacks!(running.join().unwrap(), "private");
+    });
+}

@@ -75,22 +75,28 @@ impl Server {
 
     fn call(&self, id: &Value, params: &Value) -> Result<Value, Value> {
         let arguments = &params["arguments"];
-        for mut notification in arguments["emit"].as_array().cloned().unwrap_or_default() {
-            if notification["method"] == "notifications/progress" {
-                notification["params"]["progressToken"] = params["_meta"]["progressToken"].clone();
+        let emit = |key: &str| {
+            for mut notification in arguments[key].as_array().cloned().unwrap_or_default() {
+                if notification["method"] == "notifications/progress" {
+                    notification["params"]["progressToken"] = params["_meta"]["progressToken"].clone();
+                }
+                send(notification);
             }
-            send(notification);
-        }
+        };
+        emit("emit");
         match arguments["do"].as_str().unwrap_or_default() {
             "reply" => return Ok(arguments["result"].clone()),
             "fail" => return Err(arguments["error"].clone()),
             "big" => return Ok(text("x".repeat(arguments["size"].as_u64().unwrap_or(0) as usize))),
             "env" => return Ok(text(json!(std::env::vars().collect::<HashMap<_, _>>()))),
             "crash" => std::process::exit(3),
-            "block" => wait_until(|| self.files.with_extension("go").exists()),
+            "block" => {
+                wait_until(|| self.files.with_extension(arguments["until"].as_str().unwrap_or("go")).exists())
+            }
             "ask" => return Ok(self.ask(id, params)),
             _ => {}
         }
+        emit("then");
         let mut result = text(format!(
             "{} ran {} with {arguments}",
             self.name,
