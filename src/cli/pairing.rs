@@ -21,7 +21,10 @@ fn print_link(gate: &Gate, link: &str) -> Result {
     say!("\n  {link}\n");
     let code =
         QrCode::with_error_correction_level(link, EcLevel::L).map(|code| code.render::<Dense1x2>().build());
-    for line in code.unwrap_or_default().lines() {
+    // One who pairs this machine's browser has no use for it.
+    for line in
+        code.unwrap_or_default().lines().filter(|_| is_reachable_from_phone(link) || !link.contains("/pair/"))
+    {
         say!("  {QR}{line}{QR:#}");
     }
     if !is_reachable_from_phone(link) {

@@ -141,7 +141,7 @@ fn unset(name: &str, place: &str) -> Diagnostic {
         );
     }
     Diagnostic::new(place, format!("{UNSET} {name} is not set"))
-        .help(format!("set it where Countersign starts (in an IDE, in the `env` of its entry), or write ${{{name}:-default}}"))
+        .help(format!("export it for this command (for an IDE, put it in the `env` of Countersign's entry), or write ${{{name}:-default}}; `check --offline` does without it"))
 }
 
 /// Replaces a leading `~` with the home folder.

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::env::{expand_home, path_from};
-use super::{Deferred, Diagnostic, Located, Period, TextFile};
+use super::{Deferred, Diagnostic, Located, Period};
 use crate::action::{Digest, RiskLevel, Secret};
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -245,16 +245,11 @@ impl Located<ServerEntry> {
     fn environment(&self, base: &Path) -> Result<BTreeMap<String, Option<String>>, Diagnostic> {
         let mut env = BTreeMap::new();
         if let Some(file) = &self.env_file {
-            let path = path_from(base, &file.resolve()?);
-            for (index, pair) in dotenvy::from_read_iter(TextFile::read(&path)?.text.as_bytes()).enumerate() {
-                // The parser's own message quotes the line, secret and all.
-                let invalid = |_| {
-                    Diagnostic::new(path.display(), format!("entry {} is not NAME=value", index + 1))
-                        .help("put quotes around a value with spaces")
-                };
-                let (name, value) = pair.map_err(invalid)?;
-                env.insert(name, Some(value));
-            }
+            env.extend(
+                super::env_file::read(&path_from(base, &file.resolve()?))?
+                    .into_iter()
+                    .map(|(name, value)| (name, Some(value))),
+            );
         }
         for (name, value) in &self.env {
             env.insert(

@@ -65,6 +65,8 @@ fn syntax_error(error: &serde_saphyr::Error, source: &str, file: &str) -> Diagno
         "anchors must be defined before use, and may not expand without bound"
     } else if message.contains("duplicate") {
         "keep one of the two"
+    } else if line.contains('\u{a0}') {
+        "this line has a no-break space: type an ordinary one"
     } else if line.contains('\t') {
         "indent with spaces, not tabs"
     } else if line.contains("${") || line.contains("{{") || line.contains('*') {

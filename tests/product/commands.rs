@@ -84,15 +84,15 @@ fn pair_and_link_say_when_a_phone_could_not_open_the_link() {
     let mut world = World::new();
     let id = world.agent().hold("send", json!({}));
     for command in [&["pair"][..], &["link", &id]] {
-        assert_has!(
-            world.typed(command).succeeded(),
-            "A phone cannot open this link",
-            "▀",
-            "no proxy is running"
-        );
+        assert_has!(world.typed(command).succeeded(), "A phone cannot open this link", "no proxy is running");
     }
     world.patch(json!({ "x-countersign": { "public_url": "https://gate.example" } }));
-    assert_has!(world.typed(&["pair"]).succeeded(), "https://gate.example/pair/", "listens on loopback only");
+    assert_has!(
+        world.typed(&["pair"]).succeeded(),
+        "https://gate.example/pair/",
+        "▀",
+        "listens on loopback only"
+    );
 }
 
 #[test]

@@ -176,7 +176,7 @@ fn a_second_init_adds_only_what_is_new_and_undo_keeps_later_changes() {
 }
 
 #[test]
-fn two_clients_share_one_policy_and_each_keeps_its_own_servers() {
+fn two_configs_share_one_policy_and_each_keeps_its_own_servers() {
     let world = fresh();
     let mut secretive = world.server("two", &[]);
     secretive["env"] = json!({ "KEY": SECRET });
@@ -190,9 +190,10 @@ fn two_clients_share_one_policy_and_each_keeps_its_own_servers() {
         parse(&world.read(".mcp.json"))["mcpServers"].take(),
         parse(&world.read("home/.claude.json"))["projects"]["/work"]["mcpServers"].take(),
     ];
-    for (servers, name) in entries.iter().zip(["up", "two"]) {
+    // One client reads both, and would drop one of two entries with the same name.
+    for (servers, (entry, name)) in entries.iter().zip([("countersign", "up"), ("cs-gate-2", "two")]) {
         assert_has!(
-            launch(&world, &servers["countersign"]).call("read", json!({})).text(),
+            launch(&world, &servers[entry]).call("read", json!({})).text(),
             format!("{name} ran read")
         );
     }
@@ -241,4 +242,34 @@ fn a_folder_that_holds_the_gates_files_is_warned_of_and_a_broken_config_is_left_
     assert!(!world.path(POLICY).exists());
     world.write("ide.json", &json!({ "mcpServers": { "up": world.server("up", &["~"]) } }).to_string());
     assert_has!(world.run(&["init", "--from", "ide.json"]).succeeded(), "the state folder lies inside");
+}
+
+#[test]
+fn what_the_client_restricts_is_left_alone_and_undo_spares_other_projects() {
+    let world = fresh();
+    let mut sandboxed = world.server("boxed", &[]);
+    sandboxed["sandboxEnabled"] = true.into();
+    let servers =
+        json!({ "up": world.server("up", &[]), "bad": world.server("bad", &[]), "boxed": sandboxed });
+    let in_project = |project: &str, args: &[&str]| {
+        Output::of(world.command(args).current_dir(world.path(project))).succeeded()
+    };
+    for project in ["a", "b"] {
+        world.write(
+            &format!("{project}/.gemini/settings.json"),
+            &json!({ "mcpServers": servers, "mcp": { "allowed": ["up", "boxed"] } }).to_string(),
+        );
+        assert_has!(
+            in_project(project, &["init", "--write"]),
+            "does not use it",
+            "lose the client's sandbox",
+            "add `countersign` to `mcp.allowed`"
+        );
+    }
+    assert!(!world.path("upstreams/bad.pid").exists());
+    assert_has!(in_project("b", &["init", "--undo"]), "a/.gemini/settings.json stays gated");
+    assert_eq!(
+        ["a", "b"].map(|project| world.read(&format!("{project}/.gemini/settings.json")).contains("--only")),
+        [true, false]
+    );
 }

@@ -15,6 +15,8 @@ use crate::config::{state_dir, user_folders};
 struct Step {
     file: PathBuf,
     backup: PathBuf,
+    /// Where `init` ran.
+    folder: PathBuf,
     /// Of what was written, to tell whether the file has changed since.
     written: Digest,
 }
@@ -69,22 +71,41 @@ pub fn replace(client: &ClientFile, bytes: &[u8]) -> Result<PathBuf> {
     }
     write(&backup, &original)?;
     let mut steps = journal()?;
-    steps.push(Step { file: file.clone(), backup: backup.clone(), written: digest(bytes) });
+    steps.push(Step {
+        file: file.clone(),
+        backup: backup.clone(),
+        folder: std::env::current_dir()?,
+        written: digest(bytes),
+    });
     save(&steps)?;
     write(file, bytes).map(|()| backup)
 }
 
-/// Undoes every rewrite of `files`, or of all files, newest first.
+/// Undoes every rewrite of `files`, newest first. With none, that is those that `init` finds or changed from here.
 pub fn undo(files: &[PathBuf]) -> Result {
     let (mut steps, mut restored) = (journal()?, indexmap::IndexSet::new());
-    while let Some(index) = steps.iter().rposition(|step| files.is_empty() || files.contains(&step.file)) {
-        let Step { file, backup, written } = steps.remove(index);
+    let changed_here = steps
+        .iter()
+        .filter(|step| std::env::current_dir().is_ok_and(|here| here == step.folder))
+        .map(|step| step.file.clone());
+    let files =
+        if files.is_empty() { changed_here.chain(super::clients::find()).collect() } else { files.to_vec() };
+    while let Some(index) = steps.iter().rposition(|step| files.contains(&step.file)) {
+        let Step { file, backup, written, .. } = steps.remove(index);
         match (std::fs::read(&file), std::fs::read(&backup)) {
             (Ok(now), Ok(original)) => {
-                write(
-                    &file,
-                    &if digest(&now) == written { original } else { with_entries_back(&file, &backup)? },
-                )?;
+                if digest(&now) == written {
+                    write(&file, &original)?;
+                } else {
+                    let (restored, copy) =
+                        (with_entries_back(&file, &backup)?, backup.with_added_extension("undone"));
+                    write(&copy, &now).and_then(|()| write(&file, &restored))?;
+                    say!(
+                        "{} had changed since. In case you changed the gate's own entry, it is kept as it was in {}.",
+                        file.display(),
+                        copy.display()
+                    );
+                }
                 std::fs::remove_file(&backup)?;
                 restored.insert(file);
             }
@@ -96,8 +117,11 @@ pub fn undo(files: &[PathBuf]) -> Result {
         }
         save(&steps)?;
     }
+    for file in steps.iter().map(|step| &step.file).collect::<indexmap::IndexSet<_>>() {
+        say!("{} stays gated. To undo that too, name it with --from.", file.display());
+    }
     if restored.is_empty() {
-        return Err("there is nothing to undo".into());
+        return Err("there is nothing to undo here".into());
     }
     restored.iter().for_each(|file| say!("Restored {}.", file.display()));
     say!("Its servers are no longer gated. The policy and the record of actions are kept.");

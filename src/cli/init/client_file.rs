@@ -52,8 +52,12 @@ impl ClientFile {
         Ok(Self { path: path.to_owned(), file, content })
     }
 
+    pub fn at(&self, keys: &[String]) -> &Value {
+        keys.iter().fold(&self.content, |value, key| &value[key])
+    }
+
     pub fn list(&self, keys: &[String]) -> Option<&Object> {
-        keys.iter().fold(&self.content, |value, key| &value[key]).as_object()
+        self.at(keys).as_object()
     }
 
     /// The keys that lead to each list of servers.

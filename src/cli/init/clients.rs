@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 /// In the current folder.
-const IN_PROJECT: [&str; 6] = [
+const IN_PROJECT: [&str; 7] = [
     ".mcp.json",
     ".cursor/mcp.json",
     ".vscode/mcp.json",
+    ".vscode/settings.json",
     ".gemini/settings.json",
     ".zed/settings.json",
     ".codex/config.toml",
@@ -60,4 +61,22 @@ pub fn project_of(config: &Path) -> PathBuf {
         .file_name()
         .is_some_and(|name| IN_PROJECT.iter().any(|known| Path::new(known).parent() == Some(name.as_ref())));
     folder.parent().filter(|_| is_hidden).unwrap_or(folder).to_owned()
+}
+
+/// Whether one client reads both configs. It then takes only one of two entries with the same name.
+pub fn share_a_client(one: &Path, other: &Path) -> bool {
+    const CLIENTS: [&[&str]; 6] = [
+        &[".mcp.json", ".claude.json"],
+        &[".cursor"],
+        &[".vscode", "Code"],
+        &[".gemini"],
+        &[".zed", "zed", "Zed"],
+        &[".codex"],
+    ];
+    let client = |path: &Path| {
+        CLIENTS
+            .iter()
+            .position(|marks| path.iter().rev().take(3).any(|part| marks.iter().any(|mark| part == *mark)))
+    };
+    client(one).is_some() && client(one) == client(other)
 }

@@ -69,11 +69,12 @@ impl Direct {
         Self { name: name.to_owned(), entry, is_disabled }
     }
 
-    /// Gemini CLI also reads `$NAME`.
+    /// Gemini CLI also reads `$NAME`. A `$` in the middle of a word is left, since it may be part of a password.
     pub fn brace_references(&mut self) {
-        static BARE: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r"\$([A-Za-z_]\w*)").ok());
+        static BARE: LazyLock<Option<Regex>> =
+            LazyLock::new(|| Regex::new(r#"([" =])\$([A-Z_][A-Z0-9_]*)(["/ ])"#).ok());
         let braced = BARE.as_ref().map(|bare| {
-            bare.replace_all(&Value::Object(self.entry.clone()).to_string(), "$${$1}").into_owned()
+            bare.replace_all(&Value::Object(self.entry.clone()).to_string(), "${1}$${${2}}${3}").into_owned()
         });
         self.entry =
             braced.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_else(|| self.entry.clone());
@@ -112,7 +113,8 @@ impl Direct {
                     alias,
                     key,
                     value,
-                    matches!(key.as_str(), "url" | "args") && is_secret_argument("", &json::plain(value)),
+                    matches!(key.as_str(), "url" | "args" | "command")
+                        && is_secret_argument("", &json::plain(value)),
                 ),
             };
             imported.entry.insert(key.clone(), value);

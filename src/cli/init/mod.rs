@@ -45,7 +45,7 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         .map_or_else(|| policy_file::skeleton(&sources.config), |file| Ok(file.text.clone()))?;
     let config = Arc::new(Config::draft(&sources, &text)?);
 
-    let mut plan = Plan { config: &config, new: Default::default() };
+    let mut plan = Plan::new(&config);
     let changes = if options.command.is_empty() {
         from_clients(&mut plan, named)?
     } else {
@@ -53,6 +53,11 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     };
     if !plan.new.is_empty() {
         let additions = list_tools(&config, plan).await;
+        if let (false, [Addition { tools: Err(cause), .. }]) =
+            (options.command.is_empty(), additions.as_slice())
+        {
+            return Err(format!("the server did not start, so nothing was written: {cause}").into());
+        }
         let text = policy_file::with(&text, &additions, &sources.config)?;
         let added = Config::draft(&sources, &text)?;
         backups::write(
@@ -73,7 +78,7 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     }
     match (changes.is_empty(), options.write) {
         (true, _) if options.command.is_empty() => {
-            say!("Nothing is new: no server is left to put behind the gate.")
+            say!("Nothing is new, so no file was changed.")
         }
         (true, _) => offer_pairing(&sources).await?,
         (false, false) => say!(
@@ -151,7 +156,12 @@ fn from_command(plan: &mut Plan<'_>, options: &Init, named: Vec<PathBuf>) -> Res
             entry["env"] =
                 variables.keys().map(|name| (name.clone(), "<the value from your command>")).collect();
         }
-        say!("Put this in your IDE's MCP config, in place of any entry for the server itself:\n");
+        if options.write {
+            warn("no client config is changed, since none is named with --from");
+        }
+        say!(
+            "Put this in your IDE's MCP config, in place of any entry for the server itself. If the gate's entry is there already, add `{alias}` to its --only.\n"
+        );
         output::json(&json!({ "mcpServers": { "countersign": entry } }))?;
         say!();
     }

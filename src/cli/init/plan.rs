@@ -1,7 +1,7 @@
 //! Decides which servers join the policy under which alias, and what the client's entry becomes.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
@@ -19,6 +19,8 @@ pub struct Plan<'a> {
     pub config: &'a Config,
     /// The servers that the policy lacks, by alias.
     pub new: indexmap::IndexMap<String, (Direct, Imported)>,
+    /// The gate's entries so far: each one's file, list and name.
+    entries: Vec<(PathBuf, Vec<String>, String)>,
 }
 
 /// The arguments of an entry that starts Countersign.
@@ -51,7 +53,48 @@ fn is_same(known: &ServerEntry, entry: &Object) -> bool {
         && known.env.iter().map(|(name, value)| (name, written(value))).eq(env)
 }
 
-impl Plan<'_> {
+/// Why the client's own settings keep an entry from going behind the gate, where they would no longer hold.
+fn restriction(client: &ClientFile, keys: &[String], name: &str, entry: &Value) -> Option<&'static str> {
+    let (beside, gemini) = (client.at(&keys[..keys.len() - 1]), client.at(&["mcp".into()]));
+    let names = |list: &Value| list.as_array().map(|list| list.iter().any(|listed| listed == name));
+    if [&beside["disabledMcpServers"], &gemini["excluded"]].into_iter().any(|list| names(list) == Some(true))
+        || names(&gemini["allowed"]) == Some(false)
+    {
+        return Some("the client does not use it");
+    }
+    (entry["sandboxEnabled"] == true).then_some("it would lose the client's sandbox")
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(config: &'a Config) -> Self {
+        let mut entries = Vec::new();
+        for client in clients::find().iter().filter_map(|path| ClientFile::read(path).ok()) {
+            for keys in client.lists() {
+                let gates =
+                    client.list(&keys).into_iter().flatten().filter(|(_, entry)| gate_entry(entry).is_some());
+                entries.extend(gates.map(|(name, _)| (client.path.clone(), keys.clone(), name.clone())));
+            }
+        }
+        Self { config, new: Default::default(), entries }
+    }
+
+    /// A name that neither this list has, nor another that its client reads with it. IDEs put it before
+    /// every tool's, so none is longer than the first.
+    fn free_name(&self, client: &ClientFile, keys: &[String]) -> String {
+        let is_rival = |(file, list, _): &&(PathBuf, Vec<String>, String)| {
+            (*file == client.path || clients::share_a_client(file, &client.path))
+                && (list[0] != "projects" || keys[0] != "projects")
+        };
+        let is_free = |name: &String| {
+            client.at(keys).get(name).is_none()
+                && !self.entries.iter().filter(is_rival).any(|(.., taken)| taken == name)
+        };
+        std::iter::once(ENTRY.to_owned())
+            .chain((2..).map(|number| format!("cs-gate-{number}")))
+            .find(is_free)
+            .unwrap_or_default()
+    }
+
     /// Gives a server its alias, and returns that with the variables that the gate then needs.
     pub fn admit(&mut self, direct: Direct) -> Result<(String, Object)> {
         let stem: String =
@@ -70,6 +113,12 @@ impl Plan<'_> {
                 (None, Some(known)) if is_same(known, &imported.entry) => {}
                 (None, _) if !is_taken => {
                     self.config.entry_from(&alias, &imported.entry)?;
+                    if number > 1 {
+                        warn(format!(
+                            "the policy's `{stem}` is defined differently, so this `{}` becomes `{alias}`, with rules of its own",
+                            direct.name
+                        ));
+                    }
                     self.new.insert(alias.clone(), (direct, imported));
                 }
                 _ => continue,
@@ -91,7 +140,12 @@ impl Plan<'_> {
             if client.path.components().any(|part| part.as_os_str() == ".gemini") {
                 direct.brace_references();
             }
-            let attempt = if direct.is_disabled { Err("it is disabled".into()) } else { self.admit(direct) };
+            let attempt = match restriction(client, keys, name, entry)
+                .or(direct.is_disabled.then_some("it is disabled"))
+            {
+                Some(reason) => Err(reason.into()),
+                None => self.admit(direct),
+            };
             match attempt {
                 Ok((alias, variables)) => admitted.push((name.clone(), alias, variables)),
                 Err(cause) => warn(format!(
@@ -113,7 +167,7 @@ impl Plan<'_> {
     /// Routes servers through the gate's entry in a list. Each comes as its name there, its alias, and
     /// its variables.
     pub fn route(
-        &self,
+        &mut self,
         client: &ClientFile,
         keys: Vec<String>,
         servers: Vec<(String, String, Object)>,
@@ -125,18 +179,21 @@ impl Plan<'_> {
         let existing = list.iter().find(|(_, entry)| {
             entry.get("args").is_some() && gate_entry(entry).is_some_and(is_for_this_policy)
         });
-        let is_free =
-            |name: &String| !list.contains_key(name) || servers.iter().any(|(moved, ..)| moved == name);
-        let free_name = || {
-            std::iter::once(ENTRY.to_owned())
-                .chain((2..).map(|number| format!("{ENTRY}_{number}")))
-                .find(is_free)
-                .unwrap_or_default()
+        let (name, mut entry) = match existing {
+            Some((name, entry)) => (name.clone(), entry.clone()),
+            None => (self.free_name(client, &keys), self.blank_entry(&keys)?),
         };
-        let (name, mut entry) = existing.map_or_else(
-            || Ok::<_, std::io::Error>((free_name(), self.blank_entry(&keys)?)),
-            |(name, entry)| Ok((name.clone(), entry.clone())),
-        )?;
+        self.entries.push((client.path.clone(), keys.clone(), name.clone()));
+        if client
+            .at(&["mcp".into(), "allowed".into()])
+            .as_array()
+            .is_some_and(|allowed| !allowed.contains(&name.as_str().into()))
+        {
+            warn(format!(
+                "add `{name}` to `mcp.allowed` in {}, or the client will not start the gate",
+                client.path.display()
+            ));
+        }
 
         let mut args = gate_entry(&entry).unwrap_or_default();
         // An entry from which the user has removed --only offers every server.

@@ -1,5 +1,6 @@
 //! Tells which values of a server entry may be secret. In doubt, one is.
 
+use std::path::Component;
 use std::sync::LazyLock;
 
 use regex::Regex;
@@ -31,30 +32,52 @@ fn literal_part(value: &str) -> String {
     pieces.collect()
 }
 
+fn is_random(run: &str) -> bool {
+    run.len() >= 16
+        && run.contains(|c: char| c.is_ascii_digit())
+        && run.contains(|c: char| c.is_ascii_alphabetic())
+}
+
+/// Slack's webhook secrets and some base64 keys start with a slash, so a path must also begin on this machine.
 fn is_path(text: &str) -> bool {
-    static PATH: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"^(~?[/\\]|\.\.?([/\\]|$)|[A-Za-z]:[/\\])[^=+]*$").ok());
-    PATH.as_ref().is_some_and(|path| path.is_match(text))
+    let mut parts = std::path::Path::new(text).components();
+    let is_rooted =
+        text.starts_with("~/") || matches!(parts.next(), Some(Component::CurDir | Component::ParentDir));
+    let top = std::path::Path::new(text)
+        .ancestors()
+        .filter(|folder| folder.is_absolute() && folder.parent().is_some())
+        .last();
+    !text.contains("://") && !text.contains('=') && (is_rooted || top.is_some_and(std::path::Path::exists))
 }
 
 /// A password or query in a URL, `name=value` with a telling name, or a long run of letters and digits.
 fn looks_secret(text: &str) -> bool {
     static IN_URL: LazyLock<Option<Regex>> = LazyLock::new(|| {
-        Regex::new(r"://([^/]*@|.*\?.)|(?i)\b(bearer|basic) +\S|\b(sk|pk|rk|gh[pousr]|glpat|xox[a-z])[-_]\w")
-            .ok()
+        Regex::new(
+            r"://([^/]*@|.*\?.)|(?i)\b(bearer|basic) +\S|(^|[\s=:])(sk|pk|rk|gh[pousr]|glpat|xox[a-z])[-_]\w",
+        )
+        .ok()
     });
-    let is_random = |run: &str| {
-        run.len() >= 16
-            && run.contains(|c: char| c.is_ascii_digit())
-            && run.contains(|c: char| c.is_ascii_alphabetic())
-    };
     let is_named = text
         .match_indices(['=', ':'])
         .any(|(at, _)| is_secret_name(&text[..at]) && !is_harmless(&text[at + 1..]));
-    !is_path(text)
-        && (finds(&IN_URL, text)
-            || is_named
-            || text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_').any(is_random))
+    let words: Vec<_> = text.split_whitespace().collect();
+    match words.as_slice() {
+        [] => false,
+        [word] if is_path(word) => false,
+        [word] => {
+            finds(&IN_URL, word)
+                || is_named
+                || word.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_').any(is_random)
+        }
+        // A whole command line, as for `sh -c`.
+        [first, ..] => {
+            finds(&IN_URL, text)
+                || is_named
+                || looks_secret(first)
+                || words.windows(2).any(|pair| is_secret_argument(pair[0], pair[1]))
+        }
+    }
 }
 
 fn is_harmless(text: &str) -> bool {
@@ -75,7 +98,15 @@ pub fn is_secret_argument(previous: &str, value: &str) -> bool {
         && !previous.contains('=')
         && is_secret_name(previous)
         && !literal.starts_with("--");
-    (follows_flag && !is_harmless(&literal)) || looks_secret(&literal)
+    let by_convention = match previous {
+        "-e" | "--env" => literal.split_once('=').is_some_and(|(name, value)| is_secret_value(name, value)),
+        // A password, unless it is a port or a package.
+        "-p" => {
+            !literal.contains(['/', '@']) && !literal.chars().all(|c| c.is_ascii_digit() || ".:".contains(c))
+        }
+        _ => false,
+    };
+    by_convention || (follows_flag && !is_harmless(&literal)) || looks_secret(&literal)
 }
 
 /// An entry as it may be printed.
@@ -118,6 +149,10 @@ mod tests {
             ("", "https://mcp.example/s/9f8e7d6c5b4a39281706/mcp"),
             ("-H", "Authorization: Bearer hunter2"),
             ("", "sk-live-abc"),
+            ("-c", "/bin/srv --token hunter2"),
+            ("-c", "./run.sh postgres://app:pw@db/app"),
+            ("-e", "DB=hunter2"),
+            ("-p", "hunter2"),
             ("--token", "${TOKEN:-hunter2}"),
         ];
         for (previous, value) in secret {
@@ -126,7 +161,9 @@ mod tests {
         let open = [
             ("", "-y"),
             ("-y", "@modelcontextprotocol/server-filesystem"),
-            ("", "/home/zoë/0123456789abcdef0"),
+            ("", "./zoë/0123456789abcdef0"),
+            ("", "~/My Documents"),
+            ("-p", "80:80"),
             ("", "https://mcp.example/mcp"),
             ("--token", "${env:TOKEN}"),
             ("-e", "GITHUB_TOKEN"),
@@ -139,15 +176,19 @@ mod tests {
 
     #[test]
     fn a_variable_is_secret_unless_it_is_plainly_a_setting() {
-        for (name, value) in
-            [("X", "hunter2"), ("PIN", "1234"), ("API_KEY", "/x9"), ("Authorization", "Bearer abc")]
-        {
+        for (name, value) in [
+            ("X", "hunter2"),
+            ("PIN", "1234"),
+            ("API_KEY", "./x9"),
+            ("HOOK", "/services/T0/B0/x"),
+            ("Authorization", "Bearer abc"),
+        ] {
             assert!(is_secret_value(name, value), "{name}");
         }
         for (name, value) in [
             ("PORT", "8080"),
             ("DEBUG", "true"),
-            ("FILE", "/data/memory.json"),
+            ("FILE", "./data/memory.json"),
             ("Authorization", "Bearer ${env:T}"),
         ] {
             assert!(!is_secret_value(name, value), "{name}");
