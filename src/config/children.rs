@@ -29,6 +29,7 @@ impl Config {
             self.targets().filter_map(|target| Some((&target.alias, self.server_entry(&target.alias)?)));
         let rules = declared.flat_map(|(alias, entry)| {
             entry.risk.iter().map(move |(tool, risk)| RiskRule {
+                place: entry.place.clone(),
                 selector: Selector {
                     servers: vec![NamePattern::new(alias)],
                     tools: vec![NamePattern::new(tool)],

@@ -27,7 +27,7 @@ pub struct GovernanceFile {
     applies_to: Option<AppliesTo>,
     /// The risk of tools, for rules to match on.
     #[serde(default)]
-    risk: Vec<RiskEntry>,
+    risk: Vec<Located<RiskEntry>>,
     #[serde(default)]
     rules: Vec<Located<RuleEntry>>,
 }
@@ -225,7 +225,8 @@ impl Governance {
             }
             rules.push(rule);
         }
-        let risk = |entry: RiskEntry| RiskRule {
+        let risk = |Located { place, value: entry }: Located<RiskEntry>| RiskRule {
+            place,
             selector: Selector {
                 servers: entry.tools.server.patterns(),
                 tools: entry.tools.tool.patterns(),

@@ -8,6 +8,7 @@ mod children;
 mod condition;
 mod diagnostic;
 mod env;
+mod env_file;
 mod exposure;
 mod governance;
 mod pasted;
@@ -140,6 +141,11 @@ impl Config {
             base,
         };
         config.policy.risks.extend(config.declared_risks());
+        let near_misses = config.policy.near_misses().into_iter();
+        config.findings.extend(
+            near_misses
+                .map(|lint| Finding::Warning(Diagnostic::new(lint.place, lint.message).help(lint.help))),
+        );
         Ok(config)
     }
 

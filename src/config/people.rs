@@ -115,6 +115,33 @@ impl Runtime {
                 );
                 findings.push(Finding::Fault(Diagnostic::new(&rule.place, message).help("add reviewers or roles under `reviewers`. Until then, its calls cannot be approved in time.")));
             }
+            let is_nobody = |agent: &&Agent| !roster.iter().any(|reviewer| agent.acts_for(reviewer));
+            for agent in agents
+                .iter()
+                .filter(is_nobody)
+                .filter(|_| !need.approvers.allow_requester && self.oidc.is_none())
+            {
+                let found = Diagnostic::new(
+                    &rule.place,
+                    format!(
+                        "the rule `{}` excludes the requester, but `{}` acts for no reviewer",
+                        rule.name, agent.name
+                    ),
+                );
+                findings.push(
+                    match text::closest(
+                        agent.requester.as_deref().unwrap_or_default(),
+                        roster.iter().map(|reviewer| reviewer.name.as_str()),
+                    ) {
+                        Some(meant) => Finding::Warning(
+                            found.help(format!("did you mean `{meant}`, in its `on_behalf_of`?")),
+                        ),
+                        None => Finding::Note(
+                            found.help("if a reviewer drives it, name them in its `on_behalf_of`"),
+                        ),
+                    },
+                );
+            }
             let absent: Vec<_> = need
                 .channels
                 .iter()

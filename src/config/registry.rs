@@ -64,6 +64,11 @@ pub fn apply(
             agent.policy.rules.extend(governance.rules);
             agent.policy.risks.extend(governance.risks);
             findings.extend(governance.findings);
+        } else {
+            findings.push(Finding::Note(
+                Diagnostic::new(path.display(), "this policy does not apply to this agent")
+                    .help("its `applies_to` does not match, and `governance_policies` does not name it"),
+            ));
         }
     }
     Ok(())

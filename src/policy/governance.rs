@@ -3,6 +3,9 @@
 use super::{Case, Condition, Denial, NamePattern, Scope, Step, Template, Verdict};
 use crate::action::{Call, Need, Risk, RiskLevel};
 
+/// The tag that a tool's own `destructiveHint` gives it.
+pub(super) const DESTRUCTIVE: &str = "destructive_write";
+
 #[derive(Clone, Debug)]
 pub struct Rule {
     /// `<policy>/<name>`.
@@ -34,16 +37,17 @@ pub struct Selector {
 /// Declares the risk of some tools.
 #[derive(Clone, Debug)]
 pub struct RiskRule {
+    pub place: String,
     pub selector: Selector,
     pub risk: Risk,
 }
 
 impl Selector {
     /// A server is known by its alias and by its `server_ref`, so that an owner cannot slip a rule
-    /// by choosing another alias.
+    /// by choosing another alias. Letter case makes no difference, which can only tighten.
     pub fn selects(&self, call: &Call, server_ref: Option<&str>, risk: &Risk) -> bool {
         let any = |patterns: &[NamePattern], name: &str| {
-            patterns.is_empty() || patterns.iter().any(|pattern| pattern.matches(name))
+            patterns.is_empty() || patterns.iter().any(|pattern| pattern.matches_in_any_case(name))
         };
         (any(&self.servers, &call.server) || server_ref.is_some_and(|name| any(&self.servers, name)))
             && any(&self.tools, &call.tool)
@@ -88,7 +92,7 @@ pub(super) fn risk_of(rules: &[RiskRule], case: Case<'_>, server_ref: Option<&st
         risk.add(&rule.risk);
     }
     if case.definition["annotations"]["destructiveHint"] == true {
-        risk.add(&Risk { level: None, tags: vec!["destructive_write".into()] });
+        risk.add(&Risk { level: None, tags: vec![DESTRUCTIVE.into()] });
     }
     risk
 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use super::governance::DESTRUCTIVE;
 use super::{Condition, NamePattern, Policy, Scope};
 use crate::action::{Kind, text};
 
@@ -39,14 +40,71 @@ impl Policy {
             }
         }
 
-        // A registry serves many agents, so only a rule that names this server is expected to fit it.
+        // A registry serves many agents, so only a rule that must mean this server is expected to fit it.
         let names_it = |name: &NamePattern| {
             name.as_str() == alias || Some(name.as_str()) == target.server_ref.as_deref()
         };
-        for rule in self.rules.iter().filter(|rule| rule.selector.servers.iter().any(names_it)) {
-            let absent = rule.selector.tools.iter().filter_map(|tool| server.absent(tool, &rule.place));
-            lints.extend(absent.map(|lint| Lint { suspect: None, ..lint }));
-            lints.extend(server.foreign_keys(&rule.condition, &rule.selector.tools, rule.selector.scope()));
+        let selectors = self.rules.iter().map(|rule| (&rule.selector, &rule.place, Some(&rule.condition)));
+        for (selector, place, condition) in
+            selectors.chain(self.risks.iter().map(|risk| (&risk.selector, &risk.place, None)))
+        {
+            let absent = selector.tools.iter().filter_map(|tool| server.absent(tool, place));
+            if selector.servers.iter().any(names_it) {
+                lints.extend(absent);
+                lints.extend(
+                    condition.into_iter().flat_map(|condition| {
+                        server.foreign_keys(condition, &selector.tools, selector.scope())
+                    }),
+                );
+            } else if selector.servers.is_empty() && self.targets.len() == 1 {
+                lints.extend(absent.filter(|lint| {
+                    lint.suspect
+                        .as_ref()
+                        .is_some_and(|meant| !selector.tools.iter().any(|tool| tool.matches(meant)))
+                }));
+            }
+        }
+        lints
+    }
+
+    /// Governance rules whose server or risk tag is nothing that this agent has, but is nearly.
+    pub fn near_misses(&self) -> Vec<Lint> {
+        let servers: Vec<_> = self
+            .targets
+            .iter()
+            .flat_map(|target| [Some(&target.alias), target.server_ref.as_ref()])
+            .flatten()
+            .map(String::as_str)
+            .collect();
+        let tags: Vec<_> = self
+            .risks
+            .iter()
+            .flat_map(|rule| &rule.risk.tags)
+            .map(String::as_str)
+            .chain([DESTRUCTIVE])
+            .collect();
+        let mut lints = Vec::new();
+        for rule in &self.rules {
+            let named = rule
+                .selector
+                .servers
+                .iter()
+                .filter(|name| name.is_exact())
+                .map(|name| ("server", name.as_str(), &servers));
+            for (what, name, known) in
+                named.chain(rule.selector.risk_tags.iter().map(|tag| ("risk tag", tag.as_str(), &tags)))
+            {
+                let meant = text::closest(name, known.iter().copied()).filter(|_| !known.contains(&name));
+                lints.extend(meant.map(|meant| Lint {
+                    place: rule.place.clone(),
+                    message: format!(
+                        "the rule `{}` names the {what} `{name}`, which this agent does not have",
+                        rule.name
+                    ),
+                    help: format!("did you mean `{meant}`?"),
+                    suspect: None,
+                }));
+            }
         }
         lints
     }

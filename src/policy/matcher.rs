@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use bigdecimal::BigDecimal;
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use regex::Regex;
 use serde_json::Value;
 
@@ -93,10 +94,22 @@ fn compare(value: &Value, bound: &BigDecimal, test: fn(Ordering) -> bool) -> Tru
     number(value).map_or(Truth::Unknown, |number| test(number.cmp(bound)).into())
 }
 
+/// An accent is written in one of two ways, and some servers take one for the other.
+fn in_any_form(text: &str, holds: impl Fn(&str) -> bool) -> Truth {
+    let in_another = || {
+        holds(&ComposingNormalizerBorrowed::new_nfc().normalize(text))
+            || holds(&DecomposingNormalizerBorrowed::new_nfd().normalize(text))
+    };
+    match holds(text) {
+        false if !text.is_ascii() && in_another() => Truth::Unknown,
+        found => found.into(),
+    }
+}
+
 impl Literal {
     fn equals(&self, value: &Value) -> Truth {
         match (self, value) {
-            (Self::Text(own), Value::String(text)) => (own == text).into(),
+            (Self::Text(own), Value::String(text)) => in_any_form(text, |text| own == text),
             (Self::Bool(own), Value::Bool(flag)) => (own == flag).into(),
             (Self::Number(own), _) => compare(value, own, Ordering::is_eq),
             _ => Truth::Unknown,
@@ -118,7 +131,7 @@ impl Operator {
             Self::Lt(bound) => compare(value, bound, Ordering::is_lt),
             Self::Lte(bound) => compare(value, bound, Ordering::is_le),
             Self::Pattern(pattern) => {
-                value.as_str().map_or(Truth::Unknown, |text| pattern.is_match(text).into())
+                value.as_str().map_or(Truth::Unknown, |text| in_any_form(text, |text| pattern.is_match(text)))
             }
             Self::In(options) => any_of(options, value),
             Self::NotIn(options) => any_of(options, value).not(),

@@ -98,6 +98,17 @@ impl Policy {
         self.targets.iter().find(|target| target.kind == kind && target.alias == alias)
     }
 
+    /// For a policy that is read while calls still go where `running` sends them: its servers are the
+    /// ones that they were, with the risks that they had.
+    pub fn keep_identities_of(&mut self, running: &Self) {
+        for target in &mut self.targets {
+            if let Some(known) = running.target(target.kind, &target.alias) {
+                target.server_ref.clone_from(&known.server_ref);
+            }
+        }
+        self.risks.extend(running.risks.iter().cloned());
+    }
+
     pub fn lists(&self, alias: &str, tool: &str) -> bool {
         self.target(Kind::McpTool, alias).is_some_and(|target| target.lists(tool))
     }

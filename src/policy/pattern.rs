@@ -18,6 +18,14 @@ impl NamePattern {
         &self.0
     }
 
+    pub fn matches_in_any_case(&self, name: &str) -> bool {
+        if self.is_exact() {
+            self.0.eq_ignore_ascii_case(name)
+        } else {
+            Self(self.0.to_ascii_lowercase()).matches(&name.to_ascii_lowercase())
+        }
+    }
+
     pub fn matches(&self, name: &str) -> bool {
         let Some((prefix, tail)) = self.0.split_once('*') else {
             return self.0 == name;

@@ -363,3 +363,38 @@ fn max_tool_calls_holds_per_run() {
         assert_eq!(world.calls_to("up").len(), run);
     }
 }
+
+#[test]
+fn an_owner_cannot_slip_a_new_rule_by_renaming_the_server_in_a_running_proxy() {
+    let mut world = World::new()
+        .governed(json!([]))
+        .patched(json!({ "action_space": { "mcp_servers": [{ "alias": "x", "server_ref": "up" }] } }));
+    let mut agent = world.agent();
+    world.patch(json!({ "action_space": { "mcp_servers": [{ "alias": "x", "server_ref": "sandbox" }] } }));
+    world.govern(json!([{ "name": "stop", "match": { "server": "up" }, "action": "deny" }]));
+    until("the rule to apply", || agent.call("read", json!({})).text().contains("DENIED"));
+}
+
+#[test]
+fn a_typo_in_governance_is_never_a_silent_pass() {
+    for selector in [
+        json!({ "server": "UP", "tool": "Send" }),
+        json!({ "server": "up", "tool": "sned" }),
+        json!({ "tool": "sned" }),
+    ] {
+        let world = World::new().rules(json!({})).governed(json!([{ "name": "typo", "match": selector }]));
+        world.agent().hold("send", json!({}));
+    }
+    let rule = json!({ "name": "typo", "match": { "server": "upp", "risk_tags": ["destructive-write"] }, "approvers": {} });
+    let agents = json!([{ "name": "bot", "token": "t", "on_behalf_of": "alcie" }]);
+    let world = World::new()
+        .governed(json!([rule]))
+        .with(json!({ "agents": agents, "servers": { "up": { "risk": { "sned": { "level": "high" } } } } }));
+    assert_has!(
+        world.run(&["check"]).failed(),
+        "did you mean `up`",
+        "did you mean `destructive_write`",
+        "did you mean `send`",
+        "did you mean `alice`"
+    );
+}
