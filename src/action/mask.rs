@@ -62,14 +62,24 @@ impl Mask {
         !self.0.is_empty() && self.apply(arguments) != *arguments
     }
 
-    /// Puts back the values that an editor saw masked and left so.
-    pub fn restore(&self, edited: &mut Object, current: &Object) {
-        let current = Value::Object(current.clone());
-        self.visit(edited, "", "", &mut |pointer, value| {
-            if let Some(kept) = current.pointer(pointer).filter(|_| *value == MASK) {
-                *value = kept.clone();
-            }
+    /// Puts back the values that an editor saw masked and left so. An error is the pointer of one whose
+    /// place has moved, since a guess could give one payee another's secret.
+    pub fn restore(&self, edited: &mut Object, current: &Object) -> Result<(), String> {
+        let (shown, typed, current) = (
+            Value::Object(self.apply(current)),
+            Value::Object(self.apply(edited)),
+            Value::Object(current.clone()),
+        );
+        let mut restored = Ok(());
+        self.visit(edited, "", "", &mut |pointer, value| match current
+            .pointer(pointer)
+            .filter(|_| has_kept_its_place(pointer, &shown, &typed))
+        {
+            _ if *value != MASK => {}
+            Some(kept) => *value = kept.clone(),
+            None => restored = Err(pointer.to_owned()),
         });
+        restored
     }
 
     /// Masks a result: fields with hidden names, and hidden values that it repeats in its text.
@@ -81,7 +91,12 @@ impl Mask {
         secrets.retain(|secret| secret.len() >= 3);
         // Results often quote their arguments as JSON.
         let quoted: Vec<_> = secrets.iter().map(|secret| Value::from(secret.as_str()).to_string()).collect();
-        secrets.extend(quoted.iter().map(|text| text[1..text.len() - 1].to_owned()));
+        secrets.extend(
+            quoted
+                .iter()
+                .map(|text| &text[1..text.len() - 1])
+                .flat_map(|text| [text.to_owned(), ascii_only(text)]),
+        );
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
 
         let mut result = result.clone();
@@ -96,6 +111,35 @@ impl Mask {
         });
         result
     }
+}
+
+/// Whether, in each list on the way to `pointer`, its item is unchanged or is the only one that changed.
+fn has_kept_its_place(pointer: &str, before: &Value, after: &Value) -> bool {
+    pointer.match_indices('/').all(|(at, _)| {
+        let (list, item) = (
+            &pointer[..at],
+            pointer[at + 1..].split('/').next().and_then(|index| index.parse::<usize>().ok()),
+        );
+        let (Some(Value::Array(old)), Some(Value::Array(new)), Some(item)) =
+            (before.pointer(list), after.pointer(list), item)
+        else {
+            return true;
+        };
+        let is_same = |index: usize| old.get(index) == new.get(index);
+        new.len() >= old.len()
+            && (is_same(item) || (0..new.len()).all(|index| index == item || is_same(index)))
+    })
+}
+
+/// As Python writes JSON by default.
+fn ascii_only(json: &str) -> String {
+    let unit = |unit: u16| {
+        u8::try_from(unit)
+            .ok()
+            .filter(u8::is_ascii)
+            .map_or_else(|| format!("\\u{unit:04x}"), |byte| char::from(byte).into())
+    };
+    json.encode_utf16().map(unit).collect()
 }
 
 fn each_scalar(value: &mut Value, found: &mut dyn FnMut(&mut Value)) {
@@ -132,8 +176,31 @@ mod tests {
     fn an_edit_keeps_what_stayed_masked() {
         let current = object(json!({"pin": 1234, "to": [{"pin": "a"}, {"pin": "b"}], "n": 1}));
         let mut edited = object(json!({"pin": MASK, "to": [{"pin": "new"}, {"pin": MASK}], "n": 2}));
-        mask().restore(&mut edited, &current);
+        mask().restore(&mut edited, &current).unwrap();
         assert_eq!(edited, object(json!({"pin": 1234, "to": [{"pin": "new"}, {"pin": "b"}], "n": 2})));
+    }
+
+    #[test]
+    fn a_masked_value_is_never_given_to_another_item() {
+        let item = |to: &str| json!({ "to": to, "pin": MASK });
+        let current = object(json!({ "all": [{ "to": "A", "pin": 1 }, { "to": "B", "pin": 2 }] }));
+        let restore = |edited: Value| mask().restore(&mut object(edited), &current);
+        for moved in
+            [json!([item("B")]), json!([item("B"), item("A")]), json!([item("A"), item("C"), item("B")])]
+        {
+            assert!(restore(json!({ "all": moved })).is_err(), "{moved}");
+        }
+        assert_eq!(restore(json!({ "renamed": [item("A")] })), Err("/renamed/0/pin".into()));
+        assert_eq!(restore(json!({ "all": [item("A"), item("Bee")] })), Ok(()));
+        assert_eq!(restore(json!({ "all": [item("A"), item("B"), { "to": "C", "pin": 3 }] })), Ok(()));
+    }
+
+    #[test]
+    fn a_secret_is_masked_in_pythons_spelling_too() {
+        assert_eq!(
+            mask().scrub(&json!("got p\\u00e4ss"), &object(json!({ "pin": "päss" }))),
+            json!("got [redacted]")
+        );
     }
 
     #[test]

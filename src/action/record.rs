@@ -222,6 +222,30 @@ impl Action {
         self.void_votes();
     }
 
+    /// Removes what the agent sent, and whatever may quote it.
+    pub fn purge(&mut self) {
+        self.call = Call { arguments: Object::new(), parent_input: None, ..self.call.clone() };
+        (self.original, self.context, self.definition, self.former_definition) =
+            (None, Object::new(), Value::Null, None);
+        self.message = format!("{} (its arguments are no longer kept)", self.call.tool_id());
+        self.resolution
+            .iter_mut()
+            .filter(|resolution| resolution.by.proof == super::Proof::Policy)
+            .for_each(|denial| denial.reason = None);
+        self.fingerprint = self.purged_form(&self.fingerprint);
+        self.purged = true;
+    }
+
+    /// Finds no retry, and still tells whether an idempotency key is used for the same call.
+    fn purged_form(&self, fingerprint: &Digest) -> Digest {
+        Digest::of(&json!([self.id, fingerprint]))
+    }
+
+    /// Whether the agent's call had this fingerprint.
+    pub fn began_as(&self, fingerprint: &Digest) -> bool {
+        self.fingerprint == if self.purged { self.purged_form(fingerprint) } else { fingerprint.clone() }
+    }
+
     pub fn void_votes(&mut self) {
         self.votes.clear();
         self.voidings += 1;

@@ -38,8 +38,8 @@ impl Gate {
             if action.call.kind == Kind::McpTool {
                 return Err(GateError::UnknownAction(id));
             }
-            if action.status == Status::Approved && action.call != (Call { parent_input: action.call.parent_input.clone(), ..intended }) {
-                return Err(GateError::Conflict("This is not what was approved: the target or the arguments differ. A reviewer may have edited them.".into()));
+            if action.status == Status::Approved && action.call != (Call { parent_input: intended.parent_input.or(action.call.parent_input.clone()), ..intended }) {
+                return Err(GateError::Conflict("This is not what was approved: the target, the arguments or the input differ. A reviewer may have edited them.".into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
             if !gate.claim_in(tx, &mut action, &Value::Null)? {

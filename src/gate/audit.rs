@@ -31,10 +31,12 @@ fn status_after(kind: EventKind) -> Option<Status> {
     })
 }
 
-/// Whether an action's row is what its events say it should be.
-fn agrees_with(action: &Action, events: &[Event], workspace: &str) -> bool {
+/// Whether an action's events tell a life that can be lived, and its row is where that life has got to.
+pub(super) fn agrees_with(action: &Action, events: &[Event], workspace: &str) -> bool {
     let digest = events.iter().rev().find_map(|event| event.detail.get("digest")?.as_str());
-    events.iter().rev().find_map(|event| status_after(event.kind)) == Some(action.status)
+    let statuses: Vec<_> = events.iter().filter_map(|event| status_after(event.kind)).collect();
+    (statuses.first(), statuses.last()) == (Some(&Status::AwaitingApproval), Some(&action.status))
+        && statuses.windows(2).all(|step| step[0].may_become(step[1]))
         && digest == Some(action.digest.as_str())
         && action.purged == events.iter().any(|event| event.kind == EventKind::Purged)
         && (action.purged || action.true_digest(workspace) == action.digest)
@@ -92,6 +94,13 @@ impl Gate {
             return Ok(Verified::Broken(format!(
                 "the tail was cut: the trail ends at event {}, and had reached event {expected}",
                 head.seq
+            )));
+        }
+        if links.is_empty()
+            && let Some(id) = tx.action_without_events()?
+        {
+            return Ok(Verified::Broken(format!(
+                "the action {id} has no events: it was not made by the gate"
             )));
         }
         Ok(Verified::Intact(head))

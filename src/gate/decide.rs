@@ -75,12 +75,7 @@ impl Gate {
         if action.status != Status::AwaitingApproval {
             return Err(too_late(action));
         }
-        let still_listed = |config: Arc<crate::config::Config>| {
-            by.proof == Proof::SingleSignOn || config.reviewer(&by.reviewer.name).is_some()
-        };
-        if !self.changed_config().ok().flatten().is_none_or(still_listed) {
-            return Err(GateError::Ineligible(format!("{} is no longer a reviewer", by.reviewer.name)));
-        }
+        self.ensure_listed(by)?;
         if let Some(objection) = action.objection(&by.reviewer) {
             return Err(GateError::Ineligible(objection));
         }
@@ -180,6 +175,7 @@ impl Gate {
         reason: Option<String>,
     ) -> Result<Action> {
         self.change_action(id, move |gate, tx, action| {
+            gate.ensure_listed(&by)?;
             let exempt = by.reviewer.is_admin() || action.origin.agent.acts_for(&by.reviewer);
             match action.objection(&by.reviewer).filter(|_| !exempt && action.status.is_unsent()) {
                 Some(objection) => Err(GateError::Ineligible(objection)),

@@ -88,6 +88,19 @@ fn enrol(
     Ok(Secret::new(format!("{id}.{secret}")))
 }
 
+pub(super) fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
+    for device in tx.documents::<Device>()? {
+        tx.take::<Device>(&device.id)?;
+        tx.record(
+            EventKind::DeviceRevoked,
+            None,
+            &crate::action::Actor::system(),
+            json!({ "device": device.id, "owner": device.owner.reviewer.name, "reason": reason }),
+        )?;
+    }
+    Ok(())
+}
+
 impl Gate {
     pub fn human(&self, name: &str, proof: Proof) -> Result<Human> {
         let reviewer = self.config.reviewer(name).cloned();

@@ -37,7 +37,10 @@ impl Gate {
         mut arguments: Object,
         by: &Human,
     ) -> Result<bool> {
-        action.mask.restore(&mut arguments, &action.call.arguments);
+        let unclear = |pointer| {
+            GateError::BadArguments(vec![(pointer, "is masked, and it cannot be told which value it stands for: type the value, or leave the list's items where they were".into())])
+        };
+        action.mask.restore(&mut arguments, &action.call.arguments).map_err(unclear)?;
         if arguments == action.call.arguments {
             return Ok(false);
         }
@@ -51,7 +54,7 @@ impl Gate {
 
         self.refresh_files();
         let case = Case { call: &action.call, definition: &action.definition };
-        let mut requirement = match self.judge(case)? {
+        let mut requirement = match self.judge_since(case, action.former_definition.as_ref())? {
             Verdict::Hold(requirement) => requirement,
             Verdict::Pass => Requirement {
                 needs: vec![Need::anyone("edit", "an edited call always needs approval")],

@@ -191,12 +191,21 @@ impl Gate {
         by: Human,
     ) -> Result<Option<Grant>> {
         ensure_admin(&by, "change a tool's approval")?;
-        if !tool_id.split_once('.').is_some_and(|(alias, tool)| self.config.policy.lists(alias, tool)) {
+        self.ensure_listed(&by)?;
+        // A server's tools are known by their pins, once it has been seen.
+        let pinned: Vec<_> = self.pins().await?.into_iter().map(|pin| pin.tool_id).collect();
+        let exists = |alias: &str| {
+            pinned.contains(&tool_id) || !pinned.iter().any(|other| other.starts_with(&format!("{alias}.")))
+        };
+        if !tool_id
+            .split_once('.')
+            .is_some_and(|(alias, tool)| self.config.policy.lists(alias, tool) && exists(alias))
+        {
             return Err(GateError::NotFound(format!(
                 "`{tool_id}` is not a tool of this agent. A tool's id is alias.tool."
             )));
         }
-        let changed = self.write(move |_, tx| {
+        let changed = self.write(move |gate, tx| {
             revoke_where(tx, &by.actor(), Some("the tool's approval was set anew"), |grant| {
                 grant.tool_id == tool_id && (enabled || grant.agent.is_none())
             })?;
@@ -206,6 +215,7 @@ impl Gate {
             if let Some(grant) = &grant {
                 if tx.take::<AddedGate>(&tool_id)?.is_some() {
                     tx.record(EventKind::GateRemoved, None, &by.actor(), detail)?;
+                    gate.note_overtaken(tx, |action| action.call.tool_id() == tool_id)?;
                 }
                 add(tx, grant, None)?;
             } else {
@@ -215,7 +225,7 @@ impl Gate {
             Ok(grant)
         });
         let grant = changed.await?;
-        self.load_added_gates().await?;
+        self.load_standing_rules().await?;
         Ok(grant)
     }
 
@@ -225,7 +235,7 @@ impl Gate {
         Ok(())
     }
 
-    pub(super) async fn load_added_gates(self: &Arc<Self>) -> Result<()> {
-        self.read(Self::refresh_added_gates).await
+    pub(super) async fn load_standing_rules(self: &Arc<Self>) -> Result<()> {
+        self.read(|gate, tx| gate.refresh_added_gates(tx).and_then(|()| gate.refresh_overtaken(tx))).await
     }
 }

@@ -11,6 +11,7 @@ mod grants;
 mod life;
 mod links;
 mod outbox;
+mod overtaken;
 mod pins;
 mod query;
 mod release;
@@ -22,7 +23,7 @@ mod sweep;
 mod tests;
 mod view;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -55,9 +56,10 @@ pub struct Gate {
     /// What links start with; `None` while nothing of ours serves them.
     base_url: RwLock<Option<String>>,
     files: RwLock<rules::Files>,
-    // The three below let a passing call do without the store.
+    // The four below let a passing call do without the store.
     added_gates: RwLock<HashMap<String, grants::AddedGate>>,
     accepted_tools: RwLock<HashMap<String, Digest>>,
+    overtaken: RwLock<HashMap<String, HashSet<Digest>>>,
     passed: Mutex<HashMap<String, u64>>,
 }
 
@@ -74,11 +76,12 @@ impl Gate {
             base_url: RwLock::default(),
             added_gates: RwLock::default(),
             accepted_tools: RwLock::default(),
+            overtaken: RwLock::default(),
             passed: Mutex::default(),
             config,
             store,
         });
-        gate.load_added_gates().await?;
+        gate.load_standing_rules().await?;
         Ok(gate)
     }
 
@@ -96,6 +99,12 @@ impl Gate {
     /// Makes [`Gate::changes`] report other processes' commits at once.
     pub async fn listen_for_changes(&self) -> Result<()> {
         Ok(self.store.enlist().await?)
+    }
+
+    /// Hands this process's approved actions to the others.
+    pub async fn close(self: &Arc<Self>) {
+        let _ = self.flush_passed().await;
+        self.store.retire().await;
     }
 
     pub fn changes(&self) -> Changes {

@@ -78,9 +78,8 @@ impl Gate {
     }
 
     /// Whether the tool is known, without asking the store, to be as it was accepted.
-    pub(super) fn is_accepted(&self, call: &Call, tool: &Tool) -> bool {
-        self.accepted_tools.read().get(&call.tool_id()) == Some(&tool.digest)
-            || !self.is_pinned(&call.server, tool)
+    pub(super) fn is_accepted(&self, call: &Call, tool_id: &str, tool: &Tool) -> bool {
+        self.accepted_tools.read().get(tool_id) == Some(&tool.digest) || !self.is_pinned(&call.server, tool)
     }
 
     /// Compares a server's tools with their pins. New ones are pinned in the background.
@@ -133,6 +132,10 @@ impl Gate {
         let stored = tx.document::<Pin>(tool_id)?;
         let accepted = stored.as_ref().map_or(&tool.definition, |pin| &pin.accepted);
         let changed = Some(&tool.definition).filter(|now| *now != accepted);
+        if changed.is_none() && self.accepted_tools.read().get(tool_id) != Some(&tool.digest) {
+            // Its calls are about to pass again, perhaps before word of the acceptance has come.
+            self.refresh_overtaken(tx)?;
+        }
         match changed {
             Some(_) => self.accepted_tools.write().remove(tool_id),
             None => self.accepted_tools.write().insert(tool_id.to_owned(), tool.digest.clone()),
@@ -194,7 +197,11 @@ impl Gate {
 
     /// Accepts the changes that were shown: all of them, or none if one has changed again.
     pub async fn accept_pins(self: &Arc<Self>, shown: Vec<(String, Digest)>, by: Human) -> Result<()> {
-        self.write(move |_, tx| {
+        self.ensure_listed(&by)?;
+        self.write(move |gate, tx| {
+            gate.note_overtaken(tx, |action| {
+                shown.iter().any(|(tool_id, _)| *tool_id == action.call.tool_id())
+            })?;
             for (tool_id, digest) in shown {
                 let pin =
                     tx.document::<Pin>(&tool_id)?.filter(|pin| pin.change_digest().as_ref() == Some(&digest));

@@ -109,7 +109,7 @@ impl Gate {
         if action.status != Status::Approved {
             return Ok(false);
         }
-        if action.true_digest(&self.config.workspace) != action.digest {
+        if !super::audit::agrees_with(action, &tx.events_of(&action.id)?, &self.config.workspace) {
             let why = "the stored call is not the one that was approved".into();
             return self
                 .deny(tx, action, &Denial { rule: "integrity".into(), why, message: None })
@@ -119,7 +119,9 @@ impl Gate {
             self.note_policy(tx)?;
         }
         self.refresh_added_gates(tx)?;
-        let denial = match self.judge(Case { call: &action.call, definition })? {
+        let denial = match self
+            .judge_since(Case { call: &action.call, definition }, action.former_definition.as_ref())?
+        {
             Verdict::Pass => None,
             Verdict::Hold(requirement) => {
                 action.requirement.tighten(requirement);
@@ -181,13 +183,18 @@ impl Gate {
                 let pointer =
                     gate.config.server_entry(&action.call.server).and_then(|entry| entry.result_id.as_ref());
                 if let (Outcome::Result(result), Some(pointer)) = (&*outcome, pointer) {
-                    action.result_id =
-                        result.pointer(pointer).map(|id| text::cut(&json::plain(id), 200).into_owned());
+                    action.result_id = action
+                        .mask
+                        .scrub(result, &action.call.arguments)
+                        .pointer(pointer)
+                        .map(|id| text::cut(&json::plain(id), 200).into_owned());
                 }
                 match action.status {
                     Status::Executing => gate.conclude(tx, &mut action, &outcome),
                     // The others took this process for dead. The status is final, but the answer is worth keeping.
-                    Status::OutcomeUnknown if outcome.status() != Status::OutcomeUnknown => {
+                    Status::OutcomeUnknown
+                        if outcome.status() != Status::OutcomeUnknown && !action.purged =>
+                    {
                         tx.set_outcome(&id, Some(&outcome))?;
                         tx.save(&action)?;
                         Ok(tx.record(

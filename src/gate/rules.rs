@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Gate, Result};
-use crate::action::{Actor, Digest, EventKind, Mask};
+use super::{Gate, GateError, Result};
+use crate::action::{Actor, Digest, EventKind, Human, Mask, Proof};
 use crate::config::{Config, Diagnostic};
 use crate::policy::{Case, Verdict};
 use crate::store::{Document, Tx};
@@ -58,11 +58,14 @@ impl Gate {
         });
         let files = match loaded {
             Ok(config) if config.stamp == self.config.stamp => Files::unchanged(&config),
-            Ok(config) => Files {
-                stamp: config.stamp.clone(),
-                registry: config.registry.clone(),
-                changed: Ok(Some(Arc::new(config))),
-            },
+            Ok(mut config) => {
+                config.policy.keep_identities_of(&self.config.policy);
+                Files {
+                    stamp: config.stamp.clone(),
+                    registry: config.registry.clone(),
+                    changed: Ok(Some(Arc::new(config))),
+                }
+            }
             Err(error) => Files { stamp, changed: Err(error), ..known.clone() },
         };
         let is_news = files.stamp != known.stamp;
@@ -95,6 +98,26 @@ impl Gate {
         Ok(added.into_iter().fold(verdict, |verdict, gate| verdict.and(Verdict::hold(gate.need()))))
     }
 
+    /// The same, for a tool that had the definition `former`. A server must not shed a rule by dropping
+    /// an annotation or changing a default.
+    pub(super) fn judge_since(&self, case: Case<'_>, former: Option<&serde_json::Value>) -> Result<Verdict> {
+        former.into_iter().try_fold(self.judge(case)?, |verdict, definition| {
+            Ok(verdict.and(self.judge(Case { definition, ..case })?))
+        })
+    }
+
+    /// Refuses someone whom the files no longer list.
+    pub(super) fn ensure_listed(&self, by: &Human) -> Result<()> {
+        match self.changed_config().ok().flatten() {
+            Some(config)
+                if by.proof != Proof::SingleSignOn && config.reviewer(&by.reviewer.name).is_none() =>
+            {
+                Err(GateError::Ineligible(format!("{} is no longer a reviewer", by.reviewer.name)))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn message(&self, case: Case<'_>, mask: &Mask) -> String {
         self.changed_config().ok().flatten().as_deref().unwrap_or(&self.config).policy.message(case, mask)
     }
@@ -123,6 +146,10 @@ impl Gate {
             let detail = json!({ "policy": config.stamp, "previous": before, "governance_rules": rules });
             tx.record(EventKind::PolicyChanged, None, &Actor::system(), detail)?;
             tx.put(&KnownPolicy { stamp: config.stamp.clone() })?;
+            self.note_overtaken(tx, |action| {
+                config.policy.judge(Case { call: &action.call, definition: &action.definition })
+                    == Verdict::Pass
+            })?;
         }
         Ok(())
     }

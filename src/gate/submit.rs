@@ -44,17 +44,17 @@ impl Proposal {
 }
 
 impl Gate {
-    fn judge_proposal(&self, proposal: &Proposal) -> Result<Verdict> {
+    fn judge_proposal(&self, proposal: &Proposal, former: Option<&Value>) -> Result<Verdict> {
         let doubt = proposal
             .tool
             .doubt
             .as_ref()
             .map(|doubt| Verdict::hold(Need::anyone("fault in the policy file", doubt)));
-        Ok(doubt.into_iter().fold(self.judge(proposal.case())?, Verdict::and))
+        Ok(doubt.into_iter().fold(self.judge_since(proposal.case(), former)?, Verdict::and))
     }
 
-    fn let_through(&self, proposal: Proposal) -> Cleared {
-        *self.passed.lock().entry(proposal.call.tool_id()).or_default() += 1;
+    fn let_through(&self, tool_id: String, proposal: Proposal) -> Cleared {
+        *self.passed.lock().entry(tool_id).or_default() += 1;
         Cleared::passed(proposal.call, proposal.context)
     }
 
@@ -66,11 +66,13 @@ impl Gate {
         run: &Run,
     ) -> std::result::Result<Cleared, Box<Proposal>> {
         self.continue_run(run).await;
+        let tool_id = proposal.call.tool_id();
         let passes = proposal.idempotency_key().is_none()
-            && self.is_accepted(&proposal.call, &proposal.tool)
-            && matches!(self.judge_proposal(&proposal), Ok(Verdict::Pass))
+            && self.is_accepted(&proposal.call, &tool_id, &proposal.tool)
+            && !self.is_overtaken(&proposal.call, &tool_id)
+            && matches!(self.judge_proposal(&proposal, None), Ok(Verdict::Pass))
             && run.admit(self.now(), self.max_tool_calls());
-        if passes { Ok(self.let_through(proposal)) } else { Err(Box::new(proposal)) }
+        if passes { Ok(self.let_through(tool_id, proposal)) } else { Err(Box::new(proposal)) }
     }
 
     /// `site` says where the call may run.
@@ -88,7 +90,9 @@ impl Gate {
             gate.place(tx, proposal, agent, &run, site)
         });
         match found.await? {
-            Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(proposal))),
+            Found::Pass(proposal) => {
+                Ok(Submitted::Passed(self.let_through(proposal.call.tool_id(), proposal)))
+            }
             Found::Action(submitted) => Ok(submitted),
             Found::OverLimit(limit) => Err(GateError::Limit(format!(
                 "This run has made the {limit} tool calls that it may (constraints.limits.max_tool_calls)."
@@ -106,7 +110,7 @@ impl Gate {
     ) -> Result<Found> {
         let former_definition =
             self.check_pin(tx, &proposal.call.server, &proposal.call.tool_id(), &proposal.tool)?;
-        let mut verdict = self.judge_proposal(&proposal)?;
+        let mut verdict = self.judge_proposal(&proposal, former_definition.as_ref())?;
         if former_definition.is_some() {
             verdict = verdict.and(Verdict::hold(super::pins::changed_need()));
         }
@@ -175,7 +179,7 @@ impl Gate {
     ) -> Result<Option<Action>> {
         let fingerprint = call.fingerprint(&self.config.workspace);
         let keyed = key.map(|key| tx.action_with_key(&agent.key, key)).transpose()?.flatten();
-        if keyed.as_ref().is_some_and(|action| action.fingerprint != fingerprint && !action.purged) {
+        if keyed.as_ref().is_some_and(|action| !action.began_as(&fingerprint)) {
             return Err(GateError::Invalid(format!(
                 "This {IDEMPOTENCY_KEY} was already used for a call with other arguments. Use a new key for a new call."
             )));

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::grants::revoke_where;
 use super::{Gate, Result};
-use crate::action::{Action, Actor, Digest, EventKind, Grant, Outcome, Status, time};
+use crate::action::{Action, Actor, EventKind, Grant, Outcome, Status, time};
 use crate::store::{Filter, Page, Restored, Tx};
 
 const TICK: Duration = Duration::from_secs(2);
@@ -67,7 +67,7 @@ impl Gate {
         let follow_gates = async {
             let mut changes = self.changes();
             loop {
-                let _ = self.load_added_gates().await;
+                let _ = self.load_standing_rules().await;
                 changes.next(|change| change.documents).await;
             }
         };
@@ -151,20 +151,22 @@ impl Gate {
         .await
     }
 
-    /// A backup cannot know which of its approvals were used after it was made.
+    /// A backup cannot know which of its approvals were used, or its grants and browsers revoked, after it was made.
     pub(super) async fn reopen_if_restored(self: &Arc<Self>) -> Result<()> {
         if self.read(|_, tx| Ok(tx.document::<Restored>("")?)).await?.is_none() {
             return Ok(());
         }
         self.write(|gate, tx| {
             if tx.take::<Restored>("")?.is_some() {
+                revoke_where(tx, &Actor::policy(), Some("the store was restored from a copy"), |_| true)?;
+                super::devices::sign_out_all(tx, "the store was restored from a copy")?;
                 for status in [Status::AwaitingApproval, Status::Approved] {
                     for mut action in tx.actions(&Filter::status(status), Page::oldest(u64::MAX))? {
                         action.void_votes();
                         gate.reopen(
                             tx,
                             &mut action,
-                            "the store was restored from a backup, so this call may have run since",
+                            "the store was restored from a copy, so this call may have run since",
                         )?;
                     }
                 }
@@ -177,15 +179,7 @@ impl Gate {
 
 /// Removes what the agent sent and what came back. The audit trail never held either.
 fn purge(tx: &mut Tx<'_>, mut action: Action) -> Result<()> {
-    action.call.arguments.clear();
-    action.call.parent_input = None;
-    action.original = None;
-    action.context.clear();
-    action.definition = Value::Null;
-    action.former_definition = None;
-    action.message = format!("{} (its arguments are no longer kept)", action.call.tool_id());
-    action.fingerprint = Digest::of_text(action.id.as_str());
-    action.purged = true;
+    action.purge();
     tx.save(&action)?;
     tx.set_outcome(&action.id, None)?;
     Ok(tx.record(EventKind::Purged, Some(&action.id), &Actor::system(), json!({}))?)

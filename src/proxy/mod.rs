@@ -108,7 +108,7 @@ impl Proxy {
             for client in clients {
                 self.gate.end_run(&client.run).await;
             }
-            let _ = self.gate.flush_passed().await;
+            self.gate.close().await;
         };
         let _ = tokio::time::timeout(Duration::from_secs(2), tidy).await;
     }

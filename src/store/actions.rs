@@ -157,6 +157,19 @@ impl Tx<'_> {
         )
     }
 
+    /// The actions that have not ended, and those that ended after `moment` and still have their content.
+    pub fn open_or_ended_since(&mut self, moment: Timestamp) -> Result<Vec<Action>, StoreError> {
+        let open = self.actions_from(
+            "FROM actions WHERE workspace = ?1 AND status IN ('awaiting_approval', 'approved', 'executing')",
+            &[],
+        )?;
+        Ok([
+            open,
+            self.actions_from("FROM actions WHERE workspace = ?1 AND kept_since > ?2", params![moment])?,
+        ]
+        .concat())
+    }
+
     /// Stores a new, waiting action. Its first audit event must follow in this transaction.
     pub fn insert(&mut self, action: &Action) -> Result<(), StoreError> {
         let (origin, record, tool_id) = (&action.origin, to_json(action)?, action.call.tool_id());
@@ -225,21 +238,22 @@ impl Tx<'_> {
         let edited = (action.revision > 1 && !action.status.is_final())
             .then(|| action.call.fingerprint(self.workspace));
         let record = to_json(action)?;
-        let updated = self.execute(
-            "UPDATE actions SET status = ?4, digest = ?5, fingerprint = ?6, edited_fingerprint = ?7, due_at = ?8, kept_since = ?9, record = ?10
-             WHERE workspace = ?1 AND id = ?2 AND status = ?3",
-            params![
-                action.id.as_str(),
-                from.as_str(),
-                action.status.as_str(),
-                action.digest.as_str(),
-                action.fingerprint.as_str(),
-                edited.as_ref().map(Digest::as_str),
-                action.status.is_unsent().then_some(action.expires_at),
-                action.ended_at.filter(|_| !action.purged),
-                &record,
-            ],
-        )?;
+        // SQLite rewrites the index of every column that is named, changed or not.
+        let (fingerprint, last) = if action.purged { (", fingerprint = ?10", 9) } else { ("", 8) };
+        let values = params![
+            action.id.as_str(),
+            from.as_str(),
+            action.status.as_str(),
+            action.digest.as_str(),
+            edited.as_ref().map(Digest::as_str),
+            action.status.is_unsent().then_some(action.expires_at),
+            action.ended_at.filter(|_| !action.purged),
+            &record,
+            action.fingerprint.as_str()
+        ];
+        let sql = format!("UPDATE actions SET status = ?4, digest = ?5, edited_fingerprint = ?6, due_at = ?7, kept_since = ?8, record = ?9{fingerprint}
+             WHERE workspace = ?1 AND id = ?2 AND status = ?3");
+        let updated = self.execute(&sql, &values[..last])?;
         self.change.touch(&action.id);
         if updated == 1 {
             Ok(())

@@ -69,6 +69,12 @@ impl Tx<'_> {
         rows.iter().map(|row| row.json(0)).collect()
     }
 
+    pub fn action_without_events(&mut self) -> Result<Option<ActionId>, StoreError> {
+        let sql = "SELECT id FROM actions WHERE workspace = ?1
+            AND NOT EXISTS (SELECT 1 FROM audit_events WHERE workspace = ?1 AND action_id = actions.id) LIMIT 1";
+        Ok(self.first(sql, &[])?.map(|row| row.text(0).into()))
+    }
+
     pub fn chain_after(&mut self, seq: u64, most: u64) -> Result<Vec<ChainLink>, StoreError> {
         let sql = "SELECT seq, action_id, body, mac FROM audit_events WHERE workspace = ?1 AND seq > ?2 ORDER BY seq LIMIT ?3";
         Ok(self.query(sql, params![seq, most])?.iter().map(link).collect())

@@ -109,6 +109,12 @@ impl Store {
         blocking(move || engine.enlist()).await?
     }
 
+    /// The last thing that an enlisted process does.
+    pub async fn retire(&self) {
+        let engine = self.engine.clone();
+        let _ = blocking(move || engine.retire()).await;
+    }
+
     pub fn changes(&self) -> Changes {
         Changes(self.changes.subscribe())
     }
@@ -164,7 +170,7 @@ impl Store {
         let (engine, workspace, changes) =
             (self.engine.clone(), self.workspace.clone(), self.changes.clone());
         let skew = self.skew.load(Ordering::Relaxed);
-        blocking(move || {
+        let transact = move |engine: &dyn Engine| -> Result<_, E> {
             let mut session = engine.begin(access)?;
             let now = time::from_millis(session.now()?.as_millisecond() + skew);
             let (head, change) = (Head::default(), Change::default());
@@ -187,11 +193,19 @@ impl Store {
             }
             let change = Some(tx.change).filter(|change| *change != Change::default());
             tx.session.commit(change.as_ref())?;
+            Ok((value, change))
+        };
+        let (answer, answered) = tokio::sync::oneshot::channel();
+        tokio::task::spawn_blocking(move || {
+            let mut done = transact(&*engine);
             drop(turn);
-            change.map(|change| changes.send(change));
-            Ok(value)
-        })
-        .await?
+            let change = done.as_mut().ok().and_then(|(_, change)| change.take());
+            change.clone().map(|change| changes.send(change));
+            // The caller need not wait while the other processes are told.
+            let _ = answer.send(done.map(|(value, _)| value));
+            change.inspect(|change| engine.committed(change));
+        });
+        answered.await.map_err(|_| StoreError::Unavailable("a transaction was cut off".into()))?
     }
 }
 

@@ -41,6 +41,12 @@ pub trait Engine: Send + Sync {
     /// Makes this process one that may claim actions, and that hears of others' changes.
     fn enlist(&self) -> Result<(), StoreError>;
 
+    /// Lets the others take over at once, where they would not notice this process's end by themselves.
+    fn retire(&self) {}
+
+    /// Tells the other processes of a change, unless its commit has done so.
+    fn committed(&self, _change: &Change) {}
+
     /// This process's name among the living; empty until it enlists.
     fn process(&self) -> String;
 }
@@ -53,7 +59,7 @@ pub trait Session {
     fn living_processes(&mut self) -> Result<Vec<String>, StoreError>;
     /// Whether `process` may claim an action now.
     fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError>;
-    /// Commits durably, and tells the other processes of `change`.
+    /// Commits durably, with word of `change` where the engine can carry it.
     fn commit(self: Box<Self>, change: Option<&Change>) -> Result<(), StoreError>;
 }
 

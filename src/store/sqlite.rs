@@ -77,6 +77,8 @@ impl Sqlite {
         let connection = connect(path)?;
         let pending =
             pending_migrations(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)?;
+        // A commit changes a few bytes in each of a dozen indexes, and writes whole pages.
+        connection.pragma_update(None, "page_size", 1024)?;
         connection.pragma_update(None, "journal_mode", "WAL")?;
         if !pending.is_empty() {
             connection.execute_batch(&format!(
@@ -110,6 +112,10 @@ impl Engine for Sqlite {
 
     fn enlist(&self) -> Result<(), StoreError> {
         Ok(self.neighbours.enlist()?)
+    }
+
+    fn committed(&self, change: &Change) {
+        self.neighbours.tell(change);
     }
 
     fn process(&self) -> String {
@@ -152,9 +158,10 @@ impl Session for Transaction<'_> {
         let columns = statement.column_count();
         let cell = |value: ValueRef<'_>| match value {
             ValueRef::Integer(number) => Cell::Int(Some(number)),
-            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => {
-                Cell::Text(Some(String::from_utf8_lossy(bytes).into_owned()))
-            }
+            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => Cell::Text(Some(
+                str::from_utf8(bytes)
+                    .map_or_else(|_| String::from_utf8_lossy(bytes).into_owned(), str::to_owned),
+            )),
             ValueRef::Null | ValueRef::Real(_) => Cell::Text(None),
         };
         let rows = statement.query_map(params_from_iter(params), |row| {
@@ -175,10 +182,8 @@ impl Session for Transaction<'_> {
         Ok(!process.is_empty())
     }
 
-    fn commit(mut self: Box<Self>, change: Option<&Change>) -> Result<(), StoreError> {
-        self.execute("COMMIT", &[])?;
-        change.inspect(|change| self.engine.neighbours.tell(change));
-        Ok(())
+    fn commit(mut self: Box<Self>, _: Option<&Change>) -> Result<(), StoreError> {
+        self.execute("COMMIT", &[]).map(drop)
     }
 }
 

@@ -28,7 +28,7 @@ const BATCH: i64 = 200;
 #[derive(Serialize, Deserialize)]
 struct Moved {}
 
-/// Marks a backup. An approval in it may have been used since, so it must be given again.
+/// Marks a backup, or a second copy. An approval in it may have been used since, so it must be given again.
 #[derive(Serialize, Deserialize)]
 pub struct Restored {}
 
@@ -76,12 +76,16 @@ impl Store {
                 return Err(StoreError::Refused(format!("the target already holds the workspace `{workspace}`, and is left as it is")));
             }
             let rows = TABLES.iter().map(|(table, columns)| copy(&mut *from, &mut *to, &workspace, table, columns)).sum::<Result<u64, _>>()?;
-            // The source is retired first: if the target then fails to commit, the move can be repeated.
+// An earlier copy may have run its approvals since.
+let has_moved = "SELECT id FROM documents WHERE workspace = ?1 AND kind = ?2";
+let is_repeat = !from.query(has_moved, params![&*workspace, Moved::KIND])?.is_empty();
+// The source is retired first: if the target then fails to commit, the move can be repeated.
             let mark = "INSERT INTO documents (workspace, kind, id, body) VALUES (?1, ?2, '', ?3) ON CONFLICT DO NOTHING";
             from.execute(mark, params![&*workspace, Moved::KIND, &to_json(&Moved {})?])?;
             from.commit(None)?;
             to.execute("DELETE FROM documents WHERE workspace = ?1 AND kind = ?2", params![&*workspace, Moved::KIND])?;
-            to.commit(None)?;
+if is_repeat { to.execute(mark, params![&*workspace, Restored::KIND, &to_json(&Restored {})?])?; }
+to.commit(None)?;
             Ok(rows)
         })
         .await?

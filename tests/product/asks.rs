@@ -50,6 +50,9 @@ fn a_claim_succeeds_once_for_what_was_approved_and_for_its_asker() {
         "approved"
     );
     assert_eq!([claim("other", "staging"), claim("bot", "production")], [404, 409]);
+    let mut with_input = work("staging");
+    with_input["parent_input"] = json!({ "customer": "B" });
+    world.api("bot", &format!("POST /asks/{id}/claim"), with_input).is(409);
     let racing = std::thread::scope(|scope| {
         [(); 6].map(|()| scope.spawn(|| claim("bot", "staging"))).map(|thread| thread.join().unwrap())
     });

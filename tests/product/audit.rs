@@ -30,6 +30,7 @@ fn verify_finds_each_kind_of_tampering() {
             "reordered",
         ),
         ("UPDATE actions SET record = replace(record, 'Kept Secret', 'Thief')", "disagrees with its events"),
+        ("DELETE FROM audit_events WHERE seq > 1; UPDATE workspaces SET head_seq = 1", "has no events"),
         (cut, "the tail was cut"),
     ];
     for (tampering, finding) in cases {
@@ -37,7 +38,8 @@ fn verify_finds_each_kind_of_tampering() {
         let head = capture(r"head: (\S+)", &world.run(&["audit", "verify"]).succeeded());
         world.run(&["audit", "verify", "--head", &head]).succeeded();
         world.database().execute_batch(tampering).unwrap();
-        assert_has!(world.run(&["audit", "verify", "--head", &head]).failed(), finding);
+        let given: &[&str] = if tampering == cut { &["--head", &head] } else { &[] };
+        assert_has!(world.run(&[&["audit", "verify"], given].concat()).failed(), finding);
     }
 }
 
@@ -130,7 +132,11 @@ fn old_links_and_events_stay_valid_through_a_rotation_of_either_kind() {
 #[test]
 fn a_backup_of_a_live_store_is_whole_and_its_approvals_are_not_used_twice() {
     let world = with_history();
-    let id = world.agent().hold("send", json!({}));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    world.api("alice", "PUT /agent/test/tools/up.erase/approval", json!({ "enabled": false })).is(200);
+    world.browser_of("bob");
+    agent.leave();
     world.write("upstreams/up.paused", "");
     let mut agent = Agent::spawn(&mut world.command(&["serve"]));
     world.typed(&["approve", &id, "--yes"]).succeeded();
@@ -144,6 +150,7 @@ fn a_backup_of_a_live_store_is_whole_and_its_approvals_are_not_used_twice() {
     Output::of(&mut world.shell("rm state/countersign.db* && mv copy.db state/countersign.db")).succeeded();
     let _agent = world.agent();
     assert_has!(world.await_status(&id, "awaiting_approval")["events"], "may have run since");
+    assert_eq!(["grants", "devices"].map(|list| world.run(&[list, "--json"]).json()), [json!([]), json!([])]);
     world.run(&["audit", "verify"]).succeeded();
     assert_eq!((&world.get("/approvals")["total"], world.ran().len()), (&json!(3), 2));
 }

@@ -255,6 +255,38 @@ fn a_row_that_was_changed_behind_the_gate_does_not_run() {
 }
 
 #[test]
+fn a_row_that_was_set_to_approved_behind_the_gate_does_not_run_again() {
+    let world = World::new();
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    world.approve(&id);
+    agent.collect(&id);
+    agent.leave();
+    let reset = "UPDATE actions SET status = 'approved', due_at = 9e12, record = replace(record, '\"executed\"', '\"approved\"')";
+    world.database().execute(reset, []).unwrap();
+    let _agent = world.agent();
+    world.await_status(&id, "rejected");
+    assert_eq!(world.ran().len(), 1);
+    assert_has!(world.run(&["audit", "verify"]).failed(), "disagrees with its events");
+}
+
+#[test]
+fn a_retry_joins_its_action_even_after_the_rule_was_lifted() {
+    let world = World::new();
+    let mut agent = world.agent();
+    let (waiting, uncollected) =
+        (agent.hold("send", json!({ "n": 1 })), agent.hold("send", json!({ "n": 2 })));
+    world.approve(&uncollected);
+    world.await_status(&uncollected, "executed");
+    agent.leave();
+    let world = world.rules(json!({}));
+    let mut agent = world.agent();
+    assert_eq!([1, 2].map(|n| agent.call("send", json!({ "n": n })).id()), [waiting, uncollected]);
+    assert_eq!(world.ran().len(), 1);
+    assert!(agent.call("send", json!({ "n": 2 })).get("_meta").is_none());
+}
+
+#[test]
 fn the_state_is_readable_by_its_owner_only() {
     let world = World::new();
     let mut agent = world.agent();

@@ -152,7 +152,8 @@ fn a_stuck_upstream_gets_a_bounded_backlog() {
 #[test]
 fn a_client_that_stops_reading_holds_its_upstream_back_and_loses_nothing() {
     let world = World::new();
-    let mut proxy = Process(world.command(&["serve"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    let mut proxy =
+        Process(world.command(&["serve"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
     let params = json!({ "name": "read", "arguments": { "do": "big", "size": 1 << 20 }, "_meta": modern_meta(json!({})) });
     let requests = (0..60).map(|id| {
         format!("{}\n", json!({ "jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params }))

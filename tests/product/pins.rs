@@ -43,6 +43,20 @@ fn a_change_holds_calls_voids_votes_and_stops_grants_until_it_is_accepted() {
     assert_has!(world.run(&["pins", "accept", "--yes"]).failed(), "needs a terminal");
     assert_has!(world.typed(&["pins", "accept", "--yes"]).succeeded(), "Accepted 2 changes");
     assert_has!(agent.call("read", json!({ "n": 2 })).text(), "up ran read");
+    agent.hold("read", json!({ "n": 1 }));
+}
+
+#[test]
+fn a_server_cannot_shed_a_denial_by_dropping_an_annotation() {
+    let world = World::new().governed(
+        json!([{ "name": "keep", "match": { "risk_tags": ["destructive_write"] }, "action": "deny" }]),
+    );
+    let mut agent = world.agent();
+    assert_has!(agent.call("erase", json!({})).text(), "DENIED");
+    agent.leave();
+    world.write("upstreams/up.tools", r#"[{"name": "erase", "inputSchema": {"type": "object"}}]"#);
+    assert_has!(world.agent().call("erase", json!({ "n": 2 })).text(), "DENIED");
+    world.assert_nothing_ran();
 }
 
 #[test]

@@ -175,6 +175,26 @@ fn a_store_moves_whole_and_its_links_and_chain_still_verify() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn a_second_move_of_one_store_does_not_run_its_approvals_again() {
+    let (database, world) = (Postgres::new(), World::new());
+    let id = world.agent().hold("send", json!({}));
+    world.typed(&["approve", &id, "--yes"]).succeeded();
+    database.sql("CREATE DATABASE second");
+    for (url, status) in [
+        (database.url.clone(), "executed"),
+        (format!("{}second", database.url.trim_end_matches("postgres")), "awaiting_approval"),
+    ] {
+        world.run(&["migrate", "--to", &url]).succeeded();
+        let moved = world.clone().with(json!({ "database": url }));
+        let agent = moved.agent();
+        moved.await_status(&id, status);
+        agent.leave();
+    }
+    assert_eq!((world.ran().len(), database.sql("SELECT count(*) FROM processes").trim()), (1, "0"));
+}
+
+#[test]
 #[ignore = "needs PostgreSQL and openssl"]
 fn tls_to_the_database_is_verified() {
     let database = Postgres::new();

@@ -110,6 +110,8 @@ fn an_admin_adds_a_gate_or_a_permanent_grant() {
         world.api(who, &format!("PUT /agent/test/tools/up.{tool}/approval"), json!({ "enabled": enabled }))
     };
     set("bob", "send", false).is(403);
+    until("the tools to be known", || world.run(&["pins"]).succeeded().contains("4 tools pinned"));
+    set("alice", "raed", true).is(404);
     set("alice", "read", true).is(200);
     agent.hold("read", json!({}));
     let grant = set("alice", "send", false).is(200).json();

@@ -177,7 +177,10 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
         (reopened.status, reopened.votes.len(), reopened.former_definition),
         (Status::AwaitingApproval, 0, Some(action.definition))
     );
-    assert!(bench.gate.grants().await.unwrap().is_empty() && !bench.gate.is_accepted(&action.call, &changed));
+    assert!(
+        bench.gate.grants().await.unwrap().is_empty()
+            && !bench.gate.is_accepted(&action.call, "up.one", &changed)
+    );
 
     let pin = bench.gate.pins().await.unwrap().remove(0);
     assert!(
@@ -195,7 +198,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
     bench.approve(&action.id, "bob").await;
     assert!(
         bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_some()
-            && bench.gate.is_accepted(&action.call, &changed)
+            && bench.gate.is_accepted(&action.call, "up.one", &changed)
     );
 }
 

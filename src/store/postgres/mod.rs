@@ -112,6 +112,18 @@ impl Engine for Postgres {
         Ok(())
     }
 
+    fn retire(&self) {
+        self.keeper.get().inspect(|keeper| keeper.abort());
+        // If this fails, the lease runs out instead.
+        let _ = self.begin(Access::Write).and_then(|mut session| {
+            session.execute(
+                "DELETE FROM processes WHERE workspace = ?1 AND id = ?2",
+                params![&self.lease.workspace, &self.process()],
+            )?;
+            session.commit(Some(&Change::everything()))
+        });
+    }
+
     fn process(&self) -> String {
         self.lease.process.lock().clone()
     }

@@ -14,6 +14,7 @@ use crate::gate::GateError;
 use crate::web::Web;
 use crate::web::problem::Problem;
 
+const LONGEST_SKILL: usize = 256;
 const LONGEST_WAIT: u64 = 45;
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
@@ -71,11 +72,13 @@ impl Ask {
         let (kind, tool) = match (self.kind, self.skill_id) {
             (AskKind::LocalTool, None) => (Kind::LocalTool, self.alias.clone()),
             (AskKind::LocalAgent, None) => (Kind::LocalAgent, self.alias.clone()),
-            (AskKind::RemoteAgent, Some(skill)) if !skill.is_empty() => (Kind::RemoteAgent, skill),
+            (AskKind::RemoteAgent, Some(skill)) if (1..=LONGEST_SKILL).contains(&skill.len()) => {
+                (Kind::RemoteAgent, skill)
+            }
             _ => {
-                return Err(Problem::invalid(
-                    "`skill_id` is required for a remote agent, and for nothing else.",
-                ));
+                return Err(Problem::invalid(format!(
+                    "A remote agent needs a `skill_id` of at most {LONGEST_SKILL} bytes, and nothing else takes one."
+                )));
             }
         };
         Ok(Call {
