@@ -24,7 +24,7 @@ pub use keys::{Keyring, hmac};
 pub use link::{Link, LinkError, Subject};
 pub use mask::{MASK, Mask};
 pub use people::{Actor, Agent, Human, Proof, Reviewer};
-pub use record::{Action, Call, Kind, Origin, Outcome, Resolution};
+pub use record::{Action, Call, Kind, Origin, Outcome, Release, Resolution};
 pub use requirement::{Approvers, Escalation, Need, Requirement, Risk, RiskLevel, Vote};
 pub use secret::Secret;
 pub use status::Status;

@@ -72,6 +72,29 @@ pub struct Origin {
     pub site: String,
 }
 
+/// What it takes to find where an approved action may run.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Release {
+    pub id: ActionId,
+    pub server: String,
+    pub tool: String,
+    pub agent: String,
+    pub site: String,
+}
+
+impl Release {
+    pub fn of(action: &Action) -> Self {
+        let Action { id, call, origin, .. } = action;
+        Self {
+            id: id.clone(),
+            server: call.server.clone(),
+            tool: call.tool.clone(),
+            agent: origin.agent.key.clone(),
+            site: origin.site.clone(),
+        }
+    }
+}
+
 /// Who settled the question, and how.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resolution {

@@ -36,7 +36,6 @@ pub use error::GateError;
 pub use outbox::Letter;
 pub use pins::{Pin, Tool};
 pub use query::{Detail, Listing};
-pub use release::Release;
 pub use runs::Run;
 pub use submit::{Proposal, Submitted};
 pub use view::ActionView;

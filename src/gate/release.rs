@@ -8,18 +8,9 @@ use serde_json::json;
 use super::life::{find, too_late};
 use super::pins::Tool;
 use super::{Cleared, Gate, GateError, Result};
-use crate::action::{Action, ActionId, Actor, EventKind, Kind, Outcome, Proof, Status, json, text};
+use crate::action::{Action, ActionId, Actor, EventKind, Kind, Outcome, Proof, Release, Status, json, text};
 use crate::policy::{Case, Denial, Verdict};
 use crate::store::{Filter, StoreError, Tx};
-
-/// An approved action that this process may release.
-pub struct Release {
-    pub id: ActionId,
-    pub server: String,
-    pub tool: String,
-    pub agent: String,
-    pub site: String,
-}
 
 /// Repeats a write until the store takes it.
 pub(super) async fn insist<T, F: Future<Output = Result<T>>>(
@@ -59,14 +50,7 @@ impl Gate {
                     action.origin.process == tx.process || !living.contains(&action.origin.process)
                 });
             }
-            let release = |action: Action| Release {
-                id: action.id,
-                server: action.call.server,
-                tool: action.call.tool,
-                agent: action.origin.agent.key,
-                site: action.origin.site,
-            };
-            Ok(actions.into_iter().map(release).collect())
+            Ok(actions.iter().map(Release::of).collect())
         })
         .await
     }
@@ -87,8 +71,10 @@ impl Gate {
                     return Ok(Some(action));
                 }
                 if action.status == Status::Approved {
-                    gate.check_pin(tx, &action.call.server, &action.call.tool_id(), &tool)?;
-                    action = find(tx, &id)?;
+                    // A change to the tool reopens its actions, this one among them.
+                    if gate.check_pin(tx, &action.call.server, &action.call.tool_id(), &tool)?.is_some() {
+                        action = find(tx, &id)?;
+                    }
                     gate.compare_definition(tx, &mut action, &tool)?;
                 }
                 Ok(gate.claim_in(tx, &mut action, &tool.definition)?.then_some(action))

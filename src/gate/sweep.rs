@@ -72,6 +72,8 @@ impl Gate {
             }
         };
         let tick = async {
+            // A client is waiting for its first tool list.
+            tokio::time::sleep(TICK / 20).await;
             let mut last_error = None;
             for tick in 1_u32.. {
                 let error = self

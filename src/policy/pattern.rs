@@ -3,32 +3,36 @@
 use std::fmt;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NamePattern(String);
+pub struct NamePattern {
+    text: String,
+    is_exact: bool,
+}
 
 impl NamePattern {
     pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
+        let text = text.into();
+        Self { is_exact: !text.contains('*'), text }
     }
 
     pub fn is_exact(&self) -> bool {
-        !self.0.contains('*')
+        self.is_exact
     }
 
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn matches_in_any_case(&self, name: &str) -> bool {
         if self.is_exact() {
-            self.0.eq_ignore_ascii_case(name)
+            self.text.eq_ignore_ascii_case(name)
         } else {
-            Self(self.0.to_ascii_lowercase()).matches(&name.to_ascii_lowercase())
+            Self::new(self.text.to_ascii_lowercase()).matches(&name.to_ascii_lowercase())
         }
     }
 
     pub fn matches(&self, name: &str) -> bool {
-        let Some((prefix, tail)) = self.0.split_once('*') else {
-            return self.0 == name;
+        let Some((prefix, tail)) = (!self.is_exact).then(|| self.text.split_once('*')).flatten() else {
+            return self.text == name;
         };
         let (middle, suffix) = tail.rsplit_once('*').unwrap_or(("", tail));
         let inner = name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix));
@@ -38,7 +42,7 @@ impl NamePattern {
 
 impl fmt::Display for NamePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 

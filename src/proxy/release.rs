@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::client::{Client, site};
 use super::{Mode, Proxy};
-use crate::action::{ActionId, json};
-use crate::gate::{GateError, Release};
+use crate::action::{ActionId, Release, json};
+use crate::gate::GateError;
 use crate::upstream::{self, Handle, Rounds};
 
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.
@@ -25,25 +25,40 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 pub async fn run(proxy: Arc<Proxy>) {
     let (mut changes, started) = (proxy.gate.changes(), Instant::now());
     let under_way = Arc::new(Mutex::new(HashSet::<ActionId>::new()));
+    let start = |release: Release| {
+        if !under_way.lock().insert(release.id.clone()) {
+            return;
+        }
+        let (proxy, under_way) = (proxy.clone(), under_way.clone());
+        tokio::spawn(async move {
+            let attempt = attempt(&proxy, &release, started).await;
+            if let Err(error) = &attempt {
+                tracing::debug!("{} must wait: {error}", release.id);
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            under_way.lock().remove(&release.id);
+            // It may have been approved again meanwhile, or be worth another try.
+            if !matches!(attempt, Ok(Attempt::Done | Attempt::NotHere)) {
+                proxy.look_for_releases.notify_one();
+            }
+        });
+    };
     loop {
         let known = under_way.clone();
-        for release in proxy.gate.releasable(move |id| known.lock().contains(id)).await.unwrap_or_default() {
-            under_way.lock().insert(release.id.clone());
-            let (proxy, under_way) = (proxy.clone(), under_way.clone());
-            tokio::spawn(async move {
-                let attempt = attempt(&proxy, &release, started).await;
-                if let Err(error) = &attempt {
-                    tracing::debug!("{} must wait: {error}", release.id);
-                    tokio::time::sleep(RETRY_PAUSE).await;
-                }
-                under_way.lock().remove(&release.id);
-                // It may have been approved again meanwhile, or be worth another try.
-                if !matches!(attempt, Ok(Attempt::Done | Attempt::NotHere)) {
-                    proxy.look_for_releases.notify_one();
-                }
-            });
-        }
-        tokio::select! { () = changes.next(|change| change.approved) => {}, () = proxy.look_for_releases.notified() => {} }
+        proxy
+            .gate
+            .releasable(move |id| known.lock().contains(id))
+            .await
+            .unwrap_or_default()
+            .into_iter()
+            .for_each(start);
+        let heard = tokio::select! {
+            change = changes.next_change(|change| change.approved) => change,
+            () = proxy.look_for_releases.notified() => None,
+        };
+        heard.into_iter().flat_map(|change| change.own_releases).for_each(start);
+        // Their claims go before the look for others.
+        tokio::task::yield_now().await;
     }
 }
 

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::sql::{Param, params, to_json};
 use super::{StoreError, Tx};
-use crate::action::{Action, ActionId, Digest, Outcome, Status};
+use crate::action::{Action, ActionId, Digest, Kind, Outcome, Release, Status};
 
 /// Which actions to list. Every field that is set must match.
 #[derive(Clone, Debug, Default)]
@@ -210,7 +210,11 @@ impl Tx<'_> {
         }
         action.status = next;
         action.ended_at = next.is_final().then_some(self.now);
-        self.change.approved |= next == Status::Approved;
+        if next == Status::Approved {
+            self.change.approved = true;
+            let is_own = action.origin.process == self.process && action.call.kind == Kind::McpTool;
+            self.change.own_releases.extend(is_own.then(|| Release::of(action)));
+        }
         self.update(action, from)?;
         self.tally_move(action, from)
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::action::ActionId;
+use crate::action::{ActionId, Release};
 
 /// A hint between processes can be lost, so a waiter looks again after this long anyway.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
@@ -21,13 +21,16 @@ pub struct Change {
     /// Any action may have changed.
     pub many: bool,
     pub approved: bool,
+    /// Calls that this process both parked and saw approved, so that it need not look them up.
+    #[serde(skip)]
+    pub own_releases: Vec<Release>,
     pub outbox: bool,
     pub documents: bool,
 }
 
 impl Change {
     pub fn everything() -> Self {
-        Self { actions: Vec::new(), many: true, approved: true, outbox: true, documents: true }
+        Self { many: true, approved: true, outbox: true, documents: true, ..Self::default() }
     }
 
     pub fn touches(&self, id: &ActionId) -> bool {
@@ -49,9 +52,22 @@ pub struct Changes(pub(super) broadcast::Receiver<Change>);
 impl Changes {
     /// Returns when a change passes `matters`, or when it is time to look again.
     pub async fn next(&mut self, matters: impl Fn(&Change) -> bool) {
-        let heard = async { while self.0.recv().await.is_ok_and(|change| !matters(&change)) {} };
-        let _ = tokio::time::timeout(LOOK_AGAIN, heard).await;
+        self.next_change(matters).await;
+    }
+
+    /// The same, with that change. There may have been others.
+    pub async fn next_change(&mut self, matters: impl Fn(&Change) -> bool) -> Option<Change> {
+        let heard = async {
+            loop {
+                match self.0.recv().await {
+                    Ok(change) if !matters(&change) => {}
+                    heard => return heard.ok(),
+                }
+            }
+        };
+        let heard = tokio::time::timeout(LOOK_AGAIN, heard).await.ok().flatten();
         // The caller is about to read, which covers whatever else is queued.
         self.0 = self.0.resubscribe();
+        heard
     }
 }
