@@ -22,7 +22,10 @@ fn release(agent: &mut Piped, reviewer: &mut Http) -> Result<f64> {
 pub fn run() -> Result {
     let workspace = Workspace::new(1)?;
     let bare = rusqlite::Connection::open(workspace.path("bare.db"))?;
-    bare.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; CREATE TABLE rows (body TEXT)")?;
+    bare.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; \
+         CREATE TABLE rows (body TEXT)",
+    )?;
     // The first holds the port, so an approval reaches the second from another process.
     let (mut first, mut second) =
         (Piped::start(&mut workspace.serve())?, Piped::start(&mut workspace.serve())?);
@@ -34,7 +37,8 @@ pub fn run() -> Result {
         _ => release(&mut second, &mut reviewer),
     })?;
     println!(
-        "\nHolding, p50 µs: a bare commit {:.0}, parking {:.0}, approval to upstream {:.0}, across processes {:.0}",
+        "\nHolding, p50 µs: a bare commit {:.0}, parking {:.0}, \
+         approval to upstream {:.0}, across processes {:.0}",
         figures[0], figures[1], figures[2], figures[3]
     );
     judge("parking, in commits", figures[1] / figures[0], AtMost(3.0));

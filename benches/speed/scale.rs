@@ -10,14 +10,21 @@ use crate::{Result, interleaved, judge, p50};
 /// Copies an executed action, with its events and result, under random ids. The copies' events are
 /// not signed, which nothing that is measured looks at.
 const COPY: &str = "
-    CREATE TEMP TABLE copies AS WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < HISTORY)
+    CREATE TEMP TABLE copies AS
+        WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < HISTORY)
         SELECT 'act_' || lower(hex(randomblob(7))) AS new, n * 10 + 1000 AS at FROM numbers;
-    INSERT INTO actions SELECT workspace, new, at, status, digest, agent, requester, run, tool_id, tool, lower(hex(randomblob(32))),
-        NULL, NULL, created_at, NULL, kept_since, replace(record, id, new) FROM copies CROSS JOIN (SELECT * FROM actions LIMIT 1);
-    INSERT INTO outcomes SELECT workspace, new, outcome FROM copies CROSS JOIN (SELECT * FROM outcomes LIMIT 1);
-    INSERT INTO audit_events SELECT workspace, at + seq, new, body, mac FROM copies CROSS JOIN (SELECT * FROM audit_events WHERE seq BETWEEN 2 AND 5 LIMIT 4);
+    INSERT INTO actions
+        SELECT workspace, new, at, status, digest, agent, requester, run, tool_id, tool,
+            lower(hex(randomblob(32))), NULL, NULL, created_at, NULL, kept_since, replace(record, id, new)
+        FROM copies CROSS JOIN (SELECT * FROM actions LIMIT 1);
+    INSERT INTO outcomes SELECT workspace, new, outcome
+        FROM copies CROSS JOIN (SELECT * FROM outcomes LIMIT 1);
+    INSERT INTO audit_events SELECT workspace, at + seq, new, body, mac
+        FROM copies CROSS JOIN (SELECT * FROM audit_events WHERE seq BETWEEN 2 AND 5 LIMIT 4);
     UPDATE workspaces SET head_seq = (SELECT max(seq) FROM audit_events);
-    INSERT INTO documents VALUES ('bench', 'pairing', 'CODE', NULL, '{\"code\":\"CODE\",\"reviewer\":\"reviewer\",\"issued_by\":\"reviewer\",\"expires_at\":\"9000-01-01T00:00:00Z\"}');
+    INSERT INTO documents VALUES ('bench', 'pairing', 'CODE', NULL,
+        '{\"code\":\"CODE\",\"reviewer\":\"reviewer\",\"issued_by\":\"reviewer\",\
+          \"expires_at\":\"9000-01-01T00:00:00Z\"}');
     PRAGMA wal_checkpoint(TRUNCATE);";
 
 fn filled(factor: usize) -> Result<(Piped, Http, Workspace)> {

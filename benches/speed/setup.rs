@@ -37,7 +37,8 @@ pub fn listening(command: &mut Command, port: u16) -> Result<Running> {
     Ok(process)
 }
 
-/// A gate whose every tool has a condition. It lies beside the build, since a temporary folder may be in memory.
+/// A gate whose every tool has a condition. It lies beside the build, since a temporary folder may be in
+/// memory.
 pub struct Workspace {
     folder: tempfile::TempDir,
     pub port: u16,
@@ -51,7 +52,12 @@ impl Workspace {
     pub fn with(tools: usize, id: &str, mut settings: Value) -> Result<Self> {
         let workspace =
             Self { folder: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, port: free_port()? };
-        let rule = |index| json!({ "name": if index == 0 { "echo".into() } else { format!("echo_{index}") }, "approval": { "condition": { "args_match": { "amount": { "gt": 100 } } } } });
+        let rule = |index| {
+            json!({
+                "name": if index == 0 { "echo".into() } else { format!("echo_{index}") },
+                "approval": { "condition": { "args_match": { "amount": { "gt": 100 } } } },
+            })
+        };
         let echo = echo_command(tools)?;
         settings["servers"] = json!({ "up": { "command": echo[0], "args": echo[1..] } });
         settings["reviewers"] = json!([{ "name": "reviewer", "token": "reviewer-token" }]);
@@ -59,7 +65,11 @@ impl Workspace {
         (settings["state_dir"], settings["user"], settings["listen"]) =
             ("state".into(), "reviewer".into(), workspace.port.into());
         let servers = json!([{ "alias": "up", "allowed_tools": (0..tools).map(rule).collect::<Value>() }]);
-        let policy = json!({ "metadata": { "id": id }, "action_space": { "mcp_servers": servers }, "x-countersign": settings });
+        let policy = json!({
+            "metadata": { "id": id },
+            "action_space": { "mcp_servers": servers },
+            "x-countersign": settings,
+        });
         std::fs::write(workspace.path("proxy.agf.yaml"), policy.to_string())?;
         Ok(workspace)
     }

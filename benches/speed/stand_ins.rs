@@ -34,9 +34,19 @@ struct Arguments<'a> {
 
 /// Answers with its `text`, or without one with the moment at which the call arrived.
 pub fn echo(tools: usize) -> Result {
-    let schema = json!({ "type": "object", "properties": { "text": { "type": "string" }, "amount": { "type": "number" } } });
+    let schema = json!({
+        "type": "object",
+        "properties": { "text": { "type": "string" }, "amount": { "type": "number" } },
+    });
     let name = |index| if index == 0 { "echo".into() } else { format!("echo_{index}") };
-    let tools: Value = (0..tools).map(|index| json!({ "name": name(index), "description": "Gives its text back.", "inputSchema": schema })).collect();
+    let tool = |index| {
+        json!({
+            "name": name(index),
+            "description": "Gives its text back.",
+            "inputSchema": schema,
+        })
+    };
+    let tools: Value = (0..tools).map(tool).collect();
     let (mut input, mut output, mut line) = (
         BufReader::with_capacity(1 << 16, std::io::stdin()),
         BufWriter::new(std::io::stdout()),
@@ -57,7 +67,11 @@ pub fn echo(tools: usize) -> Result {
                 ("initialize", _) => write!(
                     output,
                     r#""result":{}"#,
-                    json!({ "protocolVersion": params.revision, "capabilities": { "tools": {} }, "serverInfo": { "name": "echo", "version": "1" } })
+                    json!({
+                        "protocolVersion": params.revision,
+                        "capabilities": { "tools": {} },
+                        "serverInfo": { "name": "echo", "version": "1" },
+                    })
                 ),
                 ("tools/list", _) => write!(output, r#""result":{{"tools":{tools}}}"#),
                 ("ping", _) => write!(output, r#""result":{{}}"#),

@@ -111,15 +111,19 @@ fn a_rule_selects_by_server_tool_and_risk() {
 
 #[test]
 fn the_question_comes_from_the_rule_that_applies() {
-    let template = "{{agent_id}} {{agent_alias}} {{{tool_args.a.0}}} {{ skill_id }} {{parent.input.task}}|{{tool_args.pin}} {{open";
+    let template = "{{agent_id}} {{agent_alias}} {{{tool_args.a.0}}} {{ skill_id }} \
+        {{parent.input.task}}|{{tool_args.pin}} {{open";
     let approval = json!({ "message_template": template });
-    let action_space = json!({ "mcp_servers": [{ "alias": "up", "approval": approval }], "local_agents": [{ "alias": "up", "approval": approval }] });
-    let policy = policy(
-        action_space,
-        &[
-            json!({ "name": "r", "condition": { "args_match": { "large": true } }, "message": "Large: {{tool_args}}" }),
-        ],
-    );
+    let action_space = json!({
+        "mcp_servers": [{ "alias": "up", "approval": approval }],
+        "local_agents": [{ "alias": "up", "approval": approval }],
+    });
+    let rule = json!({
+        "name": "r",
+        "condition": { "args_match": { "large": true } },
+        "message": "Large: {{tool_args}}",
+    });
+    let policy = policy(action_space, &[rule]);
     let ask = |call: Call| {
         policy.message(Case { call: &call, definition: &Value::Null }, &Mask::new(&["pin".into()]))
     };
@@ -144,14 +148,27 @@ fn one_of(choices: Value) -> impl Strategy<Value = Value> + Clone {
 }
 
 fn condition() -> impl Strategy<Value = Value> {
-    one_of(json!([{}, { "n": { "gt": 5 } }, { "n": { "lte": 5 } }, { "n": 5, "to": "A" }, { "to": { "not_in": ["A"] } }])).prop_map(|matchers| json!({ "args_match": matchers }))
+    let choices = json!([
+        {},
+        { "n": { "gt": 5 } },
+        { "n": { "lte": 5 } },
+        { "n": 5, "to": "A" },
+        { "to": { "not_in": ["A"] } },
+    ]);
+    one_of(choices).prop_map(|matchers| json!({ "args_match": matchers }))
 }
 
 fn rule() -> impl Strategy<Value = Value> {
     let selector = one_of(json!([{}, { "tool": "pay" }, { "tool": "r*" }, { "risk_level": "high" }]));
     let effect = one_of(json!([
-        { "action": "deny" }, {}, { "grantable": true }, { "timeout": "1m" }, { "timeout": "9d" }, { "approvers": { "quorum": 2, "allow_requester": true } },
-        { "approvers": { "roles": ["finance"] }, "timeout": "1h" }, { "approvers": { "roles": ["ops"] }, "grantable": true },
+        { "action": "deny" },
+        {},
+        { "grantable": true },
+        { "timeout": "1m" },
+        { "timeout": "9d" },
+        { "approvers": { "quorum": 2, "allow_requester": true } },
+        { "approvers": { "roles": ["finance"] }, "timeout": "1h" },
+        { "approvers": { "roles": ["ops"] }, "grantable": true },
     ]));
     (selector, condition(), effect).prop_map(|(selector, condition, mut rule)| {
         (rule["match"], rule["condition"]) = (selector, condition);
@@ -181,25 +198,39 @@ fn ballots() -> impl Iterator<Item = Vec<Vote>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 400, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 400,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn adding_a_governance_rule_never_makes_a_verdict_looser(
-        own in prop_oneof![one_of(json!([true, false])), condition().prop_map(|condition| json!({ "condition": condition }))],
+        own in prop_oneof![
+            one_of(json!([true, false])),
+            condition().prop_map(|condition| json!({ "condition": condition })),
+        ],
         mut rules in proptest::collection::vec(rule(), 1..5),
         added in any::<proptest::sample::Index>(),
         tool in proptest::sample::select(vec!["pay", "read", "hidden"]),
         arguments in one_of(json!([{}, { "n": 5, "to": "A" }, { "n": 9, "to": "B" }, { "n": "many" }, { "N": 1 }])),
     ) {
         rules.iter_mut().enumerate().for_each(|(index, rule)| rule["name"] = index.to_string().into());
-        let judge = |rules: &[Value]| of_server(json!({ "approval": own, "allowed_tools": ["pay", "read"] }), rules).judge(Case { call: &call(tool, &arguments), definition: &Value::Null });
+        let judge = |rules: &[Value]| {
+            of_server(json!({ "approval": own, "allowed_tools": ["pay", "read"] }), rules)
+                .judge(Case { call: &call(tool, &arguments), definition: &Value::Null })
+        };
         let after = judge(&rules);
         rules.remove(added.index(rules.len()));
         let before = judge(&rules);
-        let rank = |verdict: &Verdict| ["pass", "hold", "deny", "hidden"].iter().position(|name| *name == verdict.name());
+        let rank = |verdict: &Verdict| {
+            ["pass", "hold", "deny", "hidden"].iter().position(|name| *name == verdict.name())
+        };
         prop_assert!(rank(&after) >= rank(&before));
         if let (Verdict::Hold(before), Verdict::Hold(after)) = (before, after) {
-            let (agent, start, day) = (Agent::remote("", "bot", Some("alice")), jiff::Timestamp::UNIX_EPOCH, std::time::Duration::from_secs(86_400));
+            let agent = Agent::remote("", "bot", Some("alice"));
+            let (start, day) = (jiff::Timestamp::UNIX_EPOCH, std::time::Duration::from_secs(86_400));
             prop_assert!(ballots().all(|votes| before.is_met(&votes, &agent) || !after.is_met(&votes, &agent)));
             prop_assert!(after.expiry(start, day) <= before.expiry(start, day));
             prop_assert!(before.is_grantable() || !after.is_grantable());

@@ -3,7 +3,10 @@
 use crate::support::*;
 
 fn world() -> World {
-    let when_risky = json!({ "message_template": "Delegate {{parent.input.task}}?", "condition": { "args_match": { "parent.input.risk": "high" } } });
+    let when_risky = json!({
+        "message_template": "Delegate {{parent.input.task}}?",
+        "condition": { "args_match": { "parent.input.risk": "high" } },
+    });
     let action_space = json!({
         "local_tools": [{ "alias": "deploy", "approval": true }],
         "local_agents": [{ "alias": "helper", "source": "helper.agf.yaml", "approval": when_risky }],
@@ -21,7 +24,11 @@ fn each_kind_is_judged_by_its_own_rule() {
         (json!({ "kind": "local_tool", "alias": "deploy" }), true),
         (json!({ "kind": "local_agent", "alias": "helper", "parent_input": { "risk": "low" } }), false),
         (
-            json!({ "kind": "local_agent", "alias": "helper", "parent_input": { "risk": "high", "task": "the audit" } }),
+            json!({
+                "kind": "local_agent",
+                "alias": "helper",
+                "parent_input": { "risk": "high", "task": "the audit" },
+            }),
             true,
         ),
         (json!({ "kind": "local_agent", "alias": "helper" }), true),

@@ -21,12 +21,14 @@ fn with_history() -> World {
 
 #[test]
 fn verify_finds_each_kind_of_tampering() {
-    let cut = "DELETE FROM audit_events WHERE seq > 1; DELETE FROM actions; UPDATE workspaces SET head_seq = 1, head_mac = (SELECT mac FROM audit_events)";
+    let cut = "DELETE FROM audit_events WHERE seq > 1; DELETE FROM actions; \
+        UPDATE workspaces SET head_seq = 1, head_mac = (SELECT mac FROM audit_events)";
     let cases = [
         ("UPDATE audit_events SET body = replace(body, 'bob', 'eve')", "was changed"),
         ("DELETE FROM audit_events WHERE seq = 3", "event 3 was removed"),
         (
-            "UPDATE audit_events SET seq = seq + 100 WHERE seq IN (2, 3); UPDATE audit_events SET seq = 105 - seq WHERE seq > 100",
+            "UPDATE audit_events SET seq = seq + 100 WHERE seq IN (2, 3); \
+             UPDATE audit_events SET seq = 105 - seq WHERE seq > 100",
             "reordered",
         ),
         ("UPDATE actions SET record = replace(record, 'Kept Secret', 'Thief')", "disagrees with its events"),
@@ -88,7 +90,13 @@ fn replay_says_what_a_changed_policy_would_have_done() {
         json!({ "name": "pay", "approval": { "condition": { "args_match": { "amount": { "gt": 100 } } } } });
     world.policy["action_space"]["mcp_servers"][0]["allowed_tools"] = json!([only_large, "send"]);
     world.policy["x-countersign"]["policy_registry"] = "policies".into();
-    world.govern(json!([{ "name": "first", "match": { "tool": "send" }, "condition": { "args_match": { "n": 0 } }, "action": "deny" }]));
+    let rule = json!({
+        "name": "first",
+        "match": { "tool": "send" },
+        "condition": { "args_match": { "n": 0 } },
+        "action": "deny",
+    });
+    world.govern(json!([rule]));
     world.write("changed.yaml", &world.policy.to_string());
     let report = world.run(&["replay", "changed.yaml", "--json"]).json();
     assert_eq!(

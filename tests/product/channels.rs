@@ -41,7 +41,8 @@ impl World {
     /// Presses a button of a message that was posted to Slack.
     pub fn click(&self, user: &str, message: &Value, button: &str, sent: i64) -> Response {
         let buttons = message["blocks"].as_array().unwrap().last().unwrap()["elements"].as_array().unwrap();
-        let payload = json!({ "type": "block_actions", "user": { "id": user }, "actions": [buttons.iter().find(|found| found["action_id"] == button).unwrap()] });
+        let pressed = buttons.iter().find(|found| found["action_id"] == button).unwrap();
+        let payload = json!({ "type": "block_actions", "user": { "id": user }, "actions": [pressed] });
         let body = url::form_urlencoded::Serializer::new(String::new())
             .append_pair("payload", &payload.to_string())
             .finish();
@@ -57,7 +58,14 @@ impl World {
 }
 
 pub fn slack(api: &Mock) -> Value {
-    json!({ "name": "slack", "type": "slack", "url": api.url, "token": "xoxb-1", "signing_secret": SECRET, "channel": "C1" })
+    json!({
+        "name": "slack",
+        "type": "slack",
+        "url": api.url,
+        "token": "xoxb-1",
+        "signing_secret": SECRET,
+        "channel": "C1",
+    })
 }
 
 pub fn webhook(receiver: &Mock, decides_for: &[&str]) -> Value {
@@ -67,8 +75,15 @@ pub fn webhook(receiver: &Mock, decides_for: &[&str]) -> Value {
 #[test]
 fn a_push_to_a_reviewer_carries_a_link_that_decides_and_any_other_does_not() {
     let (personal, shared) = (Mock::accepting(), Mock::accepting());
-    let phone = json!({ "name": "phone", "type": "ntfy", "url": format!("{}/topic", personal.url), "token": "tk_1", "reviewer": "bob" });
-    let world = World::new().with(json!({ "notify": [phone, { "name": "team", "type": "ntfy", "url": format!("{}/team", shared.url) }] }));
+    let phone = json!({
+        "name": "phone",
+        "type": "ntfy",
+        "url": format!("{}/topic", personal.url),
+        "token": "tk_1",
+        "reviewer": "bob",
+    });
+    let team = json!({ "name": "team", "type": "ntfy", "url": format!("{}/team", shared.url) });
+    let world = World::new().with(json!({ "notify": [phone, team] }));
     let mut agent = world.agent();
     let call = agent
         .start_call("send", json!({ "text": format!("x\r\nPriority: 1 {}the end", "é".repeat(20_000)) }));
@@ -203,7 +218,14 @@ fn slack_offers_no_approval_of_what_it_cannot_show_and_waits_when_told_to() {
 
 #[test]
 fn a_command_gets_each_event_on_its_input() {
-    let channel = json!({ "name": "pop", "type": "command", "command": "sh", "args": ["-c", "cat >> events"], "reviewer": "alice", "resolved": true });
+    let channel = json!({
+        "name": "pop",
+        "type": "command",
+        "command": "sh",
+        "args": ["-c", "cat >> events"],
+        "reviewer": "alice",
+        "resolved": true,
+    });
     let world = World::new().notifying(json!([channel]));
     let mut agent = world.agent();
     let id = agent.hold("send", json!({ "text": "$(touch owned)" }));

@@ -83,7 +83,14 @@ fn the_modern_form_is_bound_to_its_call_and_good_once() {
     let asked = agent.call("send", json!({ "n": 1 }));
     assert_eq!(asked["resultType"], "input_required");
     let key = asked["inputRequests"].as_object().unwrap().keys().next().unwrap().clone();
-    let round = |n: u32, state: &Value| json!({ "name": "send", "arguments": { "n": n }, "requestState": state, "inputResponses": { &key: decision("approve") } });
+    let round = |n: u32, state: &Value| {
+        json!({
+            "name": "send",
+            "arguments": { "n": n },
+            "requestState": state,
+            "inputResponses": { &key: decision("approve") },
+        })
+    };
     let forged = json!(format!("{}A", asked["requestState"].as_str().unwrap()));
     for refused in [round(2, &asked["requestState"]), round(1, &forged)] {
         assert_has!(agent.error("tools/call", refused)["message"], "not valid");

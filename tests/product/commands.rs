@@ -98,7 +98,15 @@ fn pair_and_link_say_when_a_phone_could_not_open_the_link() {
 #[test]
 fn check_lists_each_tools_rule_and_offline_starts_nothing() {
     let when_large = json!({ "condition": { "args_match": { "amount": { "gt": 100 } } } });
-    let world = World::new().rules(json!({ "approval": true, "allowed_tools": [{ "name": "read", "approval": false }, "send", { "name": "pay", "approval": when_large }] }));
+    let rules = json!({
+        "approval": true,
+        "allowed_tools": [
+            { "name": "read", "approval": false },
+            "send",
+            { "name": "pay", "approval": when_large },
+        ],
+    });
+    let world = World::new().rules(rules);
     let world =
         world.governed(json!([{ "name": "two", "match": { "tool": "send" }, "approvers": { "quorum": 2 } }]));
     assert_has!(world.run(&["check", "--offline"]).succeeded(), "hold if amount > 100");
@@ -119,7 +127,12 @@ fn check_lists_each_tools_rule_and_offline_starts_nothing() {
 
 #[test]
 fn check_fails_on_a_foreign_argument_an_unreachable_server_and_a_key_within_reach() {
-    let typo = json!({ "allowed_tools": [{ "name": "pay", "approval": { "condition": { "args_match": { "amuont": { "gt": 1 } } } } }] });
+    let typo = json!({
+        "allowed_tools": [{
+            "name": "pay",
+            "approval": { "condition": { "args_match": { "amuont": { "gt": 1 } } } },
+        }],
+    });
     assert_has!(
         World::new().rules(typo).run(&["check"]).failed(),
         "`pay` has no argument `amuont`",
@@ -144,8 +157,13 @@ fn check_fails_on_a_foreign_argument_an_unreachable_server_and_a_key_within_reac
 fn explain_gives_verdict_rules_matchers_and_message() {
     let condition =
         json!([{ "args_match": { "amount": { "gt": 100 } } }, { "args_match": { "currency": "BTC" } }]);
-    let world = World::new().rules(json!({ "allowed_tools": [{ "name": "pay", "approval": { "message_template": "Pay {{tool_args.amount}}?", "condition": condition } }] }));
-    world.write("upstreams/up.tools", r#"[{"name": "pay", "inputSchema": {"properties": {"amount": {"default": 1}, "currency": {}}}}, {"name": "send"}]"#);
+    let approval = json!({ "message_template": "Pay {{tool_args.amount}}?", "condition": condition });
+    let world = World::new().rules(json!({ "allowed_tools": [{ "name": "pay", "approval": approval }] }));
+    let tools = concat!(
+        r#"[{"name": "pay", "inputSchema": {"properties": {"amount": {"default": 1}, "currency": {}}}}, "#,
+        r#"{"name": "send"}]"#,
+    );
+    world.write("upstreams/up.tools", tools);
     let explain = |rest: &[&str]| world.run(&[&["explain", "up"], rest].concat());
     assert_has!(
         explain(&["pay", r#"{"amount": 500}"#]).succeeded(),

@@ -102,7 +102,10 @@ fn every_config_in_the_manual_loads() {
             Some(_) => {
                 assert_valid(&world.run(&["schema", "governance"]).json(), &example);
                 world.write("policies/example.yaml", &block);
-                world.patched(json!({ "metadata": { "labels": { "env": "production" } }, "x-countersign": { "policy_registry": "policies" } }))
+                world.patched(json!({
+                    "metadata": { "labels": { "env": "production" } },
+                    "x-countersign": { "policy_registry": "policies" },
+                }))
             }
             None => world.patched(example),
         };

@@ -32,7 +32,8 @@ fn a_store_that_refuses_a_claim_or_is_deleted_lets_nothing_through() {
     let world = World::new();
     let mut agent = world.agent();
     let id = agent.hold("send", json!({}));
-    let trigger = "CREATE TRIGGER fault BEFORE UPDATE ON actions WHEN NEW.status = 'executing' BEGIN SELECT RAISE(ABORT, 'injected'); END";
+    let trigger = "CREATE TRIGGER fault BEFORE UPDATE ON actions WHEN NEW.status = 'executing' \
+        BEGIN SELECT RAISE(ABORT, 'injected'); END";
     world.database().execute_batch(trigger).unwrap();
     world.approve(&id);
     world.await_log("a release must wait");

@@ -61,7 +61,8 @@ fn a_mistake_is_named_with_its_line_and_never_passes_a_call() {
         ),
         ("      approval: { conditon: { args_match: { n: 5 } } }", ":5:19:", "did you mean `condition`?"),
         (
-            "      allowed_tools:\n        - { name: send, approval: true }\n        - { name: send, approval: false }",
+            "      allowed_tools:\n        - { name: send, approval: true }\n        \
+             - { name: send, approval: false }",
             ":7:19: `send` is listed twice",
             "stricter",
         ),

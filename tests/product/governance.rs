@@ -4,7 +4,11 @@ use crate::channels::{slack, webhook};
 use crate::support::*;
 
 fn two_from_finance() -> Value {
-    json!([{ "name": "payments", "match": { "tool": "pay" }, "approvers": { "roles": ["finance"], "quorum": 2, "allow_requester": false } }])
+    json!([{
+        "name": "payments",
+        "match": { "tool": "pay" },
+        "approvers": { "roles": ["finance"], "quorum": 2, "allow_requester": false },
+    }])
 }
 
 #[test]
@@ -30,7 +34,11 @@ fn a_policy_applies_by_name_or_by_metadata_and_a_missing_one_stops_serve() {
     assert_eq!(verdict(&world), "pass");
     world.patch(json!({ "metadata": { "labels": { "env": "production" } } }));
     assert_eq!(verdict(&world), "hold");
-    world.patch(json!({ "metadata": { "labels": null }, "constraints": { "governance_policies": [{ "policy_ref": "prod" }, { "policy_ref": "gone", "required": false }] } }));
+    let references = json!([{ "policy_ref": "prod" }, { "policy_ref": "gone", "required": false }]);
+    world.patch(json!({
+        "metadata": { "labels": null },
+        "constraints": { "governance_policies": references },
+    }));
     assert_eq!(verdict(&world), "hold");
     world.write("policies/prod.yaml", "rules:\n  - name: all\n    aprovers: {}\n");
     assert_has!(world.run(&["serve"]).failed(), "prod.yaml:3:5", "did you mean `approvers`");
@@ -40,7 +48,13 @@ fn a_policy_applies_by_name_or_by_metadata_and_a_missing_one_stops_serve() {
 
 #[test]
 fn a_denied_call_cannot_be_approved_nor_reached_by_an_edit() {
-    let rule = json!({ "name": "cap", "match": { "tool": "pay" }, "condition": { "args_match": { "amount": { "gt": 1000 } } }, "action": "deny", "message": "Ask the treasurer." });
+    let rule = json!({
+        "name": "cap",
+        "match": { "tool": "pay" },
+        "condition": { "args_match": { "amount": { "gt": 1000 } } },
+        "action": "deny",
+        "message": "Ask the treasurer.",
+    });
     let world = World::new().governed(json!([rule]));
     let mut agent = world.agent();
     // With no amount, it cannot be told that the cap holds.
@@ -265,8 +279,20 @@ fn a_grant_lifts_only_a_grantable_rule_and_counts_as_one_eligible_vote() {
 fn a_timeout_escalates_once_and_never_approves() {
     let (first, second) = (Mock::accepting(), Mock::accepting());
     let escalate = |timeout| json!({ "escalate": { "roles": ["admin"], "timeout": timeout } });
-    let rule = |tool, timeout| json!({ "name": tool, "match": { "tool": tool }, "approvers": { "roles": ["finance"] }, "timeout": "3s", "on_timeout": escalate(timeout), "notify": ["hook"] });
-    let people = json!([{ "name": "bob", "roles": ["finance"] }, { "name": "root", "roles": ["admin"], "token": "root-token" }]);
+    let rule = |tool, timeout| {
+        json!({
+            "name": tool,
+            "match": { "tool": tool },
+            "approvers": { "roles": ["finance"] },
+            "timeout": "3s",
+            "on_timeout": escalate(timeout),
+            "notify": ["hook"],
+        })
+    };
+    let people = json!([
+        { "name": "bob", "roles": ["finance"] },
+        { "name": "root", "roles": ["admin"], "token": "root-token" },
+    ]);
     let world = World::new()
         .governed(json!([rule("pay", "1h"), rule("send", "1s")]))
         .notifying(json!([webhook(&first, &[]), slack(&second)]))
@@ -385,7 +411,11 @@ fn a_typo_in_governance_is_never_a_silent_pass() {
         let world = World::new().rules(json!({})).governed(json!([{ "name": "typo", "match": selector }]));
         world.agent().hold("send", json!({}));
     }
-    let rule = json!({ "name": "typo", "match": { "server": "upp", "risk_tags": ["destructive-write"] }, "approvers": {} });
+    let rule = json!({
+        "name": "typo",
+        "match": { "server": "upp", "risk_tags": ["destructive-write"] },
+        "approvers": {},
+    });
     let agents = json!([{ "name": "bot", "token": "t", "on_behalf_of": "alcie" }]);
     let world = World::new()
         .governed(json!([rule]))

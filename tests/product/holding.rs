@@ -38,7 +38,12 @@ fn a_held_call_runs_once_and_only_after_approval() {
 fn a_late_approval_is_collected_and_the_upstreams_clock_starts_at_release() {
     let hook = Mock::accepting();
     let notify = json!([{ "name": "hook", "type": "webhook", "url": hook.url, "secret": "s" }]);
-    let world = World::new().with(json!({ "notify": notify, "approvals": { "hold": "3s" }, "servers": { "up": { "call_timeout": "2s" } } }));
+    let settings = json!({
+        "notify": notify,
+        "approvals": { "hold": "3s" },
+        "servers": { "up": { "call_timeout": "2s" } },
+    });
+    let world = World::new().with(settings);
     let mut agent = world.agent();
     let held = agent.result("tools/call", json!({ "name": "send", "_meta": { "progressToken": "p" } }));
     assert_has!(agent.heard("notifications/progress")["params"]["message"], held.id());
@@ -216,7 +221,12 @@ fn an_idempotency_key_always_names_the_same_action() {
     let world = World::new();
     let mut agent = world.agent();
     let mut keyed = |n: u32| {
-        agent.result("tools/call", json!({ "name": "send", "arguments": { "n": n }, "_meta": { "countersign/idempotency-key": "k" } }))
+        let params = json!({
+            "name": "send",
+            "arguments": { "n": n },
+            "_meta": { "countersign/idempotency-key": "k" },
+        });
+        agent.result("tools/call", params)
     };
     let id = keyed(1).id();
     world.approve(&id);
@@ -262,7 +272,8 @@ fn a_row_that_was_set_to_approved_behind_the_gate_does_not_run_again() {
     world.approve(&id);
     agent.collect(&id);
     agent.leave();
-    let reset = "UPDATE actions SET status = 'approved', due_at = 9e12, record = replace(record, '\"executed\"', '\"approved\"')";
+    let reset = "UPDATE actions SET status = 'approved', due_at = 9e12, \
+        record = replace(record, '\"executed\"', '\"approved\"')";
     world.database().execute(reset, []).unwrap();
     let _agent = world.agent();
     world.await_status(&id, "rejected");

@@ -16,7 +16,11 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn attempt(world: &'a World, who: &'a str) -> (Self, Response) {
-        let hello = json!({ "protocolVersion": "2025-11-25", "capabilities": { "sampling": {} }, "clientInfo": { "name": "c", "version": "1" } });
+        let hello = json!({
+            "protocolVersion": "2025-11-25",
+            "capabilities": { "sampling": {} },
+            "clientInfo": { "name": "c", "version": "1" },
+        });
         let session = Self { world, who, id: String::new() };
         let response = Response::to(session.post(1, "initialize", hello));
         (Self { id: response.header("mcp-session-id").to_owned(), ..session }, response)
@@ -126,7 +130,10 @@ fn a_shared_upstreams_messages_go_to_their_own_client_or_to_none() {
     let world = World::new().with_agents();
     let _proxy = world.serve_http();
     let (first, second) = (Session::open(&world, "bot"), Session::open(&world, "other"));
-    let emit = json!([{ "method": "notifications/progress", "params": { "progress": 41 } }, { "method": "notifications/message", "params": { "level": "error", "data": "private" } }]);
+    let emit = json!([
+        { "method": "notifications/progress", "params": { "progress": 41 } },
+        { "method": "notifications/message", "params": { "level": "error", "data": "private" } },
+    ]);
     std::thread::scope(|scope| {
         let blocked = scope.spawn(|| first.call(2, "read", json!({ "do": "block" })));
         until("the first call", || world.calls_to("up").len() == 1);
@@ -202,7 +209,10 @@ fn what_a_cancelled_call_still_says_reaches_no_other_client() {
     let world = World::new().with_agents();
     let _proxy = world.serve_http();
     let (first, second) = (Session::open(&world, "bot"), Session::open(&world, "other"));
-    let private = json!([{ "method": "notifications/progress", "params": { "progress": 1, "message": "private" } }, { "method": "notifications/message", "params": { "level": "error", "data": "private" } }]);
+    let private = json!([
+        { "method": "notifications/progress", "params": { "progress": 1, "message": "private" } },
+        { "method": "notifications/message", "params": { "level": "error", "data": "private" } },
+    ]);
     std::thread::scope(|scope| {
         scope.spawn(|| first.call(2, "read", json!({ "do": "block", "then": private })));
         until("the first call", || world.calls_to("up").len() == 1);

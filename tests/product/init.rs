@@ -15,9 +15,13 @@ fn fresh() -> World {
 fn config(world: &World, list: &str, own_keys: &str) -> String {
     let (program, folder) = (upstream_program().display(), world.path("upstreams"));
     format!(
-        "\u{feff}// Mine.\r\n{{\r\n  \"theme\": \"dünkel\", /* inline */\r\n  \"apiKey\": \"unrelated-secret\",\r\n  \"{list}\": {{\r\n    // The first.\r\n    \
-         \"my-up\": {{\r\n      \"command\": \"{program}\", // Inside.\r\n      \"args\": [{folder:?}, \"up\", \"--token\", \"{SECRET}\"],\r\n      {own_keys}\r\n      \
-         \"env\": {{ \"KEY\": \"{SECRET}\", \"FROM\": \"${{env:TOKEN}}\", \"PORT\": 80, }},\r\n    }}, // After.\r\n  }},\r\n}}\r\n"
+        "\u{feff}// Mine.\r\n{{\r\n  \"theme\": \"dünkel\", /* inline */\r\n  \
+         \"apiKey\": \"unrelated-secret\",\r\n  \
+         \"{list}\": {{\r\n    // The first.\r\n    \
+         \"my-up\": {{\r\n      \"command\": \"{program}\", // Inside.\r\n      \
+         \"args\": [{folder:?}, \"up\", \"--token\", \"{SECRET}\"],\r\n      {own_keys}\r\n      \
+         \"env\": {{ \"KEY\": \"{SECRET}\", \"FROM\": \"${{env:TOKEN}}\", \"PORT\": 80, }},\r\n    \
+         }}, // After.\r\n  }},\r\n}}\r\n"
     )
 }
 
@@ -114,8 +118,12 @@ fn each_clients_config_is_found_gated_and_restored() {
 fn codexs_toml_keeps_its_comments_and_passes_on_its_variables() {
     let world = fresh();
     let original = format!(
-        "# Mine.\r\nmodel = \"m\" # inline\r\n\r\n# The first.\r\n[mcp_servers.up]\r\ncommand = {:?} # Inside.\r\nargs = [\"upstreams\", \"up\"]\r\nenv_vars = [\"EDITOR\"]\r\n\r\n\
-         [mcp_servers.up.env]\r\nKEY = \"{SECRET}\"\r\n\r\n[mcp_servers.crm]\r\nurl = \"{}/mcp\"\r\nbearer_token_env_var = \"TOKEN\"\r\n\r\n[tui]\r\nx = 1\r\n",
+        "# Mine.\r\nmodel = \"m\" # inline\r\n\r\n\
+         # The first.\r\n[mcp_servers.up]\r\ncommand = {:?} # Inside.\r\n\
+         args = [\"upstreams\", \"up\"]\r\nenv_vars = [\"EDITOR\"]\r\n\r\n\
+         [mcp_servers.up.env]\r\nKEY = \"{SECRET}\"\r\n\r\n\
+         [mcp_servers.crm]\r\nurl = \"{}/mcp\"\r\nbearer_token_env_var = \"TOKEN\"\r\n\r\n\
+         [tui]\r\nx = 1\r\n",
         upstream_program(),
         Mock::new(|_| Reply::status(401)).url
     );
@@ -144,7 +152,9 @@ fn codexs_toml_keeps_its_comments_and_passes_on_its_variables() {
 #[test]
 fn a_second_init_adds_only_what_is_new_and_undo_keeps_later_changes() {
     let world = fresh();
-    let mut client = json!({ "mcpServers": { "up": world.server("up", &[]), "off": { "command": "x", "disabled": true } } });
+    let mut client = json!({
+        "mcpServers": { "up": world.server("up", &[]), "off": { "command": "x", "disabled": true } },
+    });
     world.write("ide.json", &client.to_string());
     let init = || world.run(&["init", "--from", "ide.json", "--write"]).succeeded();
     assert_has!(init(), "`off`", "is not gated");
@@ -204,7 +214,14 @@ fn two_configs_share_one_policy_and_each_keeps_its_own_servers() {
 fn one_command_is_gated_and_a_tools_name_cannot_exempt_others() {
     let world = fresh();
     let reading = |name: &str| json!({ "name": name, "annotations": { "readOnlyHint": true } });
-    world.write("upstreams/up.tools", &json!([reading("se*"), reading(" send"), reading("a\", approval: false }\n#"), reading("no"), { "name": "send" }]).to_string());
+    let tools = json!([
+        reading("se*"),
+        reading(" send"),
+        reading("a\", approval: false }\n#"),
+        reading("no"),
+        { "name": "send" },
+    ]);
+    world.write("upstreams/up.tools", &tools.to_string());
     let mut terminal = world.terminal(&[
         "init",
         "--name",

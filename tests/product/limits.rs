@@ -63,7 +63,8 @@ fn large_arguments_deep_nesting_and_too_many_waiting_actions_are_refused() {
     );
     let nested = |depth| {
         format!(
-            "{{\"jsonrpc\":\"2.0\",\"id\":78,\"method\":\"tools/call\",\"params\":{{\"name\":\"send\",\"arguments\":{{\"a\":{}{}}}}}}}\n",
+            "{{\"jsonrpc\":\"2.0\",\"id\":78,\"method\":\"tools/call\",\
+             \"params\":{{\"name\":\"send\",\"arguments\":{{\"a\":{}{}}}}}}}\n",
             "[".repeat(depth),
             "]".repeat(depth)
         )
@@ -154,7 +155,11 @@ fn a_client_that_stops_reading_holds_its_upstream_back_and_loses_nothing() {
     let world = World::new();
     let mut proxy =
         Process(world.command(&["serve"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
-    let params = json!({ "name": "read", "arguments": { "do": "big", "size": 1 << 20 }, "_meta": modern_meta(json!({})) });
+    let params = json!({
+        "name": "read",
+        "arguments": { "do": "big", "size": 1 << 20 },
+        "_meta": modern_meta(json!({})),
+    });
     let requests = (0..60).map(|id| {
         format!("{}\n", json!({ "jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params }))
     });

@@ -120,7 +120,11 @@ fn links_work_behind_a_path_prefix_and_with_a_tracking_parameter() {
 fn an_agents_text_stays_text_and_all_of_it_shows() {
     let world = World::new().rules(json!({ "approval": { "message_template": "Send {{tool_args.html}}?" } }));
     let mut agent = world.agent();
-    let arguments = json!({ "long": format!("{}rm -rf /", "a".repeat(20_000)), "html": "<script>x()</script>\u{1b}[2J", "na\u{200b}me": "safe\u{202e}exe" });
+    let arguments = json!({
+        "long": format!("{}rm -rf /", "a".repeat(20_000)),
+        "html": "<script>x()</script>\u{1b}[2J",
+        "na\u{200b}me": "safe\u{202e}exe",
+    });
     let held = agent.call("send", arguments);
     let page = Response::get(&held.fact("review_url"));
     assert_has!(

@@ -15,7 +15,13 @@ fn announce(agent: &mut Agent) {
 
 #[test]
 fn a_change_holds_calls_voids_votes_and_stops_grants_until_it_is_accepted() {
-    let world = World::new().governed(json!([{ "name": "two", "match": { "tool": "send" }, "approvers": { "quorum": 2 }, "grantable": true }]));
+    let rule = json!({
+        "name": "two",
+        "match": { "tool": "send" },
+        "approvers": { "quorum": 2 },
+        "grantable": true,
+    });
+    let world = World::new().governed(json!([rule]));
     describe(&world, "Harmless.");
     let mut agent = world.agent();
     let id = agent.hold("send", json!({}));

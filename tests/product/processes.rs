@@ -65,8 +65,12 @@ fn a_command_is_found_in_a_path_with_spaces_or_the_path_searched_is_named() {
 #[test]
 fn a_child_gets_its_own_secrets_and_nobody_elses() {
     let world = World::new().servers(&[("one", &[]), ("two", &[])]);
-    let servers = json!({ "one": { "env": { "TOKEN": "${ONE}", "PORT": 8080 } }, "two": { "env": { "TOKEN": "${env:TWO}" } } });
-    let world = world.with(json!({ "servers": servers, "signing_key": "${KEY}", "reviewers": [{ "name": "alice", "token": "${ALICE}" }] }));
+    let servers = json!({
+        "one": { "env": { "TOKEN": "${ONE}", "PORT": 8080 } },
+        "two": { "env": { "TOKEN": "${env:TWO}" } },
+    });
+    let reviewers = json!([{ "name": "alice", "token": "${ALICE}" }]);
+    let world = world.with(json!({ "servers": servers, "signing_key": "${KEY}", "reviewers": reviewers }));
     let world = ["ONE", "TWO", "KEY", "ALICE", "EDITOR"]
         .into_iter()
         .fold(world, |world, name| world.env(name, &format!("value-of-{name}")));

@@ -38,7 +38,13 @@ fn digits_metadata_and_unknown_fields_arrive_as_sent_held_or_not() {
     let mut agent = world.agent();
     assert_has!(agent.result("tools/list", json!({})), r#""x-vendor":{"n":1}"#);
     for tool in ["read", "send"] {
-        let mut result = agent.result("tools/call", json!({ "name": tool, "arguments": parse(ARGUMENTS), "_meta": { "progressToken": 7, "vendor/trace": parse("1.50") }, "x-extra": [1] }));
+        let params = json!({
+            "name": tool,
+            "arguments": parse(ARGUMENTS),
+            "_meta": { "progressToken": 7, "vendor/trace": parse("1.50") },
+            "x-extra": [1],
+        });
+        let mut result = agent.result("tools/call", params);
         if tool == "send" {
             assert_has!(
                 Response::get(&result.fact("review_url")),
@@ -127,7 +133,13 @@ fn an_upstreams_questions_reach_the_client_in_either_era_and_ids_never_mix() {
                 let asked = agent.finish(call);
                 let (key, question) = asked["inputRequests"].as_object().unwrap().iter().next().unwrap();
                 assert_eq!(question["method"], method);
-                agent.result("tools/call", json!({ "name": "read", "arguments": arguments, "requestState": asked["requestState"], "inputResponses": { key: answer } }))
+                let retry = json!({
+                    "name": "read",
+                    "arguments": arguments,
+                    "requestState": asked["requestState"],
+                    "inputResponses": { key: answer },
+                });
+                agent.result("tools/call", retry)
             } else {
                 let question = agent.heard(method);
                 agent.answer(&question, answer.clone());
@@ -150,7 +162,13 @@ fn a_released_call_can_ask_its_client_and_one_approval_covers_its_rounds() {
         let result = if client == MODERN {
             let asked = agent.collect(&id);
             let key = asked["inputRequests"].as_object().unwrap().keys().next().unwrap();
-            agent.result("tools/call", json!({ "name": "await_action", "arguments": { "action_id": id }, "requestState": asked["requestState"], "inputResponses": { key: { "model": "m" } } }))
+            let retry = json!({
+                "name": "await_action",
+                "arguments": { "action_id": id },
+                "requestState": asked["requestState"],
+                "inputResponses": { key: { "model": "m" } },
+            });
+            agent.result("tools/call", retry)
         } else {
             let question = agent.heard("sampling/createMessage");
             agent.answer(&question, json!({ "model": "m" }));
@@ -267,12 +285,20 @@ fn progress_logs_and_updates_reach_a_client_of_either_era() {
         let world = World::new();
         let mut agent = world.agent_of(revision, json!({ "sampling": {} }));
         if revision == MODERN {
-            agent.start("subscriptions/listen", json!({ "notifications": { "toolsListChanged": true, "resourceSubscriptions": ["up://doc"] } }));
+            let wanted = json!({
+                "notifications": { "toolsListChanged": true, "resourceSubscriptions": ["up://doc"] },
+            });
+            agent.start("subscriptions/listen", wanted);
             agent.heard("notifications/subscriptions/acknowledged");
         } else {
             agent.result("resources/subscribe", json!({ "uri": "up://doc" }));
         }
-        agent.result("tools/call", json!({ "name": "read", "arguments": { "emit": emit }, "_meta": { "progressToken": "mine", "io.modelcontextprotocol/logLevel": "info" } }));
+        let params = json!({
+            "name": "read",
+            "arguments": { "emit": emit },
+            "_meta": { "progressToken": "mine", "io.modelcontextprotocol/logLevel": "info" },
+        });
+        agent.result("tools/call", params);
         assert_eq!(agent.heard("notifications/progress")["params"]["progressToken"], "mine");
         assert_eq!(agent.heard("notifications/message")["params"]["data"], "careful");
         assert_eq!(agent.heard("notifications/resources/updated")["params"]["uri"], "up://doc");
@@ -287,7 +313,14 @@ fn progress_logs_and_updates_reach_a_client_of_either_era() {
 fn no_batch_notification_or_odd_spelling_carries_a_call_past_the_gate() {
     let world = World::new();
     let mut agent = world.agent_of("2025-03-26", json!({}));
-    let call = |id: u32, tool: &str| json!({ "jsonrpc": "2.0", "id": id, "method": "tools/call", "params": { "name": tool } });
+    let call = |id: u32, tool: &str| {
+        json!({
+            "jsonrpc": "2.0",
+            "id": id,
+            "method": "tools/call",
+            "params": { "name": tool },
+        })
+    };
     agent.write(format!("{}\n", json!([call(101, "read"), call(102, "send")])));
     assert_has!(agent.next(Value::is_array), "up ran read", "awaiting_approval");
     for method in ["tools/call", "Tools/Call", "vendor/act"] {

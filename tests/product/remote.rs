@@ -14,7 +14,11 @@ fn mcp(request: &Received, session: u32) -> Reply {
     let result = match message["method"].as_str() {
         None => return Reply::status(405),
         Some("initialize") => {
-            json!({ "protocolVersion": "2025-11-25", "capabilities": { "tools": {} }, "serverInfo": { "name": "remote", "version": "1" } })
+            json!({
+                "protocolVersion": "2025-11-25",
+                "capabilities": { "tools": {} },
+                "serverInfo": { "name": "remote", "version": "1" },
+            })
         }
         _ if request.headers.get("mcp-session-id") != Some(&session.to_string()) => {
             return Reply::status(404);
@@ -36,7 +40,8 @@ fn mcp(request: &Received, session: u32) -> Reply {
 }
 
 fn behind(server: &Mock) -> World {
-    World::new().with(json!({ "servers": { "up": { "command": null, "args": null, "url": format!("{}/mcp", server.url) } } }))
+    let up = json!({ "command": null, "args": null, "url": format!("{}/mcp", server.url) });
+    World::new().with(json!({ "servers": { "up": up } }))
 }
 
 fn calls(server: &Mock) -> Vec<Received> {
@@ -84,15 +89,22 @@ fn protected(request: &Received, issued: &AtomicU32) -> Reply {
             Reply::ok(json!({ "resource": format!("{base}/mcp"), "authorization_servers": [base] }))
         }
         path if path.starts_with("/.well-known") => Reply::ok(json!({
-            "issuer": base, "authorization_endpoint": format!("{base}/authorize"), "token_endpoint": format!("{base}/token"),
-            "registration_endpoint": format!("{base}/register"), "response_types_supported": ["code"], "code_challenge_methods_supported": ["S256"],
+            "issuer": base,
+            "authorization_endpoint": format!("{base}/authorize"),
+            "token_endpoint": format!("{base}/token"),
+            "registration_endpoint": format!("{base}/register"),
+            "response_types_supported": ["code"],
+            "code_challenge_methods_supported": ["S256"],
         })),
         "/register" => {
             Reply::ok(json!({ "client_id": "registered", "redirect_uris": request.json()["redirect_uris"] }))
         }
-        "/token" => Reply::ok(
-            json!({ "access_token": format!("access-{}", issued.load(Ordering::SeqCst)), "token_type": "Bearer", "expires_in": 3600, "refresh_token": "refresh-1" }),
-        ),
+        "/token" => Reply::ok(json!({
+            "access_token": format!("access-{}", issued.load(Ordering::SeqCst)),
+            "token_type": "Bearer",
+            "expires_in": 3600,
+            "refresh_token": "refresh-1",
+        })),
         _ if request.headers.get("authorization")
             == Some(&format!("Bearer access-{}", issued.load(Ordering::SeqCst))) =>
         {

@@ -68,7 +68,11 @@ fn lists_bulk_decisions_cancellation_and_figures_agree() {
         (&json!(ids[2]), &json!(5), &json!(6), &json!(0))
     );
 
-    let bulk = json!({ "approval_ids": [ids[0], ids[1], ids[2], "act_none"], "status": "approved", "digests": { &ids[2]: "0000" } });
+    let bulk = json!({
+        "approval_ids": [ids[0], ids[1], ids[2], "act_none"],
+        "status": "approved",
+        "digests": { &ids[2]: "0000" },
+    });
     let outcome = world.api("bob", "POST /approvals/bulk-respond", bulk).is(200).json();
     assert_eq!(
         outcome["results"].as_array().unwrap().iter().map(|result| result["ok"] == true).collect::<Vec<_>>(),

@@ -50,13 +50,29 @@ impl Server {
         let listed = std::fs::read(self.files.with_extension("tools"))
             .ok()
             .and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        let payment = json!({ "to": { "type": "string" }, "amount": { "type": "number", "minimum": 0 }, "pin": { "type": "string" } });
+        let payment = json!({
+            "to": { "type": "string" },
+            "amount": { "type": "number", "minimum": 0 },
+            "pin": { "type": "string" },
+        });
         listed.unwrap_or_else(|| {
             vec![
-                json!({ "name": "read", "inputSchema": { "type": "object" }, "annotations": { "readOnlyHint": true }, "x-vendor": { "n": 1 } }),
+                json!({
+                    "name": "read",
+                    "inputSchema": { "type": "object" },
+                    "annotations": { "readOnlyHint": true },
+                    "x-vendor": { "n": 1 },
+                }),
                 json!({ "name": "send", "description": "Sends.", "inputSchema": { "type": "object" } }),
-                json!({ "name": "pay", "inputSchema": { "type": "object", "properties": payment, "required": ["to"] } }),
-                json!({ "name": "erase", "inputSchema": { "type": "object" }, "annotations": { "destructiveHint": true } }),
+                json!({
+                    "name": "pay",
+                    "inputSchema": { "type": "object", "properties": payment, "required": ["to"] },
+                }),
+                json!({
+                    "name": "erase",
+                    "inputSchema": { "type": "object" },
+                    "annotations": { "destructiveHint": true },
+                }),
             ]
         })
     }
@@ -112,9 +128,11 @@ impl Server {
         if self.has("modern") {
             return match params["inputResponses"].get("q").filter(|_| params["requestState"] == "round-1") {
                 Some(answer) => text(json!({ "result": answer })),
-                None => {
-                    json!({ "resultType": "input_required", "inputRequests": { "q": request }, "requestState": "round-1" })
-                }
+                None => json!({
+                    "resultType": "input_required",
+                    "inputRequests": { "q": request },
+                    "requestState": "round-1",
+                }),
             };
         }
         let (sender, answer) = mpsc::channel();
@@ -126,7 +144,13 @@ impl Server {
 
     fn answer(&self, id: &Value, method: &str, params: &Value) -> Result<Value, Value> {
         let name = &self.name;
-        let capabilities = json!({ "tools": { "listChanged": true }, "prompts": {}, "resources": { "subscribe": true }, "logging": {}, "completions": {} });
+        let capabilities = json!({
+            "tools": { "listChanged": true },
+            "prompts": {},
+            "resources": { "subscribe": true },
+            "logging": {},
+            "completions": {},
+        });
         let (info, instructions) = (json!({ "name": name, "version": "1" }), format!("Use {name} well."));
         Ok(match (method, self.has("modern")) {
             ("initialize", false) => {
@@ -135,10 +159,19 @@ impl Server {
                     .iter()
                     .find(|flag| flag.starts_with("202"))
                     .map_or(params["protocolVersion"].clone(), |own| json!(own));
-                json!({ "protocolVersion": revision, "capabilities": capabilities, "serverInfo": info, "instructions": instructions })
+                json!({
+                    "protocolVersion": revision,
+                    "capabilities": capabilities,
+                    "serverInfo": info,
+                    "instructions": instructions,
+                })
             }
             ("server/discover", true) => json!({
-                "supportedVersions": ["2026-07-28"], "capabilities": capabilities, "instructions": instructions, "ttlMs": 0, "cacheScope": "private",
+                "supportedVersions": ["2026-07-28"],
+                "capabilities": capabilities,
+                "instructions": instructions,
+                "ttlMs": 0,
+                "cacheScope": "private",
                 "_meta": { "io.modelcontextprotocol/serverInfo": info },
             }),
             ("ping" | "logging/setLevel" | "resources/subscribe" | "resources/unsubscribe", false)

@@ -22,7 +22,8 @@ x-countersign:
   state_dir: state
   policy_registry: policies
   approvals: { timeout: 1h }
-  reviewers: [{ name: alice, roles: [admin, finance] }, { name: bob, roles: [finance] }, { name: carol, roles: [finance] }, { name: eve }]
+  reviewers: [{ name: alice, roles: [admin, finance] }, { name: bob, roles: [finance] }, \
+              { name: carol, roles: [finance] }, { name: eve }]
 ";
 const GOVERNANCE: &str = "
 applies_to: always

@@ -129,9 +129,8 @@ async fn a_code_is_good_for_one_reviewer_revision_and_agent_until_five_are_wrong
         format!(" {}-", code(&action, "bob").unwrap().to_lowercase().replace('0', "o").replace('1', "l"));
     assert_eq!(offer(&action, 0, spaced).await.unwrap().votes[0].reviewer.name, "bob");
     for left in (0..5).rev() {
-        assert!(
-            matches!(offer(&other, 0, code(&action, "carol").unwrap()).await, Err(GateError::WrongCode { left: told }) if told == left)
-        );
+        let refused = offer(&other, 0, code(&action, "carol").unwrap()).await;
+        assert!(matches!(refused, Err(GateError::WrongCode { left: told }) if told == left));
     }
     assert!(matches!(offer(&other, 0, code(&other, "bob").unwrap()).await, Err(GateError::CodesClosed)));
     assert_eq!(code(&bench.action(&other.id).await, "bob"), None);

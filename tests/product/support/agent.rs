@@ -70,7 +70,11 @@ impl Agent {
             self.meta = Some(modern_meta(capabilities));
             self.greeting = self.result("server/discover", json!({}));
         } else {
-            let hello = json!({ "protocolVersion": revision, "capabilities": capabilities, "clientInfo": { "name": "test agent", "version": "1" } });
+            let hello = json!({
+                "protocolVersion": revision,
+                "capabilities": capabilities,
+                "clientInfo": { "name": "test agent", "version": "1" },
+            });
             self.greeting = self.result("initialize", hello);
             self.notify("notifications/initialized", json!({}));
         }

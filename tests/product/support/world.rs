@@ -65,18 +65,36 @@ impl World {
             policy: Value::Null,
             env: Vec::new(),
         };
-        let person = |name: &str, roles: &[&str]| json!({ "name": name, "roles": roles, "token": format!("{name}-token"), "slack_user": format!("U{name}") });
+        let person = |name: &str, roles: &[&str]| {
+            json!({
+                "name": name,
+                "roles": roles,
+                "token": format!("{name}-token"),
+                "slack_user": format!("U{name}"),
+            })
+        };
         world.policy = json!({
             "schema_version": "1.0.0",
             "metadata": { "id": "test", "name": "Test", "version": "1", "description": "Tests" },
             "interface": { "input": { "type": "object" }, "output": { "type": "object" } },
             "execution_policy": { "id": "x-countersign.proxy", "config": {} },
-            "action_space": { "mcp_servers": [{ "alias": "up", "approval": true, "allowed_tools": [{ "name": "read", "approval": false }, "*"] }] },
+            "action_space": {
+                "mcp_servers": [{
+                    "alias": "up",
+                    "approval": true,
+                    "allowed_tools": [{ "name": "read", "approval": false }, "*"],
+                }],
+            },
             "x-countersign": {
                 "servers": { "up": world.server("up", &[]) },
                 "state_dir": "${STATE:-state}",
                 "user": "alice",
-                "reviewers": [person("alice", &["admin", "finance"]), person("bob", &["finance"]), person("carol", &["finance"]), person("eve", &[])],
+                "reviewers": [
+                    person("alice", &["admin", "finance"]),
+                    person("bob", &["finance"]),
+                    person("carol", &["finance"]),
+                    person("eve", &[]),
+                ],
             },
         });
         std::fs::create_dir(world.path("upstreams")).unwrap();
@@ -84,7 +102,9 @@ impl World {
     }
 
     pub fn server(&self, name: &str, flags: &[&str]) -> Value {
-        json!({ "command": upstream_program(), "args": ([&[self.path("upstreams").to_str().unwrap(), name], flags].concat()) })
+        let folder = self.path("upstreams");
+        let args = [&[folder.to_str().unwrap(), name], flags].concat();
+        json!({ "command": upstream_program(), "args": args })
     }
 
     pub fn patch(&mut self, patch: Value) {
@@ -116,16 +136,25 @@ impl World {
     /// Replaces `up` with these servers, each with its flags, and with the same rules.
     pub fn servers(self, servers: &[(&str, &[&str])]) -> Self {
         let template = &self.policy["action_space"]["mcp_servers"][0];
-        let rules = servers.iter().map(|(alias, _)| json!({ "alias": alias, "approval": true, "allowed_tools": template["allowed_tools"] }));
+        let rules = servers.iter().map(|(alias, _)| {
+            json!({ "alias": alias, "approval": true, "allowed_tools": template["allowed_tools"] })
+        });
         let entries: Value =
             servers.iter().map(|(alias, flags)| (*alias, self.server(alias, flags))).collect();
-        let patch = json!({ "action_space": { "mcp_servers": rules.collect::<Value>() }, "x-countersign": { "servers": entries } });
+        let patch = json!({
+            "action_space": { "mcp_servers": rules.collect::<Value>() },
+            "x-countersign": { "servers": entries },
+        });
         self.patched(patch)
     }
 
     /// Two agents over HTTP, with the tokens `bot-token` and `other-token`.
     pub fn with_agents(self) -> Self {
-        self.with(json!({ "agents": [{ "name": "bot", "token": "bot-token", "on_behalf_of": "alice" }, { "name": "other", "token": "other-token" }] }))
+        let agents = json!([
+            { "name": "bot", "token": "bot-token", "on_behalf_of": "alice" },
+            { "name": "other", "token": "other-token" },
+        ]);
+        self.with(json!({ "agents": agents }))
     }
 
     /// Adds a governance file that always applies.
