@@ -26,7 +26,8 @@ pub struct Link {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LinkError {
     #[error(
-        "This link is not valid: its signature does not match. It was cut short, changed or forged, or belongs to another gate."
+        "This link is not valid: its signature does not match. It was cut short, changed or forged, \
+         or belongs to another gate."
     )]
     Forged,
     #[error("This link has expired. `countersign link ID` makes a new one.")]

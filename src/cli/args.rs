@@ -44,9 +44,11 @@ pub enum Command {
     /// See a call held and approved, on a built-in sample server
     Demo,
     /// Write a policy for your IDE's MCP servers, and route them through the gate
-    #[command(
-        after_help = "Examples:\n  countersign init\n  countersign init --write --from .cursor/mcp.json\n  countersign init -- npx -y @modelcontextprotocol/server-memory\n  countersign init --undo"
-    )]
+    #[command(after_help = "Examples:\n  \
+        countersign init\n  \
+        countersign init --write --from .cursor/mcp.json\n  \
+        countersign init -- npx -y @modelcontextprotocol/server-memory\n  \
+        countersign init --undo")]
     Init(Init),
     /// Verify the settings and the servers, and list each tool's rule
     Check {
@@ -152,9 +154,8 @@ pub enum Command {
         of: Schema,
     },
     /// Print a shell's completion script
-    #[command(
-        after_help = "Example:\n  countersign completions bash > ~/.local/share/bash-completion/completions/countersign"
-    )]
+    #[command(after_help = "Example:\n  \
+        countersign completions bash > ~/.local/share/bash-completion/completions/countersign")]
     Completions { shell: clap_complete::Shell },
     /// Run the sample bank, an MCP server to try a policy on
     SampleServer,

@@ -139,7 +139,9 @@ fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {
     });
     let faults = findings.iter().filter(|finding| matches!(finding, Finding::Fault(_))).count();
     if format.json {
-        let findings = levelled.map(|(level, _, found)| json!({ "level": level, "place": found.place, "message": found.message, "help": found.help }));
+        let findings = levelled.map(|(level, _, found)| {
+            json!({ "level": level, "place": found.place, "message": found.message, "help": found.help })
+        });
         output::json(&json!({ "ok": faults == 0, "tools": rows, "findings": findings.collect::<Vec<_>>() }))?;
     } else {
         if !rows.is_empty() {

@@ -32,8 +32,12 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     look::print(gate, &action);
     let shown = match &options.digest {
         Some(digest) => named(&action, digest),
-        None if options.yes && action.digest != action.first_digest => return Err("--yes alone is for the first revision, which an edit has made stale. Leave it out, or give --digest.".into()),
-None if options.yes => Shown::default(),
+        None if options.yes && action.digest != action.first_digest => {
+            let message = "--yes alone is for the first revision, which an edit has made stale. \
+                           Leave it out, or give --digest.";
+            return Err(message.into());
+        }
+        None if options.yes => Shown::default(),
         None => Shown::of(&action),
     };
     // One who cannot decide is not asked. The gate says why.

@@ -47,9 +47,10 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     let message = matches!(verdict, Verdict::Hold(_)).then(|| policy.message(case, &mask));
     let (reasons, steps) = (reasons(&verdict, &config), policy.explain(case));
     if options.format.json {
-        return output::json(
-            &json!({ "verdict": verdict.name(), "reasons": reasons, "message": message, "rules": steps.iter().map(step_json).collect::<Vec<_>>() }),
-        );
+        let rules: Vec<_> = steps.iter().map(step_json).collect();
+        let answer =
+            json!({ "verdict": verdict.name(), "reasons": reasons, "message": message, "rules": rules });
+        return output::json(&answer);
     }
     let style = match verdict {
         Verdict::Pass => GOOD,
@@ -119,7 +120,13 @@ fn step_json(step: &Step) -> Value {
     let matchers = step.findings.iter().map(
         |found| json!({ "group": found.group + 1, "check": found.check, "result": found.truth.to_string() }),
     );
-    json!({ "rule": step.rule, "place": step.place, "effect": step.effect, "result": step.truth.to_string(), "matchers": matchers.collect::<Vec<_>>() })
+    json!({
+        "rule": step.rule,
+        "place": step.place,
+        "effect": step.effect,
+        "result": step.truth.to_string(),
+        "matchers": matchers.collect::<Vec<_>>(),
+    })
 }
 
 fn print_step(step: &Step) {

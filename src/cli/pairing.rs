@@ -33,7 +33,8 @@ fn print_link(gate: &Gate, link: &str) -> Result {
         say!("\nA phone cannot open this link: it leads to this machine only. To bring one in, set {keys}.");
     } else if gate.config.listen()?.is_none_or(|address| address.ip().is_loopback()) {
         say!(
-            "\n{DIM}The gate listens on loopback only, so a phone cannot open this link unless a reverse proxy or tunnel forwards it (`listen`).{DIM:#}"
+            "\n{DIM}The gate listens on loopback only, so a phone cannot open this link unless a reverse \
+             proxy or tunnel forwards it (`listen`).{DIM:#}"
         );
     }
     Ok(())

@@ -142,7 +142,8 @@ fn print(report: &Report) {
     }
     for Habit { tool_id, approvals } in &report.always_approved {
         say!(
-            "{} is always approved ({approvals} times, never rejected or edited). A condition or a grant would ask less often.",
+            "{} is always approved ({approvals} times, never rejected or edited). \
+             A condition or a grant would ask less often.",
             text::one_line(tool_id)
         );
     }

@@ -49,7 +49,11 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     } else {
         let (input, output) = stdio::streams();
         let output = lines::Writer::new(output);
-        tokio::select! { () = proxy.serve_lines(input, output.clone()) => {}, () = stop.next() => {}, () = orphaned() => {} }
+        tokio::select! {
+            () = proxy.serve_lines(input, output.clone()) => {}
+            () = stop.next() => {}
+            () = orphaned() => {}
+        }
         Some(output)
     };
     web.closing.cancel();
@@ -112,7 +116,13 @@ async fn hold(port: &Port) -> Result<Standing> {
     }
     match port.contend()? {
         held @ Standing::Held(..) => Ok(held),
-        Standing::Neighbour(address) => Err(format!("another Countersign process of this workspace is listening on {address}; give this one a `listen` of its own").into()),
+        Standing::Neighbour(address) => {
+            let message = format!(
+                "another Countersign process of this workspace is listening on {address}; \
+                 give this one a `listen` of its own"
+            );
+            Err(message.into())
+        }
         Standing::Stranger(cause) => Err(format!("{cause}; change `listen`").into()),
     }
 }

@@ -25,7 +25,11 @@ pub fn require(command: &str) -> Result {
     if is_present() {
         return Ok(());
     }
-    Err(format!("`countersign {command}` needs a terminal, because only a human may run it. An agent must ask its user to. Scripts use the REST API.").into())
+    let message = format!(
+        "`countersign {command}` needs a terminal, because only a human may run it. \
+         An agent must ask its user to. Scripts use the REST API."
+    );
+    Err(message.into())
 }
 
 /// `None` at the end of input.

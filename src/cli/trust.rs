@@ -27,7 +27,15 @@ pub async fn devices(gate: &Arc<Gate>, options: Revocable) -> Result {
     };
     let rows: Vec<_> = gate.devices().await?.into_iter().map(row).collect();
     if options.format.json {
-        let entry = |[id, reviewer, label, paired_at, expires_at]: &[String; 5]| json!({ "id": id, "reviewer": reviewer, "label": label, "paired_at": paired_at, "expires_at": expires_at });
+        let entry = |[id, reviewer, label, paired_at, expires_at]: &[String; 5]| {
+            json!({
+                "id": id,
+                "reviewer": reviewer,
+                "label": label,
+                "paired_at": paired_at,
+                "expires_at": expires_at,
+            })
+        };
         return output::json(&rows.iter().map(entry).collect::<Vec<_>>());
     }
     if rows.is_empty() {
@@ -50,9 +58,14 @@ pub async fn grants(gate: &Arc<Gate>, options: Revocable) -> Result {
     if options.format.json {
         let entry = |grant: &Grant| {
             json!({
-                "id": grant.id, "tool_id": grant.tool_id, "granted_by": grant.by.reviewer.name, "scope": grant.describe(),
-                "agent": grant.agent.as_ref().map(|agent| &agent.name), "run_id": grant.run,
-                "created_at": time::stamp(grant.created_at), "expires_at": grant.expires_at.map(time::stamp),
+                "id": grant.id,
+                "tool_id": grant.tool_id,
+                "granted_by": grant.by.reviewer.name,
+                "scope": grant.describe(),
+                "agent": grant.agent.as_ref().map(|agent| &agent.name),
+                "run_id": grant.run,
+                "created_at": time::stamp(grant.created_at),
+                "expires_at": grant.expires_at.map(time::stamp),
             })
         };
         return output::json(&grants.iter().map(entry).collect::<Vec<_>>());

@@ -48,7 +48,8 @@ pub async fn migrate(sources: &Sources, to: &str) -> Result {
     say!("Set `database` to that URL.");
     if config.runtime.signing_key.is_none() {
         say!(
-            "Replicas on other machines need the key in {} as `signing_key`: its first line, and any others as `previous_signing_keys`.",
+            "Replicas on other machines need the key in {} as `signing_key`: \
+             its first line, and any others as `previous_signing_keys`.",
             config.key_file().display()
         );
     }
@@ -74,7 +75,8 @@ pub async fn back_up(sources: &Sources, target: &Path) -> Result {
 pub async fn rotate_key(gate: &Arc<Gate>) -> Result {
     gate.rotate_key().await?;
     say!(
-        "A new key signs from now on, and running proxies take it up within two seconds. The earlier ones stay in {}, so old links and audit events still verify.",
+        "A new key signs from now on, and running proxies take it up within two seconds. \
+         The earlier ones stay in {}, so old links and audit events still verify.",
         gate.config.key_file().display()
     );
     Ok(())

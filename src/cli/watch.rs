@@ -44,7 +44,8 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
             now = moved_on(gate, &action) => {
                 say!();
                 decide::report(&now);
-                terminal::ask("This changed elsewhere. Press Enter to go on.").await.map_or(Answer::Quit, |_| Answer::Skip)
+                let pressed = terminal::ask("This changed elsewhere. Press Enter to go on.").await;
+                pressed.map_or(Answer::Quit, |_| Answer::Skip)
             }
         };
         match answer {

@@ -25,7 +25,8 @@ pub fn condition(node: &Node) -> Result<(Condition, Vec<Diagnostic>), Diagnostic
         Yaml::List(groups) if !groups.is_empty() => groups.as_slice(),
         Yaml::Map(_) => std::slice::from_ref(node),
         _ => {
-            let help = "write `condition: { args_match: { amount: { gt: 100 } } }`, or leave `condition` out to match every call";
+            let help = "write `condition: { args_match: { amount: { gt: 100 } } }`, \
+                        or leave `condition` out to match every call";
             return Err(node.error("a condition needs at least one `args_match` group").help(help));
         }
     };

@@ -140,8 +140,11 @@ fn unset(name: &str, place: &str) -> Diagnostic {
             "give it to Countersign in the `env` of its entry in the editor, and refer to that variable here",
         );
     }
-    Diagnostic::new(place, format!("{UNSET} {name} is not set"))
-        .help(format!("export it for this command (for an IDE, put it in the `env` of Countersign's entry), or write ${{{name}:-default}}; `check --offline` does without it"))
+    let help = format!(
+        "export it for this command (for an IDE, put it in the `env` of Countersign's entry), \
+         or write ${{{name}:-default}}; `check --offline` does without it"
+    );
+    Diagnostic::new(place, format!("{UNSET} {name} is not set")).help(help)
 }
 
 /// Replaces a leading `~` with the home folder.

@@ -63,7 +63,8 @@ mod tests {
 
     #[test]
     fn values_arrive_as_they_were_written() {
-        let text = "# note\n\nA=pa$word#1\nexport B = two words # note\nC=C:\\new\\tmp\nD=\"x\\ny\" # note\nE='a\n#b\\n'\nF=";
+        let text = "# note\n\nA=pa$word#1\nexport B = two words # note\nC=C:\\new\\tmp\nD=\"x\\ny\" # note\n\
+                    E='a\n#b\\n'\nF=";
         let values: Vec<_> = parse(text).unwrap().into_iter().map(|(_, value)| value).collect();
         assert_eq!(values, ["pa$word#1", "two words", "C:\\new\\tmp", "x\ny", "a\n#b\\n", ""]);
     }

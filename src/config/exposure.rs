@@ -46,9 +46,13 @@ impl Config {
                 ))
             };
             let of_key = exposure("the state folder", &self.state_dir);
-            findings.extend(of_key.map(|found| Finding::Fault(found.help("an agent that reads the key there can approve its own calls; move `state_dir`, or hand over a narrower folder"))));
+            let help = "an agent that reads the key there can approve its own calls; \
+                        move `state_dir`, or hand over a narrower folder";
+            findings.extend(of_key.map(|found| Finding::Fault(found.help(help))));
             let of_rules = rules.iter().filter_map(|(what, path)| exposure(what, (*path)?));
-            findings.extend(of_rules.map(|found| Finding::Warning(found.help("an agent that may write there can change the rules; move it, or hand over a narrower folder"))));
+            let help =
+                "an agent that may write there can change the rules; move it, or hand over a narrower folder";
+            findings.extend(of_rules.map(|found| Finding::Warning(found.help(help))));
         }
         findings
     }

@@ -154,7 +154,11 @@ fn applies_to_schema(generator: &mut SchemaGenerator) -> Schema {
 }
 
 fn condition_schema(_: &mut SchemaGenerator) -> Schema {
-    let group = json_schema!({ "type": "object", "properties": { "args_match": { "type": "object" } }, "additionalProperties": false });
+    let group = json_schema!({
+        "type": "object",
+        "properties": { "args_match": { "type": "object" } },
+        "additionalProperties": false,
+    });
     json_schema!({ "anyOf": [group, { "type": "array", "items": group, "minItems": 1 }] })
 }
 

@@ -113,7 +113,9 @@ impl Runtime {
                     rule.name,
                     text::count(eligible(agent), "such reviewer")
                 );
-                findings.push(Finding::Fault(Diagnostic::new(&rule.place, message).help("add reviewers or roles under `reviewers`. Until then, its calls cannot be approved in time.")));
+                let help = "add reviewers or roles under `reviewers`. \
+                            Until then, its calls cannot be approved in time.";
+                findings.push(Finding::Fault(Diagnostic::new(&rule.place, message).help(help)));
             }
             let is_nobody = |agent: &&Agent| !roster.iter().any(|reviewer| agent.acts_for(reviewer));
             for agent in agents

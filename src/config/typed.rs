@@ -117,7 +117,8 @@ macro_rules! whole_numbers {
     ($($method:ident)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Diagnostic> {
             let number = self.text()?.trim().replace('_', "").parse();
-            visitor.visit_u64(number.map_err(|_| self.node.expected("a whole number").help("write digits only, as in 100"))?)
+            let not_whole = |_| self.node.expected("a whole number").help("write digits only, as in 100");
+            visitor.visit_u64(number.map_err(not_whole)?)
         }
     )*};
 }

@@ -281,7 +281,8 @@ mod tests {
 
     #[test]
     fn scalars_keep_their_spelling_through_anchors_and_merges() {
-        let source = "é: &base { n: 1.10, big: &b 123456789012345678901234567890 }\nuse:\n  <<: *base\n  again: *b\n  zip: 007\n  country: NO\n";
+        let source = "é: &base { n: 1.10, big: &b 123456789012345678901234567890 }\n\
+                      use:\n  <<: *base\n  again: *b\n  zip: 007\n  country: NO\n";
         let root = parse(source, "f").unwrap();
         let text = |key| root.get("use").unwrap().get(key).unwrap().text().unwrap();
         assert_eq!(

@@ -38,15 +38,21 @@ impl Gate {
             if action.call.kind == Kind::McpTool {
                 return Err(GateError::UnknownAction(id));
             }
-            if action.status == Status::Approved && action.call != (Call { parent_input: intended.parent_input.or(action.call.parent_input.clone()), ..intended }) {
-                return Err(GateError::Conflict("This is not what was approved: the target, the arguments or the input differ. A reviewer may have edited them.".into()));
+            let parent_input = intended.parent_input.or(action.call.parent_input.clone());
+            let intended = Call { parent_input, ..intended };
+            if action.status == Status::Approved && action.call != intended {
+                let message = "This is not what was approved: the target, the arguments or the input differ. \
+                               A reviewer may have edited them.";
+                return Err(GateError::Conflict(message.into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
             if !gate.claim_in(tx, &mut action, &Value::Null)? {
-                return Ok(Err(GateError::Conflict(format!("This ask cannot be claimed. {}", action.standing()))));
+                let message = format!("This ask cannot be claimed. {}", action.standing());
+                return Ok(Err(GateError::Conflict(message)));
             }
             action.collected = true;
-            let note = json!({ "content": [{ "type": "text", "text": "The host claimed this approval, and carries the work out itself." }] });
+            let text = "The host claimed this approval, and carries the work out itself.";
+            let note = json!({ "content": [{ "type": "text", "text": text }] });
             gate.conclude(tx, &mut action, &Outcome::Result(note))?;
             Ok(Ok(action))
         });

@@ -115,7 +115,12 @@ impl Gate {
             self.resolve(tx, &mut action, Status::Approved, by.actor(), reason)?;
         } else {
             tx.save(&action)?;
-            let detail = json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules(), "still_needed": action.still_needed() });
+            let detail = json!({
+                "digest": action.digest,
+                "reason": reason,
+                "rules": action.requirement.rules(),
+                "still_needed": action.still_needed(),
+            });
             tx.record(EventKind::Voted, Some(&action.id), &by.actor(), detail)?;
             if action.revision == revision {
                 self.tell_followers(tx, &action)?
@@ -167,7 +172,8 @@ impl Gate {
         decided.await?
     }
 
-    /// A reviewer withdraws an action that has not been sent: an admin, its requester, or one who could decide it.
+    /// A reviewer withdraws an action that has not been sent: an admin, its requester, or one who
+    /// could decide it.
     pub async fn cancel(
         self: &Arc<Self>,
         id: &ActionId,

@@ -58,7 +58,9 @@ macro_rules! expiring_document {
 expiring_document!(Pairing: "pairing" by code, Device: "device" by id, Spent: "spent" by value);
 
 fn dead_code() -> GateError {
-    GateError::NotFound("This pairing link is not valid: it was used already, has expired, or was cut short. Run `countersign pair` again.".into())
+    let message = "This pairing link is not valid: it was used already, has expired, or was cut short. \
+                   Run `countersign pair` again.";
+    GateError::NotFound(message.into())
 }
 
 /// Returns the cookie's value.

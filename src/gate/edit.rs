@@ -38,7 +38,9 @@ impl Gate {
         by: &Human,
     ) -> Result<bool> {
         let unclear = |pointer| {
-            GateError::BadArguments(vec![(pointer, "is masked, and it cannot be told which value it stands for: type the value, or leave the list's items where they were".into())])
+            let fault = "is masked, and it cannot be told which value it stands for: \
+                         type the value, or leave the list's items where they were";
+            GateError::BadArguments(vec![(pointer, fault.into())])
         };
         action.mask.restore(&mut arguments, &action.call.arguments).map_err(unclear)?;
         if arguments == action.call.arguments {
@@ -72,7 +74,13 @@ impl Gate {
         action.requirement = requirement;
         action.shorten_expiry();
         tx.save(action)?;
-        let detail = json!({ "digest": action.digest, "previous": previous, "revision": action.revision, "changed": changed, "rules": action.requirement.rules() });
+        let detail = json!({
+            "digest": action.digest,
+            "previous": previous,
+            "revision": action.revision,
+            "changed": changed,
+            "rules": action.requirement.rules(),
+        });
         tx.record(EventKind::Edited, Some(&action.id), &by.actor(), detail)?;
         Ok(true)
     }

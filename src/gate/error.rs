@@ -25,7 +25,7 @@ pub enum GateError {
     #[error("Too many wrong codes: this action can no longer be approved with one.")]
     CodesClosed,
     /// Each fault comes with the JSON pointer of the argument that has it.
-    #[error("The arguments do not fit the tool: {}.", .0.iter().map(|(at, fault)| format!("{at} {fault}")).collect::<Vec<_>>().join("; ").trim())]
+    #[error("The arguments do not fit the tool: {}.", list_faults(.0))]
     BadArguments(Vec<(String, String)>),
     #[error("{0}")]
     Invalid(String),
@@ -37,4 +37,9 @@ pub enum GateError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Config(#[from] Diagnostic),
+}
+
+fn list_faults(faults: &[(String, String)]) -> String {
+    let faults: Vec<_> = faults.iter().map(|(at, fault)| format!("{at} {fault}")).collect();
+    faults.join("; ").trim().to_owned()
 }

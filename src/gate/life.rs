@@ -62,7 +62,11 @@ impl Gate {
             _ => EventKind::Cancelled,
         };
         let grants: Vec<_> = action.votes.iter().filter_map(|vote| vote.grant.as_ref()).collect();
-        let detail = json!({ "reason": reason, "rules": action.requirement.rules(), "grants": Some(grants).filter(|grants| !grants.is_empty()) });
+        let detail = json!({
+            "reason": reason,
+            "rules": action.requirement.rules(),
+            "grants": Some(grants).filter(|grants| !grants.is_empty()),
+        });
         action.resolution = Some(Resolution { by: by.clone(), at: tx.now, reason });
         self.step(tx, action, next, kind, &by, detail)
     }

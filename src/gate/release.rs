@@ -131,7 +131,11 @@ impl Gate {
         let claimed = tx.claim(action)?;
         if claimed {
             let approvers: Vec<_> = action.votes.iter().map(|vote| &vote.reviewer.name).collect();
-            let detail = json!({ "digest": action.digest, "approvers": approvers, "rules": action.requirement.rules() });
+            let detail = json!({
+                "digest": action.digest,
+                "approvers": approvers,
+                "rules": action.requirement.rules(),
+            });
             tx.record(EventKind::Released, Some(&action.id), &Actor::system(), detail)?;
         }
         Ok(claimed)
@@ -177,7 +181,8 @@ impl Gate {
                 }
                 match action.status {
                     Status::Executing => gate.conclude(tx, &mut action, &outcome),
-                    // The others took this process for dead. The status is final, but the answer is worth keeping.
+                    // The others took this process for dead. The status is final, but the answer is
+                    // worth keeping.
                     Status::OutcomeUnknown
                         if outcome.status() != Status::OutcomeUnknown && !action.purged =>
                     {

@@ -131,7 +131,8 @@ impl Gate {
         let most = self.config.runtime.limits.waiting_actions;
         if matches!(verdict, Verdict::Hold(_)) && tx.waiting_for(&agent.key)? >= most {
             return Err(GateError::Limit(format!(
-                "This agent has {most} actions waiting, which is the limit (limits.waiting_actions). Some must be decided first."
+                "This agent has {most} actions waiting, which is the limit (limits.waiting_actions). \
+                 Some must be decided first."
             )));
         }
         if let Some(limit) = self
@@ -139,7 +140,12 @@ impl Gate {
             .filter(|limit| !matches!(verdict, Verdict::Deny(_)) && !run.admit(tx.now, Some(*limit)))
         {
             if run.first_refusal(tx.now) {
-                let detail = json!({ "rule": "constraints.limits.max_tool_calls", "tool_id": proposal.call.tool_id(), "agent": agent.name, "run": run.id_for_action(tx.now) });
+                let detail = json!({
+                    "rule": "constraints.limits.max_tool_calls",
+                    "tool_id": proposal.call.tool_id(),
+                    "agent": agent.name,
+                    "run": run.id_for_action(tx.now),
+                });
                 tx.record(EventKind::Denied, None, &Actor::policy(), detail)?;
             }
             return Ok(Found::OverLimit(limit));
@@ -181,7 +187,8 @@ impl Gate {
         let keyed = key.map(|key| tx.action_with_key(&agent.key, key)).transpose()?.flatten();
         if keyed.as_ref().is_some_and(|action| !action.began_as(&fingerprint)) {
             return Err(GateError::Invalid(format!(
-                "This {IDEMPOTENCY_KEY} was already used for a call with other arguments. Use a new key for a new call."
+                "This {IDEMPOTENCY_KEY} was already used for a call with other arguments. \
+                 Use a new key for a new call."
             )));
         }
         let is_keyed = keyed.is_some();
@@ -244,7 +251,13 @@ impl Gate {
         }
         tx.insert(action)?;
         let Origin { agent, run, .. } = &action.origin;
-        let detail = json!({ "tool_id": action.call.tool_id(), "digest": action.digest, "requester": agent.requester, "run": run, "rules": action.requirement.rules() });
+        let detail = json!({
+            "tool_id": action.call.tool_id(),
+            "digest": action.digest,
+            "requester": agent.requester,
+            "run": run,
+            "rules": action.requirement.rules(),
+        });
         tx.record(EventKind::Requested, Some(&action.id), &Actor::agent(agent), detail)?;
         match verdict {
             Verdict::Deny(denial) => self.deny(tx, action, &denial),

@@ -153,7 +153,8 @@ impl Gate {
         .await
     }
 
-    /// A backup cannot know which of its approvals were used, or its grants and browsers revoked, after it was made.
+    /// A backup cannot know which of its approvals were used, or its grants and browsers revoked,
+    /// after it was made.
     pub(super) async fn reopen_if_restored(self: &Arc<Self>) -> Result<()> {
         if self.read(|_, tx| Ok(tx.document::<Restored>("")?)).await?.is_none() {
             return Ok(());

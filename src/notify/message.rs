@@ -42,7 +42,8 @@ impl<'a> Message<'a> {
         let mut data = self.gate.view(self.action);
         data.review_url.clone_from(&self.link);
         data.code = self.code.as_ref().map(|code| code.expose().to_owned());
-        json!({ "type": if self.topic == Topic::Requested { REQUESTED } else { RESOLVED }, "timestamp": time::stamp(self.gate.now()), "data": data })
+        let kind = if self.topic == Topic::Requested { REQUESTED } else { RESOLVED };
+        json!({ "type": kind, "timestamp": time::stamp(self.gate.now()), "data": data })
     }
 
     pub fn question(&self) -> String {

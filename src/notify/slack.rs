@@ -43,7 +43,11 @@ fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
     let context = |text: &str| json!({ "type": "context", "elements": [plain(text)] });
     let fallback = escaped(&format!("Approval: {question}")).0;
     if is_superseded {
-        return json!({ "text": fallback, "parse": "none", "blocks": [section(&question), context("This request has changed. See the newer message.")] });
+        return json!({
+            "text": fallback,
+            "parse": "none",
+            "blocks": [section(&question), context("This request has changed. See the newer message.")],
+        });
     }
     let is_whole = escaped(&question).1 && escaped(&arguments).1;
     let mut blocks = vec![section(&question), context(&message.context()), section(&arguments)];
@@ -116,9 +120,8 @@ pub(super) async fn send(
     let more =
         json!({ "channel": service.channel, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false });
     let posted = call(service, "chat.postMessage", layout(message, false), more).await?;
-    Ok(Some(
-        json!({ "channel": posted.get("channel").cloned().unwrap_or_else(|| service.channel.as_str().into()), "ts": posted["ts"] }),
-    ))
+    let channel = posted.get("channel").cloned().unwrap_or_else(|| service.channel.as_str().into());
+    Ok(Some(json!({ "channel": channel, "ts": posted["ts"] })))
 }
 
 /// Returns the signature, which the caller must accept only once.
@@ -171,7 +174,12 @@ impl Click {
     /// Tells the one who clicked, and nobody else, why nothing came of it.
     pub async fn answer(self, service: Slack, reason: String) {
         let channel = if self.channel.is_string() { self.channel } else { service.channel.as_str().into() };
-        let body = json!({ "channel": channel, "user": self.user, "text": escaped(&text::one_line(&reason)).0, "parse": "none" });
+        let body = json!({
+            "channel": channel,
+            "user": self.user,
+            "text": escaped(&text::one_line(&reason)).0,
+            "parse": "none",
+        });
         if let Err(Undelivered::Later(cause, _) | Undelivered::Never(cause)) =
             call(&service, "chat.postEphemeral", body, Value::Null).await
         {

@@ -10,7 +10,8 @@ use crate::upstream::Failure;
 use crate::wire::{Reply, error_data, meta};
 
 const ACTION_KEY: &str = "countersign/action";
-const NO_DETOUR: &str = "Do not retry it, and do not look for another way to do the same thing. Tell the user, and ask what they want.";
+const NO_DETOUR: &str = "Do not retry it, and do not look for another way to do the same thing. \
+    Tell the user, and ask what they want.";
 const CHECK_FIRST: &str = "Do not repeat it blindly: check whether it took effect, and tell the user.";
 
 /// `isError`, because clients check a success against the tool's output schema.
@@ -21,7 +22,8 @@ pub fn notice(text: impl Into<String>) -> Value {
 pub fn refused(error: &GateError) -> Value {
     notice(match error {
         GateError::Store(cause) => format!(
-            "NOT RUN. Countersign cannot record this, so it was refused: {cause}. Tell the user, and try again later."
+            "NOT RUN. Countersign cannot record this, so it was refused: {cause}. \
+             Tell the user, and try again later."
         ),
         GateError::Config(cause) => format!(
             "NOT RUN. Countersign cannot read its policy, so every call is refused: {}. Tell the user.",
@@ -93,7 +95,8 @@ fn next_steps(gate: &Gate, action: &Action) -> String {
     };
     let in_chat = match gate.config.runtime.approvals.in_chat {
         InChat::Confirm if action.code_attempts_left() > 0 => {
-            "If the user gives you a one-time code, call approve_action with action_id and code. Never guess or fetch a code. You cannot approve it yourself."
+            "If the user gives you a one-time code, call approve_action with action_id and code. \
+             Never guess or fetch a code. You cannot approve it yourself."
         }
         InChat::TrustClient => {
             "If the user tells you to approve it, call approve_action with its action_id. Never do so on your own."
@@ -101,7 +104,11 @@ fn next_steps(gate: &Gate, action: &Action) -> String {
         _ => "It cannot be approved from this chat.",
     };
     format!(
-        "Next:\n1. {show}\n2. Call await_action with {{\"action_id\": \"{id}\"}} to wait for the decision and get the result.\n{in_chat} Do not send the call again, and do not look for another way to do the same thing. It expires at {}.",
+        "Next:\n\
+         1. {show}\n\
+         2. Call await_action with {{\"action_id\": \"{id}\"}} to wait for the decision and get the result.\n\
+         {in_chat} Do not send the call again, and do not look for another way to do the same thing. \
+         It expires at {}.",
         time::stamp(action.expires_at)
     )
 }
@@ -115,7 +122,8 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
     let by_policy = action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Policy);
     let body = match (action.status, outcome) {
         (Status::AwaitingApproval, _) => format!(
-            "NOT RUN YET. This call needs a human's approval, and is held as action {id} (awaiting_approval). {standing}\nThe reviewer is asked: {}\n{}",
+            "NOT RUN YET. This call needs a human's approval, and is held as action {id} \
+             (awaiting_approval). {standing}\nThe reviewer is asked: {}\n{}",
             text::one_line(&action.message),
             next_steps(gate, action)
         ),
@@ -131,13 +139,16 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
             format!("CANCELLED. Action {id}: {standing}\nCall the tool again only if the user asks for it.")
         }
         (Status::Expired, _) => format!(
-            "EXPIRED. Action {id}: {standing}\nIt expired unanswered, which is no refusal. Ask the user whether they still want it; a new call starts a new request."
+            "EXPIRED. Action {id}: {standing}\nIt expired unanswered, which is no refusal. \
+             Ask the user whether they still want it; a new call starts a new request."
         ),
         (_, Some(Outcome::NotSent(cause))) => format!(
-            "FAILED, NOT RUN. Action {id} was approved, but could not be sent: {cause}. A new call starts a new request."
+            "FAILED, NOT RUN. Action {id} was approved, but could not be sent: {cause}. \
+             A new call starts a new request."
         ),
         (_, Some(Outcome::Unknown(cause))) => format!(
-            "OUTCOME UNKNOWN. Action {id} (outcome_unknown) was approved and sent, but {cause}. It may have run, and will not be sent again. {CHECK_FIRST}"
+            "OUTCOME UNKNOWN. Action {id} (outcome_unknown) was approved and sent, but {cause}. \
+             It may have run, and will not be sent again. {CHECK_FIRST}"
         ),
         _ => format!("Action {id}: {standing} Its result is no longer kept."),
     };

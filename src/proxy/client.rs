@@ -178,7 +178,8 @@ impl Client {
         if load.1 + size > limits.message_size.0.saturating_mul(MESSAGES_IN_FLIGHT) {
             return Err(ErrorData::invalid_request(
                 format!(
-                    "This client's open requests add up to more than {MESSAGES_IN_FLIGHT} times limits.message_size."
+                    "This client's open requests add up to more than {MESSAGES_IN_FLIGHT} times \
+                     limits.message_size."
                 ),
                 None,
             ));

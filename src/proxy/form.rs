@@ -61,7 +61,9 @@ pub fn why_not(request: &Request, action: &Action) -> Option<String> {
     {
         let command = gate.config.sources.command("pending");
         return Some(format!(
-            "Not approved: that needs proof of a human, and this client shows no forms. The user can open the link, or read a one-time code by running this in a terminal of their own: {command}"
+            "Not approved: that needs proof of a human, and this client shows no forms. \
+             The user can open the link, or read a one-time code by running this in a terminal of their own: \
+             {command}"
         ));
     }
     match speaker(gate, &action.origin.agent, Proof::Elicitation) {
@@ -98,10 +100,15 @@ pub fn question(gate: &Gate, action: &Action) -> Object {
     if action.requirement.needs.iter().any(|need| need.approvers.quorum > 1) {
         lines.push(format!("\n{}", action.standing()));
     }
-    let decision = json!({ "type": "string", "title": "Decision", "description": "approve runs this call once; reject stops it.", "enum": ["reject", "approve"] });
-    json::object(
-        json!({ "message": lines.join("\n"), "requestedSchema": { "type": "object", "properties": { "decision": decision }, "required": ["decision"] } }),
-    )
+    let decision = json!({
+        "type": "string",
+        "title": "Decision",
+        "description": "approve runs this call once; reject stops it.",
+        "enum": ["reject", "approve"],
+    });
+    let schema =
+        json!({ "type": "object", "properties": { "decision": decision }, "required": ["decision"] });
+    json::object(json!({ "message": lines.join("\n"), "requestedSchema": schema }))
 }
 
 /// Records the decision in an answer, if it holds one.
@@ -137,7 +144,9 @@ pub fn show(request: &Request, action: &Action) -> oneshot::Receiver<Result<(), 
             }
         };
         let answer = tokio::select! {
-            answer = client.ask_during(Some(during), METHOD.into(), question(gate, &action)) => answer.unwrap_or_default(),
+            answer = client.ask_during(Some(during), METHOD.into(), question(gate, &action)) => {
+                answer.unwrap_or_default()
+            }
             () = outdated => return,
         };
         let _ = sender.send(record(gate, &action.id, agent, Shown::of(&action), &answer).await);
@@ -173,9 +182,11 @@ pub fn input_required(gate: &Gate, action: &Action, call: Digest) -> Result<Valu
         expires_at: action.expires_at,
     };
     let state = format!("{STATE_PREFIX}{}", gate.keys()?.seal(PURPOSE, &state));
-    Ok(
-        json!({ "resultType": "input_required", "inputRequests": { KEY: { "method": METHOD, "params": question(gate, action) } }, "requestState": state }),
-    )
+    Ok(json!({
+        "resultType": "input_required",
+        "inputRequests": { KEY: { "method": METHOD, "params": question(gate, action) } },
+        "requestState": state,
+    }))
 }
 
 impl State {

@@ -195,7 +195,8 @@ pub async fn attend(request: &Arc<Request>, id: &ActionId, mut wait: Wait) -> Re
             Err(error @ GateError::UnknownAction(_)) => return Ok(answers::refused(&error)),
             Err(error) => {
                 return Ok(answers::notice(format!(
-                    "The status of action {id} cannot be read now: {error}. Call await_action later. Do not send the call again."
+                    "The status of action {id} cannot be read now: {error}. Call await_action later. \
+                     Do not send the call again."
                 )));
             }
         };
@@ -220,21 +221,26 @@ pub async fn attend(request: &Arc<Request>, id: &ActionId, mut wait: Wait) -> Re
         let form_closed = async {
             if let Some(form) = &mut wait.form { form.await.ok() } else { std::future::pending().await }
         };
+        let until_expiry = time::between(gate.now(), action.expires_at).max(SHORTEST_SLEEP);
         tokio::select! {
             () = changes.next(|change| change.touches(id)) => {}
             () = sleep_until(deadline) => {}
-            () = tokio::time::sleep(time::between(gate.now(), action.expires_at).max(SHORTEST_SLEEP)), if action.status.is_unsent() => {}
+            () = tokio::time::sleep(until_expiry), if action.status.is_unsent() => {}
             () = gone.cancelled() => {}
             () = proxy.closing.cancelled(), if action.status.is_unsent() => {}
             closed = form_closed => {
                 wait.form = None;
-                wait.preface = closed.and_then(Result::err).map(|error| error.to_string()).filter(|_| !gate.is_announced(action));
+                let failure = closed.and_then(Result::err).map(|error| error.to_string());
+                wait.preface = failure.filter(|_| !gate.is_announced(action));
                 wait.for_decision = Wait::holding(request, gate.is_announced(action)).for_decision;
             }
             () = sleep_until(next_tick), if action.status == Status::AwaitingApproval => {
                 // Tiny steps, so that the upstream's own progress goes on from here.
                 let link = gate.agent_url(action).map_or(String::new(), |url| format!(": {url}"));
-                let progress = json!({ "progress": f64::from(ticks) / 1e4, "message": format!("Waiting for approval of {id}{link}") });
+                let progress = json!({
+                    "progress": f64::from(ticks) / 1e4,
+                    "message": format!("Waiting for approval of {id}{link}"),
+                });
                 request.notify("notifications/progress", json::object(progress));
                 ticks += 1;
             }

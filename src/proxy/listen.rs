@@ -177,6 +177,9 @@ pub async fn listen(request: &Request, params: Object) -> Reply {
         streams.retain(|other| other.strong_count() > 0);
         streams.push(Arc::downgrade(&stream));
     }
-    tokio::select! { () = request.client.proxy.closing.cancelled() => {}, () = stream.line.session.gone.cancelled() => {} }
+    tokio::select! {
+        () = request.client.proxy.closing.cancelled() => {}
+        () = stream.line.session.gone.cancelled() => {}
+    }
     Ok(json!({ "_meta": { meta::SUBSCRIPTION_ID: stream.line.id } }))
 }

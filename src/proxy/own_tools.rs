@@ -20,16 +20,38 @@ const MOST_LISTED: u64 = 50;
 
 pub fn definitions(config: &Config) -> Vec<Value> {
     let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
-    let schema = |properties: Value, required: &[&str]| json!({ "type": "object", "properties": properties, "required": required });
+    let code = json!({ "type": "string", "description": "The one-time code, exactly as the user gave it." });
+    let reason = json!({ "type": "string", "description": "Why, for the record." });
+    let wait_seconds = json!({
+        "type": "number",
+        "minimum": 0,
+        "description": "How long to wait: 45 at most, and by default. 0 only looks.",
+    });
+    let status =
+        json!({ "type": "string", "enum": Status::ALL, "description": "Only actions in this status." });
+    let schema = |properties: Value, required: &[&str]| {
+        json!({
+            "type": "object",
+            "properties": properties,
+            "required": required,
+        })
+    };
     let approve = match config.runtime.approvals.in_chat {
         InChat::Confirm => {
-            "Passes on the user's approval of a held action; the call then runs once and you get its result. This needs proof of a human, which you cannot supply yourself: either `code`, a one-time code that the user has typed to you, or, without it, the user's answer to a form that this tool shows. Never guess a code or fetch one: five wrong ones close this path."
+            "Passes on the user's approval of a held action; the call then runs once and you get its result. \
+             This needs proof of a human, which you cannot supply yourself: \
+             either `code`, a one-time code that the user has typed to you, or, without it, \
+             the user's answer to a form that this tool shows. Never guess a code or fetch one: \
+             five wrong ones close this path."
         }
         InChat::TrustClient => {
-            "Approves a held action in the user's name; the call then runs once and you get its result. Call this only after the user has seen this very action and told you to approve it. Never call it on your own."
+            "Approves a held action in the user's name; the call then runs once and you get its result. \
+             Call this only after the user has seen this very action and told you to approve it. \
+             Never call it on your own."
         }
         InChat::Off => {
-            "Approval in the chat is switched off, so this tool approves nothing. Show the user the action's link instead, and call await_action."
+            "Approval in the chat is switched off, so this tool approves nothing. \
+             Show the user the action's link instead, and call await_action."
         }
     };
     vec![
@@ -37,29 +59,34 @@ pub fn definitions(config: &Config) -> Vec<Value> {
             "name": "approve_action",
             "title": "Approve a held call",
             "description": approve,
-            "inputSchema": schema(json!({ "action_id": id, "code": { "type": "string", "description": "The one-time code, exactly as the user gave it." } }), &["action_id"]),
+            "inputSchema": schema(json!({ "action_id": id, "code": code }), &["action_id"]),
             "annotations": { "readOnlyHint": false, "destructiveHint": true },
             "_meta": { "anthropic/requiresUserInteraction": true },
         }),
         json!({
             "name": "reject_action",
             "title": "Reject a held call",
-            "description": "Rejects one of your own held actions, so that it never runs. Use it when the user says no, or when the call is no longer needed.",
-            "inputSchema": schema(json!({ "action_id": id, "reason": { "type": "string", "description": "Why, for the record." } }), &["action_id"]),
+            "description": "Rejects one of your own held actions, so that it never runs. \
+                            Use it when the user says no, or when the call is no longer needed.",
+            "inputSchema": schema(json!({ "action_id": id, "reason": reason }), &["action_id"]),
             "annotations": { "readOnlyHint": false, "destructiveHint": false, "idempotentHint": true },
         }),
         json!({
             "name": "await_action",
             "title": "Wait for a held call",
-            "description": "Waits for the human's decision on a held action. Returns the tool's result once it has run, or else its status. If it is still waiting, call this again, or end your turn and call it when the user returns. It never runs anything twice.",
-            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": { "type": "number", "minimum": 0, "description": "How long to wait: 45 at most, and by default. 0 only looks." } }), &["action_id"]),
+            "description": "Waits for the human's decision on a held action. \
+                            Returns the tool's result once it has run, or else its status. \
+                            If it is still waiting, call this again, or end your turn and call it when the \
+                            user returns. It never runs anything twice.",
+            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": wait_seconds }), &["action_id"]),
             "annotations": { "readOnlyHint": true },
         }),
         json!({
             "name": "list_actions",
             "title": "List held calls",
-            "description": "Lists your own actions, newest first, with their ids, statuses and review links. Use it to find an action again after a restart.",
-            "inputSchema": schema(json!({ "status": { "type": "string", "enum": Status::ALL, "description": "Only actions in this status." } }), &[]),
+            "description": "Lists your own actions, newest first, with their ids, statuses and review links. \
+                            Use it to find an action again after a restart.",
+            "inputSchema": schema(json!({ "status": status }), &[]),
             "annotations": { "readOnlyHint": true },
         }),
     ]

@@ -113,7 +113,11 @@ where
         (key(index), json!({ "method": question.method, "params": question.params }))
     });
     let state = format!("{PREFIX}{}", random_text(40));
-    let result = json!({ "resultType": "input_required", "inputRequests": asked.collect::<Object>(), "requestState": state });
+    let result = json!({
+        "resultType": "input_required",
+        "inputRequests": asked.collect::<Object>(),
+        "requestState": state,
+    });
 
     let mut paused = client.paused.0.lock();
     if paused.len() >= client.proxy.gate.config.runtime.limits.open_requests {

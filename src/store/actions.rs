@@ -174,7 +174,8 @@ impl Tx<'_> {
     pub fn insert(&mut self, action: &Action) -> Result<(), StoreError> {
         let (origin, record, tool_id) = (&action.origin, to_json(action)?, action.call.tool_id());
         self.execute(
-            "INSERT INTO actions (workspace, id, seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, idempotency_key, created_at, due_at, record)
+            "INSERT INTO actions (workspace, id, seq, status, digest, agent, requester, run, tool_id, tool,
+                                  fingerprint, idempotency_key, created_at, due_at, record)
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)",
             params![
                 action.id.as_str(),
@@ -226,7 +227,8 @@ impl Tx<'_> {
             return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
         }
         let claimed = self.execute(
-            "UPDATE actions SET status = 'executing' WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
+            "UPDATE actions SET status = 'executing' \
+             WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
             params![action.id.as_str(), action.digest.as_str(), self.now],
         )? == 1;
         if claimed {
@@ -255,8 +257,11 @@ impl Tx<'_> {
             &record,
             action.fingerprint.as_str()
         ];
-        let sql = format!("UPDATE actions SET status = ?4, digest = ?5, edited_fingerprint = ?6, due_at = ?7, kept_since = ?8, record = ?9{fingerprint}
-             WHERE workspace = ?1 AND id = ?2 AND status = ?3");
+        let sql = format!(
+            "UPDATE actions SET status = ?4, digest = ?5, edited_fingerprint = ?6, due_at = ?7,
+                                kept_since = ?8, record = ?9{fingerprint}
+             WHERE workspace = ?1 AND id = ?2 AND status = ?3"
+        );
         let updated = self.execute(&sql, &values[..last])?;
         self.change.touch(&action.id);
         if updated == 1 {

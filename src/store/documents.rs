@@ -19,7 +19,8 @@ pub trait Document: Serialize + DeserializeOwned {
     }
 }
 
-const LIVE: &str = "SELECT body FROM documents WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
+const LIVE: &str = "SELECT body FROM documents \
+    WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
 
 impl Tx<'_> {
     pub fn document<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
@@ -39,7 +40,8 @@ impl Tx<'_> {
         self.change.documents = true;
         self.execute(
             "INSERT INTO documents (workspace, kind, id, expires_at, body) VALUES (?1, ?2, ?3, ?4, ?5)
-             ON CONFLICT (workspace, kind, id) DO UPDATE SET expires_at = excluded.expires_at, body = excluded.body",
+             ON CONFLICT (workspace, kind, id)
+             DO UPDATE SET expires_at = excluded.expires_at, body = excluded.body",
             params![D::KIND, &document.id(), document.expires_at(), &to_json(document)?],
         )
         .map(drop)

@@ -76,7 +76,8 @@ impl Tx<'_> {
     }
 
     pub fn chain_after(&mut self, seq: u64, most: u64) -> Result<Vec<ChainLink>, StoreError> {
-        let sql = "SELECT seq, action_id, body, mac FROM audit_events WHERE workspace = ?1 AND seq > ?2 ORDER BY seq LIMIT ?3";
+        let sql = "SELECT seq, action_id, body, mac FROM audit_events \
+                   WHERE workspace = ?1 AND seq > ?2 ORDER BY seq LIMIT ?3";
         Ok(self.query(sql, params![seq, most])?.iter().map(link).collect())
     }
 }

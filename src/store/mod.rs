@@ -42,11 +42,13 @@ pub enum StoreError {
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
     #[error(
-        "the store is damaged: {0}. Nothing was changed: restore a backup, or move the database aside to start afresh"
+        "the store is damaged: {0}. Nothing was changed: restore a backup, \
+         or move the database aside to start afresh"
     )]
     Damaged(String),
     #[error(
-        "the store has schema version {found}, which is newer than this Countersign's {known}. Upgrade Countersign to open it"
+        "the store has schema version {found}, which is newer than this Countersign's {known}. \
+         Upgrade Countersign to open it"
     )]
     NewerSchema { found: i64, known: usize },
     #[error("{0}")]

@@ -37,8 +37,10 @@ impl Topic {
 
 /// An action's messages go out in order, so only its first one is ready. One task per process sends
 /// for a channel, so a message that this process holds when that task asks is from a lost commit.
-const READY: &str = "FROM outbox AS own WHERE workspace = ?1 AND channel = ?2 AND (sender IS NULL OR sender = ?3) AND NOT EXISTS (
-    SELECT 1 FROM outbox WHERE workspace = ?1 AND channel = ?2 AND action_id = own.action_id AND seq < own.seq)";
+const READY: &str = "FROM outbox AS own
+    WHERE workspace = ?1 AND channel = ?2 AND (sender IS NULL OR sender = ?3) AND NOT EXISTS (
+        SELECT 1 FROM outbox
+        WHERE workspace = ?1 AND channel = ?2 AND action_id = own.action_id AND seq < own.seq)";
 
 const ONE: &str = "workspace = ?1 AND channel = ?2 AND action_id = ?3 AND seq = ?4";
 
@@ -47,7 +49,8 @@ impl Tx<'_> {
     pub fn enqueue(&mut self, channel: &str, action: &ActionId, topic: Topic) -> Result<(), StoreError> {
         self.change.outbox = true;
         self.execute(
-            "INSERT INTO outbox (workspace, channel, action_id, seq, topic, attempts, due_at) VALUES (?1, ?2, ?3, ?4, ?5, 0, ?6) ON CONFLICT DO NOTHING",
+            "INSERT INTO outbox (workspace, channel, action_id, seq, topic, attempts, due_at) \
+             VALUES (?1, ?2, ?3, ?4, ?5, 0, ?6) ON CONFLICT DO NOTHING",
             params![channel, action.as_str(), self.head.seq, topic.as_str(), self.now],
         )
         .map(drop)

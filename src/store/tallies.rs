@@ -82,7 +82,8 @@ impl Tx<'_> {
     fn bump(&mut self, day: i64, subject: &str, measure: &str, amount: i64) -> Result<(), StoreError> {
         self.execute(
             "INSERT INTO tallies (workspace, day, subject, measure, amount) VALUES (?1, ?2, ?3, ?4, ?5)
-             ON CONFLICT (workspace, day, subject, measure) DO UPDATE SET amount = tallies.amount + excluded.amount",
+             ON CONFLICT (workspace, day, subject, measure)
+             DO UPDATE SET amount = tallies.amount + excluded.amount",
             params![day, subject, measure, amount],
         )
         .map(drop)

@@ -13,7 +13,8 @@ const TABLES: [(&str, &str); 7] = [
     ("workspaces", "#head_seq, head_mac"),
     (
         "actions",
-        "id, #seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, edited_fingerprint, idempotency_key, #created_at, #due_at, #kept_since, record",
+        "id, #seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, edited_fingerprint, \
+         idempotency_key, #created_at, #due_at, #kept_since, record",
     ),
     ("outcomes", "action_id, outcome"),
     ("audit_events", "#seq, action_id, body, mac"),
@@ -48,7 +49,8 @@ impl Document for Restored {
     }
 }
 
-const MARK: &str = "INSERT INTO documents (workspace, kind, id, body) SELECT workspace, ?1, '', ?2 FROM workspaces WHERE true ON CONFLICT DO NOTHING";
+const MARK: &str = "INSERT INTO documents (workspace, kind, id, body) \
+    SELECT workspace, ?1, '', ?2 FROM workspaces WHERE true ON CONFLICT DO NOTHING";
 
 impl Store {
     pub async fn ensure_not_moved(&self) -> Result<(), StoreError> {
@@ -69,23 +71,34 @@ impl Store {
         blocking(move || {
             let mut from = source.begin(Access::Write)?;
             if !from.living_processes()?.is_empty() {
-                return Err(StoreError::Refused("a Countersign process still uses this store. Stop it first".into()));
+                let message = "a Countersign process still uses this store. Stop it first";
+                return Err(StoreError::Refused(message.into()));
             }
             let mut to = target.begin(Access::Write)?;
-            if !to.query("SELECT seq FROM audit_events WHERE workspace = ?1 LIMIT 1", params![&*workspace])?.is_empty() {
-                return Err(StoreError::Refused(format!("the target already holds the workspace `{workspace}`, and is left as it is")));
+            let has_events = "SELECT seq FROM audit_events WHERE workspace = ?1 LIMIT 1";
+            if !to.query(has_events, params![&*workspace])?.is_empty() {
+                return Err(StoreError::Refused(format!(
+                    "the target already holds the workspace `{workspace}`, and is left as it is"
+                )));
             }
-            let rows = TABLES.iter().map(|(table, columns)| copy(&mut *from, &mut *to, &workspace, table, columns)).sum::<Result<u64, _>>()?;
-// An earlier copy may have run its approvals since.
-let has_moved = "SELECT id FROM documents WHERE workspace = ?1 AND kind = ?2";
-let is_repeat = !from.query(has_moved, params![&*workspace, Moved::KIND])?.is_empty();
-// The source is retired first: if the target then fails to commit, the move can be repeated.
-            let mark = "INSERT INTO documents (workspace, kind, id, body) VALUES (?1, ?2, '', ?3) ON CONFLICT DO NOTHING";
+            let rows = TABLES
+                .iter()
+                .map(|(table, columns)| copy(&mut *from, &mut *to, &workspace, table, columns))
+                .sum::<Result<u64, _>>()?;
+            // An earlier copy may have run its approvals since.
+            let has_moved = "SELECT id FROM documents WHERE workspace = ?1 AND kind = ?2";
+            let is_repeat = !from.query(has_moved, params![&*workspace, Moved::KIND])?.is_empty();
+            // The source is retired first: if the target then fails to commit, the move can be repeated.
+            let mark = "INSERT INTO documents (workspace, kind, id, body) \
+                        VALUES (?1, ?2, '', ?3) ON CONFLICT DO NOTHING";
             from.execute(mark, params![&*workspace, Moved::KIND, &to_json(&Moved {})?])?;
             from.commit(None)?;
-            to.execute("DELETE FROM documents WHERE workspace = ?1 AND kind = ?2", params![&*workspace, Moved::KIND])?;
-if is_repeat { to.execute(mark, params![&*workspace, Restored::KIND, &to_json(&Restored {})?])?; }
-to.commit(None)?;
+            let unmark = "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2";
+            to.execute(unmark, params![&*workspace, Moved::KIND])?;
+            if is_repeat {
+                to.execute(mark, params![&*workspace, Restored::KIND, &to_json(&Restored {})?])?;
+            }
+            to.commit(None)?;
             Ok(rows)
         })
         .await?
@@ -152,8 +165,10 @@ mod tests {
     fn a_move_takes_every_column_of_every_table() {
         let connection = rusqlite::Connection::open_in_memory().unwrap();
         connection.execute_batch(&MIGRATIONS.join("\n")).unwrap();
-        let sql = "SELECT t.name, group_concat(iif(c.type = 'BIGINT', '#', '') || c.name, ', ' ORDER BY c.cid)
-                   FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND c.name != 'workspace' GROUP BY t.name ORDER BY t.rowid";
+        let sql =
+            "SELECT t.name, group_concat(iif(c.type = 'BIGINT', '#', '') || c.name, ', ' ORDER BY c.cid)
+             FROM sqlite_schema t, pragma_table_info(t.name) c
+             WHERE t.type = 'table' AND c.name != 'workspace' GROUP BY t.name ORDER BY t.rowid";
         let mut statement = connection.prepare(sql).unwrap();
         let found: Vec<(String, String)> = statement
             .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))

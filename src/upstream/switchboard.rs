@@ -180,7 +180,11 @@ impl Switchboard {
                 .any(|old| old.party != client.party() && old.at.elapsed() < AFTERMATH)
         };
         sole_client.filter(|client| !has_rival(client)).ok_or_else(|| {
-            let hint = format!("Countersign cannot tell which of its clients this is for. Set `servers.{}.per_client: true` to give each an instance of its own.", self.alias);
+            let hint = format!(
+                "Countersign cannot tell which of its clients this is for. \
+                 Set `servers.{}.per_client: true` to give each an instance of its own.",
+                self.alias
+            );
             ErrorData::invalid_request(hint, None)
         })
     }

@@ -133,7 +133,8 @@ impl FromRequestParts<Arc<Web>> for Agent {
             Holder::Agent(agent) => Ok(agent),
             Holder::Human(_) => Err(Problem::new(
                 StatusCode::FORBIDDEN,
-                "This token is a reviewer's. An agent that held it could approve its own calls, so give it a token of its own.",
+                "This token is a reviewer's. An agent that held it could approve its own calls, \
+                 so give it a token of its own.",
             )),
         }
     }

@@ -99,7 +99,8 @@ impl Port {
             }
             Err(_) => {
                 tracing::warn!(
-                    "another program has taken {wanted}, so the review pages move to a new port; do not open links with the old one"
+                    "another program has taken {wanted}, so the review pages move to a new port; \
+                     do not open links with the old one"
                 );
                 TcpListener::bind(any_port)?
             }
@@ -145,7 +146,8 @@ impl Port {
                         .inspect_err(|error| tracing::error!("the review pages stopped: {error}"));
                 }
                 Standing::Stranger(ref cause) if !was_stranger => tracing::warn!(
-                    "{cause}, so held calls get no link until it is free; change `listen`, or decide with `countersign approve`"
+                    "{cause}, so held calls get no link until it is free; \
+                     change `listen`, or decide with `countersign approve`"
                 ),
                 Standing::Stranger(_) | Standing::Neighbour(_) => {}
             }

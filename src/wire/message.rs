@@ -118,7 +118,8 @@ fn repair(text: &[u8]) -> Vec<u8> {
 }
 
 impl Fault {
-    /// Finds the id before the first nested value or after the last, so that the sender need not wait forever.
+    /// Finds the id before the first nested value or after the last, so that the sender need not
+    /// wait forever.
     fn salvaged(head: &[u8], tail: &[u8], error: ErrorData) -> Self {
         const ID: &str = r#""id"\s*:\s*(-?\d+|"[^"\\]*")\s*"#;
         static FIRST: LazyLock<Option<Regex>> =

@@ -11,8 +11,17 @@ fn tools() -> Value {
         "memo": { "type": "string", "description": "Shown on the statement." },
     });
     json!([
-        { "name": "balance", "description": "Gives the balance of the sample account.", "inputSchema": { "type": "object" }, "annotations": { "readOnlyHint": true } },
-        { "name": "transfer", "description": "Sends money from the sample account.", "inputSchema": { "type": "object", "properties": transfer, "required": ["to", "amount"] } },
+        {
+            "name": "balance",
+            "description": "Gives the balance of the sample account.",
+            "inputSchema": { "type": "object" },
+            "annotations": { "readOnlyHint": true },
+        },
+        {
+            "name": "transfer",
+            "description": "Sends money from the sample account.",
+            "inputSchema": { "type": "object", "properties": transfer, "required": ["to", "amount"] },
+        },
     ])
 }
 
@@ -35,10 +44,14 @@ pub fn serve() -> Result {
         let request: Value = serde_json::from_str(&line?).unwrap_or_default();
         let (Some(id), params) = (request.get("id"), &request["params"]) else { continue };
         let (key, answer) = match request["method"].as_str().unwrap_or_default() {
-            "initialize" => (
-                "result",
-                json!({ "protocolVersion": params["protocolVersion"], "capabilities": { "tools": {} }, "serverInfo": { "name": "sample bank", "version": "1" } }),
-            ),
+            "initialize" => {
+                let hello = json!({
+                    "protocolVersion": params["protocolVersion"],
+                    "capabilities": { "tools": {} },
+                    "serverInfo": { "name": "sample bank", "version": "1" },
+                });
+                ("result", hello)
+            }
             "ping" => ("result", json!({})),
             "tools/list" => ("result", json!({ "tools": tools() })),
             "tools/call" => ("result", call(&mut balance, &params["name"], &params["arguments"])),

@@ -88,7 +88,11 @@ pub async fn run() -> Result {
 }
 
 async fn story(sources: &Sources, mut agent: Agent) -> Result {
-    let hello = json!({ "protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": { "name": "demo agent", "version": "1" } });
+    let hello = json!({
+        "protocolVersion": "2025-11-25",
+        "capabilities": {},
+        "clientInfo": { "name": "demo agent", "version": "1" },
+    });
     agent.request("initialize", hello).await?;
     agent.send(json!({ "method": "notifications/initialized" })).await?;
     say!("A scripted agent uses a sample bank through Countersign. No money is real.");
@@ -113,7 +117,10 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
     let link = gate.link(Subject::Action(action.id.clone()), Some(&workspace::user(&gate)?.reviewer));
     say!("\n{BOLD}3. You decide.{BOLD:#} Open this link:\n\n   {}\n", link.unwrap_or_default());
     while action.status == Status::AwaitingApproval {
-        action = tokio::select! { now = watch::moved_on(&gate, &action) => now, failed = offer_terminal(&gate, &action) => return failed };
+        action = tokio::select! {
+            now = watch::moved_on(&gate, &action) => now,
+            failed = offer_terminal(&gate, &action) => return failed,
+        };
     }
 
     say!("\n{BOLD}4. The agent collects the outcome.{BOLD:#}");

@@ -81,7 +81,8 @@ pub fn replace(client: &ClientFile, bytes: &[u8]) -> Result<PathBuf> {
     write(file, bytes).map(|()| backup)
 }
 
-/// Undoes every rewrite of `files`, newest first. With none, that is those that `init` finds or changed from here.
+/// Undoes every rewrite of `files`, newest first. With none, that is those that `init` finds or
+/// changed from here.
 pub fn undo(files: &[PathBuf]) -> Result {
     let (mut steps, mut restored) = (journal()?, indexmap::IndexSet::new());
     let changed_here = steps
@@ -101,7 +102,8 @@ pub fn undo(files: &[PathBuf]) -> Result {
                         (with_entries_back(&file, &backup)?, backup.with_added_extension("undone"));
                     write(&copy, &now).and_then(|()| write(&file, &restored))?;
                     say!(
-                        "{} had changed since. In case you changed the gate's own entry, it is kept as it was in {}.",
+                        "{} had changed since. In case you changed the gate's own entry, \
+                         it is kept as it was in {}.",
                         file.display(),
                         copy.display()
                     );

@@ -69,7 +69,8 @@ impl Direct {
         Self { name: name.to_owned(), entry, is_disabled }
     }
 
-    /// Gemini CLI also reads `$NAME`. A `$` in the middle of a word is left, since it may be part of a password.
+    /// Gemini CLI also reads `$NAME`. A `$` in the middle of a word is left, since it may be part
+    /// of a password.
     pub fn brace_references(&mut self) {
         static BARE: LazyLock<Option<Regex>> =
             LazyLock::new(|| Regex::new(r#"([" =])\$([A-Z_][A-Z0-9_]*)(["/ ])"#).ok());

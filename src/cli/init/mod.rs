@@ -115,7 +115,8 @@ fn from_clients(plan: &mut Plan<'_>, named: Vec<PathBuf>) -> Result<Changes> {
     }
     if !has_servers {
         let place = if is_search { "in any client's config" } else { "in that file" };
-        return Err(format!("found no MCP server {place}\n  help: name a config with --from FILE, or one server with `countersign init -- COMMAND…`").into());
+        let help = "name a config with --from FILE, or one server with `countersign init -- COMMAND…`";
+        return Err(format!("found no MCP server {place}\n  help: {help}").into());
     }
     Ok(changes)
 }
@@ -160,7 +161,8 @@ fn from_command(plan: &mut Plan<'_>, options: &Init, named: Vec<PathBuf>) -> Res
             warn("no client config is changed, since none is named with --from");
         }
         say!(
-            "Put this in your IDE's MCP config, in place of any entry for the server itself. If the gate's entry is there already, add `{alias}` to its --only.\n"
+            "Put this in your IDE's MCP config, in place of any entry for the server itself. \
+             If the gate's entry is there already, add `{alias}` to its --only.\n"
         );
         output::json(&json!({ "mcpServers": { "countersign": entry } }))?;
         say!();

@@ -115,7 +115,8 @@ impl<'a> Plan<'a> {
                     self.config.entry_from(&alias, &imported.entry)?;
                     if number > 1 {
                         warn(format!(
-                            "the policy's `{stem}` is defined differently, so this `{}` becomes `{alias}`, with rules of its own",
+                            "the policy's `{stem}` is defined differently, so this `{}` becomes `{alias}`, \
+                             with rules of its own",
                             direct.name
                         ));
                     }
@@ -215,7 +216,12 @@ impl<'a> Plan<'a> {
                         passed_on.push(variable.as_str().into())
                     }
                     Some(other) if other != value && !json::plain(value).starts_with("${") => {
-                        return Err(format!("{}: two servers need the variable {variable} with different values; rename `{moved}`", client.path.display()).into());
+                        let message = format!(
+                            "{}: two servers need the variable {variable} with different values; \
+                             rename `{moved}`",
+                            client.path.display()
+                        );
+                        return Err(message.into());
                     }
                     _ => entry["env"][variable] = value.clone(),
                 }

@@ -129,7 +129,9 @@ pub fn with(text: &str, additions: &[Addition], path: &Path) -> Result<String, D
     let added = insert(text, "action_space", "mcp_servers", &rules)
         .and_then(|text| insert(&text, "x-countersign", "servers", &connections));
     added.ok_or_else(|| {
-        Diagnostic::new(path.display(), "`init` cannot add to this file")
-            .help("it needs `mcp_servers:` under `action_space`, and `servers:` under `x-countersign`, each on a line of its own; or name a new file with --config")
+        Diagnostic::new(path.display(), "`init` cannot add to this file").help(
+            "it needs `mcp_servers:` under `action_space`, and `servers:` under `x-countersign`, \
+             each on a line of its own; or name a new file with --config",
+        )
     })
 }

@@ -14,7 +14,9 @@ fn finds(pattern: &LazyLock<Option<Regex>>, text: &str) -> bool {
 
 fn is_secret_name(name: &str) -> bool {
     static WORDS: LazyLock<Option<Regex>> = LazyLock::new(|| {
-        Regex::new(r"(?i)token|secret|passw|pwd|key|auth|credential|cookie|bearer|header|dsn|(^|[-_])(pass|pat|pin)$").ok()
+        let words = "(?i)token|secret|passw|pwd|key|auth|credential|cookie|bearer|header|dsn\
+                     |(^|[-_])(pass|pat|pin)$";
+        Regex::new(words).ok()
     });
     finds(&WORDS, name)
 }
@@ -38,7 +40,8 @@ fn is_random(run: &str) -> bool {
         && run.contains(|c: char| c.is_ascii_alphabetic())
 }
 
-/// Slack's webhook secrets and some base64 keys start with a slash, so a path must also begin on this machine.
+/// Slack's webhook secrets and some base64 keys start with a slash, so a path must also begin on
+/// this machine.
 fn is_path(text: &str) -> bool {
     let mut parts = std::path::Path::new(text).components();
     let is_rooted =

@@ -22,7 +22,9 @@ const SESSION_SETTINGS: &str =
 /// An arbitrary number under which replicas take turns to migrate.
 const MIGRATION_LOCK: i64 = 0x636f_756e_7465_7273;
 
-const LEASES: &str = "CREATE TABLE IF NOT EXISTS processes (workspace TEXT NOT NULL, id TEXT NOT NULL, lease_until TIMESTAMPTZ NOT NULL, PRIMARY KEY (workspace, id))";
+const LEASES: &str = "CREATE TABLE IF NOT EXISTS processes (\
+    workspace TEXT NOT NULL, id TEXT NOT NULL, lease_until TIMESTAMPTZ NOT NULL, \
+    PRIMARY KEY (workspace, id))";
 
 #[derive(Clone)]
 pub struct Connector {
@@ -125,7 +127,11 @@ impl Connector {
         let exists: bool =
             client.query_one("SELECT to_regclass('schema_version') IS NOT NULL", &[]).await?.try_get(0)?;
         if !exists {
-            client.batch_execute(&format!("CREATE TABLE schema_version (version BIGINT NOT NULL); INSERT INTO schema_version VALUES (0); {LEASES}")).await?;
+            let sql = format!(
+                "CREATE TABLE schema_version (version BIGINT NOT NULL); \
+                 INSERT INTO schema_version VALUES (0); {LEASES}"
+            );
+            client.batch_execute(&sql).await?;
         }
         let pending = pending_migrations(
             client.query_one("SELECT version FROM schema_version", &[]).await?.try_get(0)?,

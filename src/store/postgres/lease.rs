@@ -62,9 +62,12 @@ impl Lease {
         loop {
             tokio::select! {
                 notice = notices.recv() => {
-                    let notice = notice.ok_or_else(|| StoreError::Unavailable("PostgreSQL closed the connection".into()))?;
+                    let closed = || StoreError::Unavailable("PostgreSQL closed the connection".into());
+                    let notice = notice.ok_or_else(closed)?;
                     let notice = serde_json::from_str::<Notice>(notice.payload()).ok();
-                    let from_others = notice.filter(|notice| notice.workspace == self.workspace && notice.process != *self.process.lock());
+                    let from_others = notice.filter(|notice| {
+                        notice.workspace == self.workspace && notice.process != *self.process.lock()
+                    });
                     from_others.map(|notice| self.changes.send(notice.change));
                 }
                 () = tokio::time::sleep_until(renewed + RENEW_EVERY) => {

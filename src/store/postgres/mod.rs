@@ -217,7 +217,8 @@ impl Session for Transaction<'_> {
 
     fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError> {
         // The lock keeps the lease from being removed before this claim commits.
-        let sql = "SELECT id FROM processes WHERE workspace = ?1 AND id = ?2 AND lease_until > clock_timestamp() FOR KEY SHARE";
+        let sql = "SELECT id FROM processes \
+                   WHERE workspace = ?1 AND id = ?2 AND lease_until > clock_timestamp() FOR KEY SHARE";
         Ok(!self.query(sql, params![&self.engine.lease.workspace, process])?.is_empty())
     }
 

@@ -104,7 +104,11 @@ impl Http {
     pub fn incoming(&self) -> BoxStream<'static, Incoming> {
         let next = async |(mut inbound, dead): (Option<mpsc::Receiver<Incoming>>, CancellationToken)| {
             let receiver = inbound.as_mut()?;
-            let incoming = tokio::select! { biased; incoming = receiver.recv() => incoming?, () = dead.cancelled() => return None };
+            let incoming = tokio::select! {
+                biased;
+                incoming = receiver.recv() => incoming?,
+                () = dead.cancelled() => return None,
+            };
             Some((incoming, (inbound, dead)))
         };
         futures::stream::unfold((self.inbound.lock().take(), self.dead.clone()), next).boxed()

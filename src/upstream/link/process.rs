@@ -46,11 +46,17 @@ pub fn command(program: &Program) -> Result<Command, String> {
         program.env.get("PATH").cloned().flatten().map(OsString::from).or_else(|| std::env::var_os("PATH"));
     let path = path.unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
     let name = program.command.display();
-    let found = which::which_in(&program.command, Some(&path), &program.cwd).map_err(|_| match program.command.components().count() {
+    let not_found = |_| match program.command.components().count() {
         2.. => format!("the command {name} does not exist or is not executable"),
-        _ if name.to_string().contains(' ') => format!("the command `{name}` was not found: put the program alone in `command`, and the rest in `args`"),
-        _ => format!("the command `{name}` was not found in PATH ({}): give its full path in `command`", path.display()),
-    })?;
+        _ if name.to_string().contains(' ') => format!(
+            "the command `{name}` was not found: put the program alone in `command`, and the rest in `args`"
+        ),
+        _ => format!(
+            "the command `{name}` was not found in PATH ({}): give its full path in `command`",
+            path.display()
+        ),
+    };
+    let found = which::which_in(&program.command, Some(&path), &program.cwd).map_err(not_found)?;
     if !program.cwd.is_dir() {
         return Err(format!("the working directory {} does not exist", program.cwd.display()));
     }

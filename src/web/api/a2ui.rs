@@ -43,16 +43,37 @@ pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>)
     let mut components: Vec<_> = children.iter().zip(&lines).map(|(id, line)| label(id, line)).collect();
     if is_open {
         children.extend(["reason".into(), "buttons".into()]);
-        components.push(json!({ "id": "reason", "component": "TextField", "label": "Reason", "value": { "@path": "/reason" } }));
+        components.push(json!({
+            "id": "reason",
+            "component": "TextField",
+            "label": "Reason",
+            "value": { "@path": "/reason" },
+        }));
         components.push(json!({ "id": "buttons", "component": "Row", "children": ["reject", "approve"] }));
         for (name, text, status) in [("reject", "Reject", "rejected"), ("approve", "Approve", "approved")] {
-            let context = json!({ "id": action.id, "status": status, "digest": action.digest, "reason": { "@path": "/reason" } });
-            components.push(json!({ "id": name, "component": "Button", "child": format!("{name}_label"), "action": { "event": { "name": name, "context": context } } }));
+            let context = json!({
+                "id": action.id,
+                "status": status,
+                "digest": action.digest,
+                "reason": { "@path": "/reason" },
+            });
+            components.push(json!({
+                "id": name,
+                "component": "Button",
+                "child": format!("{name}_label"),
+                "action": { "event": { "name": name, "context": context } },
+            }));
             components.push(label(&format!("{name}_label"), text));
         }
     }
     components.insert(0, json!({ "id": "root", "component": "Column", "children": children }));
-    Ok(Json(
-        json!({ "version": "1.0", "createSurface": { "surfaceId": action.id, "catalogId": CATALOG, "dataModel": { "reason": "" }, "components": components } }),
-    ))
+    Ok(Json(json!({
+        "version": "1.0",
+        "createSurface": {
+            "surfaceId": action.id,
+            "catalogId": CATALOG,
+            "dataModel": { "reason": "" },
+            "components": components,
+        },
+    })))
 }

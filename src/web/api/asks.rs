@@ -77,7 +77,8 @@ impl Ask {
             }
             _ => {
                 return Err(Problem::invalid(format!(
-                    "A remote agent needs a `skill_id` of at most {LONGEST_SKILL} bytes, and nothing else takes one."
+                    "A remote agent needs a `skill_id` of at most {LONGEST_SKILL} bytes, \
+                     and nothing else takes one."
                 )));
             }
         };

@@ -76,7 +76,9 @@ impl Api {
         for Operation { method, path, summary, schemas } in self.operations {
             let [query, body, response] = schemas(&mut generator);
             let in_path = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
-            let in_path = in_path.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }));
+            let in_path = in_path.map(|name| {
+                json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } })
+            });
             let in_query = query
                 .iter()
                 .filter_map(|query| query["properties"].as_object())
@@ -90,7 +92,12 @@ impl Api {
                 "parameters": in_path.chain(in_query).collect::<Vec<_>>(),
                 "responses": {
                     "200": { "description": "Done", "content": { "application/json": { "schema": response } } },
-                    "default": { "description": "401 without a token, 403 with the wrong one, 404, 409 if already decided or stale, 422 for bad input, 429 over a limit, 503 if the store is down", "content": problem },
+                    "default": {
+                        "description": "401 without a token, 403 with the wrong one, 404, \
+                                        409 if already decided or stale, 422 for bad input, \
+                                        429 over a limit, 503 if the store is down",
+                        "content": problem,
+                    },
                 },
             });
             if let Some(schema) = body {
@@ -105,7 +112,10 @@ impl Api {
             "servers": [{ "url": "/api/v1" }],
             "security": [{ "bearer": [] }],
             "paths": paths,
-            "components": { "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } }, "schemas": generator.take_definitions(true) },
+            "components": {
+                "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } },
+                "schemas": generator.take_definitions(true),
+            },
         })
     }
 }

@@ -53,9 +53,12 @@ fn provider(web: &Web) -> Result<&Provider, Problem> {
 
 async fn resource_metadata(State(web): State<Arc<Web>>) -> Result<Json<Value>, Problem> {
     let issuer = provider(&web)?.known(super::KEYS_TTL).await?.metadata.issuer.clone();
-    Ok(Json(
-        json!({ "resource": format!("{}/mcp", web.base_url()), "resource_name": web.gate.config.name, "authorization_servers": [issuer], "bearer_methods_supported": ["header"] }),
-    ))
+    Ok(Json(json!({
+        "resource": format!("{}/mcp", web.base_url()),
+        "resource_name": web.gate.config.name,
+        "authorization_servers": [issuer],
+        "bearer_methods_supported": ["header"],
+    })))
 }
 
 async fn begin(visit: Visit) -> Page {

@@ -48,10 +48,15 @@ impl<'a> ActionPage<'a> {
         let content = html! {
             @if let Some(refusal) = &self.refusal { p.notice.bad role="alert" { (marked(&refusal.detail)) } }
             // The script never swaps what is being decided on. It shows this instead.
-            p.notice.wait #changed role="alert" hidden data-shown=(Shown::tag(action)) { "This action has changed since you opened it. " a href=(self.here("")) { "Read the new version" } }
+            p.notice.wait #changed role="alert" hidden data-shown=(Shown::tag(action)) {
+                "This action has changed since you opened it. "
+                a href=(self.here("")) { "Read the new version" }
+            }
             p.topline #topline data-live {
                 (badge(action.status))
-                @for label in action.requirement.risk.labels() { span.badge.calm { (marked(&label.replace('_', " "))) } }
+                @for label in action.requirement.risk.labels() {
+                    span.badge.calm { (marked(&label.replace('_', " "))) }
+                }
                 @if action.status.is_unsent() { span.quiet { (time_left(now, action.expires_at)) } }
             }
             h1.question { (marked(&action.message)) }
@@ -66,15 +71,14 @@ impl<'a> ActionPage<'a> {
             (self.extras())
             div #decision data-live { (self.decision()) }
             section #timeline data-live { (self.timeline()) }
-            p.quiet.fine { (action.id) " · revision " (action.revision) " · digest " code title=(action.digest) { (action.digest.short()) } }
+            p.quiet.fine {
+                (action.id) " · revision " (action.revision) " · digest "
+                code title=(action.digest) { (action.digest.short()) }
+            }
         };
+        let latest_event = self.detail.events.last().map(|event| event.seq);
         let frame = Frame {
-            version: self
-                .detail
-                .events
-                .last()
-                .map(|event| event.seq)
-                .filter(|_| !action.status.is_final() && !self.is_revealed),
+            version: latest_event.filter(|_| !action.status.is_final() && !self.is_revealed),
             is_unsettled: matches!(action.status, Status::Approved | Status::Executing) && !self.is_revealed,
             status: self.refusal.as_ref().map(Problem::status),
         };
@@ -91,14 +95,18 @@ impl<'a> ActionPage<'a> {
         };
         let is_plain_wait =
             action.status == Status::AwaitingApproval && action.still_needed() == ["any one reviewer"];
+        let outcome =
+            if self.is_revealed { self.detail.outcome.clone() } else { self.detail.shown_outcome() };
         html! {
             @if !is_plain_wait {
                 p class={ "notice " (tone) } {
-                    @if action.status == Status::AwaitingApproval { @for vote in &action.votes { (marked(&vote.reviewer.name)) " has approved. " } }
+                    @if action.status == Status::AwaitingApproval {
+                        @for vote in &action.votes { (marked(&vote.reviewer.name)) " has approved. " }
+                    }
                     (marked(&action.standing()))
                 }
             }
-            @if let Some(outcome) = if self.is_revealed { self.detail.outcome.clone() } else { self.detail.shown_outcome() } {
+            @if let Some(outcome) = outcome {
                 section { h2 { "Outcome" } (outcome_view(outcome)) }
             }
         }
@@ -106,20 +114,25 @@ impl<'a> ActionPage<'a> {
 
     fn facts(&self) -> Markup {
         let (action, gate) = (&self.detail.action, &self.visit.web.gate);
-        let run = self
-            .visit
-            .device
-            .as_ref()
-            .and_then(|_| gate.link_token(Subject::Run(action.origin.run.clone()), None, false));
+        let device = self.visit.device.as_ref();
+        let run = device.and_then(|_| gate.link_token(Subject::Run(action.origin.run.clone()), None, false));
         html! {
             dl.facts {
                 dt { "Asked by" }
-                dd { (marked(&action.origin.agent.describe())) @if let Some(token) = run { " · " a href=(self.visit.to(&format!("r/{token}"))) { "this run" } } }
+                dd {
+                    (marked(&action.origin.agent.describe()))
+                    @if let Some(token) = run {
+                        " · "
+                        a href=(self.visit.to(&format!("r/{token}"))) { "this run" }
+                    }
+                }
                 dt { "Tool" }
                 dd { code { (marked(&action.call.tool_id())) } }
                 @if !action.requirement.needs.is_empty() {
                     dt { "Held by" }
-                    @for need in &action.requirement.needs { dd { "rule " code { (marked(&need.rule)) } ": " (marked(&need.why)) } }
+                    @for need in &action.requirement.needs {
+                        dd { "rule " code { (marked(&need.rule)) } ": " (marked(&need.why)) }
+                    }
                 }
                 @if let Some(id) = &action.result_id { dt { "Result id" } dd { code { (marked(id)) } } }
             }
@@ -140,7 +153,9 @@ impl<'a> ActionPage<'a> {
                 section.card.wait {
                     h2 { "Edited by " (marked(action.edited_by.as_deref().unwrap_or_default())) }
                     (diff::fields(&self.shown(original), &self.shown(&action.call.arguments)))
-                    @if action.mask.hides_any(original) && !self.is_revealed { p.quiet { "A change to a masked value shows only when it is revealed." } }
+                    @if action.mask.hides_any(original) && !self.is_revealed {
+                        p.quiet { "A change to a masked value shows only when it is revealed." }
+                    }
                 }
             }
         }
@@ -148,9 +163,13 @@ impl<'a> ActionPage<'a> {
 
     fn reveal_button(&self) -> Markup {
         let action = &self.detail.action;
+        let has_masked = action.mask.hides_any(&action.call.arguments) && !self.is_revealed;
         html! {
-            @if action.mask.hides_any(&action.call.arguments) && !self.is_revealed && self.visit.device.is_some() {
-                form method="post" action=(self.here("/reveal")) { (self.visit.csrf_field()) button.small { "Reveal masked values" } }
+            @if has_masked && self.visit.device.is_some() {
+                form method="post" action=(self.here("/reveal")) {
+                    (self.visit.csrf_field())
+                    button.small { "Reveal masked values" }
+                }
             }
         }
     }
@@ -164,9 +183,15 @@ impl<'a> ActionPage<'a> {
                 || value.as_object().is_some_and(|meta| meta.keys().any(|key| key != "progressToken"))
         });
         html! {
-            @if let Some(input) = &action.call.parent_input { section { h2 { "The delegating agent's input" } (values::arguments(input)) } }
-            @if !context.is_empty() { details { summary { "Also sent with the call" } (values::arguments(&context)) } }
-            @if let Some(description) = action.definition["description"].as_str() { details { summary { "What the server says this tool does" } p.text { (marked(description)) } } }
+            @if let Some(input) = &action.call.parent_input {
+                section { h2 { "The delegating agent's input" } (values::arguments(input)) }
+            }
+            @if !context.is_empty() {
+                details { summary { "Also sent with the call" } (values::arguments(&context)) }
+            }
+            @if let Some(description) = action.definition["description"].as_str() {
+                details { summary { "What the server says this tool does" } p.text { (marked(description)) } }
+            }
         }
     }
 
@@ -175,9 +200,13 @@ impl<'a> ActionPage<'a> {
         html! {
             @match (&self.opened.human, action.status) {
                 (None, Status::AwaitingApproval) => (self.visit.how_to_sign_in()),
-                (Some(human), Status::AwaitingApproval) => @if let Some(objection) = action.objection(&human.reviewer) {
-                    p.notice.calm { "You cannot decide this: " (marked(&objection)) "." }
-                } @else { (self.form(human)) },
+                (Some(human), Status::AwaitingApproval) => {
+                    @if let Some(objection) = action.objection(&human.reviewer) {
+                        p.notice.calm { "You cannot decide this: " (marked(&objection)) "." }
+                    } @else {
+                        (self.form(human))
+                    }
+                },
                 (Some(_), Status::Approved) => form method="post" action=(self.here("")) {
                     (self.visit.csrf_field())
                     button.small name="decision" value="cancel" { "Cancel before it starts" }
@@ -195,8 +224,12 @@ impl<'a> ActionPage<'a> {
             form.decide method="post" action=(self.here("")) {
                 (version_fields(self.visit, action))
                 label for="reason" { "Reason " small { "optional; the agent is told it" } }
-                textarea #reason name="reason" rows="1" maxlength="2000" { (self.reason.as_deref().unwrap_or_default()) }
-                @if can_approve && action.requirement.is_grantable() { (self.grant_choices(is_signed_in && human.reviewer.is_admin())) }
+                textarea #reason name="reason" rows="1" maxlength="2000" {
+                    (self.reason.as_deref().unwrap_or_default())
+                }
+                @if can_approve && action.requirement.is_grantable() {
+                    (self.grant_choices(is_signed_in && human.reviewer.is_admin()))
+                }
                 @if !can_approve { p.quiet { "You have approved. You can still reject." } }
                 div.buttons {
                     button.danger name="decision" value="reject" { "Reject" }
@@ -205,7 +238,11 @@ impl<'a> ActionPage<'a> {
                 p.quiet {
                     "Deciding as " strong { (marked(&human.reviewer.name)) } ". "
                     a href=(self.here("/edit")) { "Edit the arguments" }
-                    @if let Some(code) = gate.code(action, &human.reviewer).filter(|_| is_signed_in) { br; "Or approve in the chat with the code " code { (code.expose()) } }
+                    @if let Some(code) = gate.code(action, &human.reviewer).filter(|_| is_signed_in) {
+                        br;
+                        "Or approve in the chat with the code "
+                        code { (code.expose()) }
+                    }
                 }
             }
         }
@@ -219,10 +256,24 @@ impl<'a> ActionPage<'a> {
                 summary { "Also allow later calls" }
                 fieldset {
                     legend { "With any arguments, and without asking:" }
-                    label.choice { input type="radio" name="grant" value="" checked; span { "Nothing more: this call only" } }
-                    label.choice { input type="radio" name="grant" value="run"; span { (agent) " may call " code { (tool) } " for the rest of this run" } }
-                    label.choice { input type="radio" name="grant" value="1h"; span { (agent) " may call " code { (tool) } " for one hour" } }
-                    @if offers_always { label.choice { input type="radio" name="grant" value="always"; span { "Every agent may call " code { (tool) } " until revoked" } } }
+                    label.choice {
+                        input type="radio" name="grant" value="" checked;
+                        span { "Nothing more: this call only" }
+                    }
+                    label.choice {
+                        input type="radio" name="grant" value="run";
+                        span { (agent) " may call " code { (tool) } " for the rest of this run" }
+                    }
+                    label.choice {
+                        input type="radio" name="grant" value="1h";
+                        span { (agent) " may call " code { (tool) } " for one hour" }
+                    }
+                    @if offers_always {
+                        label.choice {
+                            input type="radio" name="grant" value="always";
+                            span { "Every agent may call " code { (tool) } " until revoked" }
+                        }
+                    }
                 }
             }
         }
@@ -231,7 +282,11 @@ impl<'a> ActionPage<'a> {
     fn timeline(&self) -> Markup {
         html! {
             h2 { "Timeline" }
-            ol.timeline { @for event in &self.detail.events { li { (moment(event.at)) " " span { (marked(&event.describe())) } } } }
+            ol.timeline {
+                @for event in &self.detail.events {
+                    li { (moment(event.at)) " " span { (marked(&event.describe())) } }
+                }
+            }
         }
     }
 }
@@ -248,13 +303,21 @@ fn outcome_view(outcome: Outcome) -> Markup {
             let block = |block: &Value| match (block["text"].as_str(), block["data"].as_str()) {
                 (Some(text), _) => html! { pre.block { "\n" (marked(text)) } },
                 (None, Some(data)) => {
-                    html! { p.quiet { (marked(&json::plain(&block["mimeType"]))) ", " (data.len() / 4 * 3) " bytes" } }
+                    html! {
+                        p.quiet {
+                            (marked(&json::plain(&block["mimeType"]))) ", " (data.len() / 4 * 3) " bytes"
+                        }
+                    }
                 }
                 (None, None) => values::value(block),
             };
             html! {
                 @for item in &content { (block(item)) }
-                @if content.is_empty() { (values::arguments(&fields)) } @else if !fields.is_empty() { details { summary { "Structured result" } (values::arguments(&fields)) } }
+                @if content.is_empty() {
+                    (values::arguments(&fields))
+                } @else if !fields.is_empty() {
+                    details { summary { "Structured result" } (values::arguments(&fields)) }
+                }
             }
         }
         Outcome::Error(error) => values::value(&error),

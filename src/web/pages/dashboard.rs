@@ -45,14 +45,23 @@ fn chart(days: &[(Timestamp, Figures)]) -> Markup {
         )
     });
     html! {
-        svg.chart viewBox={ "0 0 " (days.len() * SLOT) " 148" } role="img" aria-label={ "Decisions per day. " (in_words.collect::<Vec<_>>().join(". ")) } {
+        svg.chart viewBox={ "0 0 " (days.len() * SLOT) " 148" } role="img"
+            aria-label={ "Decisions per day. " (in_words.collect::<Vec<_>>().join(". ")) }
+        {
             @for (index, (start, day)) in days.iter().enumerate() {
                 @let (left, parts) = (index * SLOT, parts(day));
-                @for (position, (class, name, count)) in parts.iter().enumerate().filter(|(_, part)| part.2 > 0) {
+                @let filled = parts.iter().enumerate().filter(|(_, part)| part.2 > 0);
+                @for (position, (class, name, count)) in filled {
                     @let stacked: u64 = parts[..=position].iter().map(|part| part.2).sum();
-                    rect class=(class) x=(left + 3) width=(SLOT - 6) y=(FLOOR - stacked as f64 * scale) height=(*count as f64 * scale) { title { (count) " " (name) } }
+                    rect class=(class) x=(left + 3) width=(SLOT - 6)
+                        y=(FLOOR - stacked as f64 * scale) height=(*count as f64 * scale)
+                    {
+                        title { (count) " " (name) }
+                    }
                 }
-                @if total(day) > 0 { text x=(left + SLOT / 2) y=(FLOOR - total(day) as f64 * scale - 4.0) { (total(day)) } }
+                @if total(day) > 0 {
+                    text x=(left + SLOT / 2) y=(FLOOR - total(day) as f64 * scale - 4.0) { (total(day)) }
+                }
                 text x=(left + SLOT / 2) y="144" { (start.strftime("%-d").to_string()) }
             }
             line x1="0" x2=(days.len() * SLOT) y1=(FLOOR) y2=(FLOOR) {}
@@ -61,37 +70,55 @@ fn chart(days: &[(Timestamp, Figures)]) -> Markup {
     }
 }
 
-pub async fn show(visit: Visit) -> Page {
-    visit.answer(async |visit| {
-        visit.reviewer()?;
-        let overview = visit.web.gate.overview().await?;
-        let mut tools: Vec<_> = overview.by_tool.iter().collect();
-        tools.sort_by_key(|(_, figures)| std::cmp::Reverse(figures.requested));
-        let today = overview.by_day.last().map_or(0, |(_, today)| today.requested);
-        let tiles = [("Waiting", overview.totals.waiting.to_string()), ("Held today", today.to_string()), ("Approved", percent(overview.totals.approval_rate())), ("Time to decide", response_time(&overview.totals))];
-        let content = html! {
-            h1 { "Dashboard" }
-            dl.tiles { @for (name, value) in tiles { div { dt { (name) } dd { (value) } } } }
-            section { h2 { "Decisions per day " small { "last " (overview.by_day.len()) " days, UTC" } } (chart(&overview.by_day)) }
-            section {
-                h2 { "Tools" }
-                @if tools.is_empty() { p.empty { "No calls yet." } }
-                ul.rows {
-                    @for (tool_id, figures) in tools {
-                        li.row { div {
-                            a.question href={ (visit.to("history")) "?tool=" (url::form_urlencoded::byte_serialize(tool_id.as_bytes()).collect::<String>()) } { code { (marked(tool_id)) } }
-                            dl.figures {
-                                @for (name, count) in [("passed", figures.passed), ("held", figures.requested), ("approved", figures.approved), ("by grant", figures.granted), ("rejected", figures.rejected), ("expired", figures.expired)] {
-                                    div { dt { (name) } dd { (count) } }
-                                }
-                                div { dt { "to decide" } dd { (response_time(figures)) } }
-                            }
-                        } }
-                    }
-                }
+fn tool_row(visit: &Visit, tool_id: &str, figures: &Figures) -> Markup {
+    let encoded: String = url::form_urlencoded::byte_serialize(tool_id.as_bytes()).collect();
+    let counts = [
+        ("passed", figures.passed),
+        ("held", figures.requested),
+        ("approved", figures.approved),
+        ("by grant", figures.granted),
+        ("rejected", figures.rejected),
+        ("expired", figures.expired),
+    ];
+    html! {
+        li.row { div {
+            a.question href={ (visit.to("history")) "?tool=" (encoded) } { code { (marked(tool_id)) } }
+            dl.figures {
+                @for (name, count) in counts { div { dt { (name) } dd { (count) } } }
+                div { dt { "to decide" } dd { (response_time(figures)) } }
             }
-        };
-        Ok(visit.page("Dashboard", Frame::default(), content))
-    })
-    .await
+        } }
+    }
+}
+
+pub async fn show(visit: Visit) -> Page {
+    visit
+        .answer(async |visit| {
+            visit.reviewer()?;
+            let overview = visit.web.gate.overview().await?;
+            let mut tools: Vec<_> = overview.by_tool.iter().collect();
+            tools.sort_by_key(|(_, figures)| std::cmp::Reverse(figures.requested));
+            let today = overview.by_day.last().map_or(0, |(_, today)| today.requested);
+            let tiles = [
+                ("Waiting", overview.totals.waiting.to_string()),
+                ("Held today", today.to_string()),
+                ("Approved", percent(overview.totals.approval_rate())),
+                ("Time to decide", response_time(&overview.totals)),
+            ];
+            let content = html! {
+                h1 { "Dashboard" }
+                dl.tiles { @for (name, value) in tiles { div { dt { (name) } dd { (value) } } } }
+                section {
+                    h2 { "Decisions per day " small { "last " (overview.by_day.len()) " days, UTC" } }
+                    (chart(&overview.by_day))
+                }
+                section {
+                    h2 { "Tools" }
+                    @if tools.is_empty() { p.empty { "No calls yet." } }
+                    ul.rows { @for (tool_id, figures) in tools { (tool_row(visit, tool_id, figures)) } }
+                }
+            };
+            Ok(visit.page("Dashboard", Frame::default(), content))
+        })
+        .await
 }

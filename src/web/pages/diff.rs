@@ -47,9 +47,19 @@ pub fn fields(old: &Object, new: &Object) -> Markup {
                 @let (old, new) = (old.get(name), new.get(name));
                 // Quotes show only where the type changes, as from 5 to "5".
                 @let are_texts = old.into_iter().chain(new).all(Value::is_string);
-                @let show = |value: Option<&Value>| value.map(|value| if are_texts { json::plain(value) } else { json::pretty(value) }).unwrap_or_default();
+                @let write = |value: &Value| if are_texts { json::plain(value) } else { json::pretty(value) };
+                @let show = |value: Option<&Value>| value.map(write).unwrap_or_default();
                 div {
-                    dt { (marked(name)) @if old.is_none() { " " small { "added" } } @else if new.is_none() { " " small { "removed" } } }
+                    dt {
+                        (marked(name))
+                        @if old.is_none() {
+                            " "
+                            small { "added" }
+                        } @else if new.is_none() {
+                            " "
+                            small { "removed" }
+                        }
+                    }
                     dd { (lines(&show(old), &show(new))) }
                 }
             }

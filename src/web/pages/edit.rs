@@ -108,7 +108,11 @@ fn render(visit: &Visit, opened: &Opened, action: &Action, refused: Option<Refus
             form method="post" action=(here) {
                 (version_fields(visit, action))
                 label for="json" { "All arguments" }
-                textarea #json name="json" rows="12" spellcheck="false" autocapitalize="off" aria-invalid=[typed_json.map(|_| "true")] { (typed_json.map_or_else(|| json::pretty(&arguments), str::to_owned)) }
+                textarea #json name="json" rows="12" spellcheck="false" autocapitalize="off"
+                    aria-invalid=[typed_json.map(|_| "true")]
+                {
+                    (typed_json.map_or_else(|| json::pretty(&arguments), str::to_owned))
+                }
                 (buttons)
             }
         }

@@ -91,26 +91,45 @@ impl Field<'_> {
             .filter(|kind| matches!(*kind, "number" | "integer"))
             .unwrap_or("JSON");
         html! {
-                   div.field {
-                       label for=(key) { (marked(self.name)) @if self.widget() == Widget::Json { " " small { (kind) } } @if !self.is_required { " " small { "optional" } } }
-                       @if let Widget::Choice(options) = self.widget() {
-                           select id=(key) name=(key) aria-invalid=[invalid] aria-describedby=(notes) {
-                               @if !self.is_required || self.current.is_none() { option value="" { "(left out)" } }
-                               @for option in options { @let written = option.to_string();
-        option value=(written) selected[written == text] { (crate::action::text::one_line(&json::plain(&option))) } }
-                           }
-                       } @else {
-                           textarea id=(key) name=(key) rows=((text.lines().count() + text.len() / 60).clamp(1, 16)) spellcheck="false" autocapitalize="off" aria-invalid=[invalid] aria-describedby=(notes) { "\n" (text) }
-                       }
-                       div id=(notes) {
-                           @if let Some(fault) = fault { p.fault { (marked(fault)) } }
-                           @if let Some(description) = self.schema["description"].as_str() { p.quiet { (marked(description)) } }
-                       }
-                       @if self.widget() == Widget::Text && self.current.is_some() && !self.is_required {
-                           label.choice { input type="checkbox" name=(omit) checked[typed.is_some_and(|form| form.get(&omit).is_some())]; span { "Leave this argument out" } }
-                       }
-                   }
-               }
+            div.field {
+                label for=(key) {
+                    (marked(self.name))
+                    @if self.widget() == Widget::Json { " " small { (kind) } }
+                    @if !self.is_required { " " small { "optional" } }
+                }
+                @if let Widget::Choice(options) = self.widget() {
+                    select id=(key) name=(key) aria-invalid=[invalid] aria-describedby=(notes) {
+                        @if !self.is_required || self.current.is_none() { option value="" { "(left out)" } }
+                        @for option in options {
+                            @let written = option.to_string();
+                            option value=(written) selected[written == text] {
+                                (crate::action::text::one_line(&json::plain(&option)))
+                            }
+                        }
+                    }
+                } @else {
+                    @let rows = (text.lines().count() + text.len() / 60).clamp(1, 16);
+                    textarea id=(key) name=(key) rows=(rows) spellcheck="false" autocapitalize="off"
+                        aria-invalid=[invalid] aria-describedby=(notes)
+                    {
+                        "\n" (text)
+                    }
+                }
+                div id=(notes) {
+                    @if let Some(fault) = fault { p.fault { (marked(fault)) } }
+                    @if let Some(description) = self.schema["description"].as_str() {
+                        p.quiet { (marked(description)) }
+                    }
+                }
+                @if self.widget() == Widget::Text && self.current.is_some() && !self.is_required {
+                    @let is_omitted = typed.is_some_and(|form| form.get(&omit).is_some());
+                    label.choice {
+                        input type="checkbox" name=(omit) checked[is_omitted];
+                        span { "Leave this argument out" }
+                    }
+                }
+            }
+        }
     }
 
     /// The argument's new value; `None` leaves it out. What was not touched stays exactly as it was.

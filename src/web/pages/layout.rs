@@ -48,7 +48,9 @@ impl Visit {
                         @if self.device.is_some() {
                             nav aria-label="Sections" {
                                 @for (path, name) in SECTIONS {
-                                    a href=(self.to(path)) aria-current=[(self.path == path).then_some("page")] { (name) }
+                                    a href=(self.to(path)) aria-current=[(self.path == path).then_some("page")] {
+                                        (name)
+                                    }
                                 }
                             }
                         }
@@ -86,7 +88,11 @@ impl Visit {
                     p { a.button.primary href={ (self.to("sign-in")) "?next=" (self.path) } { "Sign in" } }
                 } @else {
                     h2 { "Pair this browser to decide" }
-                    p { "The agent has this link too, so the link alone decides nothing. Run this once in a terminal of your own, and open the link that it prints in this browser:" }
+                    p {
+                        "The agent has this link too, so the link alone decides nothing. \
+                         Run this once in a terminal of your own, and open the link that it prints \
+                         in this browser:"
+                    }
                     pre.command { (self.web.gate.config.sources.command("pair")) }
                 }
             }

@@ -18,10 +18,8 @@ const PAGE_SIZE: u64 = 25;
 const ROW_LIMIT: usize = 400;
 
 fn address(visit: &Visit, id: &ActionId, reviewer: Option<&Reviewer>) -> String {
-    visit.to(&format!(
-        "r/{}",
-        visit.web.gate.link_token(Subject::Action(id.clone()), reviewer, false).unwrap_or_default()
-    ))
+    let token = visit.web.gate.link_token(Subject::Action(id.clone()), reviewer, false);
+    visit.to(&format!("r/{}", token.unwrap_or_default()))
 }
 
 /// Whether a row shows everything that a decision rests on.
@@ -35,22 +33,36 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectabl
     let is_waiting = action.status == Status::AwaitingApproval;
     html! {
         li.row {
-            @if is_selectable { input type="checkbox" name="item" value=(Shown::tag(action)) aria-label={ "Select: " (text::one_line(&text::cut(&action.message, 80))) }; }
+            @if is_selectable {
+                input type="checkbox" name="item" value=(Shown::tag(action))
+                    aria-label={ "Select: " (text::one_line(&text::cut(&action.message, 80))) };
+            }
             div {
-                a.question href=(address(visit, &action.id, personal)) { (marked(&text::cut(&action.message, 200))) }
+                a.question href=(address(visit, &action.id, personal)) {
+                    (marked(&text::cut(&action.message, 200)))
+                }
                 @if is_waiting {
                     pre.brief { (text::cut(&action.argument_lines().join("\n"), ROW_LIMIT)) }
-                    @if action.former_definition.is_some() { p.fault { "This tool has changed. Open it to see how." } }
-                    @else if is_selectable && !fits_a_row(action) { p.fault { "Not all of it shows here. Open it to approve it." } }
+                    @if action.former_definition.is_some() {
+                        p.fault { "This tool has changed. Open it to see how." }
+                    } @else if is_selectable && !fits_a_row(action) {
+                        p.fault { "Not all of it shows here. Open it to approve it." }
+                    }
                     @if action.still_needed() != ["any one reviewer"] { p.quiet { (marked(&action.standing())) } }
                 }
                 p.topline.quiet {
                     @if visit.path != "inbox" { (badge(action.status)) }
-                    @for label in action.requirement.risk.labels().iter().filter(|_| is_waiting) { span.badge.calm { (marked(&label.replace('_', " "))) } }
+                    @for label in action.requirement.risk.labels().iter().filter(|_| is_waiting) {
+                        span.badge.calm { (marked(&label.replace('_', " "))) }
+                    }
                     @if action.edited_by.is_some() { span.badge.wait { "edited" } }
                     code { (marked(&action.call.tool_id())) }
                     span { (marked(&action.origin.agent.describe())) }
-                    @if is_waiting { (time_left(visit.web.gate.now(), action.expires_at)) } @else { (moment(action.created_at)) }
+                    @if is_waiting {
+                        (time_left(visit.web.gate.now(), action.expires_at))
+                    } @else {
+                        (moment(action.created_at))
+                    }
                 }
             }
         }
@@ -66,14 +78,8 @@ async fn fetch(visit: &Visit, filter: Filter, oldest_first: bool) -> Result<(Lis
     let version = visit.await_news(|_| true, || gate.version()).await?;
     let given = |name| visit.query.get(name).map(|text| text.trim().to_owned());
     let filter = Filter { tool: given("tool"), requester: given("requester"), ..filter };
-    Ok((
-        gate.list(
-            filter,
-            store::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first },
-        )
-        .await?,
-        version,
-    ))
+    let page = store::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first };
+    Ok((gate.list(filter, page).await?, version))
 }
 
 fn pager(visit: &Visit, total: u64) -> Markup {
@@ -112,7 +118,11 @@ fn filters(visit: &Visit, with_status: bool) -> Markup {
                 @if with_status {
                     label { "Status" select name="status" {
                         option value="" { "any" }
-                        @for status in Status::ALL { option value=(status) selected[value("status") == Some(status.as_str())] { (status.as_str().replace('_', " ")) } }
+                        @for status in Status::ALL {
+                            option value=(status) selected[value("status") == Some(status.as_str())] {
+                                (status.as_str().replace('_', " "))
+                            }
+                        }
                     } }
                 }
                 button.small { "Apply" }
@@ -122,69 +132,92 @@ fn filters(visit: &Visit, with_status: bool) -> Markup {
 }
 
 pub async fn inbox(visit: Visit) -> Page {
-    visit.answer(async |visit| {
-        let reviewer = &visit.reviewer()?.reviewer;
-        let (listing, version) = fetch(visit, Filter::status(Status::AwaitingApproval), true).await?;
-        let content = html! {
-            h1 #heading data-live aria-live="polite" { "Inbox " small { (listing.total) " waiting" } }
-            (filters(visit, false))
-            form.bulk method="post" action=(visit.to("inbox")) {
-                (visit.csrf_field())
-                div #rows data-live {
-                    @if listing.actions.is_empty() { p.empty { "Nothing is waiting. A held call appears here as it arrives." } }
-                    ul.rows { @for action in &listing.actions { (row(visit, action, None, action.awaits(reviewer))) } }
-                    (pager(visit, listing.total))
-                }
-                div.bulk-actions {
-                    label for="reason" { "Reason " small { "optional; the agent is told it" } }
-                    textarea #reason name="reason" rows="1" maxlength="2000" {}
-                    div.buttons {
-                        button.danger name="decision" value="reject" { "Reject selected" }
-                        button.primary name="decision" value="approve" { "Approve selected" }
+    visit
+        .answer(async |visit| {
+            let reviewer = &visit.reviewer()?.reviewer;
+            let (listing, version) = fetch(visit, Filter::status(Status::AwaitingApproval), true).await?;
+            let content = html! {
+                h1 #heading data-live aria-live="polite" { "Inbox " small { (listing.total) " waiting" } }
+                (filters(visit, false))
+                form.bulk method="post" action=(visit.to("inbox")) {
+                    (visit.csrf_field())
+                    div #rows data-live {
+                        @if listing.actions.is_empty() {
+                            p.empty { "Nothing is waiting. A held call appears here as it arrives." }
+                        }
+                        ul.rows {
+                            @for action in &listing.actions {
+                                (row(visit, action, None, action.awaits(reviewer)))
+                            }
+                        }
+                        (pager(visit, listing.total))
+                    }
+                    div.bulk-actions {
+                        label for="reason" { "Reason " small { "optional; the agent is told it" } }
+                        textarea #reason name="reason" rows="1" maxlength="2000" {}
+                        div.buttons {
+                            button.danger name="decision" value="reject" { "Reject selected" }
+                            button.primary name="decision" value="approve" { "Approve selected" }
+                        }
                     }
                 }
-            }
-        };
-        let title = if listing.total > 0 { format!("({}) Inbox", listing.total) } else { "Inbox".into() };
-        Ok(visit.page(&title, Frame { version: Some(version), ..Frame::default() }, content))
-    })
-    .await
+            };
+            let title = if listing.total > 0 { format!("({}) Inbox", listing.total) } else { "Inbox".into() };
+            Ok(visit.page(&title, Frame { version: Some(version), ..Frame::default() }, content))
+        })
+        .await
 }
 
 /// Each checkbox names the version that its row showed.
 pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
-    visit.answer(async |visit| {
-        let (by, form, gate) = (visit.reviewer()?, visit.form(&body)?, &visit.web.gate);
-        let is_approval = match form.get("decision") {
-            Some(decision @ ("approve" | "reject")) => decision == "approve",
-            _ => return Err(Problem::invalid("`decision` must be approve or reject.")),
-        };
-        let mut outcomes = Vec::new();
-        for (id, shown) in form.all("item").filter_map(Shown::from_tag).collect::<Vec<_>>() {
-            let action = gate.detail(&id).await?.action;
-            let decision = Decision { by: by.clone(), choice: if is_approval { Choice::APPROVE } else { Choice::Reject }, reason: form.get("reason").map(str::to_owned), shown };
-            outcomes.push(if is_approval && !fits_a_row(&action) {
-                (action, Err("Not approved: the inbox does not show all of it. Open it.".into()))
-            } else {
-                (action, gate.decide(&id, decision).await.map(|decided| decided.standing()).map_err(|error| error.to_string()))
-            });
-        }
-        let done = outcomes.iter().filter(|(_, outcome)| outcome.is_ok()).count();
-        let content = html! {
-            h1 { @if outcomes.is_empty() { "Nothing was selected" } @else { (done) " of " (outcomes.len()) @if is_approval { " approved" } @else { " rejected" } } }
-            ul.rows {
-                @for (action, outcome) in &outcomes {
-                    li.row { div {
-                        a.question href=(address(visit, &action.id, None)) { (marked(&text::cut(&action.message, 200))) }
-                        @match outcome { Ok(standing) => p.quiet { (marked(standing)) }, Err(refusal) => p.fault { (marked(refusal)) } }
-                    } }
-                }
+    visit
+        .answer(async |visit| {
+            let (by, form, gate) = (visit.reviewer()?, visit.form(&body)?, &visit.web.gate);
+            let is_approval = match form.get("decision") {
+                Some(decision @ ("approve" | "reject")) => decision == "approve",
+                _ => return Err(Problem::invalid("`decision` must be approve or reject.")),
+            };
+            let mut outcomes = Vec::new();
+            for (id, shown) in form.all("item").filter_map(Shown::from_tag).collect::<Vec<_>>() {
+                let action = gate.detail(&id).await?.action;
+                let choice = if is_approval { Choice::APPROVE } else { Choice::Reject };
+                let reason = form.get("reason").map(str::to_owned);
+                let decision = Decision { by: by.clone(), choice, reason, shown };
+                outcomes.push(if is_approval && !fits_a_row(&action) {
+                    (action, Err("Not approved: the inbox does not show all of it. Open it.".into()))
+                } else {
+                    let decided = gate.decide(&id, decision).await;
+                    (action, decided.map(|decided| decided.standing()).map_err(|error| error.to_string()))
+                });
             }
-            div.buttons { a.button href=(visit.to("inbox")) { "Back to the inbox" } }
-        };
-        Ok(visit.page("Decided", Frame::default(), content))
-    })
-    .await
+            let done = outcomes.iter().filter(|(_, outcome)| outcome.is_ok()).count();
+            let content = html! {
+                h1 {
+                    @if outcomes.is_empty() {
+                        "Nothing was selected"
+                    } @else {
+                        (done) " of " (outcomes.len())
+                        @if is_approval { " approved" } @else { " rejected" }
+                    }
+                }
+                ul.rows {
+                    @for (action, outcome) in &outcomes {
+                        li.row { div {
+                            a.question href=(address(visit, &action.id, None)) {
+                                (marked(&text::cut(&action.message, 200)))
+                            }
+                            @match outcome {
+                                Ok(standing) => p.quiet { (marked(standing)) },
+                                Err(refusal) => p.fault { (marked(refusal)) }
+                            }
+                        } }
+                    }
+                }
+                div.buttons { a.button href=(visit.to("inbox")) { "Back to the inbox" } }
+            };
+            Ok(visit.page("Decided", Frame::default(), content))
+        })
+        .await
 }
 
 fn plain_list(visit: &Visit, listing: &Listing, personal: Option<&Reviewer>) -> Markup {
@@ -198,14 +231,19 @@ fn plain_list(visit: &Visit, listing: &Listing, personal: Option<&Reviewer>) -> 
 }
 
 pub async fn history(visit: Visit) -> Page {
-    visit.answer(async |visit| {
-        visit.reviewer()?;
-        let status = visit.query.get("status").map(str::parse).transpose().map_err(Problem::invalid)?;
-        let (listing, _) = fetch(visit, Filter { status, ..Filter::default() }, false).await?;
-        let content = html! { h1 { "History " small { (text::count(listing.total, "action")) } } (filters(visit, true)) (plain_list(visit, &listing, None)) };
-        Ok(visit.page("History", Frame::default(), content))
-    })
-    .await
+    visit
+        .answer(async |visit| {
+            visit.reviewer()?;
+            let status = visit.query.get("status").map(str::parse).transpose().map_err(Problem::invalid)?;
+            let (listing, _) = fetch(visit, Filter { status, ..Filter::default() }, false).await?;
+            let content = html! {
+                h1 { "History " small { (text::count(listing.total, "action")) } }
+                (filters(visit, true))
+                (plain_list(visit, &listing, None))
+            };
+            Ok(visit.page("History", Frame::default(), content))
+        })
+        .await
 }
 
 /// A personal link to a run gives personal links to its actions.

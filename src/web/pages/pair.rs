@@ -10,19 +10,24 @@ use super::visit::Fields;
 use super::{Page, Visit};
 
 pub async fn show(visit: Visit, Path(code): Path<String>) -> Page {
-    visit.answer(async |visit| {
-        let reviewer = visit.web.gate.pairing_for(&code).await?;
-        let content = html! {
-            h1 { "Pair this browser?" }
-            p { "It will be able to approve and reject calls as " strong { (marked(&reviewer)) } ". Do not pair a browser that an agent controls." }
-            form method="post" action=(visit.to("pair")) {
-                input type="hidden" name="code" value=(code);
-                div.buttons { button.primary { "Pair this browser" } }
-            }
-        };
-        Ok(visit.page("Pair", Frame::default(), content))
-    })
-    .await
+    visit
+        .answer(async |visit| {
+            let reviewer = visit.web.gate.pairing_for(&code).await?;
+            let content = html! {
+                h1 { "Pair this browser?" }
+                p {
+                    "It will be able to approve and reject calls as "
+                    strong { (marked(&reviewer)) }
+                    ". Do not pair a browser that an agent controls."
+                }
+                form method="post" action=(visit.to("pair")) {
+                    input type="hidden" name="code" value=(code);
+                    div.buttons { button.primary { "Pair this browser" } }
+                }
+            };
+            Ok(visit.page("Pair", Frame::default(), content))
+        })
+        .await
 }
 
 /// The code is itself a secret that no other site has, so this form needs no other token.

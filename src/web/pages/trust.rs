@@ -10,7 +10,12 @@ use crate::action::{json, text};
 use crate::web::problem::Problem;
 
 fn button(visit: &Visit, name: &str, value: &str, label: &str) -> Markup {
-    html! { form method="post" action=(visit.to("trust")) { (visit.csrf_field()) button.small name=(name) value=(value) { (label) } } }
+    html! {
+        form method="post" action=(visit.to("trust")) {
+            (visit.csrf_field())
+            button.small name=(name) value=(value) { (label) }
+        }
+    }
 }
 
 pub async fn show(visit: Visit) -> Page {
@@ -18,7 +23,8 @@ pub async fn show(visit: Visit) -> Page {
         let (reviewer, gate) = (&visit.reviewer()?.reviewer, &visit.web.gate);
         let (pins, grants, mut devices) = (gate.pins().await?, gate.grants().await?, gate.devices().await?);
         devices.retain(|device| reviewer.is_admin() || reviewer.is(&device.owner.reviewer.name));
-        let changed: Vec<_> = pins.iter().filter_map(|pin| Some((pin, pin.changed.clone()?, pin.change_digest()?))).collect();
+        let changed: Vec<_> =
+            pins.iter().filter_map(|pin| Some((pin, pin.changed.clone()?, pin.change_digest()?))).collect();
         let content = html! {
             h1 { "Trust" }
             section {
@@ -29,7 +35,8 @@ pub async fn show(visit: Visit) -> Page {
                         h3 { code { (marked(&pin.tool_id)) } }
                         p { "Calls to it are held until this change is accepted." }
                         (diff::fields(&json::object(pin.accepted.clone()), &json::object(now)))
-                        (button(visit, "pin", &serde_json::json!([pin.tool_id, digest]).to_string(), "Accept the change"))
+                        @let change = serde_json::json!([pin.tool_id, digest]).to_string();
+                        (button(visit, "pin", &change, "Accept the change"))
                     }
                 }
             }
@@ -40,8 +47,14 @@ pub async fn show(visit: Visit) -> Page {
                     @for grant in &grants {
                         li.row {
                             div {
-                                p { (marked(&grant.describe_but_the_end())) @if let Some(end) = grant.expires_at { (moment(end)) } }
-                                p.quiet { "Granted by " (marked(&grant.by.reviewer.name)) ", " (moment(grant.created_at)) }
+                                p {
+                                    (marked(&grant.describe_but_the_end()))
+                                    @if let Some(end) = grant.expires_at { (moment(end)) }
+                                }
+                                p.quiet {
+                                    "Granted by " (marked(&grant.by.reviewer.name))
+                                    ", " (moment(grant.created_at))
+                                }
                             }
                             (button(visit, "grant", &grant.id, "Revoke"))
                         }
@@ -54,8 +67,18 @@ pub async fn show(visit: Visit) -> Page {
                     @for device in &devices {
                         @let is_this = visit.device.as_ref().is_some_and(|own| own.id == device.id);
                         li.row {
-                            div { p { (marked(&device.label)) @if is_this { " " span.badge.calm { "this one" } } } p.quiet { (marked(&device.owner.reviewer.name)) ", since " (moment(device.paired_at)) } }
-                            (button(visit, "device", &device.id, if is_this { "Sign out" } else { "Revoke" }))
+                            div {
+                                p {
+                                    (marked(&device.label))
+                                    @if is_this { " " span.badge.calm { "this one" } }
+                                }
+                                p.quiet {
+                                    (marked(&device.owner.reviewer.name))
+                                    ", since " (moment(device.paired_at))
+                                }
+                            }
+                            @let label = if is_this { "Sign out" } else { "Revoke" };
+                            (button(visit, "device", &device.id, label))
                         }
                     }
                 }

@@ -25,8 +25,12 @@ pub fn marked(source: &str) -> Markup {
     html! {
         @for (piece, is_hidden) in pieces {
             @if is_hidden {
-                mark.invisible title="Invisible character" { (piece.chars().map(text::code_point).collect::<Vec<_>>().join(" ")) }
-            } @else { (piece) }
+                mark.invisible title="Invisible character" {
+                    (piece.chars().map(text::code_point).collect::<Vec<_>>().join(" "))
+                }
+            } @else {
+                (piece)
+            }
         }
     }
 }
@@ -85,10 +89,14 @@ fn nested(value: &Value, depth: usize) -> Markup {
             Value::String(masked) if masked == MASK => span.literal { (MASK) },
             Value::String(blank) if blank.trim().is_empty() => span.literal { (marked(&value.to_string())) },
             // A browser drops a line break that follows the tag, so the text's own must not be first.
-            Value::String(lines) if lines.contains('\n') || lines.len() > LONG => pre.block { "\n" (marked(lines)) },
+            Value::String(lines) if lines.contains('\n') || lines.len() > LONG => pre.block {
+                "\n" (marked(lines))
+            },
             Value::String(line) => span.text { (marked(line)) },
             Value::Object(fields) if !fields.is_empty() && depth < DEEPEST => (object(fields, depth)),
-            Value::Array(items) if !items.is_empty() && depth < DEEPEST => ol.items { @for item in items { li { (nested(item, depth + 1)) } } },
+            Value::Array(items) if !items.is_empty() && depth < DEEPEST => ol.items {
+                @for item in items { li { (nested(item, depth + 1)) } }
+            },
             Value::Object(_) | Value::Array(_) if depth >= DEEPEST => pre.block { (marked(&json::pretty(value))) },
             _ => span.literal { (value.to_string()) },
         }
