@@ -317,6 +317,11 @@ impl Action {
         }
     }
 
+    /// Whether who is still needed is worth saying: it is not simply any one reviewer.
+    pub fn needs_particular_people(&self) -> bool {
+        self.still_needed() != [super::requirement::ANYONE]
+    }
+
     /// The arguments as every surface shows them.
     pub fn shown_arguments(&self) -> Object {
         self.mask.apply(&self.call.arguments)

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Agent, Proof, Reviewer, text, time};
 
+pub(super) const ANYONE: &str = "any one reviewer";
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Requirement {
     /// One per rule that held the call. All must be met.
@@ -184,7 +186,7 @@ impl Requirement {
                 )
             })
             .collect();
-        if strict.is_empty() && !open.is_empty() { vec!["any one reviewer".into()] } else { strict }
+        if strict.is_empty() && !open.is_empty() { vec![ANYONE.into()] } else { strict }
     }
 
     /// Adds what `other` asks beyond this, and says whether there was any. Nothing is taken away.

@@ -106,7 +106,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         } else if let Some(code) = code(gate, action) {
             fact("Code", &code);
         }
-        if action.still_needed() != ["any one reviewer"] {
+        if action.needs_particular_people() {
             fact("Standing", &action.standing());
         }
         say!();

@@ -81,8 +81,8 @@ pub fn replace(client: &ClientFile, bytes: &[u8]) -> Result<PathBuf> {
     write(file, bytes).map(|()| backup)
 }
 
-/// Undoes every rewrite of `files`, newest first. With none, that is those that `init` finds or
-/// changed from here.
+/// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
+/// from this folder, and those that it changed from here.
 pub fn undo(files: &[PathBuf]) -> Result {
     let (mut steps, mut restored) = (journal()?, indexmap::IndexSet::new());
     let changed_here = steps

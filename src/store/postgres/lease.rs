@@ -68,7 +68,9 @@ impl Lease {
                     let from_others = notice.filter(|notice| {
                         notice.workspace == self.workspace && notice.process != *self.process.lock()
                     });
-                    from_others.map(|notice| self.changes.send(notice.change));
+                    if let Some(notice) = from_others {
+                        let _ = self.changes.send(notice.change);
+                    }
                 }
                 () = tokio::time::sleep_until(renewed + RENEW_EVERY) => {
                     if renewed.elapsed() > OUTAGE_GRACE {

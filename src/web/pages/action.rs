@@ -93,8 +93,7 @@ impl<'a> ActionPage<'a> {
             Status::AwaitingApproval | Status::OutcomeUnknown => "wait",
             Status::Expired | Status::Cancelled => "calm",
         };
-        let is_plain_wait =
-            action.status == Status::AwaitingApproval && action.still_needed() == ["any one reviewer"];
+        let is_plain_wait = action.status == Status::AwaitingApproval && !action.needs_particular_people();
         let outcome =
             if self.is_revealed { self.detail.outcome.clone() } else { self.detail.shown_outcome() };
         html! {

@@ -48,7 +48,7 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectabl
                     } @else if is_selectable && !fits_a_row(action) {
                         p.fault { "Not all of it shows here. Open it to approve it." }
                     }
-                    @if action.still_needed() != ["any one reviewer"] { p.quiet { (marked(&action.standing())) } }
+                    @if action.needs_particular_people() { p.quiet { (marked(&action.standing())) } }
                 }
                 p.topline.quiet {
                     @if visit.path != "inbox" { (badge(action.status)) }
