@@ -1,49 +1,125 @@
-//! Server-sent events, read in bounded memory.
+//! Server-sent events, read in bounded memory. The `sse-stream` crate gives up on a stream at a field
+//! that it does not know, which the standard says to skip, and a call's result would be lost with it.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes, BytesMut};
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt};
-pub use sse_stream::Sse as Event;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio_util::codec::{Decoder, FramedRead};
+use tokio_util::io::StreamReader;
 
 use crate::config::Size;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Event {
+    pub event: Option<String>,
+    pub data: Option<String>,
+    pub id: Option<String>,
+    /// In milliseconds.
+    pub retry: Option<u64>,
+}
+
+struct Events {
+    limit: Size,
+    event: Event,
+    /// How much of the buffer is known to hold no line break.
+    searched: usize,
+    after_return: bool,
+}
+
+impl Event {
+    fn take_in(&mut self, line: &str) {
+        let (field, value) = line.split_once(':').unwrap_or((line, ""));
+        let value = value.strip_prefix(' ').unwrap_or(value);
+        match (field.trim_start_matches('\u{feff}'), &mut self.data) {
+            ("data", Some(data)) => data.extend(["\n", value]),
+            ("data", None) => self.data = Some(value.to_owned()),
+            ("event", _) => self.event = Some(value.to_owned()),
+            ("id", _) => self.id = Some(value.to_owned()),
+            ("retry", _) => self.retry = value.parse().ok(),
+            _ => {}
+        }
+    }
+}
+
+impl Decoder for Events {
+    type Item = Event;
+    type Error = io::Error;
+
+    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Event>> {
+        loop {
+            // A line ends with CR, LF or both, and the two may come in different chunks.
+            if !buffer.is_empty() && std::mem::take(&mut self.after_return) && buffer[0] == b'\n' {
+                buffer.advance(1);
+            }
+            let end = memchr::memchr2(b'\n', b'\r', &buffer[self.searched..]).map(|at| self.searched + at);
+            if self.event.data.as_ref().map_or(0, String::len) + end.unwrap_or(buffer.len()) > self.limit.0 {
+                let cause =
+                    format!("an event is larger than the limit of {} (limits.message_size)", self.limit);
+                return Err(io::Error::other(cause));
+            }
+            self.searched = if end.is_some() { 0 } else { buffer.len() };
+            let Some(end) = end else { return Ok(None) };
+            self.event.take_in(&String::from_utf8_lossy(&buffer[..end]));
+            self.after_return = buffer[end] == b'\r';
+            buffer.advance(end + 1);
+            if end == 0 && self.event != Event::default() {
+                return Ok(Some(std::mem::take(&mut self.event)));
+            }
+        }
+    }
+
+    /// An event that the stream ends in the middle of is dropped.
+    fn decode_eof(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Event>> {
+        self.decode(buffer)
+    }
+}
 
 pub fn read<E>(
     body: impl Stream<Item = Result<Bytes, E>> + Send + 'static,
     limit: Size,
 ) -> BoxStream<'static, Result<Event, String>> {
-    let unfinished = Arc::new(AtomicUsize::new(0));
-    let counted = unfinished.clone();
-    let bounded = body.map(move |chunk| {
-        let chunk = chunk.map_err(|_| io::Error::other("the connection broke"))?;
-        // Keep-alive comments never make an event, and must not add up to an oversized one.
-        let is_comment = chunk.starts_with(b":")
-            && chunk.ends_with(b"\n")
-            && !chunk.windows(5).any(|word| word == b"data:");
-        if !is_comment && counted.fetch_add(chunk.len(), Ordering::Relaxed) > limit.0 {
-            return Err(io::Error::other(format!(
-                "an event is larger than the limit of {limit} (limits.message_size)"
-            )));
-        }
-        Ok(chunk)
-    });
-    let events = sse_stream::SseStream::from_bytes_stream(bounded)
-        .inspect(move |_| unfinished.store(0, Ordering::Relaxed));
-    events.map(|event| event.map_err(|error| error.to_string())).boxed()
+    let bytes = StreamReader::new(body.map_err(|_| io::Error::other("the connection broke")));
+    let events = Events { limit, event: Event::default(), searched: 0, after_return: false };
+    FramedRead::new(bytes, events).map_err(|error| error.to_string()).boxed()
 }
 
 /// The JSON-RPC message that an event carries, if it carries one.
 pub fn message(event: &Event) -> Option<&str> {
-    event.data.as_deref().filter(|data| {
-        !data.trim().is_empty()
-            && event.event.as_deref().is_none_or(|name| name == "message" || name.is_empty())
-    })
+    let is_message = event.event.as_deref().is_none_or(|name| name == "message" || name.is_empty());
+    event.data.as_deref().filter(|data| is_message && !data.trim().is_empty())
 }
 
 /// `data` must hold no line break.
 pub fn encode(name: &str, data: &[u8]) -> Bytes {
     [b"event: ", name.as_bytes(), b"\ndata: ", data, b"\n\n"].concat().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn data_of(stream: &str, limit: usize) -> Vec<Result<Option<String>, String>> {
+        let chunks: Vec<_> = stream.bytes().map(|byte| Ok::<_, ()>(Bytes::from(vec![byte]))).collect();
+        read(futures::stream::iter(chunks), Size(limit)).map_ok(|event| event.data).collect().await
+    }
+
+    #[tokio::test]
+    async fn what_the_standard_says_to_skip_is_skipped() {
+        let stream =
+            "\u{feff}data:é\r\nvendor: x\r\nbare\r\ndata: b\r\n\r\n: ping\n\ndata: c\r\rdata: unfinished";
+        assert_eq!(data_of(stream, 100).await, [Ok(Some("é\nb".into())), Ok(Some("c".into()))]);
+    }
+
+    #[tokio::test]
+    async fn the_limit_is_on_one_event_and_not_on_keep_alives() {
+        assert_eq!(data_of(&(": ping\n".repeat(50) + "data: a\n\n"), 20).await, [Ok(Some("a".into()))]);
+        assert!(
+            data_of(&"data: a\n".repeat(50), 20).await[0]
+                .as_ref()
+                .unwrap_err()
+                .contains("limits.message_size")
+        );
+    }
 }
