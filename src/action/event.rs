@@ -69,7 +69,7 @@ impl Event {
     pub fn describe(&self) -> String {
         let what = match self.kind {
             EventKind::Voted => "Approval given".into(),
-            EventKind::Released => "Sent to its server".into(),
+            EventKind::Released => "Released to run".into(),
             EventKind::Granted => "Later calls allowed".into(),
             EventKind::Revealed => "Masked values revealed".into(),
             kind => {

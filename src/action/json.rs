@@ -54,6 +54,12 @@ pub fn object(value: Value) -> Object {
     }
 }
 
+/// The keys that were changed, added or removed.
+pub fn differing<'a>(before: &'a Object, after: &'a Object) -> Vec<&'a str> {
+    let keys = after.keys().chain(before.keys().filter(|key| !after.contains_key(*key)));
+    keys.filter(|key| before.get(*key) != after.get(*key)).map(String::as_str).collect()
+}
+
 /// A string without its quotes, and anything else as compact JSON.
 pub fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)

@@ -78,6 +78,8 @@ pub enum Proof {
     SingleSignOn,
     ApiToken,
     Terminal,
+    /// A command with no terminal, which a program may have run. It never approves.
+    Command,
     Slack,
     Webhook,
     Grant,
@@ -100,6 +102,7 @@ impl Proof {
             Self::SingleSignOn => "through single sign-on",
             Self::ApiToken => "through the API",
             Self::Terminal => "in a terminal",
+            Self::Command => "from a command with no terminal",
             Self::Slack => "in Slack",
             Self::Webhook => "through a signed webhook",
             Self::Grant => "through an earlier grant",

@@ -5,10 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, Digest, Mask, Object, Requirement, Reviewer, Status, Vote, random_text, text,
+    ActionId, Actor, Agent, Digest, Mask, Object, Requirement, Reviewer, Status, Vote, json, random_text,
+    text,
 };
 
 /// What is called. The proxy carries only MCP tools; for the rest, the host asks and acts itself.
@@ -57,7 +58,14 @@ impl Call {
 
     /// Equal for identical calls, whatever their key order.
     pub fn fingerprint(&self, workspace: &str) -> Digest {
-        Digest::of(&json!([workspace, self.kind, self.server, self.tool, self.arguments, self.parent_input]))
+        Digest::of(&serde_json::json!([
+            workspace,
+            self.kind,
+            self.server,
+            self.tool,
+            self.arguments,
+            self.parent_input
+        ]))
     }
 }
 
@@ -229,7 +237,7 @@ impl Action {
     pub fn true_digest(&self, workspace: &str) -> Digest {
         let fingerprint = self.call.fingerprint(workspace);
         if self.mask.hides_any(&self.call.arguments) {
-            Digest::of(&json!([self.seed, fingerprint]))
+            Digest::of(&serde_json::json!([self.seed, fingerprint]))
         } else {
             fingerprint
         }
@@ -261,7 +269,7 @@ impl Action {
 
     /// Finds no retry, and still tells whether an idempotency key is used for the same call.
     fn purged_form(&self, fingerprint: &Digest) -> Digest {
-        Digest::of(&json!([self.id, fingerprint]))
+        Digest::of(&serde_json::json!([self.id, fingerprint]))
     }
 
     /// Whether the agent's call had this fingerprint.
@@ -320,6 +328,19 @@ impl Action {
     /// Whether who is still needed is worth saying: it is not simply any one reviewer.
     pub fn needs_particular_people(&self) -> bool {
         self.still_needed() != [super::requirement::ANYONE]
+    }
+
+    /// The names of the arguments that differ from the agent's.
+    pub fn changed_arguments(&self) -> Vec<&str> {
+        let Some(original) = &self.original else { return Vec::new() };
+        json::differing(original, &self.call.arguments)
+    }
+
+    /// "Edited by alice (changed: amount, pin)". It is all that tells of a change to a masked value.
+    pub fn edit_summary(&self) -> Option<String> {
+        let (editor, changed) = (self.edited_by.as_ref()?, self.changed_arguments().join(", "));
+        let changed = if changed.is_empty() { "nothing".into() } else { text::cut(&changed, 200) };
+        Some(text::one_line(&format!("Edited by {editor} (changed: {changed})")))
     }
 
     /// The arguments as every surface shows them.

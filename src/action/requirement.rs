@@ -109,6 +109,11 @@ impl Need {
         }
     }
 
+    /// For a call that a faulty part of the policy could have been meant for.
+    pub fn in_doubt(fault: impl Into<String>) -> Self {
+        Self::anyone("fault in the policy file", fault)
+    }
+
     fn roles(&self) -> Vec<&str> {
         let escalation =
             self.escalation.iter().filter(|_| self.escalated && !self.approvers.roles.is_empty());
@@ -159,6 +164,10 @@ impl Need {
 }
 
 impl Requirement {
+    pub fn of(needs: Vec<Need>) -> Self {
+        Self { needs, risk: Risk::default() }
+    }
+
     pub fn is_met(&self, votes: &[Vote], agent: &Agent) -> bool {
         // No rule can ask for less than one human.
         !votes.is_empty() && self.needs.iter().all(|need| need.missing(votes, agent) == 0)
@@ -261,7 +270,7 @@ mod tests {
     }
 
     fn all(needs: impl Into<Vec<Need>>) -> Requirement {
-        Requirement { needs: needs.into(), risk: Risk::default() }
+        Requirement::of(needs.into())
     }
 
     fn agent() -> Agent {

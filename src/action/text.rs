@@ -57,13 +57,21 @@ pub fn cut(text: &str, limit: usize) -> Cow<'_, str> {
     Cow::Owned(text.chars().take(limit.saturating_sub(1)).chain(['…']).collect())
 }
 
+fn distance(a: &str, b: &str) -> usize {
+    let fold = |text: &str| text.to_lowercase().replace(['-', '_', ' '], "");
+    strsim::damerau_levenshtein(&fold(a), &fold(b))
+}
+
+/// Whether `word` is one slip of the fingers from `meant`. Short words that close are often both real.
+pub fn is_slip(word: &str, meant: &str) -> bool {
+    distance(word, meant) <= usize::from(meant.len() > 3)
+}
+
 /// The candidate that `word` most likely misspells.
 pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let fold = |text: &str| text.to_lowercase().replace(['-', '_', ' '], "");
-    let word = fold(word);
     candidates
         .into_iter()
-        .map(|candidate| (strsim::damerau_levenshtein(&word, &fold(candidate)), candidate))
+        .map(|candidate| (distance(word, candidate), candidate))
         .filter(|(distance, candidate)| *distance <= (candidate.len() / 3).clamp(1, 3))
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, candidate)| candidate)
@@ -102,5 +110,8 @@ mod tests {
         assert_eq!(closest("aproval", ["alias", "approval"]), Some("approval"));
         assert_eq!(closest("allowedTools", ["allowed_tools"]), Some("allowed_tools"));
         assert_eq!(closest("colour", ["alias", "approval"]), None);
+        let slips =
+            [("amonut", "amount"), ("paths", "path"), ("TO", "to"), ("amount", "account"), ("bc", "bcc")];
+        assert_eq!(slips.map(|(word, meant)| is_slip(word, meant)), [true, true, true, false, false]);
     }
 }

@@ -252,7 +252,7 @@ pub struct Approve {
     /// Do not ask; approve the revision that --digest names, or else the first one
     #[arg(long, short)]
     pub yes: bool,
-    /// The digest of the revision that you read
+    /// Approve only the revision with this digest
     #[arg(long)]
     pub digest: Option<String>,
 }

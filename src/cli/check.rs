@@ -106,7 +106,7 @@ fn row(config: &Config, target: &Target, definition: &Value, catalog: Option<&Ca
     let case = Case { call: &call, definition };
     let entry = config.server_entry(&target.alias).filter(|_| target.kind == Kind::McpTool);
     let is_suspect =
-        catalog.and_then(|catalog| catalog.tool_named(tool)).is_some_and(|tool| tool.doubt.is_some());
+        catalog.and_then(|catalog| catalog.tool_named(tool)).is_some_and(|tool| !tool.doubts.is_empty());
     let doubt = (policy.doubt.is_some() || target.doubt_about(tool).is_some() || is_suspect)
         .then(|| "hold (fault in the policy file)".to_owned());
     let own =

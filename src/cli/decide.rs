@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
-use super::output::{self, style_of};
+use super::output::{self, WARN, style_of};
 use super::{Failure, Result, look, terminal, workspace};
 use crate::action::json::{self, Duplicates};
-use crate::action::{Action, Object, text};
-use crate::config::{Size, TextFile};
+use crate::action::{Action, Grant, Object, text};
+use crate::config::{Diagnostic, Size, TextFile};
 use crate::gate::{Choice, Decision, Gate, Shown};
 
 pub fn report(action: &Action) {
@@ -34,18 +34,18 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
         Some(digest) => named(&action, digest),
         None if options.yes && action.digest != action.first_digest => {
             let message = "--yes alone is for the first revision, which an edit has made stale. \
-                           Leave it out, or give --digest.";
+                           Leave it out, or add --digest.";
             return Err(message.into());
         }
         None if options.yes => Shown::default(),
         None => Shown::of(&action),
     };
+    let grant = options.grant.map(|scope| Grant::like(&action, scope, by.clone(), gate.now()).describe());
+    if let Some(grant) = &grant {
+        say!("{WARN}With this approval, {}.{WARN:#}", text::one_line(grant));
+    }
     // One who cannot decide is not asked. The gate says why.
-    if !options.yes
-        && options.digest.is_none()
-        && action.awaits(&by.reviewer)
-        && !terminal::confirm("Approve?").await
-    {
+    if !options.yes && action.awaits(&by.reviewer) && !terminal::confirm("Approve?").await {
         return Err("Not approved. The action still waits.".into());
     }
     let decision = Decision {
@@ -55,6 +55,9 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
         shown,
     };
     report(&gate.decide(&action.id, decision).await?);
+    if grant.is_some() {
+        say!("The grant is in force. `countersign grants` lists it, and can revoke it.");
+    }
     Ok(())
 }
 
@@ -80,7 +83,7 @@ pub async fn edit(gate: &Arc<Gate>, options: Edit) -> Result {
     let save = async |arguments| gate.edit(&action.id, arguments, by.clone(), Some(Shown::of(&action))).await;
     let edited = match options.args {
         Some(arguments) => save(json::parse_arguments(&arguments)?).await?,
-        None if !options.set.is_empty() => save(with_changes(current.clone(), &options.set)?).await?,
+        None if !options.set.is_empty() => save(with_changes(&action, &options.set)?).await?,
         None => {
             let draft = in_editor(&current)?;
             let saved = async {
@@ -111,9 +114,19 @@ pub async fn edit(gate: &Arc<Gate>, options: Edit) -> Result {
     Ok(())
 }
 
-fn with_changes(mut arguments: Object, changes: &[String]) -> Result<Object> {
+fn with_changes(action: &Action, changes: &[String]) -> Result<Object> {
+    let (mut arguments, declared) =
+        (action.shown_arguments(), action.definition["inputSchema"]["properties"].as_object());
     for change in changes {
         let (name, typed) = change.split_once('=').ok_or("--set takes NAME=VALUE")?;
+        if let Some(declared) = declared
+            && !declared.contains_key(name)
+            && !arguments.contains_key(name)
+        {
+            let names: Vec<_> = declared.keys().map(String::as_str).collect();
+            let unknown = Diagnostic::new("--set", format!("the tool has no argument `{name}`"));
+            return Err(unknown.suggest(name, &names).into());
+        }
         let parsed = json::parse(typed.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4).ok();
         let value = parsed.filter(|_| !arguments.get(name).is_some_and(Value::is_string));
         arguments.insert(name.to_owned(), value.unwrap_or_else(|| typed.into()));

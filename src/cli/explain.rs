@@ -34,12 +34,10 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     } else {
         look_up(&config, target, &call.tool).await?
     };
-    let tool = listed.unwrap_or_else(|| Arc::new(Tool::new(&Value::Null, None)));
+    let tool = listed.unwrap_or_else(|| Arc::new(Tool::new(&Value::Null, Vec::new())));
     let case = Case { call: &call, definition: &tool.definition };
     let entry = config.server_entry(alias).filter(|_| target.kind == Kind::McpTool);
-    let mut verdict = tool.doubt.iter().fold(policy.judge(case), |verdict, doubt| {
-        verdict.and(Verdict::hold(Need::anyone("fault in the policy file", doubt)))
-    });
+    let mut verdict = tool.tighten(policy.judge(case));
     if entry.is_some_and(|entry| entry.disabled || !entry.offers(&call.tool)) {
         verdict = Verdict::Hidden;
     }
@@ -87,7 +85,10 @@ async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Op
 
 fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {
     match verdict {
-        Verdict::Pass => vec!["No rule asks for approval of this call.".into()],
+        Verdict::Pass => vec![
+            "No rule in the files asks for approval of this call.".into(),
+            "A change to the tool, or a gate that an admin added, would still hold it.".into(),
+        ],
         Verdict::Hidden => {
             vec!["The tool is not among the allowed ones: it is not listed, and a call is refused.".into()]
         }

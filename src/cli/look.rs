@@ -54,6 +54,9 @@ fn heading(gate: &Gate, action: &Action) {
     say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
     fact("Tool", &[vec![action.call.tool_id()], action.requirement.risk.labels()].concat().join(" · "));
     fact("Asked by", &action.origin.agent.describe());
+    if let Some(summary) = action.edit_summary() {
+        say!("  {WARN}{summary}{WARN:#}");
+    }
 }
 
 /// All that a decision rests on.
@@ -68,10 +71,6 @@ pub fn print(gate: &Gate, action: &Action) {
         output::diff(&json::pretty(former), &json::pretty(&action.definition));
     }
     if let Some(original) = &action.original {
-        say!(
-            "  {WARN}Edited by {}:{WARN:#}",
-            text::one_line(action.edited_by.as_deref().unwrap_or_default())
-        );
         output::diff(&json::pretty(&action.mask.apply(original)), &json::pretty(&action.shown_arguments()));
     }
     fact("Arguments", if action.call.arguments.is_empty() { "none" } else { "" });

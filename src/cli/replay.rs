@@ -62,12 +62,14 @@ fn replay(action: Action, policy: &Config) -> Replayed {
 
 /// Whether a human approved it as it came; `None` if no human answered.
 fn went_through_unchanged(action: &Action) -> Option<bool> {
+    if action.original.is_some() {
+        return Some(false);
+    }
     let by_human = action
         .resolution
         .as_ref()
         .is_some_and(|resolution| !matches!(resolution.by.proof, Proof::Agent | Proof::Policy));
-    by_human
-        .then(|| action.original.is_none() && !matches!(action.status, Status::Rejected | Status::Cancelled))
+    by_human.then(|| !matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
 pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Result {

@@ -27,7 +27,7 @@ pub fn require(command: &str) -> Result {
     }
     let message = format!(
         "`countersign {command}` needs a terminal, because only a human may run it. \
-         An agent must ask its user to. Scripts use the REST API."
+         An agent must ask its user to. Scripts decide actions through the REST API."
     );
     Err(message.into())
 }

@@ -73,7 +73,7 @@ pub async fn back_up(sources: &Sources, target: &Path) -> Result {
 }
 
 pub async fn rotate_key(gate: &Arc<Gate>) -> Result {
-    gate.rotate_key().await?;
+    gate.rotate_key(super::workspace::proof()).await?;
     say!(
         "A new key signs from now on, and running proxies take it up within two seconds. \
          The earlier ones stay in {}, so old links and audit events still verify.",

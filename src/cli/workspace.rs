@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Result;
+use super::{Result, terminal};
 use crate::action::{Human, Proof};
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
@@ -15,7 +15,11 @@ pub async fn open(sources: &Sources) -> Result<Arc<Gate>> {
     Ok(gate)
 }
 
-/// The person at this terminal.
+pub fn proof() -> Proof {
+    if terminal::is_present() { Proof::Terminal } else { Proof::Command }
+}
+
+/// The person who runs this command.
 pub fn user(gate: &Gate) -> Result<Human> {
-    Ok(gate.human(&gate.config.user, Proof::Terminal)?)
+    Ok(gate.human(&gate.config.user, proof())?)
 }

@@ -56,8 +56,9 @@ pub fn grant_scope(text: &str) -> Result<GrantScope, String> {
         "always" => Ok(GrantScope::Always),
         period => period
             .parse()
-            .map(|Period(period)| GrantScope::For(period))
-            .map_err(|_| "A grant is for `run`, for a duration such as `1h`, or for `always`.".into()),
+            .ok()
+            .and_then(|Period(period)| (!period.is_zero()).then_some(GrantScope::For(period)))
+            .ok_or_else(|| "A grant is for `run`, for a duration such as `1h`, or for `always`.".into()),
     }
 }
 

@@ -107,10 +107,10 @@ impl Gate {
     }
 
     /// Makes a new stored key sign from now on. The old ones still verify.
-    pub async fn rotate_key(self: &Arc<Self>) -> Result<()> {
+    pub async fn rotate_key(self: &Arc<Self>, proof: Proof) -> Result<()> {
         self.config.rotate_stored_key()?;
         *self.keys.write() = self.config.keyring().map(Arc::new);
-        let by = Actor { name: self.config.user.clone(), proof: Proof::Terminal };
+        let by = Actor { name: self.config.user.clone(), proof };
         self.write(move |_, tx| Ok(tx.record(EventKind::KeyRotated, None, &by, json!({}))?)).await
     }
 }

@@ -167,7 +167,7 @@ impl Gate {
                 &Actor::agent(&agent),
                 json!({ "attempts_left": left }),
             )?;
-            Ok(Err(GateError::WrongCode { left }))
+            Ok(Err(GateError::WrongCode { left, has_changed: action.voidings > 0 }))
         });
         decided.await?
     }

@@ -47,9 +47,7 @@ impl Gate {
             return Ok(false);
         }
         validate(&arguments, &action.definition["inputSchema"])?;
-        let is_changed = |name: &&String| arguments.get(*name) != action.call.arguments.get(*name);
-        let changed: std::collections::BTreeSet<_> =
-            arguments.keys().chain(action.call.arguments.keys()).filter(is_changed).cloned().collect();
+        let changed = json!(crate::action::json::differing(&action.call.arguments, &arguments));
         let previous = action.digest.clone();
         action.revise(&self.config.workspace, arguments, &by.reviewer.name);
         self.check_size(&action.call, &action.context)?;

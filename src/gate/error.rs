@@ -20,8 +20,11 @@ pub enum GateError {
     Stale,
     #[error("Not allowed: {0}.")]
     Ineligible(String),
-    #[error("That code is wrong. Attempts left: {left}.")]
-    WrongCode { left: u32 },
+    #[error(
+        "That code is wrong{}. Attempts left: {left}.",
+        if *.has_changed { ", or is from before the action changed" } else { "" }
+    )]
+    WrongCode { left: u32, has_changed: bool },
     #[error("Too many wrong codes: this action can no longer be approved with one.")]
     CodesClosed,
     /// Each fault comes with the JSON pointer of the argument that has it.

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::grants::revoke_where;
 use super::{Gate, GateError, Result};
 use crate::action::{Action, Actor, Call, Digest, EventKind, Human, Need, Object, Requirement, Status};
+use crate::policy::Verdict;
 use crate::store::{Document, Filter, Tx};
 
 /// The parts of a definition that tell a model or a reviewer what a tool does.
@@ -20,12 +21,12 @@ pub struct Tool {
     /// Only its pinned parts; null for an ask.
     pub definition: Value,
     digest: Digest,
-    /// A rule for a tool that does not exist, which was probably meant for this one.
-    pub doubt: Option<String>,
+    /// What misspelt rules ask, which were probably meant for this tool.
+    pub doubts: Vec<Need>,
 }
 
 impl Tool {
-    pub fn new(listed: &Value, doubt: Option<String>) -> Self {
+    pub fn new(listed: &Value, doubts: Vec<Need>) -> Self {
         let parts: Object = PINNED
             .iter()
             .filter_map(|key| {
@@ -33,7 +34,12 @@ impl Tool {
             })
             .collect();
         let definition = if listed.is_null() { Value::Null } else { parts.into() };
-        Self { digest: Digest::of(&definition), definition, doubt }
+        Self { digest: Digest::of(&definition), definition, doubts }
+    }
+
+    /// Adds what the doubts ask.
+    pub fn tighten(&self, verdict: Verdict) -> Verdict {
+        self.doubts.iter().cloned().map(Verdict::hold).fold(verdict, Verdict::and)
     }
 
     pub fn name(&self) -> &str {
@@ -186,7 +192,7 @@ impl Gate {
             return Ok(());
         }
         action.former_definition = Some(std::mem::replace(&mut action.definition, tool.definition.clone()));
-        action.requirement.tighten(Requirement { needs: vec![changed_need()], ..Requirement::default() });
+        action.requirement.tighten(Requirement::of(vec![changed_need()]));
         action.void_votes();
         self.reopen(tx, action, "the tool's definition changed")
     }

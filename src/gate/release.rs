@@ -8,7 +8,9 @@ use serde_json::json;
 use super::life::{find, too_late};
 use super::pins::Tool;
 use super::{Cleared, Gate, GateError, Result};
-use crate::action::{Action, ActionId, Actor, EventKind, Kind, Outcome, Proof, Release, Status, json, text};
+use crate::action::{
+    Action, ActionId, Actor, EventKind, Kind, Outcome, Proof, Release, Requirement, Status, json, text,
+};
 use crate::policy::{Case, Denial, Verdict};
 use crate::store::{Filter, StoreError, Tx};
 
@@ -76,6 +78,8 @@ impl Gate {
                         action = find(tx, &id)?;
                     }
                     gate.compare_definition(tx, &mut action, &tool)?;
+                    // An edit is judged without them.
+                    action.requirement.tighten(Requirement::of(tool.doubts.clone()));
                 }
                 Ok(gate.claim_in(tx, &mut action, &tool.definition)?.then_some(action))
             })

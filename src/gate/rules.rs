@@ -74,7 +74,7 @@ impl Gate {
                 tracing::error!("{error}\n  No call runs until the policy can be read again.")
             }
             Ok(_) if is_news => tracing::info!(
-                "the policy files changed: stricter rules apply now, and everything else after a restart"
+                "the policy files changed: new rules apply now; the rules and settings from the start hold until a restart"
             ),
             _ => {}
         }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Cleared, Gate, GateError, IDEMPOTENCY_KEY, Result, Run, Tool};
 use crate::action::{
-    Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Need, Object, Origin, Proof, Status, time,
+    Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Object, Origin, Proof, Status, time,
 };
 use crate::policy::{Case, Verdict};
 use crate::store::Tx;
@@ -45,12 +45,7 @@ impl Proposal {
 
 impl Gate {
     fn judge_proposal(&self, proposal: &Proposal, former: Option<&Value>) -> Result<Verdict> {
-        let doubt = proposal
-            .tool
-            .doubt
-            .as_ref()
-            .map(|doubt| Verdict::hold(Need::anyone("fault in the policy file", doubt)));
-        Ok(doubt.into_iter().fold(self.judge_since(proposal.case(), former)?, Verdict::and))
+        Ok(proposal.tool.tighten(self.judge_since(proposal.case(), former)?))
     }
 
     fn let_through(&self, tool_id: String, proposal: Proposal) -> Cleared {

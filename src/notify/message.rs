@@ -56,7 +56,7 @@ impl<'a> Message<'a> {
         let mut parts =
             vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_id())];
         parts.extend(action.requirement.risk.labels());
-        parts.extend(action.edited_by.iter().map(|editor| format!("edited by {editor}")));
+        parts.extend(action.edit_summary());
         parts.extend(action.former_definition.iter().map(|_| "the tool's definition has changed".to_owned()));
         text::one_line(&parts.join(" · "))
     }

@@ -25,7 +25,9 @@ pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undeliver
     let (shown, is_whole) = fit(&details, BODY_BYTES, bytes_in_json);
     let mut lines = vec![shown.to_owned()];
     lines.extend((!is_whole).then(|| CUT_NOTICE.to_owned()));
-    lines.extend(message.code.as_ref().map(|code| format!("\nCode for the chat: {}", code.expose())));
+    // A code decides unseen whatever the message leaves out.
+    let code = message.code.as_ref().filter(|_| is_whole && action.former_definition.is_none());
+    lines.extend(code.map(|code| format!("\nCode for the chat: {}", code.expose())));
 
     // JSON, because a header could not carry an agent's text safely.
     let mut body = json!({

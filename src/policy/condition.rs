@@ -1,10 +1,11 @@
 //! Finds the values that a condition speaks of, and combines what its matchers say.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use serde_json::Value;
 
-use super::{Case, Matcher, Truth};
+use super::{Case, Matcher, NamePattern, Truth};
 use crate::action::{Kind, Object};
 
 /// Groups that are ORed, of checks that are ANDed.
@@ -26,6 +27,15 @@ pub enum Scope {
     OneTool,
     /// Meant for other tools: false.
     ManyTools,
+}
+
+impl Scope {
+    pub fn of(tools: &[NamePattern]) -> Self {
+        match tools {
+            [tool] if tool.is_exact() => Self::OneTool,
+            _ => Self::ManyTools,
+        }
+    }
 }
 
 /// What one check found.
@@ -100,13 +110,14 @@ impl Check {
         Search { matcher: &self.matcher, root: schema, scope }.object(arguments, &self.key, schema)
     }
 
-    /// Whether the tool's schema lists properties, and this key is not among them.
-    pub fn is_foreign_to(&self, schema: &Value) -> bool {
-        matches!(
-            Search { matcher: &self.matcher, root: schema, scope: Scope::OneTool }
-                .declared(&self.key, schema),
-            Declared::No
-        )
+    /// Whether a tool's schema has this key; `None` if it does not list its properties.
+    pub fn is_declared_by(&self, schema: &Value) -> Option<bool> {
+        let search = Search { matcher: &self.matcher, root: schema, scope: Scope::OneTool };
+        match search.declared(&self.key, schema) {
+            Declared::Yes(_) => Some(true),
+            Declared::No => Some(false),
+            Declared::Open => None,
+        }
     }
 }
 
@@ -141,6 +152,7 @@ impl<'a> Search<'a> {
     fn object(&self, fields: &Object, key: &str, schema: &'a Value) -> Truth {
         let direct = fields.get(key).map(|value| match value {
             Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),
+            Value::Array(items) if items.is_empty() && self.takes_no_list(key, schema) => Truth::Unknown,
             _ => self.matcher.test(value),
         });
         let nested = splits(key).filter_map(|(name, rest)| {
@@ -166,6 +178,11 @@ impl<'a> Search<'a> {
         let names = || std::iter::once(key).chain(splits(key).map(|(name, _)| name));
         let has_twin = fields.keys().any(|field| names().any(|name| same_but_for_case(field, name)));
         if has_twin { truth.max(Truth::Unknown) } else { truth }
+    }
+
+    fn takes_no_list(&self, key: &str, schema: &'a Value) -> bool {
+        let declared = self.property(key, schema).and_then(|property| property["type"].as_str());
+        declared.is_some_and(|declared| declared != "array")
     }
 
     /// Whether the call has none of the names under which the schema declares `key`.
@@ -227,32 +244,29 @@ impl<'a> Search<'a> {
     }
 
     fn property(&self, name: &str, schema: &'a Value) -> Option<&'a Value> {
-        self.find(schema, 0, &|schema| schema.get("properties")?.get(name))
+        self.find(schema, |schema| schema.get("properties")?.get(name))
     }
 
     fn part(&self, schema: &'a Value, keyword: &str) -> Option<&'a Value> {
-        self.find(schema, 0, &|schema| schema.get(keyword))
+        self.find(schema, |schema| schema.get(keyword))
     }
 
-    /// Looks in a schema, and through its local references and alternatives.
-    fn find(
-        &self,
-        schema: &'a Value,
-        depth: usize,
-        look: &dyn Fn(&'a Value) -> Option<&'a Value>,
-    ) -> Option<&'a Value> {
-        if depth > 4 {
-            return None;
-        }
-        look(schema).or_else(|| {
+    /// Looks in a schema, and through its local references and alternatives: each once, since they
+    /// may form a circle.
+    fn find(&self, schema: &'a Value, look: impl Fn(&'a Value) -> Option<&'a Value>) -> Option<&'a Value> {
+        let (mut next, mut pending, mut seen) = (schema, Vec::new(), HashSet::new());
+        loop {
+            if let found @ Some(_) = look(next) {
+                return found;
+            }
             let referred =
-                schema["$ref"].as_str().and_then(|target| self.root.pointer(target.strip_prefix('#')?));
-            let alternatives = ["allOf", "anyOf", "oneOf"]
-                .into_iter()
-                .filter_map(|keyword| schema[keyword].as_array())
-                .flatten();
-            referred.into_iter().chain(alternatives).find_map(|schema| self.find(schema, depth + 1, look))
-        })
+                next["$ref"].as_str().and_then(|target| self.root.pointer(target.strip_prefix('#')?));
+            let alternatives =
+                ["allOf", "anyOf", "oneOf"].into_iter().filter_map(|keyword| next[keyword].as_array());
+            let branches = referred.into_iter().chain(alternatives.flatten());
+            pending.extend(branches.rev().filter(|branch| seen.insert(std::ptr::from_ref(*branch))));
+            next = pending.pop()?;
+        }
     }
 }
 

@@ -46,26 +46,26 @@ impl Selector {
     /// A server is known by its alias and by its `server_ref`, so that an owner cannot slip a rule
     /// by choosing another alias. Letter case makes no difference, which can only tighten.
     pub fn selects(&self, call: &Call, server_ref: Option<&str>, risk: &Risk) -> bool {
-        let any = |patterns: &[NamePattern], name: &str| {
-            patterns.is_empty() || patterns.iter().any(|pattern| pattern.matches_in_any_case(name))
+        let servers = || std::iter::once(call.server.as_str()).chain(server_ref);
+        let is_server = |pattern: &NamePattern| servers().any(|name| pattern.matches_in_any_case(name));
+        let is_tool = |pattern: &NamePattern| {
+            let mut bare = servers().filter_map(|name| pattern.without_server(name));
+            pattern.matches_in_any_case(&call.tool) || bare.any(|bare| bare.matches_in_any_case(&call.tool))
         };
-        (any(&self.servers, &call.server) || server_ref.is_some_and(|name| any(&self.servers, name)))
-            && any(&self.tools, &call.tool)
+        (self.servers.is_empty() || self.servers.iter().any(is_server))
+            && (self.tools.is_empty() || self.tools.iter().any(is_tool))
             && (self.risk_tags.is_empty() || self.risk_tags.iter().any(|tag| risk.tags.contains(tag)))
             && risk.level >= self.risk_level
-    }
-
-    pub fn scope(&self) -> Scope {
-        match self.tools.as_slice() {
-            [tool] if tool.is_exact() => Scope::OneTool,
-            _ => Scope::ManyTools,
-        }
     }
 }
 
 impl Rule {
+    fn scope(&self) -> Scope {
+        Scope::of(&self.selector.tools)
+    }
+
     pub(super) fn judge(&self, case: Case<'_>) -> Verdict {
-        match (self.condition.reason(case, self.selector.scope()), &self.effect) {
+        match (self.condition.reason(case, self.scope()), &self.effect) {
             (None, _) => Verdict::Pass,
             (Some(why), Effect::Deny) => {
                 Verdict::Deny(Denial { rule: self.name.clone(), why, message: self.template.clone() })
@@ -74,13 +74,21 @@ impl Rule {
         }
     }
 
+    /// What a call needs that this rule was probably meant for. Nothing is denied on a guess.
+    pub(super) fn need_in_doubt(&self) -> Need {
+        match &self.effect {
+            Effect::Deny => Need { grantable: false, ..Need::anyone(&self.name, "") },
+            Effect::RequireApproval(need) => (**need).clone(),
+        }
+    }
+
     pub(super) fn explain(&self, case: Case<'_>) -> Step {
         Step {
             rule: self.name.clone(),
             place: self.place.clone(),
             effect: if matches!(self.effect, Effect::Deny) { "deny" } else { "hold" },
-            truth: self.condition.test(case, self.selector.scope()),
-            findings: self.condition.findings(case, self.selector.scope()),
+            truth: self.condition.test(case, self.scope()),
+            findings: self.condition.findings(case, self.scope()),
         }
     }
 }

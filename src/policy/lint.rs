@@ -3,68 +3,40 @@
 use serde_json::Value;
 
 use super::governance::DESTRUCTIVE;
-use super::{Condition, NamePattern, Policy, Scope};
-use crate::action::{Kind, text};
+use super::{Check, Condition, NamePattern, Policy, Rule, Scope, Selector, Target};
+use crate::action::{Kind, Need, text};
 
 /// A rule that names a tool or an argument that does not exist.
 pub struct Lint {
     pub place: String,
     pub message: String,
     pub help: String,
-    /// The tool that a gating rule was probably meant for. Calls to it are held.
-    pub suspect: Option<String>,
+    /// The tools that a gating rule was probably meant for. Calls to them are held.
+    pub suspects: Vec<String>,
+    /// What the rule asks, if it is governance's.
+    need: Option<Need>,
+}
+
+impl Lint {
+    fn new(place: &str, message: String, help: String) -> Self {
+        Self { place: place.to_owned(), message, help, suspects: Vec::new(), need: None }
+    }
+
+    /// What a call to a suspect needs: a typo must not turn two approvers into one.
+    pub fn need(&self) -> Need {
+        let why = format!("{}: {}", self.place, self.message);
+        self.need.clone().map_or_else(|| Need::in_doubt(&why), |need| Need { why: why.clone(), ..need })
+    }
 }
 
 impl Policy {
     /// `tools` pairs each name with its definition.
     pub fn lint(&self, alias: &str, tools: &[(&str, &Value)]) -> Vec<Lint> {
         let Some(target) = self.target(Kind::McpTool, alias) else { return Vec::new() };
-        let server = Server { alias, tools };
-        let entries = target.entries.as_deref().unwrap_or_default();
-        let mut lints = Vec::new();
-
-        let blanket = target.approval.as_ref().and_then(|approval| approval.condition.as_ref());
-        lints.extend(
-            blanket.into_iter().flat_map(|condition| server.foreign_keys(condition, &[], Scope::ManyTools)),
-        );
-        for entry in entries {
-            let own = entry.approval.as_ref().and_then(|approval| approval.condition.as_ref());
-            if let Some(mut lint) = server.absent(&entry.name, &entry.place) {
-                let gates = entry.approval.as_ref().map_or(blanket.is_some(), |_| own.is_some());
-                let has_own_entry = |tool: &String| entries.iter().any(|entry| entry.name.as_str() == tool);
-                lint.suspect = lint.suspect.filter(|tool| gates && !has_own_entry(tool));
-                lints.push(lint);
-            } else if let Some(condition) = own {
-                let scope = if entry.name.is_exact() { Scope::OneTool } else { Scope::ManyTools };
-                lints.extend(server.foreign_keys(condition, std::slice::from_ref(&entry.name), scope));
-            }
-        }
-
-        // A registry serves many agents, so only a rule that must mean this server is expected to fit it.
-        let names_it = |name: &NamePattern| {
-            name.as_str() == alias || Some(name.as_str()) == target.server_ref.as_deref()
-        };
-        let selectors = self.rules.iter().map(|rule| (&rule.selector, &rule.place, Some(&rule.condition)));
-        for (selector, place, condition) in
-            selectors.chain(self.risks.iter().map(|risk| (&risk.selector, &risk.place, None)))
-        {
-            let absent = selector.tools.iter().filter_map(|tool| server.absent(tool, place));
-            if selector.servers.iter().any(names_it) {
-                lints.extend(absent);
-                lints.extend(
-                    condition.into_iter().flat_map(|condition| {
-                        server.foreign_keys(condition, &selector.tools, selector.scope())
-                    }),
-                );
-            } else if selector.servers.is_empty() && self.targets.len() == 1 {
-                lints.extend(absent.filter(|lint| {
-                    lint.suspect
-                        .as_ref()
-                        .is_some_and(|meant| !selector.tools.iter().any(|tool| tool.matches(meant)))
-                }));
-            }
-        }
-        lints
+        let server = Server { target, tools, is_alone: self.targets.len() == 1 };
+        let rules = self.rules.iter().flat_map(|rule| server.governance_rule(rule));
+        let risks = self.risks.iter().flat_map(|risk| server.selection(&risk.selector, &risk.place).1);
+        server.own_rules().into_iter().chain(rules).chain(risks).collect()
     }
 
     /// Governance rules whose server or risk tag is nothing that this agent has, but is nearly.
@@ -95,14 +67,12 @@ impl Policy {
                 named.chain(rule.selector.risk_tags.iter().map(|tag| ("risk tag", tag.as_str(), &tags)))
             {
                 let meant = text::closest(name, known.iter().copied()).filter(|_| !known.contains(&name));
-                lints.extend(meant.map(|meant| Lint {
-                    place: rule.place.clone(),
-                    message: format!(
+                lints.extend(meant.map(|meant| {
+                    let message = format!(
                         "the rule `{}` names the {what} `{name}`, which this agent does not have",
                         rule.name
-                    ),
-                    help: format!("did you mean `{meant}`?"),
-                    suspect: None,
+                    );
+                    Lint::new(&rule.place, message, format!("did you mean `{meant}`?"))
                 }));
             }
         }
@@ -111,65 +81,120 @@ impl Policy {
 }
 
 struct Server<'a> {
-    alias: &'a str,
+    target: &'a Target,
     tools: &'a [(&'a str, &'a Value)],
+    /// The agent has nothing else that a rule could mean.
+    is_alone: bool,
 }
 
 impl Server<'_> {
+    fn names(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&self.target.alias).chain(&self.target.server_ref).map(String::as_str)
+    }
+
+    fn has(&self, pattern: &NamePattern) -> bool {
+        self.tools.iter().any(|(name, _)| pattern.matches(name))
+    }
+
+    /// The pattern without this server's name, if it starts with that and fits no tool as it is.
+    fn bare(&self, pattern: &NamePattern) -> Option<NamePattern> {
+        self.names().find_map(|name| pattern.without_server(name)).filter(|_| !self.has(pattern))
+    }
+
+    fn own_rules(&self) -> Vec<Lint> {
+        let entries = self.target.entries.as_deref().unwrap_or_default();
+        let blanket = self.target.approval.as_ref().and_then(|approval| approval.condition.as_ref());
+        let mut lints = blanket.map(|condition| self.foreign_keys(condition, &[])).unwrap_or_default();
+        for entry in entries {
+            let own = entry.approval.as_ref().and_then(|approval| approval.condition.as_ref());
+            if let Some(mut lint) = self.absent(&entry.name, &entry.place) {
+                let gates = entry.approval.as_ref().map_or(blanket.is_some(), |_| own.is_some());
+                lint.suspects.retain(|tool| gates && entries.iter().all(|entry| entry.name.as_str() != tool));
+                lints.push(lint);
+            } else if let Some(condition) = own {
+                lints.extend(self.foreign_keys(condition, std::slice::from_ref(&entry.name)));
+            }
+        }
+        lints
+    }
+
+    /// A registry serves many agents, so only a `match` that must mean this server is expected to fit
+    /// it. Returns whether it must, and the tools that it names in vain.
+    fn selection(&self, selector: &Selector, place: &str) -> (bool, Vec<Lint>) {
+        let is_named = selector.servers.iter().any(|server| self.names().any(|name| name == server.as_str()));
+        let absent = |tool: &NamePattern| match self.bare(tool) {
+            Some(bare) => self.absent(&bare, place),
+            None if is_named => self.absent(tool, place),
+            None if selector.servers.is_empty() && self.is_alone => self.absent(tool, place).filter(|lint| {
+                lint.suspects.iter().any(|meant| !selector.tools.iter().any(|tool| tool.matches(meant)))
+            }),
+            None => None,
+        };
+        (is_named, selector.tools.iter().filter_map(absent).collect())
+    }
+
+    fn governance_rule(&self, rule: &Rule) -> Vec<Lint> {
+        let (is_named, mut lints) = self.selection(&rule.selector, &rule.place);
+        let tools: Vec<_> =
+            rule.selector.tools.iter().map(|tool| self.bare(tool).unwrap_or_else(|| tool.clone())).collect();
+        let is_by_tool = rule.selector.servers.is_empty() && !tools.is_empty();
+        let keys = self.foreign_keys(&rule.condition, &tools).into_iter();
+        lints.extend(keys.filter(|lint| is_named || (is_by_tool && !lint.suspects.is_empty())));
+        lints.into_iter().map(|lint| Lint { need: Some(rule.need_in_doubt()), ..lint }).collect()
+    }
+
     fn absent(&self, pattern: &NamePattern, place: &str) -> Option<Lint> {
-        let names = || self.tools.iter().map(|(name, _)| *name);
-        if names().any(|name| pattern.matches(name)) {
+        if self.has(pattern) {
             return None;
         }
-        let meant = text::closest(pattern.as_str(), names());
+        let names = || self.tools.iter().map(|(name, _)| *name);
+        let meant = text::closest(self.bare(pattern).as_ref().unwrap_or(pattern).as_str(), names());
+        let message = format!("`{}` has no tool `{pattern}`", self.target.alias);
         Some(Lint {
-            place: place.to_owned(),
-            message: format!("`{}` has no tool `{pattern}`", self.alias),
-            help: suggestion(meant, "its tools are", names()),
-            suspect: meant.map(str::to_owned),
+            suspects: meant.into_iter().map(str::to_owned).collect(),
+            ..Lint::new(place, message, suggestion(meant, "its tools are", names()))
         })
     }
 
     /// The keys of a condition that none of the selected tools has.
-    fn foreign_keys(&self, condition: &Condition, selected: &[NamePattern], scope: Scope) -> Vec<Lint> {
+    fn foreign_keys(&self, condition: &Condition, selected: &[NamePattern]) -> Vec<Lint> {
         let is_selected =
             |name: &str| selected.is_empty() || selected.iter().any(|pattern| pattern.matches(name));
-        let schemas: Vec<_> = self
-            .tools
-            .iter()
-            .filter(|(name, _)| is_selected(name))
-            .map(|(_, tool)| &tool["inputSchema"])
-            .collect();
-        let known = || {
-            schemas
-                .iter()
-                .filter_map(|schema| schema["properties"].as_object())
-                .flatten()
-                .map(|(name, _)| name.as_str())
-        };
-        let foreign = condition
-            .checks()
-            .filter(|check| !schemas.is_empty() && schemas.iter().all(|schema| check.is_foreign_to(schema)));
-        let lint = |check: &super::Check| {
-            let (subject, effect) = match (scope, selected.first()) {
-                (Scope::OneTool, Some(tool)) => {
-                    (format!("`{tool}` has no"), "Until then, this check counts as true.")
-                }
-                _ => (
-                    format!("no tool of `{}` under this rule has an", self.alias),
-                    "Until then, this check matches nothing.",
-                ),
-            };
-            let help = suggestion(text::closest(&check.key, known()), "the arguments are", known());
-            Lint {
-                place: check.place.clone(),
-                message: format!("{subject} argument `{}`", check.key),
-                help: format!("{help} {effect}"),
-                suspect: None,
-            }
-        };
-        foreign.map(lint).collect()
+        let tools = self.tools.iter().filter(|(name, _)| is_selected(name));
+        let schemas: Vec<_> = tools.map(|(name, tool)| (*name, &tool["inputSchema"])).collect();
+        condition.checks().filter_map(|check| self.foreign_key(check, &schemas, selected)).collect()
     }
+
+    fn foreign_key(
+        &self,
+        check: &Check,
+        schemas: &[(&str, &Value)],
+        selected: &[NamePattern],
+    ) -> Option<Lint> {
+        let (key, declared) = (&check.key, || schemas.iter().map(|(_, schema)| check.is_declared_by(schema)));
+        if schemas.is_empty() || declared().any(|declared| declared == Some(true)) {
+            return None;
+        }
+        let slips =
+            schemas.iter().filter(|(_, schema)| properties(schema).any(|name| text::is_slip(key, name)));
+        let suspects: Vec<_> = slips.map(|(tool, _)| (*tool).to_owned()).collect();
+        if suspects.is_empty() && declared().any(|declared| declared.is_none()) {
+            return None;
+        }
+        let known = || schemas.iter().flat_map(|(_, schema)| properties(schema));
+        let help = suggestion(text::closest(key, known()), "the arguments are", known());
+        if Scope::of(selected) == Scope::OneTool {
+            let message = format!("`{}` has no argument `{key}`", selected[0]);
+            return Some(Lint::new(&check.place, message, help + " Until then, this check counts as true."));
+        }
+        let message = format!("no tool of `{}` under this rule has an argument `{key}`", self.target.alias);
+        let effect = if suspects.is_empty() { " Until then, this check matches nothing." } else { "" };
+        Some(Lint { suspects, ..Lint::new(&check.place, message, help + effect) })
+    }
+}
+
+fn properties(schema: &Value) -> impl Iterator<Item = &str> {
+    schema["properties"].as_object().into_iter().flatten().map(|(name, _)| name.as_str())
 }
 
 fn suggestion<'a>(meant: Option<&str>, label: &str, all: impl Iterator<Item = &'a str>) -> String {

@@ -89,7 +89,7 @@ impl Verdict {
     }
 
     pub fn hold(need: Need) -> Self {
-        Self::Hold(Requirement { needs: vec![need], risk: Risk::default() })
+        Self::Hold(Requirement::of(vec![need]))
     }
 }
 
@@ -119,10 +119,7 @@ impl Policy {
         };
         let mut verdict = target.judge(case);
         if let Some(doubt) = &self.doubt {
-            verdict = verdict.and(Verdict::hold(Need {
-                grantable: false,
-                ..Need::anyone("fault in the policy file", doubt)
-            }));
+            verdict = verdict.and(Verdict::hold(Need { grantable: false, ..Need::in_doubt(doubt) }));
         }
         if verdict == Verdict::Pass && self.rules.is_empty() {
             return verdict;

@@ -67,7 +67,7 @@ impl Target {
         };
         let listed = self.entries_for(tool).filter_map(move |entry| match &entry.approval {
             Some(approval) => {
-                let scope = if entry.name.is_exact() { Scope::OneTool } else { Scope::ManyTools };
+                let scope = Scope::of(std::slice::from_ref(&entry.name));
                 Some(Applied { approval, scope, entry: Some(entry) })
             }
             None => blanket(),
@@ -92,7 +92,7 @@ impl Target {
         if !self.lists(tool) {
             return Verdict::Hidden;
         }
-        let doubt = self.doubt_about(tool).map(|doubt| Need::anyone("fault in the policy file", doubt));
+        let doubt = self.doubt_about(tool).map(Need::in_doubt);
         let held = self.approvals(tool).filter_map(|applied| {
             let why = applied.approval.condition.as_ref()?.reason(case, applied.scope)?;
             Some(Need::anyone(self.rule_name(&applied), why))

@@ -22,6 +22,13 @@ impl NamePattern {
         &self.text
     }
 
+    /// `transfer` of `bank.transfer` or `bank__transfer`, which is how reviewers and agents know the tool.
+    pub fn without_server(&self, server: &str) -> Option<Self> {
+        let (start, rest) = self.text.split_at_checked(server.len())?;
+        let name = rest.strip_prefix('.').or_else(|| rest.strip_prefix("__"))?;
+        start.eq_ignore_ascii_case(server).then(|| Self::new(name))
+    }
+
     pub fn matches_in_any_case(&self, name: &str) -> bool {
         if self.is_exact() {
             self.text.eq_ignore_ascii_case(name)

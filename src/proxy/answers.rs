@@ -68,15 +68,15 @@ pub fn with_facts(gate: &Gate, action: &Action, mut result: Value) -> Value {
 }
 
 fn edit_note(action: &Action) -> Option<String> {
-    let (original, shown) = (action.original.as_ref()?, action.shown_arguments());
-    let (before, current) = (action.mask.apply(original), &action.call.arguments);
-    let names = current.keys().chain(original.keys().filter(|name| !current.contains_key(*name)));
+    let (before, after) = (action.mask.apply(action.original.as_ref()?), action.shown_arguments());
     let brief = |value: Option<&Value>| {
         value.map_or("(absent)".into(), |value| text::cut(&value.to_string(), 500).into_owned())
     };
-    let changes = names
-        .filter(|name| original.get(*name) != current.get(*name))
-        .map(|name| format!("{name}: {} → {}", brief(before.get(name)), brief(shown.get(name))));
+    let changes =
+        action.changed_arguments().into_iter().map(|name| match (before.get(name), after.get(name)) {
+            (before, after) if before == after => format!("{name}: a masked value"),
+            (before, after) => format!("{name}: {} → {}", brief(before), brief(after)),
+        });
     let changes = changes.reduce(|all, next| format!("{all}; {next}"))?;
     Some(format!(
         "{} edited the arguments that you sent. Changed: {changes}.",

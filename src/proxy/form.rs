@@ -94,6 +94,7 @@ pub fn question(gate: &Gate, action: &Action) -> Object {
     if shown.len() != arguments.len() {
         lines.push(format!("\nTHE ARGUMENTS ARE CUT SHORT HERE. Read all of them before you decide: {page}"));
     }
+    lines.extend(action.edit_summary().map(|summary| format!("\n{summary}.")));
     if action.former_definition.is_some() {
         lines.push(format!("\nThis tool's definition has changed. See how: {page}"));
     }

@@ -11,7 +11,7 @@ use super::names::Names;
 use crate::action::{Object, json, text};
 use crate::config::{Diagnostic, ServerEntry};
 use crate::gate::Tool;
-use crate::policy::Policy;
+use crate::policy::{Lint, Policy};
 
 const MOST_PAGES: usize = 1000;
 
@@ -82,20 +82,19 @@ impl Catalog {
         let mut tools = IndexMap::new();
         for (index, (name, listed)) in named.iter().enumerate() {
             if !name.is_empty() && policy.lists(alias, name) && entry.offers(name) {
-                let doubt = lints
-                    .iter()
-                    .find(|lint| lint.suspect.as_deref() == Some(name))
-                    .map(|lint| format!("{}: {}", lint.place, lint.message));
+                let suspicions = lints.iter().filter(|lint| lint.suspects.iter().any(|tool| tool == name));
+                let doubts = suspicions.map(Lint::need).collect();
                 tools
                     .entry(names.exposed(alias, name))
-                    .or_insert_with(|| Listed { tool: Arc::new(Tool::new(listed, doubt)), index });
+                    .or_insert_with(|| Listed { tool: Arc::new(Tool::new(listed, doubts)), index });
             }
         }
-        let fault = |lint: crate::policy::Lint| {
+        let fault = |mut lint: Lint| {
             let fault = Diagnostic::new(lint.place, lint.message).help(lint.help);
-            match lint.suspect.filter(|tool| policy.lists(alias, tool)) {
-                Some(tool) => fault.and(&format!("Until then, every call to `{tool}` needs approval.")),
-                None => fault,
+            lint.suspects.retain(|tool| policy.lists(alias, tool));
+            match lint.suspects.join("` or `") {
+                tools if tools.is_empty() => fault,
+                tools => fault.and(&format!("Until then, every call to `{tools}` needs approval.")),
             }
         };
         Self { tools, extras, faults: lints.into_iter().map(fault).collect(), all }
@@ -114,7 +113,10 @@ impl Catalog {
     pub fn tool_named(&self, name: &str) -> Option<Arc<Tool>> {
         let shown = self.tools.values().map(|listed| &listed.tool).find(|tool| tool.name() == name).cloned();
         shown.or_else(|| {
-            self.all.iter().find(|tool| tool["name"] == name).map(|tool| Arc::new(Tool::new(tool, None)))
+            self.all
+                .iter()
+                .find(|tool| tool["name"] == name)
+                .map(|tool| Arc::new(Tool::new(tool, Vec::new())))
         })
     }
 }

@@ -93,8 +93,8 @@ fn a_push_to_a_reviewer_carries_a_link_that_decides_and_any_other_does_not() {
         (&json!("topic"), "Bearer tk_1")
     );
     assert!(push.json()["message"].as_str().unwrap().len() <= 4096 && push.body.len() <= 8192);
-    assert_has!(push.json()["message"], "Cut short here", "Code for the chat");
-    assert_lacks!(public, "Code for the chat");
+    assert_has!(push.json()["message"], "Cut short here");
+    assert_lacks!(push.json(), "Code for the chat");
     assert_lacks!(Response::get(public["click"].as_str().unwrap()).is(200), "name=\"decision\"");
     world.assert_nothing_ran();
 
@@ -105,6 +105,11 @@ fn a_push_to_a_reviewer_carries_a_link_that_decides_and_any_other_does_not() {
         (result.status(), world.action(&result.id())["resolved_by"].clone()),
         ("executed".into(), json!("bob"))
     );
+
+    // Only a message that shows the whole call has a code.
+    agent.start_call("send", json!({ "text": "short" }));
+    assert_has!(personal.nth(1).json()["message"], "Code for the chat");
+    assert_lacks!(shared.nth(1).json(), "Code for the chat");
 }
 
 #[test]
@@ -213,7 +218,7 @@ fn slack_offers_no_approval_of_what_it_cannot_show_and_waits_when_told_to() {
     assert_has!(message, "Cut short here", "Open the page");
     assert_lacks!(message, "\"approve\"");
     world.run(&["reject", &id]).succeeded();
-    assert_has!(api.nth(2).body, "Rejected by alice in a terminal");
+    assert_has!(api.nth(2).body, "Rejected by alice from a command with no terminal");
 }
 
 #[test]

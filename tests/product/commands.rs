@@ -34,6 +34,38 @@ fn approve_shows_the_call_asks_and_is_bound_to_what_it_showed() {
 }
 
 #[test]
+fn approve_spells_out_a_grant_and_asks_although_a_digest_is_given() {
+    let world = World::new();
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    let digest = world.action(&id)["digest"].as_str().unwrap().to_owned();
+    let mut terminal = world.terminal(&["approve", &id, "--digest", &digest, "--grant", "always"]);
+    assert_has!(terminal.expect("Approve? [y/N]"), "any agent may call up.send with any arguments");
+    world.assert_nothing_ran();
+    terminal.enter("y");
+    assert_has!(terminal.finish().succeeded(), "The grant is in force");
+}
+
+#[test]
+fn an_edit_with_no_terminal_is_recorded_as_such_and_shown_even_if_it_is_masked() {
+    let world = World::new().with(json!({ "servers": { "up": { "redact": ["pin"] } } }));
+    let mut agent = world.agent();
+    let id = agent.hold("pay", json!({ "to": "A", "pin": "1234" }));
+    let code = world.code(&id);
+    assert_has!(world.run(&["edit", &id, "--set", "amont=7"]).failed(), "did you mean `amount`");
+    world.run(&["edit", &id, "--set", "pin=9999"]).succeeded();
+    assert_eq!(world.events().last().unwrap()["proof"], "command");
+    for command in [&["pending"][..], &["show", &id]] {
+        let shown = world.typed(command).succeeded();
+        assert_has!(shown, "Edited by alice (changed: pin)");
+        assert_lacks!(shown, "\"9999\"");
+    }
+    let answer = agent.call("approve_action", json!({ "action_id": id, "code": code }));
+    assert_has!(answer.text(), "from before the action changed", "pin: a masked value");
+    world.assert_nothing_ran();
+}
+
+#[test]
 fn watch_decides_calls_as_they_arrive_and_never_the_wrong_one() {
     let world = World::new();
     let (mut agent, mut watch) = (world.agent(), world.terminal(&["watch"]));

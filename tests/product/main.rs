@@ -5,6 +5,7 @@
 #[macro_use]
 mod support;
 
+mod approvers;
 mod asks;
 mod audit;
 mod channels;

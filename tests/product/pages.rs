@@ -245,7 +245,7 @@ fn a_bulk_decision_is_bound_to_the_versions_shown() {
         &inbox,
         &[("decision", "approve"), ("item", &items[0]), ("item", &items[1]), ("item", &items[2])],
     );
-    assert_has!(outcome, "1 of 3 approved", "stale", "Rejected by alice in a terminal");
+    assert_has!(outcome, "1 of 3 approved", "stale", "Rejected by alice from a command with no terminal");
     agent.collect(&ids[0]);
     assert_eq!(world.ran(), [json!({ "to": "A" })]);
     assert_has!(browser.open(&world.url("/history?status=rejected")), "1 action");

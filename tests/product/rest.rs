@@ -19,7 +19,10 @@ fn each_refusal_has_its_status_and_is_a_problem() {
             422,
         ),
         (world.respond("bob", &id, json!({ "status": "approved", "grant": "always" })), 403),
+        (world.respond("bob", &id, json!({ "status": "approved", "grant": "0s" })), 422),
         (world.api("alice", "GET /approvals/pending?page=0", Value::Null), 422),
+        (world.api("alice", "GET /approvals?stauts=expired", Value::Null), 422),
+        (world.api("alice", "GET /approvals?since=yesterday", Value::Null), 422),
     ];
     for (response, status) in refusals {
         assert_eq!(response.is(status).header("content-type"), "application/problem+json");
@@ -30,6 +33,20 @@ fn each_refusal_has_its_status_and_is_a_problem() {
         world.respond("carol", &id, json!({ "status": "rejected" })).is(409),
         "Approved by bob through the API"
     );
+}
+
+#[test]
+fn a_period_is_given_in_days_or_moments() {
+    let world = World::new();
+    let mut agent = world.agent();
+    agent.hold("send", json!({}));
+    for (query, total) in [
+        ("since=2001-01-01&until=2999-01-01T00:00:00+02:00&_=1", 1),
+        ("since=2999-01-01", 0),
+        ("until=2001-01-01T00:00:00Z", 0),
+    ] {
+        assert_eq!(world.get(&format!("/approvals?{query}"))["total"], total, "{query}");
+    }
 }
 
 #[test]

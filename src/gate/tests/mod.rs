@@ -51,7 +51,7 @@ fn arguments(n: u64) -> crate::action::Object {
 fn tool(name: &str) -> Arc<Tool> {
     Arc::new(Tool::new(
         &json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }),
-        None,
+        Vec::new(),
     ))
 }
 

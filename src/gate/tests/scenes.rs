@@ -130,7 +130,9 @@ async fn a_code_is_good_for_one_reviewer_revision_and_agent_until_five_are_wrong
     assert_eq!(offer(&action, 0, spaced).await.unwrap().votes[0].reviewer.name, "bob");
     for left in (0..5).rev() {
         let refused = offer(&other, 0, code(&action, "carol").unwrap()).await;
-        assert!(matches!(refused, Err(GateError::WrongCode { left: told }) if told == left));
+        assert!(
+            matches!(refused, Err(GateError::WrongCode { left: told, has_changed: false }) if told == left)
+        );
     }
     assert!(matches!(offer(&other, 0, code(&other, "bob").unwrap()).await, Err(GateError::CodesClosed)));
     assert_eq!(code(&bench.action(&other.id).await, "bob"), None);
@@ -164,7 +166,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
     let bench = Bench::new(POLICY).await;
     let (action, changed) = (
         bench.call("one", 1).await,
-        Arc::new(Tool::new(&json!({ "name": "one", "description": "New." }), None)),
+        Arc::new(Tool::new(&json!({ "name": "one", "description": "New." }), Vec::new())),
     );
     bench
         .decide(&action.id, "alice", Choice::Approve { grant: Some(GrantScope::Always) }, Shown::default())

@@ -39,12 +39,10 @@ pub struct History {
     tool_name: Option<String>,
     requester: Option<String>,
     run_id: Option<String>,
-    /// Created at or after this RFC 3339 moment.
-    #[schemars(with = "Option<String>")]
-    since: Option<Timestamp>,
+    /// Created at or after this RFC 3339 moment, or the start of this day in UTC.
+    since: Option<String>,
     /// Created before this one.
-    #[schemars(with = "Option<String>")]
-    until: Option<Timestamp>,
+    until: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -196,6 +194,16 @@ pub async fn pending(
     Ok(Json(Pending { listed, pending: totals.waiting, expired: totals.expired }))
 }
 
+fn moment(name: &str, text: &str) -> Result<Timestamp, Problem> {
+    // A plus that was not escaped arrives as a space.
+    let moment = text.parse().or_else(|_| text.replace(' ', "+").parse());
+    moment.or_else(|_| format!("{text}T00:00:00Z").parse()).map_err(|_| {
+        Problem::invalid(format!(
+            "`{name}` must be a day or a moment, as in 2026-01-15 or 2026-01-15T10:30:00Z."
+        ))
+    })
+}
+
 pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<History>) -> Answer<Listed> {
     let given = |text: Option<String>| text.filter(|text| !text.is_empty());
     let status = given(query.status).map(|status| status.parse()).transpose().map_err(Problem::invalid)?;
@@ -204,8 +212,8 @@ pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<
         tool: given(query.tool_name),
         requester: given(query.requester),
         run: given(query.run_id),
-        since: query.since,
-        until: query.until,
+        since: given(query.since).map(|text| moment("since", &text)).transpose()?,
+        until: given(query.until).map(|text| moment("until", &text)).transpose()?,
         agent: None,
     };
     listed(&web, filter, query.page, query.page_size, false).await.map(Json)

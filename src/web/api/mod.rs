@@ -14,6 +14,7 @@ use axum::{Json, Router};
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, StatusCode};
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -22,6 +23,7 @@ use self::describe::{Api, Nothing};
 use super::Web;
 use super::problem::Problem;
 use crate::action::json::{self, Duplicates};
+use crate::action::text;
 use crate::gate::ActionView;
 
 type Answer<T> = Result<Json<T>, Problem>;
@@ -158,10 +160,22 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     }
 }
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+impl<T: DeserializeOwned + JsonSchema, S: Send + Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        // A misspelt filter would look as if it had matched everything. Other strangers do no harm.
+        for (name, _) in url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
+            let schema = schemars::schema_for!(T);
+            let known = schema.get("properties").and_then(Value::as_object).into_iter().flatten();
+            if let Some(meant) = text::closest(&name, known.map(|(name, _)| name.as_str()))
+                && meant != name
+            {
+                return Err(Problem::invalid(format!(
+                    "There is no parameter `{name}`. Did you mean `{meant}`?"
+                )));
+            }
+        }
         axum::extract::Query::try_from_uri(&parts.uri)
             .map(|query| Self(query.0))
             .map_err(|rejection| Problem::invalid(rejection.body_text()))

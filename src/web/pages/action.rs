@@ -152,8 +152,11 @@ impl<'a> ActionPage<'a> {
                 section.card.wait {
                     h2 { "Edited by " (marked(action.edited_by.as_deref().unwrap_or_default())) }
                     (diff::fields(&self.shown(original), &self.shown(&action.call.arguments)))
-                    @if action.mask.hides_any(original) && !self.is_revealed {
-                        p.quiet { "A change to a masked value shows only when it is revealed." }
+                    @if action.mask.hides_any(original) && *original != action.call.arguments && !self.is_revealed {
+                        p.quiet {
+                            "Changed: " (marked(&action.changed_arguments().join(", ")))
+                            ". A masked value shows only when it is revealed."
+                        }
                     }
                 }
             }
