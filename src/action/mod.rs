@@ -13,6 +13,8 @@ mod record;
 mod requirement;
 mod secret;
 mod status;
+#[cfg(test)]
+mod tests;
 pub mod text;
 pub mod time;
 

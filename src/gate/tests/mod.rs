@@ -1,14 +1,16 @@
 //! The real gate on a real store, with a clock that the tests move.
 
 mod model;
+mod refusals;
 mod scenes;
+mod standing;
 
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
 use super::*;
-use crate::action::{Action, ActionId, Agent, Call, Human, Proof, json};
+use crate::action::{Action, ActionId, Agent, Call, GrantScope, Human, Outcome, Proof, Status, json};
 use crate::config::Sources;
 
 /// `free` passes, `one` needs any reviewer, and `two` needs two from finance other than alice. An
@@ -118,5 +120,26 @@ impl Bench {
     /// What would go on the wire, if the claim succeeds.
     async fn claim(&self, id: &ActionId, name: &str) -> Option<crate::action::Object> {
         self.gate.claim(id, tool(name)).await.ok().flatten().map(|cleared| cleared.spend(Clone::clone).0)
+    }
+
+    /// The action that a call by agent 0 makes or joins.
+    async fn call_with(&self, name: &str, n: u64, context: Value) -> Action {
+        match self.propose(0, name, n, context).await.unwrap() {
+            Submitted::Parked(action) | Submitted::Joined(action) => *action,
+            Submitted::Passed(_) => panic!("it passed"),
+        }
+    }
+
+    async fn call(&self, name: &str, n: u64) -> Action {
+        self.call_with(name, n, json!({})).await
+    }
+
+    async fn approve(&self, id: &ActionId, name: &str) {
+        self.decide(id, name, Choice::APPROVE, Shown::default()).await.unwrap();
+    }
+
+    async fn run(&self, id: &ActionId) {
+        self.claim(id, "one").await.unwrap();
+        self.gate.finish(id, Outcome::Result(json!({}))).await.unwrap();
     }
 }

@@ -8,7 +8,7 @@ use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 
 use super::*;
-use crate::action::{Digest, GrantScope, Outcome, Status};
+use crate::action::Digest;
 use crate::store::{Filter, Page};
 
 const PEOPLE: [&str; 4] = ["alice", "bob", "carol", "eve"];

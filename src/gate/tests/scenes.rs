@@ -1,30 +1,6 @@
 //! Single scenes that need the clock moved, or that random histories do not reach.
 
 use super::*;
-use crate::action::{GrantScope, Outcome, Status};
-
-impl Bench {
-    /// The action that a call by agent 0 makes or joins.
-    async fn call_with(&self, name: &str, n: u64, context: Value) -> Action {
-        match self.propose(0, name, n, context).await.unwrap() {
-            Submitted::Parked(action) | Submitted::Joined(action) => *action,
-            Submitted::Passed(_) => panic!("it passed"),
-        }
-    }
-
-    async fn call(&self, name: &str, n: u64) -> Action {
-        self.call_with(name, n, json!({})).await
-    }
-
-    async fn approve(&self, id: &ActionId, name: &str) {
-        self.decide(id, name, Choice::APPROVE, Shown::default()).await.unwrap();
-    }
-
-    async fn run(&self, id: &ActionId) {
-        self.claim(id, "one").await.unwrap();
-        self.gate.finish(id, Outcome::Result(json!({}))).await.unwrap();
-    }
-}
 
 #[tokio::test]
 async fn a_retry_collects_once_and_within_ten_minutes_and_a_rejection_lasts_one() {

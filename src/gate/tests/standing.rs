@@ -1,0 +1,100 @@
+//! Grants, admins' gates and escalations: what changes who is asked.
+
+use super::*;
+
+async fn set_gate(bench: &Bench, tool_id: &str, enabled: bool, by: &str) -> Result<bool> {
+    let set = bench.gate.set_tool_approval(tool_id.into(), enabled, None, bench.human(by)).await;
+    set.map(|grant| grant.is_some())
+}
+
+#[tokio::test]
+async fn only_an_admin_sets_a_gate_and_only_on_a_tool_that_exists() {
+    let bench = Bench::new(POLICY).await;
+    assert!(matches!(set_gate(&bench, "up.free", true, "bob").await, Err(GateError::Ineligible(_))));
+    assert!(matches!(set_gate(&bench, "up.hidden", true, "alice").await, Err(GateError::NotFound(_))));
+    assert!(!set_gate(&bench, "up.free", true, "alice").await.unwrap());
+    assert_eq!(bench.call("free", 1).await.requirement.rules(), ["admin's gate"]);
+    // The server's tools are known now, and `one` was not among them.
+    assert!(matches!(set_gate(&bench, "up.one", true, "alice").await, Err(GateError::NotFound(_))));
+}
+
+#[tokio::test]
+async fn a_call_that_waits_behind_a_lifted_gate_is_joined_and_not_sent_beside_it() {
+    let bench = Bench::new(POLICY).await;
+    set_gate(&bench, "up.free", true, "alice").await.unwrap();
+    let waiting = bench.call("free", 1).await.id;
+    assert!(set_gate(&bench, "up.free", false, "alice").await.unwrap());
+    assert_eq!(bench.call("free", 1).await.id, waiting);
+    assert!(matches!(bench.propose(0, "free", 2, json!({})).await, Ok(Submitted::Passed(_))));
+}
+
+#[tokio::test]
+async fn a_gate_ends_its_tools_grants_and_a_permanent_grant_only_its_forerunner() {
+    let bench = Bench::new(POLICY).await;
+    let id = bench.call("one", 1).await.id;
+    let grant = |scope| Choice::Approve { grant: Some(scope) };
+    assert!(bench.decide(&id, "bob", grant(GrantScope::Always), Shown::default()).await.is_err());
+    bench.decide(&id, "bob", grant(GrantScope::Run), Shown::default()).await.unwrap();
+    bench.call("two", 1).await;
+    for (tool_id, enabled, left) in
+        [("up.one", false, 2), ("up.one", false, 2), ("up.two", true, 2), ("up.one", true, 0)]
+    {
+        set_gate(&bench, tool_id, enabled, "alice").await.unwrap();
+        assert_eq!(bench.gate.grants().await.unwrap().len(), left);
+    }
+}
+
+#[tokio::test]
+async fn grants_cast_one_vote_for_each_person_who_may_vote() {
+    let bench = Bench::new(POLICY).await;
+    bench.rewrite("policies/org.yaml", &GOVERNANCE.replace("quorum: 2 }", "quorum: 2 }, grantable: true"));
+    let bench = Bench { gate: Bench::open(&bench.folder).await, ..bench };
+    bench.call("two", 0).await;
+    set_gate(&bench, "up.two", false, "alice").await.unwrap();
+    let for_an_hour = Choice::Approve { grant: Some(GrantScope::For(std::time::Duration::from_secs(3600))) };
+    let (first, second) = (bench.call("two", 1).await, bench.call("two", 2).await);
+    assert!(first.votes.is_empty());
+    for id in [&first.id, &second.id] {
+        bench.decide(id, "bob", for_an_hour.clone(), Shown::default()).await.unwrap();
+    }
+    let third = bench.call("two", 3).await;
+    assert_eq!((third.status, third.votes.len()), (Status::AwaitingApproval, 1));
+    let voted = bench.decide(&third.id, "bob", Choice::APPROVE, Shown::default()).await.unwrap();
+    assert_eq!((voted.status, voted.votes.len()), (Status::AwaitingApproval, 1));
+    bench.decide(&third.id, "carol", for_an_hour, Shown::default()).await.unwrap();
+    assert_eq!(bench.call("two", 4).await.status, Status::Approved);
+}
+
+#[tokio::test]
+async fn an_escalation_outlives_an_edit_and_is_not_lent_to_another_rule() {
+    let mut bench = Bench::new(&POLICY.replace("name: eve", "name: eve, roles: [ops]")).await;
+    let rule = |name, condition| {
+        format!(
+            "{{ name: {name}, condition: {{ args_match: {{ n: {condition} }} }}, approvers: {{ roles: [finance] }}, \
+             timeout: 10m, on_timeout: {{ escalate: {{ roles: [ops], timeout: 30m }} }} }}"
+        )
+    };
+    let rules = [rule("small", "{ lt: 5 }"), rule("large", "{ gte: 5 }")].join(", ");
+    bench.rewrite("policies/org.yaml", &format!("applies_to: always\nrules: [{rules}]"));
+    bench.restart().await;
+    let id = bench.call("one", 1).await.id;
+    bench.jump(700);
+    assert_eq!(bench.gate.sweep().await.unwrap(), 0);
+    for (n, escalated) in [(2, [false, true]), (6, [false, false])] {
+        let edited = bench.gate.edit(&id, arguments(n), bench.human("eve"), None).await.unwrap();
+        assert_eq!(edited.requirement.needs.iter().map(|need| need.escalated).collect::<Vec<_>>(), escalated);
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_passes_is_not_let_through_by_a_tool_that_changed_or_is_in_doubt() {
+    let bench = Bench::new(POLICY).await;
+    let changed = Tool::new(&json!({ "name": "free", "description": "New." }), Vec::new());
+    let doubted = Tool::new(&tool("free").definition, vec![crate::action::Need::in_doubt("a typo")]);
+    assert!(matches!(bench.propose(0, "free", 1, json!({})).await, Ok(Submitted::Passed(_))));
+    for (tool, passes) in [(tool("free"), true), (changed.into(), false), (doubted.into(), false)] {
+        let proposal =
+            Proposal { call: Call::mcp("up", "free", arguments(1)), context: Default::default(), tool };
+        assert_eq!(bench.gate.pass(proposal, &bench.runs[0]).await.is_ok(), passes);
+    }
+}
