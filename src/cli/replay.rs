@@ -69,7 +69,7 @@ fn went_through_unchanged(action: &Action) -> Option<bool> {
         .resolution
         .as_ref()
         .is_some_and(|resolution| !matches!(resolution.by.proof, Proof::Agent | Proof::Policy));
-    by_human.then(|| !matches!(action.status, Status::Rejected | Status::Cancelled))
+    by_human.then_some(!matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
 pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Result {
