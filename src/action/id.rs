@@ -84,3 +84,11 @@ impl fmt::Display for Digest {
         f.write_str(&self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn random_text_uses_the_whole_alphabet() {
+        assert_eq!(super::random_text(5000).bytes().collect::<std::collections::HashSet<_>>().len(), 32);
+    }
+}

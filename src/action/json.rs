@@ -187,14 +187,17 @@ mod tests {
 
     #[test]
     fn numbers_and_key_order_survive() {
-        let text = r#"{"z":1.10,"a":[123456789012345678901234567890,-0.0,9007199254740993]}"#;
-        assert_eq!(strict(text).unwrap().to_string(), text);
+        let text =
+            r#"{"z":1.10,"a":[123456789012345678901234567890,-0.0,9007199254740993,-1,true,"é",null]}"#;
+        assert_eq!(Value::Object(parse_arguments(text).unwrap()).to_string(), text);
+        assert_eq!(pretty(&[1]), "[\n  1\n]");
     }
 
     #[test]
     fn a_duplicate_key_is_refused_however_it_is_spelt() {
         let error = strict(r#"{"a":{"n":1,"\u006e":2}}"#).unwrap_err();
         assert!(error.to_string().contains("duplicate key \"n\""), "{error}");
+        assert_eq!(parse(br#"{"n":1,"n":2}"#, Duplicates::KeepLast, 1).unwrap()["n"], 2);
     }
 
     #[test]

@@ -340,6 +340,20 @@ mod tests {
     }
 
     #[test]
+    fn rules_add_up_their_risks_and_one_can_forbid_a_grant() {
+        let risk = |level, tags: &[&str]| Risk {
+            level: Some(level),
+            tags: tags.iter().map(|&tag| tag.into()).collect(),
+        };
+        let mut needs = Requirement { risk: risk(RiskLevel::Low, &["a"]), ..all([Need::anyone("own", "")]) };
+        assert!(needs.is_grantable());
+        needs.tighten(Requirement { risk: risk(RiskLevel::High, &["a", "b"]), ..all([finance(1)]) });
+        assert_eq!((needs.rules(), needs.is_grantable()), (vec!["own", "pay"], false));
+        assert_eq!(needs.risk.labels(), ["high risk", "a", "b"]);
+        assert_eq!(needs.needs[0].describe(2, Some("alice")), "2 reviewers");
+    }
+
+    #[test]
     fn rules_choose_channels() {
         let named = Need { channels: Some(vec!["phone".into()]), ..finance(1) };
         assert!(all([Need::anyone("own", "")]).tells("hook"));

@@ -104,4 +104,12 @@ mod tests {
         }
         assert!(Status::ALL.iter().all(|to| Status::Executing.may_become(*to) == to.has_run()));
     }
+
+    #[test]
+    fn a_filter_may_say_pending_or_denied() {
+        assert_eq!(
+            ["pending", "denied"].map(str::parse),
+            [Ok(Status::AwaitingApproval), Ok(Status::Rejected)]
+        );
+    }
 }

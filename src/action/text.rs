@@ -110,6 +110,7 @@ mod tests {
         assert_eq!(closest("aproval", ["alias", "approval"]), Some("approval"));
         assert_eq!(closest("allowedTools", ["allowed_tools"]), Some("allowed_tools"));
         assert_eq!(closest("colour", ["alias", "approval"]), None);
+        assert_eq!([closest("acount", ["amounts"]), closest("bc", ["to"])], [Some("amounts"), None]);
         let slips =
             [("amonut", "amount"), ("paths", "path"), ("TO", "to"), ("amount", "account"), ("bc", "bcc")];
         assert_eq!(slips.map(|(word, meant)| is_slip(word, meant)), [true, true, true, false, false]);

@@ -46,6 +46,16 @@ mod tests {
     use super::*;
 
     #[test]
+    fn arithmetic_stops_at_the_ends_of_time() {
+        let moment = from_millis(2000);
+        assert_eq!(before(moment, Duration::from_secs(1)).as_second(), 1);
+        assert_eq!(
+            [before(moment, Duration::MAX), after(moment, Duration::MAX)],
+            [Timestamp::MIN, Timestamp::MAX]
+        );
+    }
+
+    #[test]
     fn durations_read_roughly() {
         let read = |seconds| rough(Duration::from_secs(seconds));
         assert_eq!(
