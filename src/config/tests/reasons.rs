@@ -34,6 +34,7 @@ fn the_question_comes_from_the_rule_that_applies() {
     );
     let wordy = Call { kind: Kind::LocalTool, ..call("t", &json!({ "text": "x".repeat(99), "path": "a" })) };
     assert_eq!(ask(wordy), "Run t with path: \"a\" and 1 more argument?");
+    assert_eq!(ask(Call { kind: Kind::LocalTool, ..call("t", &json!({})) }), "Run t?");
     assert_eq!(ask(call("t", &json!({ "large": true }))), "Large: {\"large\":true}");
     assert_eq!(ask(Call { kind: Kind::LocalTool, ..small }), "Run t with a: [7], pin: \"[redacted]\"?");
 }
@@ -88,4 +89,12 @@ fn a_condition_with_an_empty_group_is_no_condition() {
     };
     assert!(is_always(json!([{ "args_match": { "n": 1 } }, { "args_match": {} }])));
     assert!(!is_always(json!([{ "args_match": { "n": 1 } }])));
+}
+
+#[test]
+fn a_condition_reads_as_a_sentence() {
+    let groups =
+        json!([{ "args_match": { "n": { "gt": 5 }, "to": "A" } }, { "args_match": { "all": true } }]);
+    let policy = of_server(json!({}), &[json!({ "name": "r", "condition": groups })]);
+    assert_eq!(policy.rules[0].condition.to_string(), "n > 5 and to is \"A\", or all is true");
 }

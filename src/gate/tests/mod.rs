@@ -1,6 +1,9 @@
 //! The real gate on a real store, with a clock that the tests move.
 
+mod files;
 mod model;
+mod outcomes;
+mod pins;
 mod refusals;
 mod scenes;
 mod standing;
@@ -55,6 +58,11 @@ fn tool(name: &str) -> Arc<Tool> {
         &json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }),
         Vec::new(),
     ))
+}
+
+/// Returns once the writes that were begun before are over: writers take their turns in order.
+async fn await_writers(gate: &Arc<Gate>) {
+    gate.write(|_, _| Ok(())).await.unwrap();
 }
 
 impl Bench {

@@ -70,23 +70,6 @@ async fn a_run_and_its_grant_end_with_idleness_but_waiting_is_not_idling() {
 }
 
 #[tokio::test]
-async fn the_vote_of_one_who_has_lost_their_place_or_role_does_not_release() {
-    for changed in [POLICY.replace("name: bob", "name: bert"), POLICY.replace("bob, roles: [finance]", "bob")]
-    {
-        let bench = Bench::new(POLICY).await;
-        let id = bench.call("two", 1).await.id;
-        bench.approve(&id, "bob").await;
-        bench.approve(&id, "carol").await;
-        bench.rewrite("policy.yaml", &changed);
-        assert_eq!(
-            (bench.claim(&id, "two").await, bench.action(&id).await.status),
-            (None, Status::AwaitingApproval)
-        );
-        assert!(bench.decide(&id, "bob", Choice::APPROVE, Shown::default()).await.is_err());
-    }
-}
-
-#[tokio::test]
 async fn a_code_is_good_for_one_reviewer_revision_and_agent_until_five_are_wrong() {
     let bench = Bench::new(POLICY).await;
     let (action, other) = (bench.call("two", 1).await, bench.call("one", 1).await);
@@ -138,64 +121,34 @@ async fn a_page_from_before_an_edit_is_stale_even_if_the_edit_was_undone() {
 }
 
 #[tokio::test]
-async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_is_accepted() {
-    let bench = Bench::new(POLICY).await;
-    let (action, changed) = (
-        bench.call("one", 1).await,
-        Arc::new(Tool::new(&json!({ "name": "one", "description": "New." }), Vec::new())),
-    );
-    bench
-        .decide(&action.id, "alice", Choice::Approve { grant: Some(GrantScope::Always) }, Shown::default())
-        .await
-        .unwrap();
-    assert!(bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_none());
-    let reopened = bench.action(&action.id).await;
-    assert_eq!(
-        (reopened.status, reopened.votes.len(), reopened.former_definition),
-        (Status::AwaitingApproval, 0, Some(action.definition))
-    );
-    assert!(
-        bench.gate.grants().await.unwrap().is_empty()
-            && !bench.gate.is_accepted(&action.call, "up.one", &changed)
-    );
-
-    let pin = bench.gate.pins().await.unwrap().remove(0);
-    assert!(
-        bench
-            .gate
-            .accept_pins(vec![(pin.tool_id.clone(), "other".into())], bench.human("bob"))
-            .await
-            .is_err()
-    );
-    bench
-        .gate
-        .accept_pins(vec![(pin.tool_id.clone(), pin.change_digest().unwrap())], bench.human("bob"))
-        .await
-        .unwrap();
-    bench.approve(&action.id, "bob").await;
-    assert!(
-        bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_some()
-            && bench.gate.is_accepted(&action.call, "up.one", &changed)
-    );
+async fn the_others_are_asked_again_after_a_vote_that_edits_and_their_codes_are_void() {
+    let bench = Bench::new(&format!("{POLICY}  notify: [{{ name: c, type: command, command: none }}]")).await;
+    let editing = Choice::ApproveWith { arguments: arguments(5), grant: None };
+    for (n, choice, asked) in [(1, Choice::APPROVE, 0), (2, editing, 1)] {
+        let id = bench.call("two", n).await.id;
+        let before = bench.gate.overview().await.unwrap().undelivered;
+        bench.decide(&id, "bob", choice, Shown::default()).await.unwrap();
+        assert_eq!(bench.gate.overview().await.unwrap().undelivered, before + asked);
+        let refused = bench.gate.approve_with_code(&id, agent(0), "wrong".into()).await;
+        assert!(
+            matches!(refused, Err(GateError::WrongCode { has_changed, .. }) if has_changed == (asked == 1))
+        );
+    }
 }
 
 #[tokio::test]
-async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes_no_status() {
+async fn a_call_that_was_cancelled_or_expired_is_asked_anew() {
     let mut bench = Bench::new(POLICY).await;
-    let (sent, unsent) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
-    bench.approve(&sent, "bob").await;
-    bench.approve(&unsent, "bob").await;
-    bench.claim(&sent, "one").await.unwrap();
-    let neighbour = Bench::open(&bench.folder).await;
-    assert!(neighbour.releasable(|_| false).await.unwrap().is_empty());
-    assert_eq!(bench.gate.releasable(|_| false).await.unwrap().len(), 1);
-    bench.restart().await;
-    assert_eq!(neighbour.releasable(|_| false).await.unwrap()[0].id, unsent);
-    assert!(neighbour.finish(&unsent, Outcome::Result(json!({}))).await.is_err());
-    neighbour.finish(&sent, Outcome::Result(json!({ "late": true }))).await.unwrap();
-    let detail = bench.gate.detail(&sent).await.unwrap();
-    assert_eq!(
-        (detail.action.status, detail.outcome),
-        (Status::OutcomeUnknown, Some(Outcome::Result(json!({ "late": true }))))
-    );
+    let cancelled = bench.call("one", 1).await.id;
+    bench.gate.abandon(&cancelled).await.unwrap();
+    let expiring = bench.call("one", 1).await.id;
+    bench.jump(3601);
+    let last = bench.call("one", 1).await.id;
+    assert!(cancelled != expiring && expiring != last);
+}
+
+#[tokio::test]
+async fn the_question_masks_what_the_servers_entry_redacts() {
+    let bench = Bench::new(&POLICY.replace("command: none", "command: none, redact: [n]")).await;
+    assert_eq!(bench.call("one", 1).await.message, "Run one on up with n: \"[redacted]\"?");
 }

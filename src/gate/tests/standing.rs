@@ -1,5 +1,7 @@
 //! Grants, admins' gates and escalations: what changes who is asked.
 
+use std::time::Duration;
+
 use super::*;
 
 async fn set_gate(bench: &Bench, tool_id: &str, enabled: bool, by: &str) -> Result<bool> {
@@ -51,7 +53,7 @@ async fn grants_cast_one_vote_for_each_person_who_may_vote() {
     let bench = Bench { gate: Bench::open(&bench.folder).await, ..bench };
     bench.call("two", 0).await;
     set_gate(&bench, "up.two", false, "alice").await.unwrap();
-    let for_an_hour = Choice::Approve { grant: Some(GrantScope::For(std::time::Duration::from_secs(3600))) };
+    let for_an_hour = Choice::Approve { grant: Some(GrantScope::For(Duration::from_secs(3600))) };
     let (first, second) = (bench.call("two", 1).await, bench.call("two", 2).await);
     assert!(first.votes.is_empty());
     for id in [&first.id, &second.id] {
@@ -86,15 +88,48 @@ async fn an_escalation_outlives_an_edit_and_is_not_lent_to_another_rule() {
     }
 }
 
+/// Approves a new call to `name`, and grants later ones.
+async fn grant(bench: &Bench, name: &str, by: &str, scope: GrantScope) {
+    let id = bench.call(name, 0).await.id;
+    bench.decide(&id, by, Choice::Approve { grant: Some(scope) }, Shown::default()).await.unwrap();
+}
+
 #[tokio::test]
-async fn a_call_that_passes_is_not_let_through_by_a_tool_that_changed_or_is_in_doubt() {
-    let bench = Bench::new(POLICY).await;
-    let changed = Tool::new(&json!({ "name": "free", "description": "New." }), Vec::new());
-    let doubted = Tool::new(&tool("free").definition, vec![crate::action::Need::in_doubt("a typo")]);
-    assert!(matches!(bench.propose(0, "free", 1, json!({})).await, Ok(Submitted::Passed(_))));
-    for (tool, passes) in [(tool("free"), true), (changed.into(), false), (doubted.into(), false)] {
-        let proposal =
-            Proposal { call: Call::mcp("up", "free", arguments(1)), context: Default::default(), tool };
-        assert_eq!(bench.gate.pass(proposal, &bench.runs[0]).await.is_ok(), passes);
+async fn what_a_grant_approved_may_start_after_its_end_but_not_after_its_revocation() {
+    let minute = GrantScope::For(Duration::from_secs(60));
+    for (scope, is_revoked) in [(minute, false), (GrantScope::Run, false), (minute, true)] {
+        let mut bench = Bench::new(POLICY).await;
+        grant(&bench, "one", "bob", scope).await;
+        let (action, granted) = (bench.call("one", 1).await, bench.gate.grants().await.unwrap().remove(0));
+        assert!(bench.gate.revoke_grant("another".into(), bench.human("eve")).await.is_err());
+        if is_revoked {
+            bench.gate.revoke_grant(granted.id, bench.human("eve")).await.unwrap();
+        }
+        bench.jump(61);
+        bench.restart().await;
+        assert!(bench.gate.grants().await.unwrap().is_empty());
+        assert_eq!(bench.claim(&action.id, "one").await.is_none(), is_revoked, "{scope:?}");
     }
+}
+
+#[tokio::test]
+async fn a_grant_votes_with_the_place_and_roles_that_its_maker_has_now() {
+    let mut bench = Bench::new(POLICY).await;
+    grant(&bench, "one", "bob", GrantScope::For(Duration::from_secs(3600))).await;
+    for (n, (bob, roles)) in (1..).zip([("bob, roles: [ops]", Some("ops")), ("bert", None)]) {
+        bench.rewrite("policy.yaml", &POLICY.replace("bob, roles: [finance]", bob));
+        bench.restart().await;
+        let vote = bench.call("one", n).await.votes.pop();
+        assert_eq!(vote.map(|vote| vote.reviewer.roles.join(" ")).as_deref(), roles);
+    }
+}
+
+#[tokio::test]
+async fn an_admins_gate_brings_its_timeout() {
+    let mut bench = Bench::new(POLICY).await;
+    let timeout = Some(Duration::from_secs(60));
+    bench.gate.set_tool_approval("up.free".into(), true, timeout, bench.human("alice")).await.unwrap();
+    let id = bench.call("free", 1).await.id;
+    bench.jump(61);
+    assert_eq!(bench.action(&id).await.status, Status::Expired);
 }

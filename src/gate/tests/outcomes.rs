@@ -1,0 +1,91 @@
+//! Claims and outcomes, when the store fails or an answer comes late.
+
+use super::*;
+use crate::action::EventKind;
+
+/// Claims with a first attempt that the store fails.
+async fn claim_after_a_failure(gate: &Arc<Gate>, id: &ActionId) -> bool {
+    let database = rusqlite::Connection::open(gate.config.sqlite_file()).unwrap();
+    database.execute_batch("ALTER TABLE actions RENAME TO away").unwrap();
+    let mut claim = std::pin::pin!(gate.claim(id, tool("one")));
+    assert!(futures::poll!(&mut claim).is_pending());
+    await_writers(gate).await;
+    database.execute_batch("ALTER TABLE away RENAME TO actions").unwrap();
+    claim.await.unwrap().is_some()
+}
+
+async fn approved(bench: &Bench, n: u64) -> ActionId {
+    let id = bench.call("one", n).await.id;
+    bench.approve(&id, "bob").await;
+    id
+}
+
+#[tokio::test]
+async fn a_claim_whose_commit_was_in_doubt_is_resumed_only_by_its_own_process_and_only_unfinished() {
+    let bench = Bench::new(POLICY).await;
+    let (id, neighbour) = (approved(&bench, 1).await, Bench::open(&bench.folder).await);
+    assert!(claim_after_a_failure(&bench.gate, &id).await);
+    assert!(bench.claim(&id, "one").await.is_none());
+    assert!(!claim_after_a_failure(&neighbour, &id).await);
+    // To the store, this is a claim whose commit went through although it reported a failure.
+    assert!(claim_after_a_failure(&bench.gate, &id).await);
+    bench.gate.finish(&id, Outcome::Result(json!({}))).await.unwrap();
+    assert!(!claim_after_a_failure(&bench.gate, &id).await);
+}
+
+#[tokio::test]
+async fn each_end_has_its_own_event_with_its_cause() {
+    let bench = Bench::new(POLICY).await;
+    let last = async |id: &ActionId| bench.gate.detail(id).await.unwrap().events.pop().unwrap();
+    let ends = [
+        (Outcome::Result(json!({})), "Executed"),
+        (Outcome::Result(json!({ "isError": true })), "Failed"),
+        (Outcome::NotSent("no route".into()), "Failed: no route"),
+        (Outcome::Unknown("no answer".into()), "Outcome unknown: no answer"),
+    ];
+    for (n, (outcome, told)) in (1..).zip(ends) {
+        let id = approved(&bench, n).await;
+        bench.claim(&id, "one").await.unwrap();
+        bench.gate.finish(&id, outcome).await.unwrap();
+        // A repeat, as after a commit whose answer was lost, changes nothing.
+        bench.gate.finish(&id, Outcome::Unknown("again".into())).await.unwrap();
+        assert_eq!(last(&id).await.describe(), told);
+    }
+    let id = bench.call("one", 0).await.id;
+    bench.decide(&id, "bob", Choice::Reject, Shown::default()).await.unwrap();
+    assert_eq!(last(&id).await.kind, EventKind::Rejected);
+}
+
+#[tokio::test]
+async fn a_late_answer_is_not_kept_for_an_action_that_was_purged() {
+    let mut bench = Bench::new(&format!("{POLICY}  retention: 1h")).await;
+    let id = approved(&bench, 1).await;
+    bench.claim(&id, "one").await.unwrap();
+    bench.restart().await;
+    bench.jump(3700);
+    bench.gate.sweep().await.unwrap();
+    bench.gate.finish(&id, Outcome::Result(json!({ "private": true }))).await.unwrap();
+    let detail = bench.gate.detail(&id).await.unwrap();
+    assert_eq!((detail.action.purged, detail.outcome), (true, None));
+}
+
+#[tokio::test]
+async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes_no_status() {
+    let mut bench = Bench::new(POLICY).await;
+    let (sent, unsent) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
+    bench.approve(&sent, "bob").await;
+    bench.approve(&unsent, "bob").await;
+    bench.claim(&sent, "one").await.unwrap();
+    let neighbour = Bench::open(&bench.folder).await;
+    assert!(neighbour.releasable(|_| false).await.unwrap().is_empty());
+    assert_eq!(bench.gate.releasable(|_| false).await.unwrap().len(), 1);
+    bench.restart().await;
+    assert_eq!(neighbour.releasable(|_| false).await.unwrap()[0].id, unsent);
+    assert!(neighbour.finish(&unsent, Outcome::Result(json!({}))).await.is_err());
+    neighbour.finish(&sent, Outcome::Result(json!({ "late": true }))).await.unwrap();
+    let detail = bench.gate.detail(&sent).await.unwrap();
+    assert_eq!(
+        (detail.action.status, detail.outcome),
+        (Status::OutcomeUnknown, Some(Outcome::Result(json!({ "late": true }))))
+    );
+}

@@ -1,0 +1,152 @@
+//! Tools whose definitions change.
+
+use super::*;
+
+fn reworded(name: &str) -> Arc<Tool> {
+    Arc::new(Tool::new(&json!({ "name": name, "description": "New." }), Vec::new()))
+}
+
+/// The server lists these tools. Returns the tools that then differ from their pins.
+async fn list(bench: &Bench, tools: &[Arc<Tool>]) -> Vec<String> {
+    bench.gate.observe("up", tools.to_vec()).await;
+    tokio::task::yield_now().await;
+    await_writers(&bench.gate).await;
+    let pins = bench.gate.pins().await.unwrap().into_iter();
+    pins.filter(|pin| pin.changed.is_some()).map(|pin| pin.tool_id).collect()
+}
+
+fn is_accepted(bench: &Bench, tool: &Tool) -> bool {
+    let call = Call::mcp("up", tool.name(), arguments(1));
+    bench.gate.is_accepted(&call, &call.tool_id(), tool)
+}
+
+fn proposal(tool: Arc<Tool>) -> Proposal {
+    Proposal { call: Call::mcp("up", tool.name(), arguments(1)), context: Default::default(), tool }
+}
+
+#[tokio::test]
+async fn a_listing_pins_new_tools_and_notices_a_change_and_its_undoing_across_restarts() {
+    let mut bench = Bench::new(POLICY).await;
+    assert!(list(&bench, &[tool("free"), tool("one")]).await.is_empty());
+    assert_eq!(bench.gate.pins().await.unwrap().len(), 2);
+    bench.restart().await;
+    assert_eq!(list(&bench, &[reworded("free"), tool("one")]).await, ["up.free"]);
+    bench.restart().await;
+    assert_eq!(list(&bench, &[reworded("free"), tool("one")]).await, ["up.free"]);
+    assert_eq!([reworded("free"), tool("one")].map(|tool| is_accepted(&bench, &tool)), [false, true]);
+    assert!(list(&bench, &[tool("free")]).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_change_reopens_the_actions_of_that_tool_alone_and_allows_no_grant() {
+    let bench = Bench::new(POLICY).await;
+    let (one, two) = (bench.call("one", 1).await.id, bench.call("two", 1).await.id);
+    bench.approve(&one, "bob").await;
+    bench.approve(&two, "bob").await;
+    list(&bench, &[reworded("one"), tool("two")]).await;
+    let (one, two) = (bench.action(&one).await, bench.action(&two).await);
+    assert_eq!((one.status, one.votes.len(), two.votes.len()), (Status::AwaitingApproval, 0, 1));
+    assert!(!one.requirement.is_grantable());
+}
+
+#[tokio::test]
+async fn a_server_without_pins_may_change_its_tools() {
+    let bench = Bench::new(&POLICY.replace("command: none", "command: none, pins: false")).await;
+    let id = bench.call("one", 1).await.id;
+    bench.approve(&id, "bob").await;
+    list(&bench, &[tool("one")]).await;
+    assert!(bench.gate.claim(&id, reworded("one")).await.unwrap().is_some());
+    assert!(bench.gate.pins().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_tool_does_not_shed_a_rule_by_dropping_its_annotation() {
+    let mut bench = Bench::new(POLICY).await;
+    let rule = "{ name: r, match: { risk_tags: [destructive_write] }, action: deny }";
+    bench.rewrite("policies/org.yaml", &format!("applies_to: always\nrules: [{rule}]"));
+    bench.restart().await;
+    let destructive = json!({ "name": "one", "annotations": { "destructiveHint": true } });
+    list(&bench, &[Arc::new(Tool::new(&destructive, Vec::new()))]).await;
+    assert_eq!(bench.call("one", 1).await.status, Status::Rejected);
+}
+
+#[tokio::test]
+async fn retries_join_a_waiting_call_after_another_process_accepted_its_tool() {
+    let bench = Bench::new(POLICY).await;
+    list(&bench, &[reworded("free")]).await;
+    let waiting = bench.call("free", 1).await.id;
+    let neighbour = Bench::open(&bench.folder).await;
+    let pin = neighbour.pins().await.unwrap().remove(0);
+    let shown = vec![(pin.tool_id.clone(), pin.change_digest().unwrap())];
+    neighbour.accept_pins(shown, bench.human("bob")).await.unwrap();
+    for _ in 0..2 {
+        assert_eq!(bench.call("free", 1).await.id, waiting);
+    }
+    assert!(matches!(bench.propose(0, "free", 2, json!({})).await, Ok(Submitted::Passed(_))));
+}
+
+#[tokio::test]
+async fn an_edit_is_checked_by_the_tools_schema_unless_that_cannot_be_used() {
+    for (bound, expected) in [("9", Some("/to is required")), ("1e999", None)] {
+        let bench = Bench::new(POLICY).await;
+        let schema = format!(r#"{{"required": ["to"], "properties": {{"n": {{"maximum": {bound}}}}}}}"#);
+        let listed = json!({ "name": "one", "inputSchema": json::parse_arguments(&schema).unwrap() });
+        let proposal = proposal(Arc::new(Tool::new(&listed, Vec::new())));
+        let submitted = bench.gate.submit(proposal, agent(0), bench.runs[0].clone(), String::new()).await;
+        let Ok(Submitted::Parked(action)) = submitted else { panic!() };
+        let edited = bench.gate.edit(&action.id, arguments(2), bench.human("bob"), None).await;
+        assert_eq!(
+            edited.err().map(|error| error.to_string()),
+            expected.map(|fault| format!("The arguments do not fit the tool: {fault}."))
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_is_accepted() {
+    let bench = Bench::new(POLICY).await;
+    let (action, changed) = (bench.call("one", 1).await, reworded("one"));
+    bench
+        .decide(&action.id, "alice", Choice::Approve { grant: Some(GrantScope::Always) }, Shown::default())
+        .await
+        .unwrap();
+    assert!(bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_none());
+    let reopened = bench.action(&action.id).await;
+    assert_eq!(
+        (reopened.status, reopened.votes.len(), reopened.former_definition),
+        (Status::AwaitingApproval, 0, Some(action.definition))
+    );
+    assert!(
+        bench.gate.grants().await.unwrap().is_empty()
+            && !bench.gate.is_accepted(&action.call, "up.one", &changed)
+    );
+
+    let pin = bench.gate.pins().await.unwrap().remove(0);
+    assert!(
+        bench
+            .gate
+            .accept_pins(vec![(pin.tool_id.clone(), "other".into())], bench.human("bob"))
+            .await
+            .is_err()
+    );
+    bench
+        .gate
+        .accept_pins(vec![(pin.tool_id.clone(), pin.change_digest().unwrap())], bench.human("bob"))
+        .await
+        .unwrap();
+    bench.approve(&action.id, "bob").await;
+    assert!(
+        bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_some()
+            && bench.gate.is_accepted(&action.call, "up.one", &changed)
+    );
+}
+
+#[tokio::test]
+async fn a_call_that_passes_is_not_let_through_by_a_tool_that_changed_or_is_in_doubt() {
+    let bench = Bench::new(POLICY).await;
+    let doubted = Tool::new(&tool("free").definition, vec![crate::action::Need::in_doubt("a typo")]);
+    assert!(matches!(bench.propose(0, "free", 1, json!({})).await, Ok(Submitted::Passed(_))));
+    for (tool, passes) in [(tool("free"), true), (reworded("free"), false), (doubted.into(), false)] {
+        assert_eq!(bench.gate.pass(proposal(tool), &bench.runs[0]).await.is_ok(), passes);
+    }
+}
