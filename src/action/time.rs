@@ -59,8 +59,8 @@ mod tests {
     fn durations_read_roughly() {
         let read = |seconds| rough(Duration::from_secs(seconds));
         assert_eq!(
-            [read(45), read(725), read(86_399), read(604_799), read(604_800)],
-            ["45s", "12m", "23h 59m", "6d 23h", "7d"]
+            [read(45), read(725), read(86_399), read(604_799), read(604_800), read(608_400)],
+            ["45s", "12m", "23h 59m", "6d 23h", "7d", "7d 1h"]
         );
     }
 }
