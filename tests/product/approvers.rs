@@ -1,5 +1,7 @@
 //! Who must approve: roles, quorums and the requester, on every surface.
 
+use std::sync::atomic::{AtomicI64, Ordering};
+
 use crate::channels::{slack, webhook};
 use crate::governance::two_from_finance;
 use crate::support::*;
@@ -66,12 +68,10 @@ const SURFACES: [(&str, Surface); 8] = [
                 .find(|request| request.route.contains("postMessage") && request.body.contains(id))
         });
         let (before, votes) = (api.received().len(), world.action(id)["votes"].clone());
-        world.click(
-            &format!("U{who}"),
-            &posted.json(),
-            "approve",
-            jiff::Timestamp::now().as_second() - before as i64,
-        );
+        // Two clicks with one timestamp would be a replay.
+        static CLICKS: AtomicI64 = AtomicI64::new(0);
+        let sent = jiff::Timestamp::now().as_second() + CLICKS.fetch_add(1, Ordering::Relaxed);
+        world.click(&format!("U{who}"), &posted.json(), "approve", sent).is(200);
         let told = || {
             api.received()
                 .split_off(before)
