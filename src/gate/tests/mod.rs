@@ -60,6 +60,10 @@ fn tool(name: &str) -> Arc<Tool> {
     ))
 }
 
+fn proposal(tool: Arc<Tool>, n: u64) -> Proposal {
+    Proposal { call: Call::mcp("up", tool.name(), arguments(n)), context: Default::default(), tool }
+}
+
 /// Returns once the writes that were begun before are over: writers take their turns in order.
 async fn await_writers(gate: &Arc<Gate>) {
     gate.write(|_, _| Ok(())).await.unwrap();
@@ -104,11 +108,10 @@ impl Bench {
     }
 
     async fn propose(&self, by: usize, name: &str, n: u64, context: Value) -> Result<Submitted> {
-        let proposal = Proposal {
-            call: Call::mcp("up", name, arguments(n)),
-            context: json::object(context),
-            tool: tool(name),
-        };
+        self.offer(by, Proposal { context: json::object(context), ..proposal(tool(name), n) }).await
+    }
+
+    async fn offer(&self, by: usize, proposal: Proposal) -> Result<Submitted> {
         match self.gate.pass(proposal, &self.runs[by]).await {
             Ok(cleared) => Ok(Submitted::Passed(cleared)),
             Err(proposal) => {
@@ -144,6 +147,11 @@ impl Bench {
 
     async fn approve(&self, id: &ActionId, name: &str) {
         self.decide(id, name, Choice::APPROVE, Shown::default()).await.unwrap();
+    }
+
+    /// Approves, and grants later calls.
+    async fn grant(&self, id: &ActionId, name: &str, scope: GrantScope) -> Result<Action> {
+        self.decide(id, name, Choice::Approve { grant: Some(scope) }, Shown::default()).await
     }
 
     async fn run(&self, id: &ActionId) {

@@ -72,9 +72,7 @@ async fn a_late_answer_is_not_kept_for_an_action_that_was_purged() {
 #[tokio::test]
 async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes_no_status() {
     let mut bench = Bench::new(POLICY).await;
-    let (sent, unsent) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
-    bench.approve(&sent, "bob").await;
-    bench.approve(&unsent, "bob").await;
+    let (sent, unsent) = (approved(&bench, 1).await, approved(&bench, 2).await);
     bench.claim(&sent, "one").await.unwrap();
     let neighbour = Bench::open(&bench.folder).await;
     assert!(neighbour.releasable(|_| false).await.unwrap().is_empty());

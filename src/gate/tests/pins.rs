@@ -20,10 +20,6 @@ fn is_accepted(bench: &Bench, tool: &Tool) -> bool {
     bench.gate.is_accepted(&call, &call.tool_id(), tool)
 }
 
-fn proposal(tool: Arc<Tool>) -> Proposal {
-    Proposal { call: Call::mcp("up", tool.name(), arguments(1)), context: Default::default(), tool }
-}
-
 #[tokio::test]
 async fn a_listing_pins_new_tools_and_notices_a_change_and_its_undoing_across_restarts() {
     let mut bench = Bench::new(POLICY).await;
@@ -91,8 +87,7 @@ async fn an_edit_is_checked_by_the_tools_schema_unless_that_cannot_be_used() {
         let bench = Bench::new(POLICY).await;
         let schema = format!(r#"{{"required": ["to"], "properties": {{"n": {{"maximum": {bound}}}}}}}"#);
         let listed = json!({ "name": "one", "inputSchema": json::parse_arguments(&schema).unwrap() });
-        let proposal = proposal(Arc::new(Tool::new(&listed, Vec::new())));
-        let submitted = bench.gate.submit(proposal, agent(0), bench.runs[0].clone(), String::new()).await;
+        let submitted = bench.offer(0, proposal(Arc::new(Tool::new(&listed, Vec::new())), 1)).await;
         let Ok(Submitted::Parked(action)) = submitted else { panic!() };
         let edited = bench.gate.edit(&action.id, arguments(2), bench.human("bob"), None).await;
         assert_eq!(
@@ -106,10 +101,7 @@ async fn an_edit_is_checked_by_the_tools_schema_unless_that_cannot_be_used() {
 async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_is_accepted() {
     let bench = Bench::new(POLICY).await;
     let (action, changed) = (bench.call("one", 1).await, reworded("one"));
-    bench
-        .decide(&action.id, "alice", Choice::Approve { grant: Some(GrantScope::Always) }, Shown::default())
-        .await
-        .unwrap();
+    bench.grant(&action.id, "alice", GrantScope::Always).await.unwrap();
     assert!(bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_none());
     let reopened = bench.action(&action.id).await;
     assert_eq!(
@@ -147,6 +139,6 @@ async fn a_call_that_passes_is_not_let_through_by_a_tool_that_changed_or_is_in_d
     let doubted = Tool::new(&tool("free").definition, vec![crate::action::Need::in_doubt("a typo")]);
     assert!(matches!(bench.propose(0, "free", 1, json!({})).await, Ok(Submitted::Passed(_))));
     for (tool, passes) in [(tool("free"), true), (reworded("free"), false), (doubted.into(), false)] {
-        assert_eq!(bench.gate.pass(proposal(tool), &bench.runs[0]).await.is_ok(), passes);
+        assert_eq!(bench.gate.pass(proposal(tool, 1), &bench.runs[0]).await.is_ok(), passes);
     }
 }

@@ -51,10 +51,7 @@ async fn a_run_and_its_grant_end_with_idleness_but_waiting_is_not_idling() {
     let mut bench = Bench::new(POLICY).await;
     let first = bench.call("one", 1).await.id;
     bench.jump(3000);
-    bench
-        .decide(&first, "bob", Choice::Approve { grant: Some(GrantScope::Run) }, Shown::default())
-        .await
-        .unwrap();
+    bench.grant(&first, "bob", GrantScope::Run).await.unwrap();
     bench.run(&first).await;
     for (n, seconds, status) in
         [(2, 1700, Status::Approved), (3, 1700, Status::Approved), (4, 1900, Status::AwaitingApproval)]
@@ -121,7 +118,7 @@ async fn a_page_from_before_an_edit_is_stale_even_if_the_edit_was_undone() {
 }
 
 #[tokio::test]
-async fn the_others_are_asked_again_after_a_vote_that_edits_and_their_codes_are_void() {
+async fn after_a_vote_that_edits_the_others_are_asked_again_and_a_wrong_code_is_told_of_the_change() {
     let bench = Bench::new(&format!("{POLICY}  notify: [{{ name: c, type: command, command: none }}]")).await;
     let editing = Choice::ApproveWith { arguments: arguments(5), grant: None };
     for (n, choice, asked) in [(1, Choice::APPROVE, 0), (2, editing, 1)] {

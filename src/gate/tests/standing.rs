@@ -34,9 +34,8 @@ async fn a_call_that_waits_behind_a_lifted_gate_is_joined_and_not_sent_beside_it
 async fn a_gate_ends_its_tools_grants_and_a_permanent_grant_only_its_forerunner() {
     let bench = Bench::new(POLICY).await;
     let id = bench.call("one", 1).await.id;
-    let grant = |scope| Choice::Approve { grant: Some(scope) };
-    assert!(bench.decide(&id, "bob", grant(GrantScope::Always), Shown::default()).await.is_err());
-    bench.decide(&id, "bob", grant(GrantScope::Run), Shown::default()).await.unwrap();
+    assert!(bench.grant(&id, "bob", GrantScope::Always).await.is_err());
+    bench.grant(&id, "bob", GrantScope::Run).await.unwrap();
     bench.call("two", 1).await;
     for (tool_id, enabled, left) in
         [("up.one", false, 2), ("up.one", false, 2), ("up.two", true, 2), ("up.one", true, 0)]
@@ -53,17 +52,17 @@ async fn grants_cast_one_vote_for_each_person_who_may_vote() {
     let bench = Bench { gate: Bench::open(&bench.folder).await, ..bench };
     bench.call("two", 0).await;
     set_gate(&bench, "up.two", false, "alice").await.unwrap();
-    let for_an_hour = Choice::Approve { grant: Some(GrantScope::For(Duration::from_secs(3600))) };
+    let for_an_hour = GrantScope::For(Duration::from_secs(3600));
     let (first, second) = (bench.call("two", 1).await, bench.call("two", 2).await);
     assert!(first.votes.is_empty());
     for id in [&first.id, &second.id] {
-        bench.decide(id, "bob", for_an_hour.clone(), Shown::default()).await.unwrap();
+        bench.grant(id, "bob", for_an_hour).await.unwrap();
     }
     let third = bench.call("two", 3).await;
     assert_eq!((third.status, third.votes.len()), (Status::AwaitingApproval, 1));
     let voted = bench.decide(&third.id, "bob", Choice::APPROVE, Shown::default()).await.unwrap();
     assert_eq!((voted.status, voted.votes.len()), (Status::AwaitingApproval, 1));
-    bench.decide(&third.id, "carol", for_an_hour, Shown::default()).await.unwrap();
+    bench.grant(&third.id, "carol", for_an_hour).await.unwrap();
     assert_eq!(bench.call("two", 4).await.status, Status::Approved);
 }
 
@@ -88,18 +87,12 @@ async fn an_escalation_outlives_an_edit_and_is_not_lent_to_another_rule() {
     }
 }
 
-/// Approves a new call to `name`, and grants later ones.
-async fn grant(bench: &Bench, name: &str, by: &str, scope: GrantScope) {
-    let id = bench.call(name, 0).await.id;
-    bench.decide(&id, by, Choice::Approve { grant: Some(scope) }, Shown::default()).await.unwrap();
-}
-
 #[tokio::test]
 async fn what_a_grant_approved_may_start_after_its_end_but_not_after_its_revocation() {
     let minute = GrantScope::For(Duration::from_secs(60));
     for (scope, is_revoked) in [(minute, false), (GrantScope::Run, false), (minute, true)] {
         let mut bench = Bench::new(POLICY).await;
-        grant(&bench, "one", "bob", scope).await;
+        bench.grant(&bench.call("one", 0).await.id, "bob", scope).await.unwrap();
         let (action, granted) = (bench.call("one", 1).await, bench.gate.grants().await.unwrap().remove(0));
         assert!(bench.gate.revoke_grant("another".into(), bench.human("eve")).await.is_err());
         if is_revoked {
@@ -115,7 +108,10 @@ async fn what_a_grant_approved_may_start_after_its_end_but_not_after_its_revocat
 #[tokio::test]
 async fn a_grant_votes_with_the_place_and_roles_that_its_maker_has_now() {
     let mut bench = Bench::new(POLICY).await;
-    grant(&bench, "one", "bob", GrantScope::For(Duration::from_secs(3600))).await;
+    bench
+        .grant(&bench.call("one", 0).await.id, "bob", GrantScope::For(Duration::from_secs(3600)))
+        .await
+        .unwrap();
     for (n, (bob, roles)) in (1..).zip([("bob, roles: [ops]", Some("ops")), ("bert", None)]) {
         bench.rewrite("policy.yaml", &POLICY.replace("bob, roles: [finance]", bob));
         bench.restart().await;
