@@ -1,25 +1,10 @@
 //! The agent's side: an MCP server that relays, holds calls, and releases the approved ones.
 
-mod answers;
-mod calls;
-mod client;
-mod desk;
-mod fleet;
-mod form;
-mod held;
-pub mod http;
-mod listen;
-mod outstanding;
-mod own_tools;
+mod approval;
 mod relay;
-mod release;
-mod request;
-mod rounds;
 mod session;
-mod shape;
-mod sink;
-mod tasks;
-mod transport;
+
+pub use session::http;
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -29,11 +14,11 @@ use tokio::io::AsyncRead;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use self::client::{Client, Identity};
 use crate::config::Server;
 use crate::gate::Gate;
 use crate::upstream::Pool;
 use crate::wire::{Codec, lines};
+use session::client::{Client, Identity};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -47,7 +32,7 @@ pub struct Proxy {
     mode: Mode,
     pool: Pool,
     clients: Mutex<Vec<Weak<Client>>>,
-    desks: desk::Desks,
+    desks: approval::waiters::Desks,
     /// Something other than the store has changed what this process can release.
     look_for_releases: tokio::sync::Notify,
     /// Requests and released calls that are under way.
@@ -62,17 +47,17 @@ impl Proxy {
     /// Starts releasing approved calls at once, with or without a client.
     pub fn start(gate: Arc<Gate>, servers: Vec<Server>, mode: Mode) -> Arc<Self> {
         let proxy = Arc::new(Self {
-            pool: Pool::serving(gate.clone(), servers, &own_tools::NAMES, mode == Mode::Http),
+            pool: Pool::serving(gate.clone(), servers, &approval::tools::NAMES, mode == Mode::Http),
             gate,
             mode,
             clients: Mutex::default(),
-            desks: desk::Desks::default(),
+            desks: approval::waiters::Desks::default(),
             look_for_releases: Default::default(),
             busy: TaskTracker::new(),
             closing: CancellationToken::new(),
             closed: CancellationToken::new(),
         });
-        tokio::spawn(proxy.closing.clone().run_until_cancelled_owned(release::run(proxy.clone())));
+        tokio::spawn(proxy.closing.clone().run_until_cancelled_owned(approval::executor::run(proxy.clone())));
         proxy
     }
 
@@ -87,8 +72,10 @@ impl Proxy {
         input: impl AsyncRead + Send + 'static,
         output: lines::Writer,
     ) {
-        let session =
-            session::Session::new(Client::new(self, Identity::Local(output.clone())), Arc::new(output));
+        let session = session::connection::Session::new(
+            Client::new(self, Identity::Local(output.clone())),
+            Arc::new(output),
+        );
         let gone = session.gone.clone();
         tokio::spawn(session.run(lines::read(input, self.codec())));
         gone.cancelled().await;

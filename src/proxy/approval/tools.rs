@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::held::{self, LONGEST_WAIT, Wait};
-use super::request::Request;
-use super::{answers, form, rounds};
 use crate::action::{ActionId, Agent, Object, Proof, Status, json};
 use crate::config::{Config, InChat};
 use crate::gate::{Choice, Decision, GateError, Shown};
+use crate::proxy::approval::chat_form as form;
+use crate::proxy::approval::hold::{self, LONGEST_WAIT, Wait};
+use crate::proxy::approval::replies as answers;
+use crate::proxy::session::request::Request;
+use crate::proxy::session::rounds;
 use crate::store::{Filter, Page};
 use crate::wire::{Reply, meta};
 
@@ -136,7 +138,7 @@ async fn attempt(request: &Arc<Request>, name: &str, arguments: Object) -> Resul
             return approve(request, id, agent, given("code"), rounds::call_digest(&call)).await;
         }
     };
-    Ok(held::attend(request, &id, wait).await)
+    Ok(hold::attend(request, &id, wait).await)
 }
 
 async fn approve(
@@ -164,9 +166,9 @@ async fn approve(
             Err(error) => Err(error),
         },
         (InChat::Confirm, None) => match form::why_not(request, &action) {
-            None => return Ok(held::ask_and_attend(request, &action, call).await),
+            None => return Ok(hold::ask_and_attend(request, &action, call).await),
             Some(reason) => refuse(&reason),
         },
     };
-    Ok(held::attend(request, &id, Wait::while_running().after(decided)?).await)
+    Ok(hold::attend(request, &id, Wait::while_running().after(decided)?).await)
 }

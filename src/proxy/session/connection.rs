@@ -13,12 +13,17 @@ use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::client::{Client, Legacy};
-use super::request::Request;
-use super::sink::Sink;
-use super::transport::{Payload, Thin};
-use super::{calls, listen, relay, rounds, shape, tasks};
 use crate::action::{Object, json, text};
+use crate::proxy::approval::tasks;
+use crate::proxy::relay::calls;
+use crate::proxy::relay::notifications as listen;
+use crate::proxy::relay::resources as relay;
+use crate::proxy::session::client::{Client, Legacy};
+use crate::proxy::session::eras as shape;
+use crate::proxy::session::outbound::Sink;
+use crate::proxy::session::request::Request;
+use crate::proxy::session::rounds;
+use crate::proxy::session::transport::{Payload, Thin};
 use crate::upstream::{Profile, own_info};
 use crate::wire::{Frame, Reply, meta};
 

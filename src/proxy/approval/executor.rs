@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::client::{Client, site};
-use super::{Mode, Proxy};
 use crate::action::{ActionId, Release, json};
 use crate::gate::GateError;
+use crate::proxy::session::client::{Client, site};
+use crate::proxy::{Mode, Proxy};
 use crate::upstream::{self, Handle, Rounds};
 
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.

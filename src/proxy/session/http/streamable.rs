@@ -18,8 +18,8 @@ use super::sessions::Sessions;
 use super::streams::{Outlet, Streams};
 use super::{Refusal, header, json_response, read_frame, requests};
 use crate::action::Agent;
-use crate::proxy::client::{Client, inline_profile};
-use crate::proxy::session::{Session, unknown_method};
+use crate::proxy::session::client::{Client, inline_profile};
+use crate::proxy::session::connection::{Session, unknown_method};
 use crate::wire::{Frame, Message, events, headers, meta};
 
 /// An answer that comes sooner is plain JSON, with a status that fits it. Later, some bytes must go

@@ -11,11 +11,14 @@ use rmcp::ErrorData;
 use rmcp::model::ClientCapabilities;
 use serde_json::{Value, json};
 
-use super::held::{self, Wait};
-use super::request::Request;
-use super::{answers, form, relay, shape};
 use crate::action::{Action, ActionId, Object, Status, time};
 use crate::gate::{Detail, GateError, Shown};
+use crate::proxy::approval::chat_form as form;
+use crate::proxy::approval::hold::{self, Wait};
+use crate::proxy::approval::replies as answers;
+use crate::proxy::relay::resources as relay;
+use crate::proxy::session::eras as shape;
+use crate::proxy::session::request::Request;
 use crate::upstream::Handle;
 use crate::wire::{Reply, meta};
 
@@ -102,7 +105,7 @@ pub async fn handle(request: &Arc<Request>, method: &str, params: Object) -> Rep
     let is_modern = request.profile.is_modern();
     match (method, is_modern) {
         ("tasks/result" | "tasks/list", true) | ("tasks/update", false) => {
-            return Err(super::session::unknown_method(method, " (not in this revision)"));
+            return Err(crate::proxy::session::connection::unknown_method(method, " (not in this revision)"));
         }
         (_, true) if !declares_extension(request) => {
             return Err(ErrorData::missing_required_client_capability(
@@ -149,7 +152,7 @@ async fn own(
     let detail = gate.own(&id, agent).await?;
     match method {
         "tasks/result" => {
-            Ok(held::attend(request, &id, Wait::at_most(Duration::from_secs(365 * 24 * 3600))).await)
+            Ok(hold::attend(request, &id, Wait::at_most(Duration::from_secs(365 * 24 * 3600))).await)
         }
         "tasks/cancel" => match gate.withdraw_own(&id, agent.clone(), Status::Cancelled, None).await {
             // A modern cancellation is only a wish, and is acknowledged either way.

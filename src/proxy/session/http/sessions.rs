@@ -15,8 +15,8 @@ use super::Refusal;
 use super::streams::Streams;
 use crate::action::{Agent, random_text};
 use crate::proxy::Proxy;
-use crate::proxy::client::{Client, Identity};
-use crate::proxy::session::Session;
+use crate::proxy::session::client::{Client, Identity};
+use crate::proxy::session::connection::Session;
 use crate::wire::Frame;
 
 pub struct Sessions {

@@ -13,7 +13,7 @@ use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{Refusal, read_frame, requests};
 use crate::action::Agent;
-use crate::proxy::sink::{Route, Sink};
+use crate::proxy::session::outbound::{Route, Sink};
 use crate::wire::events;
 
 #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use tokio::task::AbortHandle;
 
-use super::sink::{Route, Sink};
+use crate::proxy::session::outbound::{Route, Sink};
 use crate::wire::{Reply, encode};
 
 /// The answers to a JSON-RPC batch go back together.

@@ -19,7 +19,7 @@ use rmcp::ErrorData;
 use rmcp::model::RequestId;
 
 use self::sessions::Sessions;
-use super::Proxy;
+use crate::proxy::Proxy;
 use crate::wire::{Frame, Message, encode};
 
 /// `/mcp` and `/sse`. Each request must carry the `Agent` that made it, as an extension.

@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 use rmcp::ErrorData;
 use serde_json::{Value, json};
 
-use super::client::Client;
-use super::fleet::RESTART_LIMIT;
-use super::relay;
-use super::request::{Line, Request, is_at_least};
-use super::session::unknown_method;
-use super::sink::Route;
 use crate::action::{Object, json};
+use crate::proxy::relay::resources as relay;
+use crate::proxy::relay::upstream_set::RESTART_LIMIT;
+use crate::proxy::session::client::Client;
+use crate::proxy::session::connection::unknown_method;
+use crate::proxy::session::outbound::Route;
+use crate::proxy::session::request::{Line, Request, is_at_least};
 use crate::upstream::{Caller, Subscription};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
@@ -81,7 +81,7 @@ pub fn tell(client: &Client, method: &str, params: Object) {
     let Some(legacy) = client.legacy.get().filter(|_| client.ready.is_cancelled()) else { return };
     let is_wanted = match method {
         "notifications/resources/updated" => {
-            client.proxy.mode == super::Mode::Stdio
+            client.proxy.mode == crate::proxy::Mode::Stdio
                 || client.listeners.resources.lock().keys().any(|subscribed| is_within(uri, subscribed))
         }
         "notifications/message" => client.log_level().is_none_or(|least| is_at_least(&params, least)),

@@ -6,11 +6,15 @@ use std::sync::atomic::Ordering;
 use rmcp::ErrorData;
 use serde_json::Value;
 
-use super::fleet::RESTART_LIMIT;
-use super::request::Request;
-use super::{answers, form, held, own_tools, tasks};
 use crate::action::{Call, Object, text};
 use crate::gate::{Cleared, GateError, Proposal, Tool};
+use crate::proxy::approval::chat_form as form;
+use crate::proxy::approval::hold as held;
+use crate::proxy::approval::replies as answers;
+use crate::proxy::approval::tasks;
+use crate::proxy::approval::tools as own_tools;
+use crate::proxy::relay::upstream_set::RESTART_LIMIT;
+use crate::proxy::session::request::Request;
 use crate::upstream::Handle;
 use crate::wire::{Reply, meta};
 

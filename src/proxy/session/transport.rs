@@ -16,11 +16,11 @@ use rmcp::transport::Transport;
 use rmcp::{ErrorData, RoleServer};
 use serde_json::{Value, json};
 
-use super::client::Permit;
-use super::outstanding::{Batch, Outstanding};
-use super::session::Session;
-use super::sink::Route;
 use crate::action::Object;
+use crate::proxy::session::client::Permit;
+use crate::proxy::session::connection::Session;
+use crate::proxy::session::open_requests::{Batch, Outstanding};
+use crate::proxy::session::outbound::Route;
 use crate::wire::{Fault, Frame, Message, encode, meta};
 
 /// The method under which rmcp sees a request of which it need only check the revision.

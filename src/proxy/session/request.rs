@@ -9,11 +9,11 @@ use rmcp::model::RequestId;
 use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 
-use super::client::{Client, ensure_capable, inline_profile};
-use super::session::Session;
-use super::sink::Route;
 use crate::action::Object;
 use crate::gate::Gate;
+use crate::proxy::session::client::{Client, ensure_capable, inline_profile};
+use crate::proxy::session::connection::Session;
+use crate::proxy::session::outbound::Route;
 use crate::upstream::{Caller, Profile, Rounds};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};

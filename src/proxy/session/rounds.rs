@@ -11,8 +11,8 @@ use rmcp::ErrorData;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::request::{Question, Request};
 use crate::action::{Digest, Object, random_text};
+use crate::proxy::session::request::{Question, Request};
 use crate::wire::{Reply, meta};
 
 const PREFIX: &str = "countersign-round.";

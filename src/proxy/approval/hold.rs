@@ -7,10 +7,14 @@ use serde_json::json;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
-use super::request::Request;
-use super::{answers, form, own_tools, rounds, tasks};
 use crate::action::{Action, ActionId, Digest, Object, Status, json, time};
 use crate::gate::{Cleared, GateError, Proposal, Submitted};
+use crate::proxy::approval::chat_form as form;
+use crate::proxy::approval::replies as answers;
+use crate::proxy::approval::tasks;
+use crate::proxy::approval::tools as own_tools;
+use crate::proxy::session::request::Request;
+use crate::proxy::session::rounds;
 use crate::upstream::{Caller, Handle};
 use crate::wire::{Reply, meta};
 

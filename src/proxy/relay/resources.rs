@@ -7,11 +7,11 @@ use futures::future::join_all;
 use rmcp::ErrorData;
 use serde_json::{Value, json};
 
-use super::fleet::{Fleet, RESTART_LIMIT};
-use super::request::Request;
-use super::session::unknown_method;
 use crate::action::{Object, text};
 use crate::policy::NamePattern;
+use crate::proxy::relay::upstream_set::{Fleet, RESTART_LIMIT};
+use crate::proxy::session::connection::unknown_method;
+use crate::proxy::session::request::Request;
 use crate::upstream::{Failure, Handle};
 use crate::wire::{Reply, meta};
 

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
-use super::client::Client;
-use super::request::{Question, Request};
 use crate::action::{ActionId, Object};
+use crate::proxy::session::client::Client;
+use crate::proxy::session::request::{Question, Request};
 use crate::upstream::{Caller, Profile};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};

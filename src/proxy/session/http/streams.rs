@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use tokio::sync::mpsc;
 
-use crate::proxy::sink::{Route, Sink};
+use crate::proxy::session::outbound::{Route, Sink};
 use crate::wire::events;
 use crate::wire::lines::BACKLOG;
 

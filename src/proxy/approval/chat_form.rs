@@ -10,14 +10,14 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::client::ensure_capable;
-use super::request::Request;
-use super::rounds;
 use crate::action::{
     Action, ActionId, Agent, Digest, Human, Object, Proof, Status, json, random_text, text, time,
 };
 use crate::config::InChat;
 use crate::gate::{Choice, Decision, Gate, GateError, Shown};
+use crate::proxy::session::client::ensure_capable;
+use crate::proxy::session::request::Request;
+use crate::proxy::session::rounds;
 use crate::wire::meta;
 
 pub const STATE_PREFIX: &str = "countersign-form.";
