@@ -1,44 +1,29 @@
 //! The one service behind every surface: submit, decide, edit, release, expire.
 
-mod asks;
-mod audit;
-mod cleared;
-mod decide;
-mod devices;
-mod edit;
 mod error;
-mod grants;
-mod life;
-mod links;
-mod outbox;
-mod overtaken;
-mod pins;
-mod query;
-mod release;
+mod lifecycle;
+mod people;
+mod report;
 mod rules;
-mod runs;
-mod submit;
-mod sweep;
 #[cfg(test)]
 mod tests;
-mod view;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use audit::Verified;
-pub use cleared::{Cleared, IDEMPOTENCY_KEY};
-pub use decide::{Choice, Decision, Shown};
-pub use devices::Device;
 pub use error::GateError;
-pub use outbox::Letter;
-pub use pins::{Pin, Tool};
-pub use query::{Detail, Listing};
-pub use runs::Run;
-pub use submit::{Proposal, Submitted};
-pub use view::ActionView;
+pub use lifecycle::cleared::{Cleared, IDEMPOTENCY_KEY};
+pub use lifecycle::decide::{Choice, Decision, Shown};
+pub use lifecycle::runs::Run;
+pub use lifecycle::submit::{Proposal, Submitted};
+pub use people::devices::Device;
+pub use report::audit::Verified;
+pub use report::outbox::Letter;
+pub use report::query::{Detail, Listing};
+pub use report::view::ActionView;
+pub use rules::pins::{Pin, Tool};
 
 use crate::action::{Digest, Keyring};
 use crate::config::{Config, Diagnostic};
@@ -54,9 +39,9 @@ pub struct Gate {
     keys: RwLock<std::result::Result<Arc<Keyring>, Diagnostic>>,
     /// What links start with; `None` while nothing of ours serves them.
     base_url: RwLock<Option<String>>,
-    files: RwLock<rules::Files>,
+    files: RwLock<rules::snapshot::Files>,
     // The four below let a passing call do without the store.
-    added_gates: RwLock<HashMap<String, grants::AddedGate>>,
+    added_gates: RwLock<HashMap<String, rules::grants::AddedGate>>,
     accepted_tools: RwLock<HashMap<String, Digest>>,
     overtaken: RwLock<HashMap<String, HashSet<Digest>>>,
     passed: Mutex<HashMap<String, u64>>,
@@ -71,7 +56,7 @@ impl Gate {
         store.ensure_not_moved().await?;
         let gate = Arc::new(Self {
             keys: RwLock::new(config.keyring().map(Arc::new)),
-            files: RwLock::new(rules::Files::unchanged(&config)),
+            files: RwLock::new(rules::snapshot::Files::unchanged(&config)),
             base_url: RwLock::default(),
             added_gates: RwLock::default(),
             accepted_tools: RwLock::default(),

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Gate, Result};
 use crate::action::{Action, Proof, Status, time};
 use crate::config::ChannelKind;
+use crate::gate::{Gate, Result};
 use crate::store::{Delivery, Document, Topic, Tx};
 
 const RECEIPT_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -62,14 +62,14 @@ impl Gate {
         self.asking_channels(action).next().is_some()
     }
 
-    pub(super) fn ask_reviewers(&self, tx: &mut Tx<'_>, action: &Action) -> Result<()> {
+    pub(in crate::gate) fn ask_reviewers(&self, tx: &mut Tx<'_>, action: &Action) -> Result<()> {
         Ok(self
             .asking_channels(action)
             .try_for_each(|channel| tx.enqueue(channel, &action.id, Topic::Requested))?)
     }
 
     /// Slack's message follows the action. Other channels hear of its end if they asked to.
-    pub(super) fn tell_followers(&self, tx: &mut Tx<'_>, action: &Action) -> Result<()> {
+    pub(in crate::gate) fn tell_followers(&self, tx: &mut Tx<'_>, action: &Action) -> Result<()> {
         let by_grant =
             action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Grant);
         for channel in
@@ -97,7 +97,7 @@ impl Gate {
         let name = channel.to_owned();
         self.write(move |_, tx| {
             while let Some(delivery) = tx.lease_delivery(&name)? {
-                let action = super::life::find(tx, &delivery.action)?;
+                let action = crate::gate::lifecycle::transitions::find(tx, &delivery.action)?;
                 // Nobody needs asking about what is already decided.
                 if delivery.topic == Topic::Requested && action.status != Status::AwaitingApproval {
                     tx.settle_delivery(&delivery, None)?;
@@ -118,7 +118,7 @@ impl Gate {
         receipt: Option<Value>,
         retry_in: Option<Duration>,
     ) -> Result<()> {
-        super::release::insist("noting a notification", |_| {
+        crate::gate::lifecycle::claim::insist("noting a notification", |_| {
             let (delivery, receipt) = (delivery.clone(), receipt.clone());
             self.write(move |_, tx| {
                 if let Some(value) = receipt {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::grants::revoke_where;
-use super::{Gate, GateError, Result};
 use crate::action::{Action, Actor, Call, Digest, EventKind, Human, Need, Object, Requirement, Status};
+use crate::gate::rules::grants::revoke_where;
+use crate::gate::{Gate, GateError, Result};
 use crate::policy::Verdict;
 use crate::store::{Document, Filter, Tx};
 
@@ -70,7 +70,7 @@ impl Pin {
     }
 }
 
-pub(super) fn changed_need() -> Need {
+pub(in crate::gate) fn changed_need() -> Need {
     Need {
         grantable: false,
         ..Need::anyone("tool pin", "the tool's definition has changed since it was accepted")
@@ -84,7 +84,7 @@ impl Gate {
     }
 
     /// Whether the tool is known, without asking the store, to be as it was accepted.
-    pub(super) fn is_accepted(&self, call: &Call, tool_id: &str, tool: &Tool) -> bool {
+    pub(in crate::gate) fn is_accepted(&self, call: &Call, tool_id: &str, tool: &Tool) -> bool {
         self.accepted_tools.read().get(tool_id) == Some(&tool.digest) || !self.is_pinned(&call.server, tool)
     }
 
@@ -125,7 +125,7 @@ impl Gate {
     }
 
     /// Brings a tool's pin up to date, and returns the accepted definition if the tool differs from it.
-    pub(super) fn check_pin(
+    pub(in crate::gate) fn check_pin(
         &self,
         tx: &mut Tx<'_>,
         server: &str,
@@ -174,7 +174,7 @@ impl Gate {
         revoke_where(tx, &Actor::system(), Some("the tool changed"), |grant| grant.tool_id == tool_id)?;
         for status in [Status::AwaitingApproval, Status::Approved] {
             for id in tx.action_ids(&Filter { tool: Some(tool_id.to_owned()), ..Filter::status(status) })? {
-                let mut action = super::life::find(tx, &id)?;
+                let mut action = crate::gate::lifecycle::transitions::find(tx, &id)?;
                 if action.call.tool_id() == tool_id {
                     self.compare_definition(tx, &mut action, tool)?;
                 }
@@ -184,7 +184,12 @@ impl Gate {
     }
 
     /// Voids the votes that were given for another definition of the tool than this one.
-    pub(super) fn compare_definition(&self, tx: &mut Tx<'_>, action: &mut Action, tool: &Tool) -> Result<()> {
+    pub(in crate::gate) fn compare_definition(
+        &self,
+        tx: &mut Tx<'_>,
+        action: &mut Action,
+        tool: &Tool,
+    ) -> Result<()> {
         if !action.status.is_unsent()
             || !self.is_pinned(&action.call.server, tool)
             || action.definition == tool.definition

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::life::{find, find_own};
-use super::{Gate, Result};
 use crate::action::{Action, ActionId, Agent, Event, Outcome, Status, time};
+use crate::gate::lifecycle::transitions::{find, find_own};
+use crate::gate::{Gate, Result};
 use crate::store::{Figures, Filter, Page, Tx};
 
 const SOON: Duration = Duration::from_secs(3600);

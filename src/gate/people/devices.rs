@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Gate, GateError, Result};
 use crate::action::{ActionId, Digest, EventKind, Human, Proof, Reviewer, Secret, random_text, text, time};
+use crate::gate::{Gate, GateError, Result};
 use crate::store::{Document, Tx};
 
 const PAIRING_TTL: Duration = Duration::from_secs(10 * 60);
@@ -90,7 +90,7 @@ fn enrol(
     Ok(Secret::new(format!("{id}.{secret}")))
 }
 
-pub(super) fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
+pub(in crate::gate) fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
     for device in tx.documents::<Device>()? {
         tx.take::<Device>(&device.id)?;
         tx.record(
@@ -214,7 +214,7 @@ impl Gate {
     pub async fn reveal(self: &Arc<Self>, id: &ActionId, by: Human) -> Result<()> {
         let id = id.clone();
         self.write(move |_, tx| {
-            let action = super::life::find(tx, &id)?;
+            let action = crate::gate::lifecycle::transitions::find(tx, &id)?;
             Ok(tx.record(EventKind::Revealed, Some(&id), &by.actor(), json!({ "digest": action.digest }))?)
         })
         .await

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::life::find_own;
-use super::{Gate, GateError, IDEMPOTENCY_KEY, Proposal, Result, Run, Submitted, Tool};
 use crate::action::{Action, ActionId, Agent, Call, Kind, Outcome, Status, json};
+use crate::gate::lifecycle::transitions::find_own;
+use crate::gate::{Gate, GateError, IDEMPOTENCY_KEY, Proposal, Result, Run, Submitted, Tool};
 
 impl Gate {
     /// `None` if the work needs no approval.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{Gate, Result};
 use crate::action::{Action, Actor, ChainLink, Event, EventKind, Head, Proof, Status};
+use crate::gate::{Gate, Result};
 use crate::store::Tx;
 
 const BATCH: u64 = 1000;
@@ -32,7 +32,7 @@ fn status_after(kind: EventKind) -> Option<Status> {
 }
 
 /// Whether an action's events tell a life that can be lived, and its row is where that life has got to.
-pub(super) fn agrees_with(action: &Action, events: &[Event], workspace: &str) -> bool {
+pub(in crate::gate) fn agrees_with(action: &Action, events: &[Event], workspace: &str) -> bool {
     let digest = events.iter().rev().find_map(|event| event.detail.get("digest")?.as_str());
     let statuses: Vec<_> = events.iter().filter_map(|event| status_after(event.kind)).collect();
     (statuses.first(), statuses.last()) == (Some(&Status::AwaitingApproval), Some(&action.status))

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use jsonschema::error::ValidationErrorKind;
 use serde_json::{Value, json};
 
-use super::{Gate, GateError, Result, Shown};
 use crate::action::{Action, ActionId, EventKind, Human, Need, Object, Requirement};
+use crate::gate::{Gate, GateError, Result, Shown};
 use crate::policy::{Case, Verdict};
 use crate::store::Tx;
 
@@ -30,7 +30,7 @@ impl Gate {
     }
 
     /// Says whether the arguments differ from the current ones.
-    pub(super) fn revise(
+    pub(in crate::gate) fn revise(
         &self,
         tx: &mut Tx<'_>,
         action: &mut Action,
@@ -63,7 +63,9 @@ impl Gate {
             Verdict::Deny(denial) => return Err(GateError::Denied(self.denial_reason(action, &denial))),
             Verdict::Hidden => return Err(GateError::Denied("the tool is no longer allowed".into())),
         };
-        requirement.needs.extend(action.former_definition.is_some().then(super::pins::changed_need));
+        requirement
+            .needs
+            .extend(action.former_definition.is_some().then(crate::gate::rules::pins::changed_need));
         for need in &mut requirement.needs {
             need.escalated =
                 action.requirement.needs.iter().any(|before| before.rule == need.rule && before.escalated);

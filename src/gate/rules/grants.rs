@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Gate, GateError, Result};
 use crate::action::{Action, Actor, EventKind, Grant, GrantScope, Human, Need, Proof, Status};
+use crate::gate::{Gate, GateError, Result};
 use crate::store::{Document, Tx};
 
 impl Document for Grant {
@@ -80,7 +80,7 @@ fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()> {
 }
 
 /// Revokes the grants that `chosen` picks, and returns them.
-pub(super) fn revoke_where(
+pub(in crate::gate) fn revoke_where(
     tx: &mut Tx<'_>,
     by: &Actor,
     reason: Option<&str>,
@@ -105,7 +105,7 @@ pub(super) fn revoke_where(
 }
 
 impl Gate {
-    pub(super) fn grant(
+    pub(in crate::gate) fn grant(
         &self,
         tx: &mut Tx<'_>,
         action: &Action,
@@ -125,7 +125,7 @@ impl Gate {
     }
 
     /// Casts the votes of the grants that cover a new action, and says whether that approved it.
-    pub(super) fn apply_grants(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<bool> {
+    pub(in crate::gate) fn apply_grants(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<bool> {
         if !action.requirement.is_grantable() {
             return Ok(false);
         }
@@ -158,7 +158,7 @@ impl Gate {
     }
 
     /// How a grant's maker was identified; `None` if it was revoked.
-    pub(super) fn grantor_proof(&self, tx: &mut Tx<'_>, grant: &str) -> Result<Option<Proof>> {
+    pub(in crate::gate) fn grantor_proof(&self, tx: &mut Tx<'_>, grant: &str) -> Result<Option<Proof>> {
         Ok(tx.document::<GrantStanding>(grant)?.and_then(|standing| standing.proof))
     }
 
@@ -229,13 +229,13 @@ impl Gate {
         Ok(grant)
     }
 
-    pub(super) fn refresh_added_gates(&self, tx: &mut Tx<'_>) -> Result<()> {
+    pub(in crate::gate) fn refresh_added_gates(&self, tx: &mut Tx<'_>) -> Result<()> {
         let gates = tx.documents::<AddedGate>()?;
         *self.added_gates.write() = gates.into_iter().map(|gate| (gate.id(), gate)).collect();
         Ok(())
     }
 
-    pub(super) async fn load_standing_rules(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::gate) async fn load_standing_rules(self: &Arc<Self>) -> Result<()> {
         self.read(|gate, tx| gate.refresh_added_gates(tx).and_then(|()| gate.refresh_overtaken(tx))).await
     }
 }

@@ -1,8 +1,8 @@
 //! Makes and opens review links, and says who may be given a code.
 
-use super::Gate;
 use crate::action::{Action, Link, LinkError, Reviewer, Secret, Subject, time};
 use crate::config::{AgentLinks, InChat};
+use crate::gate::Gate;
 
 impl Gate {
     pub fn base_url(&self) -> Option<String> {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Gate, GateError, Result};
 use crate::action::{Actor, Digest, EventKind, Human, Mask, Proof};
 use crate::config::{Config, Diagnostic};
+use crate::gate::{Gate, GateError, Result};
 use crate::policy::{Case, Verdict};
 use crate::store::{Document, Tx};
 
@@ -43,7 +43,7 @@ impl Document for KnownPolicy {
 
 impl Gate {
     /// Reads the files again if they have changed, and says whether they had. It blocks.
-    pub(super) fn refresh_files(&self) -> bool {
+    pub(in crate::gate) fn refresh_files(&self) -> bool {
         let known = self.files.read().clone();
         let stamp = self.config.sources.stamp(known.registry.as_deref());
         if stamp == known.stamp && known.changed.is_ok() {
@@ -83,7 +83,7 @@ impl Gate {
     }
 
     /// The files as they are now, if they differ from the start. An error if they are unreadable.
-    pub(super) fn changed_config(&self) -> Result<Option<Arc<Config>>> {
+    pub(in crate::gate) fn changed_config(&self) -> Result<Option<Arc<Config>>> {
         Ok(self.files.read().changed.clone()?)
     }
 
@@ -100,14 +100,18 @@ impl Gate {
 
     /// The same, for a tool that had the definition `former`. A server must not shed a rule by dropping
     /// an annotation or changing a default.
-    pub(super) fn judge_since(&self, case: Case<'_>, former: Option<&serde_json::Value>) -> Result<Verdict> {
+    pub(in crate::gate) fn judge_since(
+        &self,
+        case: Case<'_>,
+        former: Option<&serde_json::Value>,
+    ) -> Result<Verdict> {
         former.into_iter().try_fold(self.judge(case)?, |verdict, definition| {
             Ok(verdict.and(self.judge(Case { definition, ..case })?))
         })
     }
 
     /// Refuses someone whom the files no longer list.
-    pub(super) fn ensure_listed(&self, by: &Human) -> Result<()> {
+    pub(in crate::gate) fn ensure_listed(&self, by: &Human) -> Result<()> {
         match self.changed_config().ok().flatten() {
             Some(config)
                 if by.proof != Proof::SingleSignOn && config.reviewer(&by.reviewer.name).is_none() =>
@@ -118,17 +122,17 @@ impl Gate {
         }
     }
 
-    pub(super) fn message(&self, case: Case<'_>, mask: &Mask) -> String {
+    pub(in crate::gate) fn message(&self, case: Case<'_>, mask: &Mask) -> String {
         self.changed_config().ok().flatten().as_deref().unwrap_or(&self.config).policy.message(case, mask)
     }
 
-    pub(super) fn max_tool_calls(&self) -> Option<u64> {
+    pub(in crate::gate) fn max_tool_calls(&self) -> Option<u64> {
         let current =
             self.files.read().changed.as_ref().ok().and_then(|config| config.as_ref()?.policy.max_tool_calls);
         current.into_iter().chain(self.config.policy.max_tool_calls).min()
     }
 
-    pub(super) async fn note_policy_at_start(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::gate) async fn note_policy_at_start(self: &Arc<Self>) -> Result<()> {
         let known = self.read(|_, tx| Ok(tx.document::<KnownPolicy>("")?)).await?;
         match known {
             Some(known) if known.stamp == self.config.stamp => Ok(()),
@@ -137,7 +141,7 @@ impl Gate {
     }
 
     /// Records that the policy differs from the one that was last recorded.
-    pub(super) fn note_policy(&self, tx: &mut Tx<'_>) -> Result<()> {
+    pub(in crate::gate) fn note_policy(&self, tx: &mut Tx<'_>) -> Result<()> {
         let current = self.changed_config()?;
         let config = current.as_deref().unwrap_or(&self.config);
         let before = tx.document::<KnownPolicy>("")?.map(|known| known.stamp);

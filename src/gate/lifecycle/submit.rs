@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{Cleared, Gate, GateError, IDEMPOTENCY_KEY, Result, Run, Tool};
 use crate::action::{
     Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Object, Origin, Proof, Status, time,
 };
+use crate::gate::{Cleared, Gate, GateError, IDEMPOTENCY_KEY, Result, Run, Tool};
 use crate::policy::{Case, Verdict};
 use crate::store::Tx;
 
@@ -107,7 +107,7 @@ impl Gate {
             self.check_pin(tx, &proposal.call.server, &proposal.call.tool_id(), &proposal.tool)?;
         let mut verdict = self.judge_proposal(&proposal, former_definition.as_ref())?;
         if former_definition.is_some() {
-            verdict = verdict.and(Verdict::hold(super::pins::changed_need()));
+            verdict = verdict.and(Verdict::hold(crate::gate::rules::pins::changed_need()));
         }
         let key = proposal.idempotency_key().map(Digest::of);
         if let Some(action) = self.earlier(tx, &proposal.call, key.as_ref(), &agent, &verdict)? {
@@ -156,7 +156,7 @@ impl Gate {
         Ok(Found::Action(Submitted::Parked(Box::new(action))))
     }
 
-    pub(super) fn check_size(&self, call: &Call, context: &Object) -> Result<()> {
+    pub(in crate::gate) fn check_size(&self, call: &Call, context: &Object) -> Result<()> {
         let limit = self.config.runtime.limits.arguments_size;
         if serde_json::to_vec(&(&call.arguments, &call.parent_input, context))
             .map_or(usize::MAX, |bytes| bytes.len())

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::grants::revoke_where;
-use super::{Gate, Result};
 use crate::action::{Action, Actor, EventKind, Grant, Outcome, Status, time};
+use crate::gate::rules::grants::revoke_where;
+use crate::gate::{Gate, Result};
 use crate::store::{Filter, Page, Restored, Tx};
 
 const TICK: Duration = Duration::from_secs(2);
@@ -155,14 +155,14 @@ impl Gate {
 
     /// A backup cannot know which of its approvals were used, or its grants and browsers revoked,
     /// after it was made.
-    pub(super) async fn reopen_if_restored(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::gate) async fn reopen_if_restored(self: &Arc<Self>) -> Result<()> {
         if self.read(|_, tx| Ok(tx.document::<Restored>("")?)).await?.is_none() {
             return Ok(());
         }
         self.write(|gate, tx| {
             if tx.take::<Restored>("")?.is_some() {
                 revoke_where(tx, &Actor::policy(), Some("the store was restored from a copy"), |_| true)?;
-                super::devices::sign_out_all(tx, "the store was restored from a copy")?;
+                crate::gate::people::devices::sign_out_all(tx, "the store was restored from a copy")?;
                 for status in [Status::AwaitingApproval, Status::Approved] {
                     for mut action in tx.actions(&Filter::status(status), Page::oldest(u64::MAX))? {
                         action.void_votes();

@@ -5,8 +5,8 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Gate, Result};
 use crate::action::{Action, Call, Digest, time};
+use crate::gate::{Gate, Result};
 use crate::store::{Document, Tx};
 
 #[derive(Serialize, Deserialize)]
@@ -30,7 +30,11 @@ impl Document for Overtaken {
 
 impl Gate {
     /// Notes the actions that a retry could still join, and whose call `may_pass` from now on.
-    pub(super) fn note_overtaken(&self, tx: &mut Tx<'_>, may_pass: impl Fn(&Action) -> bool) -> Result<()> {
+    pub(in crate::gate) fn note_overtaken(
+        &self,
+        tx: &mut Tx<'_>,
+        may_pass: impl Fn(&Action) -> bool,
+    ) -> Result<()> {
         let window = self.config.runtime.approvals.collect_window.0;
         for mut action in tx.open_or_ended_since(time::before(tx.now, window))? {
             // A retry has the arguments that the agent sent.
@@ -50,7 +54,7 @@ impl Gate {
         self.refresh_overtaken(tx)
     }
 
-    pub(super) fn refresh_overtaken(&self, tx: &mut Tx<'_>) -> Result<()> {
+    pub(in crate::gate) fn refresh_overtaken(&self, tx: &mut Tx<'_>) -> Result<()> {
         let mut by_tool = std::collections::HashMap::<_, std::collections::HashSet<_>>::new();
         for noted in tx.documents::<Overtaken>()? {
             by_tool.entry(noted.tool_id).or_default().insert(noted.fingerprint);
@@ -59,7 +63,7 @@ impl Gate {
         Ok(())
     }
 
-    pub(super) fn is_overtaken(&self, call: &Call, tool_id: &str) -> bool {
+    pub(in crate::gate) fn is_overtaken(&self, call: &Call, tool_id: &str) -> bool {
         self.overtaken
             .read()
             .get(tool_id)

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::life::{tidy_reason, too_late};
-use super::{Gate, GateError, Result};
 use crate::action::{
     Action, ActionId, Actor, Agent, Digest, EventKind, GrantScope, Human, Object, Proof, Status, Vote,
 };
+use crate::gate::lifecycle::transitions::{tidy_reason, too_late};
+use crate::gate::{Gate, GateError, Result};
 use crate::store::Tx;
 
 /// The version of an action that a reviewer had before them.
@@ -71,7 +71,7 @@ impl Shown {
 
 impl Gate {
     /// Whether this human may act on this version of a waiting action.
-    pub(super) fn admit(&self, action: &Action, by: &Human, shown: &Shown) -> Result<()> {
+    pub(in crate::gate) fn admit(&self, action: &Action, by: &Human, shown: &Shown) -> Result<()> {
         if action.status != Status::AwaitingApproval {
             return Err(too_late(action));
         }
@@ -86,7 +86,12 @@ impl Gate {
         self.change_action(id, move |gate, tx, action| gate.apply(tx, action, decision)).await
     }
 
-    pub(super) fn apply(&self, tx: &mut Tx<'_>, mut action: Action, decision: Decision) -> Result<Action> {
+    pub(in crate::gate) fn apply(
+        &self,
+        tx: &mut Tx<'_>,
+        mut action: Action,
+        decision: Decision,
+    ) -> Result<Action> {
         let Decision { by, choice, reason, shown } = decision;
         self.admit(&action, &by, &shown)?;
         let (reason, revision) = (tidy_reason(reason), action.revision);

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Gate, GateError, Result};
 use crate::action::{Action, ActionId, Actor, Agent, EventKind, Outcome, Resolution, Status, text};
+use crate::gate::{Gate, GateError, Result};
 use crate::policy::Denial;
 use crate::store::Tx;
 
@@ -32,7 +32,7 @@ pub fn tidy_reason(reason: Option<String>) -> Option<String> {
 
 impl Gate {
     /// Changes the status, records why, and tells the channels that follow the action.
-    pub(super) fn step(
+    pub(in crate::gate) fn step(
         &self,
         tx: &mut Tx<'_>,
         action: &mut Action,
@@ -48,7 +48,7 @@ impl Gate {
     }
 
     /// Settles the question: approved, rejected or cancelled.
-    pub(super) fn resolve(
+    pub(in crate::gate) fn resolve(
         &self,
         tx: &mut Tx<'_>,
         action: &mut Action,
@@ -71,7 +71,7 @@ impl Gate {
         self.step(tx, action, next, kind, &by, detail)
     }
 
-    pub(super) fn deny(&self, tx: &mut Tx<'_>, action: &mut Action, denial: &Denial) -> Result<()> {
+    pub(in crate::gate) fn deny(&self, tx: &mut Tx<'_>, action: &mut Action, denial: &Denial) -> Result<()> {
         let reason = self.denial_reason(action, denial);
         action.resolution = Some(Resolution { by: Actor::policy(), at: tx.now, reason: Some(reason) });
         self.step(
@@ -84,7 +84,7 @@ impl Gate {
         )
     }
 
-    pub(super) fn denial_reason(&self, action: &Action, denial: &Denial) -> String {
+    pub(in crate::gate) fn denial_reason(&self, action: &Action, denial: &Denial) -> String {
         let case = crate::policy::Case { call: &action.call, definition: &action.definition };
         let note = denial
             .message
@@ -94,7 +94,7 @@ impl Gate {
     }
 
     /// Sends an unsent action back to the reviewers.
-    pub(super) fn reopen(&self, tx: &mut Tx<'_>, action: &mut Action, reason: &str) -> Result<()> {
+    pub(in crate::gate) fn reopen(&self, tx: &mut Tx<'_>, action: &mut Action, reason: &str) -> Result<()> {
         // The tallies need to know how it had been approved, so the resolution goes afterwards.
         tx.advance(action, Status::AwaitingApproval)?;
         action.resolution = None;
@@ -106,7 +106,7 @@ impl Gate {
     }
 
     /// Escalates or expires an action whose time is up. A timeout never approves.
-    pub(super) fn expire_if_due(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<()> {
+    pub(in crate::gate) fn expire_if_due(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<()> {
         while action.status.is_unsent() && action.expires_at <= tx.now {
             if action.escalate() {
                 tx.save(action)?;
@@ -122,7 +122,12 @@ impl Gate {
     }
 
     /// Ends an executing action with its outcome.
-    pub(super) fn conclude(&self, tx: &mut Tx<'_>, action: &mut Action, outcome: &Outcome) -> Result<()> {
+    pub(in crate::gate) fn conclude(
+        &self,
+        tx: &mut Tx<'_>,
+        action: &mut Action,
+        outcome: &Outcome,
+    ) -> Result<()> {
         let (kind, reason) = match (outcome, outcome.status()) {
             (Outcome::Unknown(cause), _) => (EventKind::OutcomeUnknown, Some(cause)),
             (Outcome::NotSent(cause), _) => (EventKind::Failed, Some(cause)),
@@ -136,7 +141,7 @@ impl Gate {
 
     /// Runs `change` on an action as it stands now. If `change` refuses, what it wrote is undone,
     /// but an expiry that was due is kept.
-    pub(super) async fn change_action<T: Send + 'static>(
+    pub(in crate::gate) async fn change_action<T: Send + 'static>(
         self: &std::sync::Arc<Self>,
         id: &ActionId,
         change: impl FnOnce(&Self, &mut Tx<'_>, Action) -> Result<T> + Send + 'static,

@@ -4,10 +4,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Detail, Gate};
 use crate::action::{
     Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, Status, Subject, time,
 };
+use crate::gate::{Detail, Gate};
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Approval")]

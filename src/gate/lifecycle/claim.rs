@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::life::{find, too_late};
-use super::pins::Tool;
-use super::{Cleared, Gate, GateError, Result};
 use crate::action::{
     Action, ActionId, Actor, EventKind, Kind, Outcome, Proof, Release, Requirement, Status, json, text,
 };
+use crate::gate::lifecycle::transitions::{find, too_late};
+use crate::gate::rules::pins::Tool;
+use crate::gate::{Cleared, Gate, GateError, Result};
 use crate::policy::{Case, Denial, Verdict};
 use crate::store::{Filter, StoreError, Tx};
 
 /// Repeats a write until the store takes it.
-pub(super) async fn insist<T, F: Future<Output = Result<T>>>(
+pub(in crate::gate) async fn insist<T, F: Future<Output = Result<T>>>(
     what: &str,
     mut attempt: impl FnMut(bool) -> F,
 ) -> Result<T> {
@@ -89,7 +89,7 @@ impl Gate {
     }
 
     /// Judges the final arguments under the files as they are now, and claims if they still allow it.
-    pub(super) fn claim_in(
+    pub(in crate::gate) fn claim_in(
         &self,
         tx: &mut Tx<'_>,
         action: &mut Action,
@@ -99,7 +99,11 @@ impl Gate {
         if action.status != Status::Approved {
             return Ok(false);
         }
-        if !super::audit::agrees_with(action, &tx.events_of(&action.id)?, &self.config.workspace) {
+        if !crate::gate::report::audit::agrees_with(
+            action,
+            &tx.events_of(&action.id)?,
+            &self.config.workspace,
+        ) {
             let why = "the stored call is not the one that was approved".into();
             return self
                 .deny(tx, action, &Denial { rule: "integrity".into(), why, message: None })

@@ -18,14 +18,14 @@ pub struct Cleared {
 pub struct Sent(Cleared);
 
 impl Cleared {
-    pub(super) fn passed(call: Call, mut context: Object) -> Self {
+    pub(in crate::gate) fn passed(call: Call, mut context: Object) -> Self {
         context.insert("name".into(), call.tool.into());
         context.insert("arguments".into(), call.arguments.into());
         Self { server: call.server, params: context }
     }
 
     /// The stored call, never a later copy from the agent.
-    pub(super) fn claimed(action: &Action) -> Self {
+    pub(in crate::gate) fn claimed(action: &Action) -> Self {
         let mut context = action.context.clone();
         if let Some(meta) = context.entry("_meta").or_insert_with(|| Object::new().into()).as_object_mut() {
             meta.insert(IDEMPOTENCY_KEY.into(), action.id.as_str().into());

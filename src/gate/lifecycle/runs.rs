@@ -5,9 +5,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::Gate;
-use super::grants::revoke_where;
 use crate::action::{Actor, random_text, time};
+use crate::gate::Gate;
+use crate::gate::rules::grants::revoke_where;
 use crate::store::{Filter, Page};
 
 /// The current run of one connection, or of one agent that has none. It lives in memory, since a
@@ -36,7 +36,7 @@ impl Run {
     }
 
     /// Counts a call, unless the run has had all that it may.
-    pub(super) fn admit(&self, now: Timestamp, limit: Option<u64>) -> bool {
+    pub(in crate::gate) fn admit(&self, now: Timestamp, limit: Option<u64>) -> bool {
         self.with(now, |state| {
             let allowed = limit.is_none_or(|limit| state.calls < limit);
             state.calls += u64::from(allowed);
@@ -45,12 +45,12 @@ impl Run {
     }
 
     /// Whether this is the first call that the limit has refused.
-    pub(super) fn first_refusal(&self, now: Timestamp) -> bool {
+    pub(in crate::gate) fn first_refusal(&self, now: Timestamp) -> bool {
         self.with(now, |state| !std::mem::replace(&mut state.refused, true))
     }
 
     /// The id, for an action that is about to be stored.
-    pub(super) fn id_for_action(&self, now: Timestamp) -> String {
+    pub(in crate::gate) fn id_for_action(&self, now: Timestamp) -> String {
         self.with(now, |state| {
             state.has_actions = true;
             state.id.clone()
@@ -60,7 +60,7 @@ impl Run {
 
 impl Gate {
     /// Notes that the agent is active, after ending its run if it had fallen idle.
-    pub(super) async fn continue_run(self: &Arc<Self>, run: &Run) {
+    pub(in crate::gate) async fn continue_run(self: &Arc<Self>, run: &Run) {
         let now = self.now();
         if self.quiet_run(run, now).is_some() && Box::pin(self.is_run_over(run)).await {
             Box::pin(self.end_run(run)).await;

@@ -1,0 +1,4 @@
+//! Who a human is, and how the gate knows.
+
+pub mod devices;
+pub mod links;
