@@ -7,7 +7,7 @@ use super::args::Serve;
 use super::{Result, logging};
 use crate::config::{Config, Diagnostic, Finding, Server, Sources};
 use crate::gate::Gate;
-use crate::proxy::{self, Mode, Proxy};
+use crate::proxy::{Mode, Proxy};
 use crate::web::{Port, Standing, Web};
 use crate::wire::{lines, stdio};
 
@@ -34,7 +34,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     gate.set_base_url(port.links(&standing));
 
     let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio });
-    let router = web.router(options.http.then(|| proxy::http::router(&proxy)));
+    let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
     tokio::spawn(gate.clone().tend());
     for channel in channels {
@@ -116,7 +116,7 @@ async fn hold(port: &Port) -> Result<Standing> {
     }
     match port.contend()? {
         held @ Standing::Held(..) => Ok(held),
-        Standing::Neighbour(address) => {
+        Standing::Peer(address) => {
             let message = format!(
                 "another Countersign process of this workspace is listening on {address}; \
                  give this one a `listen` of its own"

@@ -1,7 +1,7 @@
 //! The form in the chat. Some clients accept or decline forms by themselves, so only an explicit
 //! `decision` counts: anything else leaves the action waiting.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -15,12 +15,11 @@ use crate::action::{
 };
 use crate::config::InChat;
 use crate::gate::{Choice, Decision, Gate, GateError, Shown};
-use crate::proxy::session::client::ensure_capable;
-use crate::proxy::session::request::Request;
-use crate::proxy::session::rounds;
+use crate::proxy::session::eras::ensure_capable;
+use crate::proxy::session::{Request, call_digest};
 use crate::wire::meta;
 
-pub const STATE_PREFIX: &str = "countersign-form.";
+const STATE_PREFIX: &str = "countersign-form.";
 pub const METHOD: &str = "elicitation/create";
 const PURPOSE: &str = "form";
 const KEY: &str = "countersign_approval";
@@ -28,19 +27,29 @@ const KEY: &str = "countersign_approval";
 /// A chat's dialog does not hold more.
 const ARGUMENTS_LIMIT: usize = 3000;
 
-/// The forms that a legacy client has open. One stays open after its call is answered, since a
-/// human may take longer than a client waits.
+/// One client's forms.
 #[derive(Default)]
-pub struct Forms(Mutex<HashMap<ActionId, AbortOnDropHandle<()>>>);
+pub struct Forms {
+    /// Those that a legacy client has open. One stays open after its call is answered, since a human
+    /// may take longer than a client waits.
+    open: Mutex<HashMap<ActionId, AbortOnDropHandle<()>>>,
+    /// Those of tasks that came back without a decision, and are not offered again.
+    pub dismissed: Mutex<HashSet<(ActionId, u32)>>,
+}
 
 impl Forms {
     pub fn is_open(&self, id: &ActionId) -> bool {
-        self.0.lock().get(id).is_some_and(|form| !form.is_finished())
+        self.open.lock().get(id).is_some_and(|form| !form.is_finished())
     }
 
-    pub fn clear(&self) {
-        self.0.lock().clear();
+    pub fn withdraw_all(&self) {
+        self.open.lock().clear();
     }
+}
+
+/// Whether a `tools/call` is a modern client's second round, which brings the answer to a form.
+pub fn is_answer(params: &Object) -> bool {
+    meta::text(params, "requestState").starts_with(STATE_PREFIX)
 }
 
 /// The reviewer for whom an agent's chat speaks.
@@ -131,11 +140,11 @@ pub async fn record(
 }
 
 /// Shows the form to a legacy client. The receiver learns what came of it.
-pub fn show(request: &Request, action: &Action) -> oneshot::Receiver<Result<(), GateError>> {
-    let (client, during, action) = (request.client.clone(), request.line().id, action.clone());
+pub fn show(forms: &Forms, request: &Request, action: &Action) -> oneshot::Receiver<Result<(), GateError>> {
+    let (client, during, action) = (request.client.clone(), request.reply_to().id, action.clone());
     let (id, (sender, receiver)) = (action.id.clone(), oneshot::channel());
     let task = tokio::spawn(async move {
-        let (gate, agent) = (&client.proxy.gate, &action.origin.agent);
+        let (gate, agent) = (&client.shared.gate, &action.origin.agent);
         let outdated = async {
             let mut changes = gate.changes();
             let is_current =
@@ -152,9 +161,9 @@ pub fn show(request: &Request, action: &Action) -> oneshot::Receiver<Result<(), 
         };
         let _ = sender.send(record(gate, &action.id, agent, Shown::of(&action), &answer).await);
     });
-    let mut forms = request.client.forms.0.lock();
-    forms.retain(|_, form| !form.is_finished());
-    forms.insert(id, AbortOnDropHandle::new(task));
+    let mut open = forms.open.lock();
+    open.retain(|_, form| !form.is_finished());
+    open.insert(id, AbortOnDropHandle::new(task));
     receiver
 }
 
@@ -195,9 +204,8 @@ impl State {
     pub async fn redeem(gate: &Arc<Gate>, agent: &Agent, params: &Object) -> Result<Option<Self>, GateError> {
         let token = meta::text(params, "requestState").trim_start_matches(STATE_PREFIX);
         let state = gate.keys()?.unseal::<Self>(PURPOSE, token).ok();
-        let state = state.filter(|state| {
-            state.agent == Digest::of_text(&agent.key) && state.call == rounds::call_digest(params)
-        });
+        let state = state
+            .filter(|state| state.agent == Digest::of_text(&agent.key) && state.call == call_digest(params));
         let Some(state) = state else { return Ok(None) };
         // An escalation can outlast `expires_at`, so the nonce is kept well beyond it.
         let remember_for =

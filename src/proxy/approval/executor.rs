@@ -1,4 +1,4 @@
-//! Runs approved calls. It starts on approval, with no agent needed.
+//! Runs approved calls: it claims, sends and records. No agent needs to be there.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -8,11 +8,12 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
-use crate::action::{ActionId, Release, json};
-use crate::gate::GateError;
-use crate::proxy::session::client::{Client, site};
-use crate::proxy::{Mode, Proxy};
-use crate::upstream::{self, Handle, Rounds};
+use super::waiters::Waiters;
+use crate::action::{ActionId, Outcome, Release, json, text};
+use crate::gate::{Cleared, GateError, Tool};
+use crate::proxy::relay::{Relay, Relays};
+use crate::proxy::session::{Mode, Shared, site};
+use crate::upstream::{self, Connection, Handle, Rounds};
 
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.
 const CLIENT_DUE: Duration = Duration::from_secs(1);
@@ -22,44 +23,19 @@ const ATTEMPT_LIMIT: Duration = Duration::from_secs(30);
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-pub async fn run(proxy: Arc<Proxy>) {
-    let (mut changes, started) = (proxy.gate.changes(), Instant::now());
-    let under_way = Arc::new(Mutex::new(HashSet::<ActionId>::new()));
-    let start = |release: Release| {
-        if !under_way.lock().insert(release.id.clone()) {
-            return;
-        }
-        let (proxy, under_way) = (proxy.clone(), under_way.clone());
-        tokio::spawn(async move {
-            let attempt = attempt(&proxy, &release, started).await;
-            if let Err(error) = &attempt {
-                tracing::debug!("{} must wait: {error}", release.id);
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-            under_way.lock().remove(&release.id);
-            // It may have been approved again meanwhile, or be worth another try.
-            if !matches!(attempt, Ok(Attempt::Done | Attempt::NotHere)) {
-                proxy.look_for_releases.notify_one();
-            }
-        });
-    };
-    loop {
-        let known = under_way.clone();
-        proxy
-            .gate
-            .releasable(move |id| known.lock().contains(id))
-            .await
-            .unwrap_or_default()
-            .into_iter()
-            .for_each(start);
-        let heard = tokio::select! {
-            change = changes.next_change(|change| change.approved) => change,
-            () = proxy.look_for_releases.notified() => None,
-        };
-        heard.into_iter().flat_map(|change| change.own_releases).for_each(start);
-        // Their claims go before the look for others.
-        tokio::task::yield_now().await;
-    }
+pub struct Executor {
+    pub(super) waiters: Waiters,
+    shared: Arc<Shared>,
+    relays: Arc<Relays>,
+    under_way: Mutex<HashSet<ActionId>>,
+    started: Instant,
+}
+
+/// An instance in which a call would do what it would have done when it was made.
+struct Place {
+    upstream: Arc<Handle>,
+    /// The agent's client, if it is here.
+    client: Option<Arc<Relay>>,
 }
 
 enum Attempt {
@@ -69,48 +45,142 @@ enum Attempt {
     NotClaimed,
 }
 
-/// An instance in which the call would do what it would have done when it was made, and the
-/// agent's client if one is here.
-async fn find_site(
-    proxy: &Arc<Proxy>,
-    release: &Release,
-    started: Instant,
-) -> Option<(Arc<Handle>, Option<Arc<Client>>)> {
-    let introduced = || proxy.live_clients().into_iter().filter(|client| client.started_fleet().is_some());
-    while proxy.mode == Mode::Stdio && introduced().next().is_none() && started.elapsed() < CLIENT_DUE {
-        tokio::time::sleep(CLIENT_DUE / 20).await;
+impl Executor {
+    pub fn new(shared: Arc<Shared>, relays: Arc<Relays>) -> Arc<Self> {
+        let (waiters, under_way) = Default::default();
+        Arc::new(Self { waiters, shared, relays, under_way, started: Instant::now() })
     }
-    for client in proxy
-        .desks
-        .origin(&release.id)
-        .into_iter()
-        .chain(introduced())
-        .filter(|client| client.may_release_for(&release.agent))
-    {
-        let upstream = client.started_fleet()?.by_alias(&release.server)?.clone();
-        if client.site(&upstream).await == release.site {
-            let is_agent = client.agent().await.key == release.agent;
-            return Some((upstream, is_agent.then_some(client)));
+
+    /// Starts each call that is approved, whether or not a request waits for it.
+    pub async fn follow_approvals(self: Arc<Self>) {
+        let mut changes = self.shared.gate.changes();
+        loop {
+            let executor = self.clone();
+            let is_under_way = move |id: &ActionId| executor.under_way.lock().contains(id);
+            for release in self.shared.gate.releasable(is_under_way).await.unwrap_or_default() {
+                self.start(release);
+            }
+            let heard = tokio::select! {
+                change = changes.next_change(|change| change.approved) => change,
+                () = self.shared.sites_changed.notified() => None,
+            };
+            for release in heard.into_iter().flat_map(|change| change.own_releases) {
+                self.start(release);
+            }
+            // Let those claims reach the store before the next search does.
+            tokio::task::yield_now().await;
         }
     }
-    let server = proxy
-        .pool
-        .servers
-        .iter()
-        .find(|server| server.alias == release.server && site(&server.definition, &[]) == release.site)?;
-    Some((proxy.pool.unattended(server), None))
+
+    /// Runs a call in a task of its own, so that no cancellation comes between its claim and its record.
+    pub(super) fn start(self: &Arc<Self>, release: Release) {
+        if !self.under_way.lock().insert(release.id.clone()) {
+            return;
+        }
+        let executor = self.clone();
+        tokio::spawn(async move {
+            let attempt = executor.execute(&release).await;
+            if let Err(error) = &attempt {
+                tracing::debug!("{} must wait: {error}", release.id);
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            executor.under_way.lock().remove(&release.id);
+            // It may have been approved again meanwhile, or be worth another try.
+            if !matches!(attempt, Ok(Attempt::Done | Attempt::NotHere)) {
+                executor.shared.sites_changed.notify_one();
+            }
+        });
+    }
+
+    async fn execute(&self, release: &Release) -> Result<Attempt, GateError> {
+        let gate = &self.shared.gate;
+        let Some(Place { upstream, client }) = self.find_place(release).await else {
+            return Ok(Attempt::NotHere);
+        };
+        let Some((connection, tool)) = await_server(&upstream, release).await? else {
+            return Ok(Attempt::NotClaimed);
+        };
+
+        // Shutdown waits from here on, so that no call is claimed and then left unsent.
+        let _busy = self.shared.busy.token();
+        if self.shared.closing.is_cancelled() {
+            return Ok(Attempt::NotHere);
+        }
+        let Some(cleared) = gate.claim(&release.id, tool.clone()).await? else {
+            return Ok(Attempt::NotClaimed);
+        };
+        let outcome = self.send(release, cleared, &connection, &tool, client).await;
+        gate.finish(&release.id, outcome).await?;
+        Ok(Attempt::Done)
+    }
+
+    async fn find_place(&self, release: &Release) -> Option<Place> {
+        let introduced =
+            || self.relays.present().into_iter().filter(|relay| relay.started_upstreams().is_some());
+        while self.shared.mode == Mode::Stdio
+            && introduced().next().is_none()
+            && self.started.elapsed() < CLIENT_DUE
+        {
+            tokio::time::sleep(CLIENT_DUE / 20).await;
+        }
+        let candidates = self.waiters.origin(&release.id).into_iter().chain(introduced());
+        for relay in candidates.filter(|relay| relay.client.may_release_for(&release.agent)) {
+            let upstream = relay.started_upstreams()?.by_alias(&release.server)?.clone();
+            if relay.client.site(&upstream).await == release.site {
+                let is_agent = relay.client.agent().await.key == release.agent;
+                return Some(Place { upstream, client: is_agent.then_some(relay) });
+            }
+        }
+        let pool = &self.relays.pool;
+        let server = pool
+            .servers
+            .iter()
+            .find(|server| server.alias == release.server && site(&server.definition, &[]) == release.site)?;
+        Some(Place { upstream: pool.unattended(server), client: None })
+    }
+
+    async fn send(
+        &self,
+        release: &Release,
+        cleared: Cleared,
+        connection: &Connection,
+        tool: &Tool,
+        client: Option<Arc<Relay>>,
+    ) -> Outcome {
+        let audience = self.waiters.of(&release.id);
+        audience.connect(client.as_ref());
+        self.waiters.forget_origin(&release.id);
+        // A long call must not keep a client that has left alive.
+        drop(client);
+        let mut answer =
+            connection.call(cleared, &tool.definition["inputSchema"], audience.clone(), Rounds::Answer).await;
+        // A call that asked to be a task of 2025-11-25 gets its result in a second request.
+        if let Ok(Ok(result)) = &answer
+            && result.get("content").is_none()
+            && let Some(task) = result["task"].get("taskId")
+        {
+            let params = json::object(json!({ "taskId": task }));
+            let result = connection.request("tasks/result", params, audience, Rounds::Answer).await;
+            answer = result.map_err(|failure| upstream::Failure::Lost(failure.to_string()));
+        }
+        let outcome = upstream::outcome(answer);
+        let tool_id = text::one_line(&format!("{}.{}", release.server, release.tool));
+        tracing::info!("{} ({tool_id}) is {}", release.id, outcome.status());
+        outcome
+    }
 }
 
-async fn attempt(proxy: &Arc<Proxy>, release: &Release, started: Instant) -> Result<Attempt, GateError> {
-    let Some((upstream, client)) = find_site(proxy, release, started).await else {
-        return Ok(Attempt::NotHere);
-    };
+/// The server's connection, and the tool as it now describes it. `None` if the server is too busy to say.
+async fn await_server(
+    upstream: &Handle,
+    release: &Release,
+) -> Result<Option<(Arc<Connection>, Arc<Tool>)>, GateError> {
     let not_ready = |cause: &str| GateError::NotFound(format!("`{}` is not ready: {cause}", release.server));
     upstream.settled().await;
     let connection =
         upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))?;
     if !connection.is_responsive().await {
-        return Ok(Attempt::NotClaimed);
+        return Ok(None);
     }
     if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
         upstream.refresh(Instant::now()).await;
@@ -119,40 +189,5 @@ async fn attempt(proxy: &Arc<Proxy>, release: &Release, started: Instant) -> Res
         .catalog()
         .tool_named(&release.tool)
         .ok_or_else(|| not_ready("it no longer lists the tool"))?;
-
-    // Shutdown waits from here on, so that no call is claimed and then left unsent.
-    let _busy = proxy.busy.token();
-    if proxy.closing.is_cancelled() {
-        return Ok(Attempt::NotHere);
-    }
-    let Some(cleared) = proxy.gate.claim(&release.id, tool.clone()).await? else {
-        return Ok(Attempt::NotClaimed);
-    };
-    let desk = proxy.desks.of(&release.id);
-    desk.open(client.as_ref());
-    proxy.desks.forget_origin(&release.id);
-    drop(client);
-    let mut answer =
-        connection.call(cleared, &tool.definition["inputSchema"], desk.clone(), Rounds::Answer).await;
-    // A call that asked to be a task of 2025-11-25 gets its result in a second request.
-    if let Some(task) = answer
-        .as_ref()
-        .ok()
-        .and_then(|reply| reply.as_ref().ok())
-        .filter(|result| result.get("content").is_none())
-        .and_then(|result| result["task"].get("taskId"))
-    {
-        let result = connection
-            .request("tasks/result", json::object(json!({ "taskId": task })), desk, Rounds::Answer)
-            .await;
-        answer = result.map_err(|failure| upstream::Failure::Lost(failure.to_string()));
-    }
-    let outcome = upstream::outcome(answer);
-    tracing::info!(
-        "{} ({}) is {}",
-        release.id,
-        crate::action::text::one_line(&format!("{}.{}", release.server, release.tool)),
-        outcome.status()
-    );
-    proxy.gate.finish(&release.id, outcome).await.map(|()| Attempt::Done)
+    Ok(Some((connection, tool)))
 }

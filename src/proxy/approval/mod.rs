@@ -1,9 +1,15 @@
-//! A held call, as its agent meets it.
+//! A held call, as its agent meets it. `hold` is the place to start reading.
 
-pub mod chat_form;
-pub mod executor;
+mod chat;
+mod chat_form;
+mod executor;
 pub mod hold;
-pub mod replies;
+mod replies;
 pub mod tasks;
 pub mod tools;
-pub mod waiters;
+mod wait;
+mod waiters;
+
+pub use chat::Chat;
+pub use chat_form::is_answer as answers_a_form;
+pub use executor::Executor;

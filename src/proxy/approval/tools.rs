@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::chat::Chat;
+use super::wait::{self, Asked, LONGEST_WAIT, Wait};
+use super::{chat_form, replies};
 use crate::action::{ActionId, Agent, Object, Proof, Status, json};
 use crate::config::{Config, InChat};
 use crate::gate::{Choice, Decision, GateError, Shown};
-use crate::proxy::approval::chat_form as form;
-use crate::proxy::approval::hold::{self, LONGEST_WAIT, Wait};
-use crate::proxy::approval::replies as answers;
-use crate::proxy::session::request::Request;
-use crate::proxy::session::rounds;
+use crate::proxy::session::{Request, call_digest};
 use crate::store::{Filter, Page};
 use crate::wire::{Reply, meta};
 
@@ -94,11 +93,16 @@ pub fn definitions(config: &Config) -> Vec<Value> {
     ]
 }
 
-pub async fn call(request: &Arc<Request>, name: &str, arguments: Object) -> Reply {
-    attempt(request, name, arguments).await.unwrap_or_else(|error| Ok(answers::refused(&error)))
+pub async fn call(chat: &Chat, request: &Arc<Request>, name: &str, arguments: Object) -> Reply {
+    attempt(chat, request, name, arguments).await.unwrap_or_else(|error| Ok(replies::refused(&error)))
 }
 
-async fn attempt(request: &Arc<Request>, name: &str, arguments: Object) -> Result<Reply, GateError> {
+async fn attempt(
+    chat: &Chat,
+    request: &Arc<Request>,
+    name: &str,
+    arguments: Object,
+) -> Result<Reply, GateError> {
     let (gate, agent) = (request.gate(), request.client.agent().await.clone());
     let given = |key: &str| {
         arguments
@@ -112,7 +116,7 @@ async fn attempt(request: &Arc<Request>, name: &str, arguments: Object) -> Resul
         let listing = gate
             .list(Filter { status, agent: Some(agent.key), ..Filter::default() }, Page::newest(MOST_LISTED))
             .await?;
-        return Ok(Ok(answers::listing(gate, &listing.actions, listing.total)));
+        return Ok(Ok(replies::listing(gate, &listing.actions, listing.total)));
     }
     let id: ActionId = match meta::text(&arguments, "action_id").trim() {
         "" => return Err(GateError::Invalid("`action_id` is required, as a string.".into())),
@@ -127,21 +131,27 @@ async fn attempt(request: &Arc<Request>, name: &str, arguments: Object) -> Resul
                     seconds.ok_or_else(|| GateError::Invalid("`wait_seconds` must be a number.".into()))
                 })
                 .transpose()?;
-            Wait::at_most(seconds.map_or(LONGEST_WAIT, |seconds| {
-                Duration::from_secs_f64(seconds.clamp(0.0, LONGEST_WAIT.as_secs_f64()))
-            }))
+            Wait::at_most(
+                chat,
+                request,
+                &id,
+                seconds.map_or(LONGEST_WAIT, |seconds| {
+                    Duration::from_secs_f64(seconds.clamp(0.0, LONGEST_WAIT.as_secs_f64()))
+                }),
+            )
         }
-        "reject_action" => Wait::at_most(Duration::ZERO)
+        "reject_action" => Wait::at_most(chat, request, &id, Duration::ZERO)
             .after(gate.withdraw_own(&id, agent, Status::Rejected, given("reason")).await)?,
         _ => {
             let call = json::object(json!({ "name": name, "arguments": arguments }));
-            return approve(request, id, agent, given("code"), rounds::call_digest(&call)).await;
+            return approve(chat, request, id, agent, given("code"), call_digest(&call)).await;
         }
     };
-    Ok(hold::attend(request, &id, wait).await)
+    Ok(wait.reply().await)
 }
 
 async fn approve(
+    chat: &Chat,
     request: &Arc<Request>,
     id: ActionId,
     agent: Agent,
@@ -155,7 +165,7 @@ async fn approve(
         _ if action.status != Status::AwaitingApproval => Ok(action),
         (InChat::Off, _) => refuse("Approval in the chat is switched off."),
         (_, Some(code)) => gate.approve_with_code(&id, agent, code).await,
-        (InChat::TrustClient, None) => match form::speaker(gate, &agent, Proof::TrustClient) {
+        (InChat::TrustClient, None) => match chat_form::speaker(gate, &agent, Proof::TrustClient) {
             Ok(by) => {
                 gate.decide(
                     &id,
@@ -165,10 +175,15 @@ async fn approve(
             }
             Err(error) => Err(error),
         },
-        (InChat::Confirm, None) => match form::why_not(request, &action) {
-            None => return Ok(hold::ask_and_attend(request, &action, call).await),
+        (InChat::Confirm, None) => match chat_form::why_not(request, &action) {
+            None => {
+                return Ok(match wait::show_form(chat, request, &action, call) {
+                    Asked::Answer(reply) => reply,
+                    Asked::Wait(wait) => wait.reply().await,
+                });
+            }
             Some(reason) => refuse(&reason),
         },
     };
-    Ok(hold::attend(request, &id, Wait::while_running().after(decided)?).await)
+    Ok(Wait::while_running(chat, request, &id).after(decided)?.reply().await)
 }

@@ -1,4 +1,4 @@
-//! Where a released call meets its agent. The call runs with no request of its own, so its progress,
+//! The requests that wait for a held call. The call runs with no request of its own, so its progress,
 //! logs and questions go to whichever of the agent's requests is waiting for it.
 
 use std::collections::HashMap;
@@ -12,42 +12,41 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
 use crate::action::{ActionId, Object};
-use crate::proxy::session::client::Client;
-use crate::proxy::session::request::{Question, Request};
+use crate::proxy::relay::Relay;
+use crate::proxy::session::{Question, Request};
 use crate::upstream::{Caller, Profile};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
 
 #[derive(Default)]
-pub struct Desks {
-    desks: Mutex<HashMap<ActionId, Weak<Desk>>>,
-    /// The client that made each action, for as long as both may matter.
-    origins: Mutex<HashMap<ActionId, Weak<Client>>>,
+pub struct Waiters {
+    by_action: Mutex<HashMap<ActionId, Weak<Audience>>>,
+    /// The client that made each action that has not been sent yet.
+    origins: Mutex<HashMap<ActionId, Weak<Relay>>>,
 }
 
+/// The agent's side of one action: whom its server reaches while the call runs.
 #[derive(Default)]
-pub struct Desk {
-    attendants: watch::Sender<Vec<Arc<Request>>>,
+pub struct Audience {
+    waiters: watch::Sender<Vec<Arc<Request>>>,
     /// Set at release: the agent's client, if one is there, and what the upstream may ask of it.
-    client: OnceLock<(Weak<Client>, u64, Profile)>,
+    client: OnceLock<(Weak<Relay>, u64, Profile)>,
     /// Open questions by key, for a client that polls a task.
     questions: Mutex<HashMap<String, Question>>,
     asked: AtomicU64,
     last_answer: Mutex<Option<Instant>>,
 }
 
-/// A request's place at a desk.
-pub struct Seat(Arc<Desk>, Arc<Request>);
+/// Counts a request among an action's waiters, until it is dropped.
+pub struct Waiting(Arc<Audience>, Arc<Request>);
 
-impl Drop for Seat {
+impl Drop for Waiting {
     fn drop(&mut self) {
-        self.0
-            .attendants
-            .send_modify(|attendants| attendants.retain(|attendant| !Arc::ptr_eq(attendant, &self.1)));
+        self.0.waiters.send_modify(|waiters| waiters.retain(|waiter| !Arc::ptr_eq(waiter, &self.1)));
     }
 }
 
-impl Seat {
+impl Waiting {
     /// When the call last waited for the client. That time is not the call's own slowness.
     pub fn last_question(&self) -> Option<Instant> {
         if self.0.questions.lock().is_empty() { *self.0.last_answer.lock() } else { Some(Instant::now()) }
@@ -61,24 +60,24 @@ fn prune<T>(map: &mut HashMap<ActionId, Weak<T>>) {
     }
 }
 
-impl Desks {
-    pub fn of(&self, id: &ActionId) -> Arc<Desk> {
-        let mut desks = self.desks.lock();
-        desks.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let desk = Arc::default();
-            prune(&mut desks);
-            desks.insert(id.clone(), Arc::downgrade(&desk));
-            desk
+impl Waiters {
+    pub fn of(&self, id: &ActionId) -> Arc<Audience> {
+        let mut by_action = self.by_action.lock();
+        by_action.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let audience = Arc::default();
+            prune(&mut by_action);
+            by_action.insert(id.clone(), Arc::downgrade(&audience));
+            audience
         })
     }
 
-    pub fn attend(&self, id: &ActionId, request: &Arc<Request>) -> Seat {
-        let desk = self.of(id);
-        desk.attendants.send_modify(|attendants| attendants.push(request.clone()));
-        Seat(desk, request.clone())
+    pub fn add(&self, id: &ActionId, request: &Arc<Request>) -> Waiting {
+        let audience = self.of(id);
+        audience.waiters.send_modify(|waiters| waiters.push(request.clone()));
+        Waiting(audience, request.clone())
     }
 
-    pub fn note_origin(&self, id: &ActionId, client: &Arc<Client>) {
+    pub fn note_origin(&self, id: &ActionId, client: &Arc<Relay>) {
         // Only a hint, for choosing among one agent's clients, so it may be forgotten.
         const MOST: usize = 20_000;
         let mut origins = self.origins.lock();
@@ -89,7 +88,7 @@ impl Desks {
         origins.insert(id.clone(), Arc::downgrade(client));
     }
 
-    pub fn origin(&self, id: &ActionId) -> Option<Arc<Client>> {
+    pub fn origin(&self, id: &ActionId) -> Option<Arc<Relay>> {
         self.origins.lock().get(id).and_then(Weak::upgrade)
     }
 
@@ -98,25 +97,22 @@ impl Desks {
     }
 }
 
-impl Desk {
+impl Audience {
     /// `client` must be the agent's own, since it will see what the call says.
-    pub fn open(&self, client: Option<&Arc<Client>>) {
+    pub fn connect(&self, client: Option<&Arc<Relay>>) {
         static UNATTENDED: AtomicU64 = AtomicU64::new(u64::MAX);
-        let attendant = self.attendants.borrow().last().map(|request| (*request.profile).clone());
-        let mut profile = attendant.or_else(|| Some(client?.profile().clone())).unwrap_or_else(Profile::bare);
-        // The stored action is the task. The upstream must give a result.
-        profile
-            .capabilities
-            .get_mut("extensions")
-            .and_then(Value::as_object_mut)
-            .map(|extensions| extensions.shift_remove(meta::TASKS_EXTENSION));
-        let party =
-            client.map_or_else(|| UNATTENDED.fetch_sub(1, Ordering::Relaxed), |client| client.party());
+        let waiter = self.waiters.borrow().last().map(|request| (*request.profile).clone());
+        let mut profile = waiter.or_else(|| Some(client?.profile().clone())).unwrap_or_else(Profile::bare);
+        // The stored action serves as the client's task, so the upstream must not start one of its own.
+        if let Some(extensions) = profile.capabilities.get_mut("extensions").and_then(Value::as_object_mut) {
+            extensions.shift_remove(meta::TASKS_EXTENSION);
+        }
+        let party = client.map_or_else(|| UNATTENDED.fetch_sub(1, Ordering::Relaxed), |relay| relay.party());
         self.client.get_or_init(|| (client.map(Arc::downgrade).unwrap_or_default(), party, profile));
     }
 
-    fn idle_client(&self) -> Option<Arc<Client>> {
-        self.client.get()?.0.upgrade().filter(|client| client.legacy.get().is_some())
+    fn idle_client(&self) -> Option<Arc<Relay>> {
+        self.client.get()?.0.upgrade().filter(|relay| relay.client.legacy.get().is_some())
     }
 
     /// As a task's `inputRequests`.
@@ -131,29 +127,31 @@ impl Desk {
     }
 
     pub fn answer(&self, key: &str, answer: &Value) {
-        self.questions.lock().remove(key).map(|question| question.answer.send(Ok(answer.clone())));
+        if let Some(question) = self.questions.lock().remove(key) {
+            let _ = question.answer.send(Ok(answer.clone()));
+        }
     }
 
-    /// Asks the newest attendant, and another if that one leaves. With none, a legacy client can
+    /// Asks the newest waiter, and another if that one leaves. With none, a legacy client can
     /// still be asked; a modern one must come back first.
     async fn ask_whoever_is_here(&self, method: &str, params: &Object) -> Reply {
-        let mut attendants = self.attendants.subscribe();
+        let mut waiters = self.waiters.subscribe();
         loop {
-            let attendant = attendants.borrow_and_update().last().cloned();
-            match (attendant, self.idle_client()) {
+            let waiter = waiters.borrow_and_update().last().cloned();
+            match (waiter, self.idle_client()) {
                 (Some(request), _) => tokio::select! {
                     reply = request.ask(method.to_owned(), params.clone()) => return reply,
-                    _ = attendants.wait_for(|now| !now.iter().any(|other| Arc::ptr_eq(other, &request))) => {}
+                    _ = waiters.wait_for(|now| !now.iter().any(|other| Arc::ptr_eq(other, &request))) => {}
                 },
                 (None, Some(client)) => return client.ask(method.to_owned(), params.clone()).await,
-                (None, None) => drop(attendants.changed().await),
+                (None, None) => drop(waiters.changed().await),
             }
         }
     }
 }
 
 /// Withdraws a question when its asker is done with it.
-struct Asking<'a>(&'a Desk, String);
+struct Asking<'a>(&'a Audience, String);
 
 impl Drop for Asking<'_> {
     fn drop(&mut self) {
@@ -162,7 +160,7 @@ impl Drop for Asking<'_> {
     }
 }
 
-impl Caller for Desk {
+impl Caller for Audience {
     fn party(&self) -> u64 {
         self.client.get().map_or(0, |(_, party, _)| *party)
     }
@@ -172,14 +170,16 @@ impl Caller for Desk {
     }
 
     fn log_level(&self) -> Option<Level> {
-        self.attendants.borrow().iter().filter_map(|request| request.log_level()).min()
+        self.waiters.borrow().iter().filter_map(|request| request.log_level()).min()
     }
 
     fn notify(&self, method: &str, params: Object) {
-        let attendants = self.attendants.borrow().clone();
-        match (attendants.last(), self.idle_client()) {
+        let waiters = self.waiters.borrow().clone();
+        match (waiters.last(), self.idle_client()) {
             _ if method == "notifications/progress" => {
-                attendants.iter().for_each(|request| request.notify(method, params.clone()))
+                for request in &waiters {
+                    request.notify(method, params.clone());
+                }
             }
             (Some(request), _) => request.notify(method, params),
             (None, Some(client)) => client.notify(method, params),

@@ -1,4 +1,4 @@
-//! `tools/list` and `tools/call`: every call is judged here, and then passed on or held.
+//! The upstreams' tools: listing them, finding the one that a call names, and sending a call that passed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -6,37 +6,32 @@ use std::sync::atomic::Ordering;
 use rmcp::ErrorData;
 use serde_json::Value;
 
-use crate::action::{Call, Object, text};
-use crate::gate::{Cleared, GateError, Proposal, Tool};
-use crate::proxy::approval::chat_form as form;
-use crate::proxy::approval::hold as held;
-use crate::proxy::approval::replies as answers;
-use crate::proxy::approval::tasks;
-use crate::proxy::approval::tools as own_tools;
-use crate::proxy::relay::upstream_set::RESTART_LIMIT;
-use crate::proxy::session::request::Request;
-use crate::upstream::Handle;
-use crate::wire::{Reply, meta};
+use super::clients::Relay;
+use super::tasks;
+use super::upstream_set::RESTART_LIMIT;
+use crate::action::{Object, text};
+use crate::gate::{Cleared, Tool};
+use crate::proxy::session::Request;
+use crate::upstream::{Answer, Handle};
+use crate::wire::Reply;
 
-pub async fn list(request: &Request) -> Reply {
-    let (client, fleet) = (&request.client, request.client.fleet());
-    fleet.gather().await;
-    fleet.refresh(!client.has_listed.swap(true, Ordering::Relaxed)).await;
-    let catalogs: Vec<_> = fleet.upstreams.iter().map(|upstream| upstream.catalog()).collect();
+/// `tools/list`, with the gate's own tools last.
+pub async fn list(relay: &Arc<Relay>, own_tools: Vec<Value>) -> Reply {
+    let upstreams = relay.upstreams();
+    upstreams.await_startup().await;
+    upstreams.refresh(!relay.has_listed.swap(true, Ordering::Relaxed)).await;
+    let catalogs: Vec<_> = upstreams.all.iter().map(|upstream| upstream.catalog()).collect();
     let mut result = match catalogs.as_slice() {
         [only] => only.extras.clone(),
         _ => Object::new(),
     };
-    let tools = catalogs
-        .iter()
-        .flat_map(|catalog| catalog.shown())
-        .chain(own_tools::definitions(&request.gate().config));
+    let tools = catalogs.iter().flat_map(|catalog| catalog.shown()).chain(own_tools);
     result.insert("tools".into(), tools.collect());
     Ok(result.into())
 }
 
 /// Splits the parameters into name, arguments and the rest.
-fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> {
+pub fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> {
     let Some(Value::String(name)) = params.shift_remove("name") else {
         return Err(ErrorData::invalid_params("`name` must be a string.", None));
     };
@@ -62,54 +57,37 @@ fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> {
     }
 }
 
-pub async fn call(request: &Arc<Request>, params: Object) -> Reply {
-    if meta::text(&params, "requestState").starts_with(form::STATE_PREFIX) {
-        return Box::pin(held::after_form(request, params)).await;
-    }
-    let (name, arguments, context) = split(params)?;
-    if own_tools::NAMES.contains(&name.as_str()) {
-        return Box::pin(own_tools::call(request, &name, arguments)).await;
-    }
-    let (upstream, tool) =
-        match request.client.fleet().tool(&name).filter(|(upstream, _)| !upstream.is_stale()) {
-            Some(found) => found,
-            None => Box::pin(look_again(request, &name)).await?,
-        };
-    let proposal = Proposal {
-        call: Call::mcp(&upstream.server.alias, tool.name(), arguments),
-        context,
-        tool: tool.clone(),
-    };
-    let cleared = match request.gate().pass(proposal, &request.client.run).await {
-        Ok(cleared) => cleared,
-        Err(proposal) => match Box::pin(held::submit(request, upstream, &name, *proposal)).await {
-            Ok(held::Submission::Passed(cleared)) => cleared,
-            Ok(held::Submission::Answered(reply)) => return reply,
-            Err(GateError::NotFound(_)) => return Err(unknown_tool(request, &name)),
-            Err(error) => return Ok(answers::refused(&error)),
-        },
-    };
-    send(request, upstream, &tool, cleared).await
-}
-
 /// Only a tool that its server lists can be called, since a server might take another spelling for
 /// a gated name.
-async fn look_again<'a>(request: &'a Request, name: &str) -> Result<(&'a Arc<Handle>, Arc<Tool>), ErrorData> {
-    let fleet = request.client.fleet();
-    fleet.gather().await;
-    if fleet.tool(name).is_none_or(|(upstream, _)| upstream.is_stale()) {
-        fleet.refresh(false).await;
+pub async fn find_tool<'a>(
+    relay: &'a Arc<Relay>,
+    name: &str,
+) -> Result<(&'a Arc<Handle>, Arc<Tool>), ErrorData> {
+    let upstreams = relay.upstreams();
+    let current = || upstreams.tool(name).filter(|(upstream, _)| !upstream.is_stale());
+    if let Some(found) = current() {
+        return Ok(found);
     }
-    fleet.tool(name).ok_or_else(|| unknown_tool(request, name))
+    upstreams.await_startup().await;
+    if current().is_none() {
+        Box::pin(upstreams.refresh(false)).await;
+    }
+    upstreams.tool(name).ok_or_else(|| unknown_tool(relay, name))
 }
 
-fn unknown_tool(request: &Request, name: &str) -> ErrorData {
+pub fn unknown_tool(relay: &Arc<Relay>, name: &str) -> ErrorData {
     let mut sentences = vec![format!("Unknown tool: {}. The call was not run.", text::cut(name, 100))];
-    sentences.extend(request.client.fleet().troubles());
+    sentences.extend(relay.upstreams().outages());
     ErrorData::invalid_params(sentences.join(" "), None)
 }
 
-async fn send(request: &Arc<Request>, upstream: &Arc<Handle>, tool: &Tool, cleared: Cleared) -> Reply {
+pub async fn send(
+    relay: &Relay,
+    request: &Arc<Request>,
+    upstream: &Arc<Handle>,
+    tool: &Tool,
+    cleared: Cleared,
+) -> Answer {
     let connection = match upstream.current() {
         Some(connection) => Ok(connection),
         None => Box::pin(upstream.connection(RESTART_LIMIT)).await,
@@ -120,8 +98,8 @@ async fn send(request: &Arc<Request>, upstream: &Arc<Handle>, tool: &Tool, clear
         }
         Err(failure) => Err(failure),
     };
-    let result =
-        answer.unwrap_or_else(|failure| Ok(answers::unanswered(&upstream.server.alias, &failure)))?;
-    tasks::note_foreign(request, upstream, &result);
-    Ok(result)
+    if let Ok(Ok(result)) = &answer {
+        tasks::note(relay, upstream, result);
+    }
+    answer
 }

@@ -1,6 +1,11 @@
 //! What passes between a client and its servers.
 
 pub mod calls;
+mod clients;
 pub mod notifications;
 pub mod resources;
-pub mod upstream_set;
+mod subscribers;
+pub mod tasks;
+mod upstream_set;
+
+pub use clients::{Relay, Relays};

@@ -7,11 +7,12 @@ use futures::future::join_all;
 use rmcp::ErrorData;
 use serde_json::{Value, json};
 
+use super::clients::Relay;
+use super::upstream_set::{RESTART_LIMIT, UpstreamSet};
 use crate::action::{Object, text};
 use crate::policy::NamePattern;
-use crate::proxy::relay::upstream_set::{Fleet, RESTART_LIMIT};
-use crate::proxy::session::connection::unknown_method;
-use crate::proxy::session::request::Request;
+use crate::proxy::session::Request;
+use crate::proxy::session::eras::unknown_method;
 use crate::upstream::{Failure, Handle};
 use crate::wire::{Reply, meta};
 
@@ -54,45 +55,49 @@ pub async fn forward(request: &Arc<Request>, upstream: &Handle, method: &str, pa
     answer.await.map_err(|failure| unanswered(upstream, &failure))?
 }
 
-pub async fn handle(request: &Arc<Request>, method: &str, mut params: Object) -> Reply {
-    let fleet = request.client.fleet();
-    fleet.gather().await;
+pub async fn handle(relay: &Arc<Relay>, request: &Arc<Request>, method: &str, mut params: Object) -> Reply {
+    let upstreams = relay.upstreams();
+    upstreams.await_startup().await;
     if let Some(list) = [&PROMPTS, &RESOURCES, &TEMPLATES].into_iter().find(|list| list.method == method) {
-        request.client.has_listed.store(true, Ordering::Relaxed);
-        return match fleet.upstreams.as_slice() {
+        relay.has_listed.store(true, Ordering::Relaxed);
+        return match upstreams.all.as_slice() {
             [only] if !only.is_starting() => forward(request, only, method, params).await,
-            _ if fleet.capabilities(false).get(list.capability).is_none() => Err(unknown_method(method, "")),
-            _ => Ok(json!({ list.items: gather(fleet, list).await })),
+            _ if upstreams.capabilities(false).get(list.capability).is_none() => {
+                Err(unknown_method(method, ""))
+            }
+            _ => Ok(json!({ list.items: merged_list(upstreams, list).await })),
         };
     }
     let upstream = match method {
-        "prompts/get" => prompt_owner(fleet, params.get_mut("name")).await?,
+        "prompts/get" => prompt_owner(upstreams, params.get_mut("name")).await?,
         "completion/complete" => match params.get_mut("ref").filter(|reference| reference.is_object()) {
             Some(reference) if reference["type"] == "ref/prompt" => {
-                prompt_owner(fleet, reference.get_mut("name")).await?
+                prompt_owner(upstreams, reference.get_mut("name")).await?
             }
             reference => first(
                 resource_owners(
-                    fleet,
+                    upstreams,
                     reference.and_then(|reference| reference["uri"].as_str()).unwrap_or_default(),
                 )
                 .await,
                 method,
             )?,
         },
-        "resources/read" | "resources/directory/read" => return read(request, method, params).await,
+        "resources/read" | "resources/directory/read" => {
+            return read(upstreams, request, method, params).await;
+        }
         "skills/list" | "skills/get" => {
             let has_skills = |upstream: &&Arc<Handle>| {
                 upstream.current().is_some_and(|connection| {
                     connection.capabilities["extensions"].get(SKILLS_EXTENSION).is_some()
                 })
             };
-            first(fleet.upstreams.iter().filter(has_skills).collect(), method)?
+            first(upstreams.all.iter().filter(has_skills).collect(), method)?
         }
         // A method that MCP does not define could act unseen.
         _ => {
-            let allowed = fleet
-                .upstreams
+            let allowed = upstreams
+                .all
                 .iter()
                 .find(|upstream| upstream.server.entry.methods.iter().any(|listed| listed == method));
             allowed.ok_or_else(|| {
@@ -106,7 +111,7 @@ pub async fn handle(request: &Arc<Request>, method: &str, mut params: Object) ->
     match forward(request, upstream, method, params).await {
         // Another upstream's completions were announced for all.
         Err(error)
-            if method == "completion/complete" && error.code.0 == -32601 && fleet.upstreams.len() > 1 =>
+            if method == "completion/complete" && error.code.0 == -32601 && upstreams.all.len() > 1 =>
         {
             Ok(json!({ "completion": { "values": [] } }))
         }
@@ -119,20 +124,21 @@ fn first<'a>(candidates: Vec<&'a Arc<Handle>>, method: &str) -> Result<&'a Arc<H
 }
 
 /// One list from every upstream's pages, noting who owns each item. Of two with one URI, the first counts.
-async fn gather(fleet: &Fleet, list: &List) -> Vec<Value> {
+async fn merged_list(upstreams: &UpstreamSet, list: &List) -> Vec<Value> {
     let fetch = async |(index, connection): (usize, Arc<crate::upstream::Connection>)| {
         let listed = tokio::time::timeout(RESTART_LIMIT, connection.list_all(list.method, list.items)).await;
         (index, listed.ok().and_then(Result::ok).unwrap_or_default().0)
     };
-    let listings = join_all(fleet.offering(list.capability).into_iter().map(fetch).collect::<Vec<_>>()).await;
-    let mut owners = fleet.owners.lock();
+    let listings =
+        join_all(upstreams.offering(list.capability).into_iter().map(fetch).collect::<Vec<_>>()).await;
+    let mut owners = upstreams.owners.lock();
     owners.retain(|(items, _), _| *items != list.items);
     let mut all = Vec::new();
     for (index, items) in listings {
         for mut item in items {
             let Some(own_name) = item[list.key].as_str().map(str::to_owned) else { continue };
             let name =
-                if list.key == "name" { fleet.upstreams[index].exposed(&own_name) } else { own_name.clone() };
+                if list.key == "name" { upstreams.all[index].exposed(&own_name) } else { own_name.clone() };
             if let std::collections::hash_map::Entry::Vacant(slot) = owners.entry((list.items, name.clone()))
             {
                 slot.insert((index, own_name));
@@ -145,21 +151,24 @@ async fn gather(fleet: &Fleet, list: &List) -> Vec<Value> {
 }
 
 /// Finds a prompt's upstream, and rewrites `name` to what that calls it.
-async fn prompt_owner<'a>(fleet: &'a Fleet, name: Option<&mut Value>) -> Result<&'a Arc<Handle>, ErrorData> {
-    if let [only] = fleet.upstreams.as_slice() {
+async fn prompt_owner<'a>(
+    upstreams: &'a UpstreamSet,
+    name: Option<&mut Value>,
+) -> Result<&'a Arc<Handle>, ErrorData> {
+    if let [only] = upstreams.all.as_slice() {
         return Ok(only);
     }
     let name = name.ok_or_else(|| ErrorData::invalid_params("The prompt's `name` is missing.", None))?;
     let key = (PROMPTS.items, crate::action::json::plain(name));
-    if !fleet.owners.lock().contains_key(&key) {
-        gather(fleet, &PROMPTS).await;
+    if !upstreams.owners.lock().contains_key(&key) {
+        merged_list(upstreams, &PROMPTS).await;
     }
-    let owner = fleet.owners.lock().get(&key).cloned();
+    let owner = upstreams.owners.lock().get(&key).cloned();
     let (index, own_name) = owner.ok_or_else(|| {
         ErrorData::invalid_params(format!("Unknown prompt: {}", text::cut(&key.1, 100)), None)
     })?;
     *name = own_name.into();
-    Ok(&fleet.upstreams[index])
+    Ok(&upstreams.all[index])
 }
 
 fn matches_template(template: &str, uri: &str) -> bool {
@@ -171,12 +180,12 @@ fn matches_template(template: &str, uri: &str) -> bool {
 
 /// The upstream that lists a resource or has a template for it. Failing that, every one that has
 /// resources, since a tool may link to one that is not listed.
-pub async fn resource_owners<'a>(fleet: &'a Fleet, uri: &str) -> Vec<&'a Arc<Handle>> {
-    if let [only] = fleet.upstreams.as_slice() {
+pub async fn resource_owners<'a>(upstreams: &'a UpstreamSet, uri: &str) -> Vec<&'a Arc<Handle>> {
+    if let [only] = upstreams.all.as_slice() {
         return vec![only];
     }
     let known = || {
-        let owners = fleet.owners.lock();
+        let owners = upstreams.owners.lock();
         let listed = owners.get(&(RESOURCES.items, uri.to_owned())).map(|(index, _)| *index);
         let templated = owners
             .iter()
@@ -186,17 +195,17 @@ pub async fn resource_owners<'a>(fleet: &'a Fleet, uri: &str) -> Vec<&'a Arc<Han
         Some(indexes).filter(|indexes| !indexes.is_empty())
     };
     if known().is_none() {
-        tokio::join!(gather(fleet, &RESOURCES), gather(fleet, &TEMPLATES));
+        tokio::join!(merged_list(upstreams, &RESOURCES), merged_list(upstreams, &TEMPLATES));
     }
-    let indexes =
-        known().unwrap_or_else(|| fleet.offering("resources").into_iter().map(|(index, _)| index).collect());
-    indexes.into_iter().map(|index| &fleet.upstreams[index]).collect()
+    let indexes = known()
+        .unwrap_or_else(|| upstreams.offering("resources").into_iter().map(|(index, _)| index).collect());
+    indexes.into_iter().map(|index| &upstreams.all[index]).collect()
 }
 
-async fn read(request: &Arc<Request>, method: &str, params: Object) -> Reply {
+async fn read(upstreams: &UpstreamSet, request: &Arc<Request>, method: &str, params: Object) -> Reply {
     let uri = meta::text(&params, "uri");
     let mut first_error = None;
-    for upstream in resource_owners(request.client.fleet(), uri).await {
+    for upstream in resource_owners(upstreams, uri).await {
         match forward(request, upstream, method, params.clone()).await {
             Err(error) => first_error = first_error.or(Some(error)),
             found => return found,

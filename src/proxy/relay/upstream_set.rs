@@ -23,24 +23,24 @@ pub const RESTART_LIMIT: Duration = Duration::from_secs(10);
 /// An upstream's index, and its own name for an item.
 type Owner = (usize, String);
 
-pub struct Fleet {
-    pub upstreams: Vec<Arc<Handle>>,
+pub struct UpstreamSet {
+    pub all: Vec<Arc<Handle>>,
     /// Which upstream listed each prompt, resource and template.
     pub owners: Mutex<HashMap<(&'static str, String), Owner>>,
     started: Instant,
-    gathered: tokio::sync::OnceCell<()>,
+    startup: tokio::sync::OnceCell<()>,
 }
 
-impl Fleet {
-    pub fn new(upstreams: Vec<Arc<Handle>>) -> Self {
-        Self { upstreams, owners: Mutex::default(), started: Instant::now(), gathered: Default::default() }
+impl UpstreamSet {
+    pub fn new(all: Vec<Arc<Handle>>) -> Self {
+        Self { all, owners: Mutex::default(), started: Instant::now(), startup: Default::default() }
     }
 
     /// Waits, once, for the upstreams that start promptly.
-    pub async fn gather(&self) {
+    pub async fn await_startup(&self) {
         let wait = async || {
-            let all_settled = || join_all(self.upstreams.iter().map(|upstream| upstream.settled()));
-            let one_is_up = futures::future::select_ok(self.upstreams.iter().map(|upstream| {
+            let all_settled = || join_all(self.all.iter().map(|upstream| upstream.settled()));
+            let one_is_up = futures::future::select_ok(self.all.iter().map(|upstream| {
                 Box::pin(async {
                     upstream.settled().await;
                     upstream.current().ok_or(())
@@ -51,8 +51,8 @@ impl Fleet {
                 let _ = timeout(STRAGGLER_LIMIT, all_settled()).await;
             }
         };
-        if !self.upstreams.is_empty() && !self.gathered.initialized() {
-            Box::pin(self.gathered.get_or_init(wait)).await;
+        if !self.all.is_empty() && !self.startup.initialized() {
+            Box::pin(self.startup.get_or_init(wait)).await;
         }
     }
 
@@ -60,32 +60,29 @@ impl Fleet {
     pub async fn refresh(&self, is_first_look: bool) {
         let since =
             if is_first_look && self.started.elapsed() < FIRST_LIMIT { self.started } else { Instant::now() };
-        join_all(self.upstreams.iter().map(|upstream| upstream.refresh(since))).await;
+        join_all(self.all.iter().map(|upstream| upstream.refresh(since))).await;
     }
 
     pub fn tool(&self, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
-        self.upstreams
+        self.all
             .iter()
             .find_map(|upstream| Some((upstream, upstream.catalog().tools.get(exposed)?.tool.clone())))
     }
 
     pub fn by_alias(&self, alias: &str) -> Option<&Arc<Handle>> {
-        self.upstreams.iter().find(|upstream| upstream.server.alias == alias)
+        self.all.iter().find(|upstream| upstream.server.alias == alias)
     }
 
     /// The upstreams that are up and have a capability, each with its index.
     pub fn offering(&self, capability: &str) -> Vec<(usize, Arc<Connection>)> {
-        let connections = self
-            .upstreams
-            .iter()
-            .enumerate()
-            .filter_map(|(index, upstream)| Some((index, upstream.current()?)));
+        let connections =
+            self.all.iter().enumerate().filter_map(|(index, upstream)| Some((index, upstream.current()?)));
         connections.filter(|(_, connection)| connection.offers(capability)).collect()
     }
 
     /// "`crm` is unavailable: …", for each upstream that is.
-    pub fn troubles(&self) -> Vec<String> {
-        self.upstreams
+    pub fn outages(&self) -> Vec<String> {
+        self.all
             .iter()
             .filter_map(|upstream| {
                 Some(format!(
@@ -100,7 +97,7 @@ impl Fleet {
     /// What the upstreams offer together, and the proxy can relay in this era.
     pub fn capabilities(&self, is_modern: bool) -> Value {
         let mut all = json!({});
-        for upstream in &self.upstreams {
+        for upstream in &self.all {
             match upstream.current() {
                 Some(connection) => {
                     let mut own = connection.capabilities.clone();
@@ -128,9 +125,9 @@ impl Fleet {
     }
 
     pub fn instructions(&self) -> Option<String> {
-        let each = self.upstreams.iter().filter_map(|upstream| {
+        let each = self.all.iter().filter_map(|upstream| {
             let (alias, text) = (&upstream.server.alias, upstream.current()?.instructions.clone()?);
-            Some(if self.upstreams.len() == 1 {
+            Some(if self.all.len() == 1 {
                 text
             } else {
                 format!("# {alias} (its tools and prompts start with `{alias}__`)\n\n{text}")

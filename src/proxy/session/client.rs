@@ -1,30 +1,24 @@
-//! A client at large: who it is, its upstreams, and what it has subscribed to. Under 2026-07-28
-//! over HTTP, one of these stands for all of an agent's requests.
+//! Who a client is, and how to ask it something. Under 2026-07-28 over HTTP, one of these stands for
+//! all of an agent's requests.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use rmcp::model::{ClientResult, CustomRequest, ErrorCode, RequestId, ServerRequest};
+use rmcp::model::{ClientResult, CustomRequest, RequestId, ServerRequest};
 use rmcp::service::{PeerRequestOptions, RequestHandle};
 use rmcp::{ErrorData, Peer, RoleServer, ServiceError};
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::eras::{ensure_capable, inline_profile};
+use super::outbound::Sink;
+use super::shared::{Mode, Shared};
 use crate::action::{Agent, Digest, Object, json, text};
 use crate::gate::Run;
-use crate::proxy::approval::chat_form as form;
-use crate::proxy::approval::tasks;
-use crate::proxy::relay::notifications as listen;
-use crate::proxy::relay::upstream_set::Fleet;
-use crate::proxy::session::outbound::Sink;
-use crate::proxy::session::rounds;
-use crate::proxy::session::transport::During;
-use crate::proxy::{Mode, Proxy};
-use crate::upstream::{Caller, Profile, Upstream};
+use crate::upstream::{Profile, Upstream};
 use crate::wire::meta::{self, Level};
 use crate::wire::{Reply, lines};
 
@@ -47,23 +41,17 @@ pub struct Legacy {
 }
 
 pub struct Client {
-    pub proxy: Arc<Proxy>,
+    pub shared: Arc<Shared>,
     pub run: Arc<Run>,
     pub legacy: OnceLock<Legacy>,
     /// Set off by `notifications/initialized`.
     pub ready: CancellationToken,
-    /// It has had a list, so an upstream that comes late is news to it.
-    pub has_listed: AtomicBool,
     pub log_level: Mutex<Option<Level>>,
-    pub listeners: listen::Listeners,
-    pub forms: form::Forms,
-    pub paused: rounds::Paused,
-    pub tasks: tasks::Foreign,
-    party: u64,
+    /// Tells this client's requests from other clients' at a shared upstream.
+    pub party: u64,
     identity: Identity,
-    /// As it first introduced itself.
     profile: OnceLock<Arc<Profile>>,
-    fleet: OnceLock<Fleet>,
+
     agent: OnceLock<Agent>,
     roots: tokio::sync::Mutex<Option<Vec<String>>>,
     /// Open requests, and their bytes.
@@ -84,6 +72,10 @@ impl Drop for Permit {
     }
 }
 
+/// Marks a request to the client as part of one of the client's own.
+#[derive(Clone)]
+pub struct During(pub RequestId);
+
 /// Tells the client that a question is withdrawn.
 struct CancelOnDrop(Option<RequestHandle<RoleServer>>);
 
@@ -95,80 +87,29 @@ impl Drop for CancelOnDrop {
     }
 }
 
-/// The profile in a request's `_meta`, as 2026-07-28 has it.
-pub fn inline_profile(params: &Object) -> Option<Profile> {
-    Some(Profile {
-        revision: meta::get(params, meta::VERSION)?.as_str()?.to_owned(),
-        capabilities: meta::get(params, meta::CAPABILITIES).filter(|declared| declared.is_object())?.clone(),
-        info: meta::get(params, meta::CLIENT_INFO).cloned().unwrap_or_default(),
-    })
-}
-
-/// Refuses a question that the client has not declared that it can answer.
-pub fn ensure_capable(profile: &Profile, method: &str, params: &Object) -> Result<(), ErrorData> {
-    let declared = &profile.capabilities;
-    let is_capable = match method {
-        "roots/list" => declared.get("roots").is_some(),
-        "sampling/createMessage" => declared.get("sampling").is_some(),
-        "elicitation/create" if meta::text(params, "mode") == "url" => {
-            declared["elicitation"].get("url").is_some()
-        }
-        // A bare `elicitation: {}` means forms.
-        "elicitation/create" => declared["elicitation"]
-            .as_object()
-            .is_some_and(|modes| modes.contains_key("form") || !modes.contains_key("url")),
-        _ => !profile.is_modern(),
-    };
-    if is_capable {
-        Ok(())
-    } else {
-        Err(ErrorData::new(
-            ErrorCode::METHOD_NOT_FOUND,
-            format!("The client does not support {method}."),
-            None,
-        ))
-    }
-}
-
 impl Client {
-    pub fn new(proxy: &Arc<Proxy>, identity: Identity) -> Arc<Self> {
+    pub fn new(shared: &Arc<Shared>, identity: Identity) -> Arc<Self> {
         static PARTIES: AtomicU64 = AtomicU64::new(1);
-        let client = Arc::new(Self {
-            proxy: proxy.clone(),
+        Arc::new(Self {
+            shared: shared.clone(),
             run: Arc::default(),
             legacy: OnceLock::new(),
             ready: CancellationToken::new(),
-            has_listed: AtomicBool::new(false),
+
             log_level: Mutex::default(),
-            listeners: Default::default(),
-            forms: Default::default(),
-            paused: Default::default(),
-            tasks: Default::default(),
+
             party: PARTIES.fetch_add(1, Ordering::Relaxed),
             identity,
             profile: OnceLock::new(),
-            fleet: OnceLock::new(),
+
             agent: OnceLock::new(),
             roots: Default::default(),
             load: Arc::default(),
-        });
-        let mut clients = proxy.clients.lock();
-        clients.retain(|other| other.strong_count() > 0);
-        clients.push(Arc::downgrade(&client));
-        drop(clients);
-        client
-    }
-
-    /// Drops whatever would keep a client that has left alive.
-    pub async fn leave(self: &Arc<Self>) {
-        self.proxy.clients.lock().retain(|other| other.as_ptr() != Arc::as_ptr(self));
-        self.forms.clear();
-        self.paused.clear();
-        self.proxy.gate.end_run(&self.run).await;
+        })
     }
 
     pub fn admit(&self, size: usize) -> Result<Permit, ErrorData> {
-        let limits = &self.proxy.gate.config.runtime.limits;
+        let limits = &self.shared.gate.config.runtime.limits;
         let mut load = self.load.lock();
         if load.0 >= limits.open_requests {
             return Err(ErrorData::invalid_request(
@@ -189,7 +130,7 @@ impl Client {
             ));
         }
         *load = (load.0 + 1, load.1 + size);
-        Ok(Permit { load: self.load.clone(), size, _busy: self.proxy.busy.token() })
+        Ok(Permit { load: self.load.clone(), size, _busy: self.shared.busy.token() })
     }
 
     pub fn is_busy(&self) -> bool {
@@ -207,16 +148,14 @@ impl Client {
         self.profile.get_or_init(|| profile.clone());
     }
 
-    /// Its upstreams, which start when it is first known what to tell them of the client.
-    pub fn fleet(self: &Arc<Self>) -> &Fleet {
-        self.fleet.get_or_init(|| {
-            self.proxy.look_for_releases.notify_one();
-            Fleet::new(self.proxy.pool.for_client(&(self.clone() as Arc<dyn Caller>)))
-        })
+    /// As it first introduced itself.
+    pub fn profile(&self) -> &Profile {
+        self.profile.get_or_init(|| Arc::new(Profile::bare()))
     }
 
-    pub fn started_fleet(&self) -> Option<&Fleet> {
-        self.fleet.get()
+    /// The one stream that all its messages go to, if it has only one.
+    pub fn output(&self) -> Option<lines::Writer> {
+        if let Identity::Local(output) = &self.identity { Some(output.clone()) } else { None }
     }
 
     pub async fn agent(&self) -> &Agent {
@@ -232,7 +171,7 @@ impl Client {
             60,
         );
         let agent = Agent::local(
-            &self.proxy.gate.config.user,
+            &self.shared.gate.config.user,
             &directory.to_string_lossy(),
             &self.roots().await,
             &name,
@@ -277,7 +216,7 @@ impl Client {
 
     pub async fn forget_roots(&self) {
         *self.roots.lock().await = None;
-        self.proxy.look_for_releases.notify_one();
+        self.shared.sites_changed.notify_one();
     }
 
     /// Where a call through this upstream would run.
@@ -291,7 +230,7 @@ impl Client {
             || ErrorData::invalid_request(format!("The client cannot be asked for {method} now."), None);
         let legacy = self.legacy.get().ok_or_else(unreachable)?;
         // An upstream that is the client's own was told what it can do, and the client answers for itself.
-        if self.proxy.mode == Mode::Http {
+        if self.shared.mode == Mode::Http {
             ensure_capable(&legacy.profile, &method, &params)?;
         }
         self.ready.cancelled().await;
@@ -314,30 +253,4 @@ impl Client {
 
 pub fn site(definition: &Digest, roots: &[String]) -> String {
     Digest::of(&json!([definition, roots])).to_string()
-}
-
-impl Caller for Client {
-    fn party(&self) -> u64 {
-        self.party
-    }
-
-    fn profile(&self) -> &Profile {
-        self.profile.get_or_init(|| Arc::new(Profile::bare()))
-    }
-
-    fn log_level(&self) -> Option<Level> {
-        *self.log_level.lock()
-    }
-
-    fn output(&self) -> Option<lines::Writer> {
-        if let Identity::Local(output) = &self.identity { Some(output.clone()) } else { None }
-    }
-
-    fn notify(&self, method: &str, params: Object) {
-        listen::tell(self, method, params);
-    }
-
-    fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply> {
-        Box::pin(self.ask_during(None, method, params))
-    }
 }

@@ -1,6 +1,55 @@
-//! Fits a result to the era of its client. Everything else in it stays as the upstream sent it.
+//! What differs between the protocol's two eras: before 2026-07-28 ("legacy") and since ("modern").
 
+use rmcp::ErrorData;
+use rmcp::model::ErrorCode;
 use serde_json::{Value, json};
+
+use crate::action::{Object, text};
+use crate::upstream::Profile;
+use crate::wire::meta;
+
+/// The profile in a request's `_meta`, as 2026-07-28 has it.
+pub fn inline_profile(params: &Object) -> Option<Profile> {
+    Some(Profile {
+        revision: meta::get(params, meta::VERSION)?.as_str()?.to_owned(),
+        capabilities: meta::get(params, meta::CAPABILITIES).filter(|declared| declared.is_object())?.clone(),
+        info: meta::get(params, meta::CLIENT_INFO).cloned().unwrap_or_default(),
+    })
+}
+
+/// Refuses a question that the client has not declared that it can answer.
+pub fn ensure_capable(profile: &Profile, method: &str, params: &Object) -> Result<(), ErrorData> {
+    let declared = &profile.capabilities;
+    let is_capable = match method {
+        "roots/list" => declared.get("roots").is_some(),
+        "sampling/createMessage" => declared.get("sampling").is_some(),
+        "elicitation/create" if meta::text(params, "mode") == "url" => {
+            declared["elicitation"].get("url").is_some()
+        }
+        // A bare `elicitation: {}` means forms.
+        "elicitation/create" => declared["elicitation"]
+            .as_object()
+            .is_some_and(|modes| modes.contains_key("form") || !modes.contains_key("url")),
+        _ => !profile.is_modern(),
+    };
+    if is_capable {
+        Ok(())
+    } else {
+        Err(ErrorData::new(
+            ErrorCode::METHOD_NOT_FOUND,
+            format!("The client does not support {method}."),
+            None,
+        ))
+    }
+}
+
+pub fn unknown_method(method: &str, hint: &str) -> ErrorData {
+    ErrorData::new(
+        ErrorCode::METHOD_NOT_FOUND,
+        format!("Method not found: {}{hint}", text::cut(method, 100)),
+        None,
+    )
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -27,6 +76,7 @@ impl Kind {
     }
 }
 
+/// Fits a result to the era of its client. Everything else in it stays as the upstream sent it.
 pub fn for_client(kind: Kind, mut result: Value, is_modern: bool) -> Value {
     let Some(fields) = result.as_object_mut() else { return result };
     if is_modern {

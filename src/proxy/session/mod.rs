@@ -1,11 +1,23 @@
-//! One client: its connection, its requests, and the two eras of the protocol.
+//! One client: its connection, its requests, and the two eras of the protocol. What a request means
+//! is left to a [`Handler`].
 
-pub mod client;
-pub mod connection;
+mod client;
+mod connection;
 pub mod eras;
+mod handler;
 pub mod http;
-pub mod open_requests;
-pub mod outbound;
-pub mod request;
-pub mod rounds;
-pub mod transport;
+mod open_requests;
+mod outbound;
+mod request;
+mod rounds;
+mod shared;
+mod transport;
+
+pub use client::{Client, Identity, site};
+pub use connection::Session;
+pub use handler::{Handler, Offer, ServedClient};
+pub use outbound::Route;
+pub use request::{Question, ReplyTo, Request, is_at_least};
+pub use rounds::{call_digest, invalid_state};
+pub use shared::{Mode, Shared};
+pub use transport::run;

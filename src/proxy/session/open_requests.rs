@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use tokio::task::AbortHandle;
 
-use crate::proxy::session::outbound::{Route, Sink};
+use super::outbound::{Route, Sink};
 use crate::wire::{Reply, encode};
 
 /// The answers to a JSON-RPC batch go back together.
@@ -18,14 +18,14 @@ pub struct Batch {
     pub first: Option<RequestId>,
 }
 
-pub struct Outstanding {
+pub struct OpenRequests {
     sink: Arc<dyn Sink>,
     /// Each with its task, unless rmcp runs it.
     open: Mutex<HashMap<RequestId, Option<AbortHandle>>>,
     batches: Mutex<Vec<Batch>>,
 }
 
-impl Outstanding {
+impl OpenRequests {
     pub fn new(sink: Arc<dyn Sink>) -> Arc<Self> {
         Arc::new(Self { sink, open: Mutex::default(), batches: Mutex::default() })
     }

@@ -8,12 +8,13 @@ use rmcp::ErrorData;
 use rmcp::model::RequestId;
 use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
 
+use super::client::Client;
+use super::eras::{ensure_capable, inline_profile};
+use super::outbound::{Route, Sink};
 use crate::action::Object;
 use crate::gate::Gate;
-use crate::proxy::session::client::{Client, ensure_capable, inline_profile};
-use crate::proxy::session::connection::Session;
-use crate::proxy::session::outbound::Route;
 use crate::upstream::{Caller, Profile, Rounds};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
@@ -21,15 +22,18 @@ use crate::wire::meta::{self, Level};
 pub struct Request {
     pub client: Arc<Client>,
     pub profile: Arc<Profile>,
-    /// A modern client's later round takes the place of the first.
-    line: Mutex<Line>,
+    /// Replaced when a modern client continues the request in a later round.
+    reply_to: Mutex<ReplyTo>,
     /// A modern client cannot be asked mid-request, so questions go to whoever drives its rounds.
     questions: Option<mpsc::UnboundedSender<Question>>,
 }
 
+/// Where a request's answer and notifications go.
 #[derive(Clone)]
-pub struct Line {
-    pub session: Session,
+pub struct ReplyTo {
+    pub sink: Arc<dyn Sink>,
+    /// The client has left.
+    pub gone: CancellationToken,
     pub id: RequestId,
     pub progress_token: Option<Value>,
     log_level: Option<Level>,
@@ -41,13 +45,24 @@ pub struct Question {
     pub answer: oneshot::Sender<Reply>,
 }
 
+impl ReplyTo {
+    pub fn new(sink: Arc<dyn Sink>, gone: CancellationToken, id: RequestId, params: &Object) -> Self {
+        Self {
+            sink,
+            gone,
+            id,
+            progress_token: meta::get(params, meta::PROGRESS_TOKEN).cloned(),
+            log_level: meta::get(params, meta::LOG_LEVEL).and_then(Level::from_value),
+        }
+    }
+}
+
 impl Request {
     pub fn new(
-        session: Session,
-        id: RequestId,
+        client: Arc<Client>,
+        reply_to: ReplyTo,
         params: &Object,
     ) -> (Arc<Self>, Option<mpsc::UnboundedReceiver<Question>>) {
-        let client = session.client.clone();
         let of_session = || client.legacy.get().map(|legacy| legacy.profile.clone());
         let profile = inline_profile(params)
             .map(Arc::new)
@@ -59,32 +74,26 @@ impl Request {
             client.ready.cancel();
         }
         let (questions, receiver) = profile.is_modern().then(mpsc::unbounded_channel).unzip();
-        let progress_token = meta::get(params, meta::PROGRESS_TOKEN).cloned();
-        let line = Line {
-            session,
-            id,
-            progress_token,
-            log_level: meta::get(params, meta::LOG_LEVEL).and_then(Level::from_value),
-        };
-        (Arc::new(Self { client, profile, line: Mutex::new(line), questions }), receiver)
+
+        (Arc::new(Self { client, profile, reply_to: Mutex::new(reply_to), questions }), receiver)
     }
 
     pub fn gate(&self) -> &Arc<Gate> {
-        &self.client.proxy.gate
+        &self.client.shared.gate
     }
 
-    pub fn line(&self) -> Line {
-        self.line.lock().clone()
+    pub fn reply_to(&self) -> ReplyTo {
+        self.reply_to.lock().clone()
     }
 
-    pub fn continue_on(&self, line: Line) {
-        *self.line.lock() = line;
+    pub fn continue_on(&self, reply_to: ReplyTo) {
+        *self.reply_to.lock() = reply_to;
     }
 
     /// Whether an answer would still reach the client.
     pub fn is_open(&self) -> bool {
-        let line = self.line.lock();
-        !line.session.gone.is_cancelled() && line.session.sink.is_open(&line.id)
+        let reply_to = self.reply_to.lock();
+        !reply_to.gone.is_cancelled() && reply_to.sink.is_open(&reply_to.id)
     }
 
     pub fn rounds(&self) -> Rounds {
@@ -94,7 +103,7 @@ impl Request {
 
 impl Caller for Request {
     fn party(&self) -> u64 {
-        self.client.party()
+        self.client.party
     }
 
     fn profile(&self) -> &Profile {
@@ -102,15 +111,16 @@ impl Caller for Request {
     }
 
     fn log_level(&self) -> Option<Level> {
-        if self.profile.is_modern() { self.line.lock().log_level } else { self.client.log_level() }
+        if self.profile.is_modern() { self.reply_to.lock().log_level } else { *self.client.log_level.lock() }
     }
 
     fn notify(&self, method: &str, mut params: Object) {
-        let line = self.line();
+        let reply_to = self.reply_to();
         let is_wanted = match method {
-            "notifications/progress" => {
-                line.progress_token.map(|token| params.insert(meta::PROGRESS_TOKEN.into(), token)).is_some()
-            }
+            "notifications/progress" => reply_to
+                .progress_token
+                .map(|token| params.insert(meta::PROGRESS_TOKEN.into(), token))
+                .is_some(),
             // A modern client gets logs only when it asks for them.
             "notifications/message" => {
                 self.log_level().map_or(!self.profile.is_modern(), |least| is_at_least(&params, least))
@@ -118,14 +128,14 @@ impl Caller for Request {
             _ => true,
         };
         if is_wanted {
-            line.session.sink.notify(method, &params, Route::During(&line.id));
+            reply_to.sink.notify(method, &params, Route::During(&reply_to.id));
         }
     }
 
     fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply> {
         Box::pin(async move {
             let Some(questions) = &self.questions else {
-                return self.client.ask_during(Some(self.line().id), method, params).await;
+                return self.client.ask_during(Some(self.reply_to().id), method, params).await;
             };
             ensure_capable(&self.profile, &method, &params)?;
             let (answer, answered) = oneshot::channel();

@@ -11,8 +11,8 @@ use rmcp::ErrorData;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedReceiver;
 
+use super::request::{Question, Request};
 use crate::action::{Digest, Object, random_text};
-use crate::proxy::session::request::{Question, Request};
 use crate::wire::{Reply, meta};
 
 const PREFIX: &str = "countersign-round.";
@@ -64,76 +64,78 @@ impl Paused {
         let paused = std::mem::take(&mut *self.0.lock());
         drop(paused);
     }
-}
 
-pub async fn drive<F>(
-    request: Arc<Request>,
-    questions: UnboundedReceiver<Question>,
-    method: String,
-    params: Object,
-    start: fn(Arc<Request>, String, Object) -> F,
-) -> Reply
-where
-    F: Future<Output = Reply> + Send + 'static,
-{
-    // Only these may be answered with `input_required`.
-    if !matches!(method.as_str(), "tools/call" | "prompts/get" | "resources/read") {
-        drop(questions);
-        return start(request, method, params).await;
-    }
-    let (client, subject, state) =
-        (request.client.clone(), Subject::of(&method, &params), meta::text(&params, "requestState"));
-    let mut work = if state.starts_with(PREFIX) {
-        let mut paused = client.paused.0.lock();
-        let matches = paused.get(state).is_some_and(|work| work.subject == subject);
-        let mut work = matches.then(|| paused.remove(state)).flatten().ok_or_else(invalid_state)?;
-        work.request.continue_on(request.line());
-        work.take_answers(params.get("inputResponses").unwrap_or(&Value::Null));
-        work
-    } else {
-        Work {
-            future: Box::pin(start(request.clone(), method, params)),
-            request,
-            subject,
-            questions,
-            asked: Vec::new(),
+    /// Starts a request or takes it up again, and runs it until it ends or has a question.
+    pub async fn drive<F>(
+        self: &Arc<Self>,
+        request: Arc<Request>,
+        questions: UnboundedReceiver<Question>,
+        method: String,
+        params: Object,
+        start: impl FnOnce(Arc<Request>, String, Object) -> F,
+    ) -> Reply
+    where
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        // Only these may be answered with `input_required`.
+        if !matches!(method.as_str(), "tools/call" | "prompts/get" | "resources/read") {
+            drop(questions);
+            return start(request, method, params).await;
         }
-    };
-    if work.asked.is_empty() {
-        tokio::select! {
-            biased;
-            reply = &mut work.future => return reply,
-            Some(question) = work.questions.recv() => work.asked.push(question),
+        let most = request.gate().config.runtime.limits.open_requests;
+        let (subject, state) = (Subject::of(&method, &params), meta::text(&params, "requestState"));
+        let mut work = if state.starts_with(PREFIX) {
+            let mut paused = self.0.lock();
+            let matches = paused.get(state).is_some_and(|work| work.subject == subject);
+            let mut work = matches.then(|| paused.remove(state)).flatten().ok_or_else(invalid_state)?;
+            work.request.continue_on(request.reply_to());
+            work.take_answers(params.get("inputResponses").unwrap_or(&Value::Null));
+            work
+        } else {
+            Work {
+                future: Box::pin(start(request.clone(), method, params)),
+                request,
+                subject,
+                questions,
+                asked: Vec::new(),
+            }
+        };
+        if work.asked.is_empty() {
+            tokio::select! {
+                biased;
+                reply = &mut work.future => return reply,
+                Some(question) = work.questions.recv() => work.asked.push(question),
+            }
         }
-    }
-    while let Ok(question) = work.questions.try_recv() {
-        work.asked.push(question);
-    }
-    let asked = work.asked.iter().enumerate().map(|(index, question)| {
-        (key(index), json!({ "method": question.method, "params": question.params }))
-    });
-    let state = format!("{PREFIX}{}", random_text(40));
-    let result = json!({
-        "resultType": "input_required",
-        "inputRequests": asked.collect::<Object>(),
-        "requestState": state,
-    });
+        while let Ok(question) = work.questions.try_recv() {
+            work.asked.push(question);
+        }
+        let asked = work.asked.iter().enumerate().map(|(index, question)| {
+            (key(index), json!({ "method": question.method, "params": question.params }))
+        });
+        let state = format!("{PREFIX}{}", random_text(40));
+        let result = json!({
+            "resultType": "input_required",
+            "inputRequests": asked.collect::<Object>(),
+            "requestState": state,
+        });
 
-    let mut paused = client.paused.0.lock();
-    if paused.len() >= client.proxy.gate.config.runtime.limits.open_requests {
-        return Err(ErrorData::invalid_request(
-            "Too many of this client's requests wait for its input (limits.open_requests).",
-            None,
-        ));
+        let mut paused = self.0.lock();
+        if paused.len() >= most {
+            return Err(ErrorData::invalid_request(
+                "Too many of this client's requests wait for its input (limits.open_requests).",
+                None,
+            ));
+        }
+        paused.insert(state.clone(), work);
+        let paused = Arc::downgrade(self);
+        tokio::spawn(async move {
+            tokio::time::sleep(PATIENCE).await;
+            let abandoned = paused.upgrade().and_then(|paused| paused.0.lock().remove(&state));
+            drop(abandoned);
+        });
+        Ok(result)
     }
-    paused.insert(state.clone(), work);
-    let client = Arc::downgrade(&client);
-    tokio::spawn(async move {
-        tokio::time::sleep(PATIENCE).await;
-        let abandoned = client.upgrade().and_then(|client| client.paused.0.lock().remove(&state));
-        drop(abandoned);
-    });
-    Ok(result)
 }
 
 fn key(index: usize) -> String {

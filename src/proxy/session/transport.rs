@@ -1,9 +1,10 @@
-//! The thin transport between rmcp's server and an agent. rmcp runs the lifecycle and checks revisions.
+//! The transport between rmcp's server and an agent. rmcp runs the lifecycle and checks revisions.
 //! Payloads pass it by as plain JSON, since its types would drop what they do not know.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -12,45 +13,68 @@ use rmcp::model::{
     CustomResult, DiscoverRequest, DiscoverRequestParams, GetMeta, InitializeRequest, JsonRpcMessage,
     RequestId, ServerJsonRpcMessage, ServerRequest, ServerResult,
 };
+use rmcp::service::{serve_directly_with_ct, serve_server};
 use rmcp::transport::Transport;
 use rmcp::{ErrorData, RoleServer};
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
 
+use super::client::During;
+use super::connection::{Payload, Session};
+use super::open_requests::{Batch, OpenRequests};
+use super::outbound::Route;
 use crate::action::Object;
-use crate::proxy::session::client::Permit;
-use crate::proxy::session::connection::Session;
-use crate::proxy::session::open_requests::{Batch, Outstanding};
-use crate::proxy::session::outbound::Route;
 use crate::wire::{Fault, Frame, Message, encode, meta};
 
 /// The method under which rmcp sees a request of which it need only check the revision.
 const RELAYED: &str = "countersign/relayed";
 
-/// A request's real content. It rides through rmcp among the extensions.
-#[derive(Clone)]
-pub struct Payload {
-    pub method: String,
-    pub params: Object,
-    pub permit: Arc<Permit>,
+/// How long the requests of a client that has stopped writing may still take.
+const LAST_ANSWERS: Duration = Duration::from_secs(5);
+
+/// Serves a connection until its frames end.
+pub async fn run(session: Session, frames: BoxStream<'static, Frame>) {
+    let transport = AgentTransport::new(session.clone(), frames);
+    let open_requests = transport.open_requests.clone();
+    if let Ok(running) = serve_server(session.clone(), transport).await {
+        let _ = running.waiting().await;
+    }
+    session.gone.cancel();
+    let (_busy, deadline) = (session.client().shared.busy.token(), Instant::now() + LAST_ANSWERS);
+    while !open_requests.is_empty() && Instant::now() < deadline {
+        tokio::time::sleep(LAST_ANSWERS / 500).await;
+    }
+    open_requests.cancel_all();
+    session.served.leave().await;
 }
 
-/// The agent's request during which we ask something.
-#[derive(Clone)]
-pub struct During(pub RequestId);
+/// Serves one request that has no connection, until `done` cancels it.
+pub fn run_once(session: Session, frame: Frame, done: CancellationToken) {
+    let mut transport = AgentTransport::new(session.clone(), Box::pin(futures::stream::pending()));
+    let open_requests = transport.open_requests.clone();
+    if transport.take_in(frame) {
+        tokio::spawn(serve_directly_with_ct(session, transport, None, done).waiting());
+    } else {
+        tokio::spawn(async move {
+            done.cancelled().await;
+            open_requests.cancel_all();
+        });
+    }
+}
 
-pub struct Thin {
+struct AgentTransport {
     session: Session,
     frames: BoxStream<'static, Frame>,
     queue: VecDeque<ClientJsonRpcMessage>,
-    pub outstanding: Arc<Outstanding>,
+    open_requests: Arc<OpenRequests>,
     /// rmcp gives up on a client that sends a response before it has been asked anything.
     has_asked: bool,
 }
 
-impl Thin {
-    pub fn new(session: Session, frames: BoxStream<'static, Frame>) -> Self {
+impl AgentTransport {
+    fn new(session: Session, frames: BoxStream<'static, Frame>) -> Self {
         Self {
-            outstanding: Outstanding::new(session.sink.clone()),
+            open_requests: OpenRequests::new(session.sink.clone()),
             session,
             frames,
             queue: VecDeque::new(),
@@ -60,13 +84,13 @@ impl Thin {
 
     /// Each message of a batch is handled like any other, so none gets past the gate. Says whether
     /// anything is left for rmcp.
-    pub fn take_in(&mut self, frame: Frame) -> bool {
+    fn take_in(&mut self, frame: Frame) -> bool {
         let (mut batch, size) =
             (frame.is_batch.then(Batch::default), frame.size / frame.messages.len().max(1));
         let mut messages = frame.messages;
         for message in &mut messages {
             match (&*message, &mut batch) {
-                (Ok(Message::Request { id, .. }), _) if !self.outstanding.admit(id) => {
+                (Ok(Message::Request { id, .. }), _) if !self.open_requests.admit(id) => {
                     let error = ErrorData::invalid_request(
                         format!("The id {id} is in use by a request that is still open."),
                         None,
@@ -86,10 +110,12 @@ impl Thin {
         {
             match &mut batch {
                 Some(batch) => batch.answers.push(encode::response(fault.id.as_ref(), &Err(fault.error))),
-                None => self.outstanding.write(fault.id.as_ref(), &Err(fault.error)),
+                None => self.open_requests.write(fault.id.as_ref(), &Err(fault.error)),
             }
         }
-        batch.into_iter().for_each(|batch| self.outstanding.expect(batch));
+        if let Some(batch) = batch {
+            self.open_requests.expect(batch);
+        }
         for message in messages {
             let left = self.for_rmcp(message, size);
             self.queue.extend(left);
@@ -102,7 +128,7 @@ impl Thin {
             Ok(Message::Request { id, method, params }) => {
                 let request = self
                     .request(&id, method, params, size)
-                    .map_err(|error| self.outstanding.answer(&id, &Err(error)));
+                    .map_err(|error| self.open_requests.answer(&id, &Err(error)));
                 Some(JsonRpcMessage::request(request.ok()??, id))
             }
             Ok(Message::Notification { method, params }) => {
@@ -121,7 +147,7 @@ impl Thin {
     /// Whether a request's revision leaves rmcp nothing to check: that of its session, or the modern one.
     fn is_plainly_valid(&self, params: &Object) -> bool {
         match (meta::get(params, meta::VERSION), meta::get(params, meta::CAPABILITIES)) {
-            (None, None) => self.session.client.legacy.get().is_some(),
+            (None, None) => self.session.client().legacy.get().is_some(),
             (Some(revision), Some(capabilities)) => revision == meta::MODERN && capabilities.is_object(),
             _ => false,
         }
@@ -151,7 +177,7 @@ impl Thin {
                 ))));
             }
             "server/discover" => {
-                self.session.client.introduce(&params);
+                self.session.client().introduce(&params);
                 (
                     lifecycle(),
                     ClientRequest::DiscoverRequest(DiscoverRequest::new(DiscoverRequestParams::default())),
@@ -159,8 +185,9 @@ impl Thin {
             }
             "ping" => (lifecycle(), ClientRequest::PingRequest(Default::default())),
             _ if self.is_plainly_valid(&params) => {
-                let payload = Payload { method, params, permit: Arc::new(self.session.client.admit(size)?) };
-                self.outstanding.run(id.clone(), self.session.clone().serve(id.clone(), payload));
+                let payload =
+                    Payload { method, params, permit: Arc::new(self.session.client().admit(size)?) };
+                self.open_requests.run(id.clone(), self.session.clone().serve(id.clone(), payload));
                 return Ok(None);
             }
             _ => {
@@ -168,7 +195,7 @@ impl Thin {
                 request.extensions.insert(Payload {
                     method,
                     params,
-                    permit: Arc::new(self.session.client.admit(size)?),
+                    permit: Arc::new(self.session.client().admit(size)?),
                 });
                 (lifecycle, ClientRequest::CustomRequest(request))
             }
@@ -182,13 +209,13 @@ impl Thin {
     fn notification(&self, method: String, params: Object) -> Option<ClientNotification> {
         match method.as_str() {
             "notifications/initialized" => {
-                self.session.client.ready.cancel();
+                self.session.client().ready.cancel();
                 None
             }
             "notifications/cancelled" => {
                 let cancelled: rmcp::model::CancelledNotificationParam =
                     serde_json::from_value(json!({ "requestId": params.get("requestId") })).ok()?;
-                self.outstanding.cancel(cancelled.request_id.as_ref()?);
+                self.open_requests.cancel(cancelled.request_id.as_ref()?);
                 Some(ClientNotification::CancelledNotification(rmcp::model::Notification::new(cancelled)))
             }
             _ => Some(ClientNotification::CustomNotification(CustomNotification::new(
@@ -199,7 +226,7 @@ impl Thin {
     }
 }
 
-impl Transport<RoleServer> for Thin {
+impl Transport<RoleServer> for AgentTransport {
     type Error = Infallible;
 
     fn send(
@@ -212,11 +239,11 @@ impl Transport<RoleServer> for Thin {
                     ServerResult::CustomResult(result) => result.0,
                     typed => json!(typed),
                 };
-                self.outstanding.answer(&response.id, &Ok(result));
+                self.open_requests.answer(&response.id, &Ok(result));
             }
             JsonRpcMessage::Error(error) => match error.id {
-                Some(id) => self.outstanding.answer(&id, &Err(error.error)),
-                None => self.outstanding.write(None, &Err(error.error)),
+                Some(id) => self.open_requests.answer(&id, &Err(error.error)),
+                None => self.open_requests.write(None, &Err(error.error)),
             },
             JsonRpcMessage::Request(request) => {
                 if let ServerRequest::CustomRequest(custom) = &request.request {
@@ -249,7 +276,7 @@ impl Transport<RoleServer> for Thin {
                 room.await;
             }
             let Some(frame) = self.frames.next().await else {
-                // Before what is open is cancelled, so that this is not taken for the client's wish.
+                // Marked first, so that dropping its open requests does not cancel their actions.
                 self.session.gone.cancel();
                 return None;
             };

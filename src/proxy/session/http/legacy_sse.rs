@@ -9,9 +9,9 @@ use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 
+use super::bodies::{Refusal, read_frame, requests};
 use super::sessions::Sessions;
 use super::streams::Streams;
-use super::{Refusal, read_frame, requests};
 use crate::action::Agent;
 use crate::proxy::session::outbound::{Route, Sink};
 use crate::wire::events;
@@ -39,8 +39,8 @@ pub async fn post(
     body: Body,
 ) -> Result<StatusCode, Refusal> {
     let session = sessions.find(address.session.as_deref(), &agent)?;
-    let frame = read_frame(&sessions.proxy, &headers, body).await?;
-    super::streamable::check_headers(&session.client, &headers, &frame, false).await?;
+    let frame = read_frame(&sessions.shared, &headers, body).await?;
+    super::streamable::check_headers(&session.served, &headers, &frame, false).await?;
     if requests(&frame).next().is_some() && !session.streams.has_room(Route::Any) {
         return Err(Refusal::plain(
             StatusCode::TOO_MANY_REQUESTS,

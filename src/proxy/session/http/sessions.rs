@@ -11,24 +11,27 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::Refusal;
+use super::bodies::Refusal;
 use super::streams::Streams;
 use crate::action::{Agent, random_text};
-use crate::proxy::Proxy;
-use crate::proxy::session::client::{Client, Identity};
+use crate::proxy::session::client::Identity;
 use crate::proxy::session::connection::Session;
+use crate::proxy::session::handler::{Accept, ServedClient};
+use crate::proxy::session::shared::Shared;
+use crate::proxy::session::transport;
 use crate::wire::Frame;
 
 pub struct Sessions {
-    pub proxy: Arc<Proxy>,
+    pub shared: Arc<Shared>,
+    accept: Accept,
     by_id: Mutex<HashMap<String, Arc<HttpSession>>>,
     /// Each agent's client for requests that have no session, and when it was last used.
-    stateless: Mutex<HashMap<String, (Arc<Client>, Instant)>>,
+    stateless: Mutex<HashMap<String, (Arc<ServedClient>, Instant)>>,
 }
 
 pub struct HttpSession {
     pub id: String,
-    pub client: Arc<Client>,
+    pub served: Arc<ServedClient>,
     pub streams: Arc<Streams>,
     /// Cancelling it ends the session.
     pub gone: CancellationToken,
@@ -48,17 +51,21 @@ fn unknown_session() -> Refusal {
 }
 
 impl Sessions {
-    pub fn new(proxy: &Arc<Proxy>) -> Arc<Self> {
-        let sessions =
-            Arc::new(Self { proxy: proxy.clone(), by_id: Mutex::default(), stateless: Mutex::default() });
-        tokio::spawn(proxy.closed.clone().run_until_cancelled_owned(sessions.clone().end_the_idle()));
+    pub fn new(shared: &Arc<Shared>, accept: Accept) -> Arc<Self> {
+        let sessions = Arc::new(Self {
+            shared: shared.clone(),
+            accept,
+            by_id: Mutex::default(),
+            stateless: Mutex::default(),
+        });
+        tokio::spawn(shared.closed.clone().run_until_cancelled_owned(sessions.clone().end_the_idle()));
         sessions
     }
 
     pub fn open(self: &Arc<Self>, agent: Agent, streams: Streams) -> Result<Arc<HttpSession>, Refusal> {
         let mut by_id = self.by_id.lock();
         if by_id.values().filter(|session| session.agent == agent.key).count()
-            >= self.proxy.gate.config.runtime.limits.sessions
+            >= self.shared.gate.config.runtime.limits.sessions
         {
             return Err(Refusal::plain(
                 StatusCode::TOO_MANY_REQUESTS,
@@ -66,11 +73,11 @@ impl Sessions {
             ));
         }
         let (key, streams, (frames, mut inbound)) = (agent.key.clone(), Arc::new(streams), mpsc::channel(8));
-        let session = Session::new(Client::new(&self.proxy, Identity::Remote(agent)), streams.clone());
-        let (client, gone) = (session.client.clone(), session.gone.clone());
+        let session = Session::new((self.accept)(Identity::Remote(agent)), streams.clone());
+        let (served, gone) = (session.served.clone(), session.gone.clone());
         let handle = Arc::new(HttpSession {
             id: random_text(40),
-            client,
+            served,
             streams,
             gone,
             agent: key,
@@ -83,7 +90,7 @@ impl Sessions {
             .take_until(handle.gone.clone().cancelled_owned());
         let (sessions, ended) = (self.clone(), handle.clone());
         tokio::spawn(async move {
-            session.run(inbound.boxed()).await;
+            transport::run(session, inbound.boxed()).await;
             sessions.by_id.lock().remove(&ended.id);
             ended.streams.close();
         });
@@ -105,22 +112,22 @@ impl Sessions {
         session.inspect(|session| *session.last_used.lock() = Instant::now()).ok_or_else(unknown_session)
     }
 
-    pub fn stateless(&self, agent: Agent) -> Arc<Client> {
+    pub fn stateless(&self, agent: Agent) -> Arc<ServedClient> {
         let mut clients = self.stateless.lock();
         let entry = clients
             .entry(agent.key.clone())
-            .or_insert_with(|| (Client::new(&self.proxy, Identity::Remote(agent)), Instant::now()));
+            .or_insert_with(|| ((self.accept)(Identity::Remote(agent)), Instant::now()));
         entry.1 = Instant::now();
         entry.0.clone()
     }
 
     async fn end_the_idle(self: Arc<Self>) {
-        let limit = self.proxy.gate.config.runtime.http.idle_timeout.0;
+        let limit = self.shared.gate.config.runtime.http.idle_timeout.0;
         loop {
             tokio::time::sleep((limit / 4).clamp(Duration::from_millis(100), Duration::from_secs(60))).await;
             for session in self.by_id.lock().values() {
                 let mut last_used = session.last_used.lock();
-                if session.streams.any_open() || session.client.is_busy() {
+                if session.streams.any_open() || session.served.client.is_busy() {
                     *last_used = Instant::now();
                 } else if last_used.elapsed() > limit {
                     session.gone.cancel();
@@ -131,11 +138,11 @@ impl Sessions {
                 .stateless
                 .lock()
                 .iter()
-                .filter(|(_, (client, used))| used.elapsed() > limit && !client.is_busy())
+                .filter(|(_, (served, used))| used.elapsed() > limit && !served.client.is_busy())
                 .map(|(key, entry)| (key.clone(), entry.clone()))
                 .collect();
-            for (key, (client, used)) in candidates {
-                if self.proxy.gate.is_run_over(&client.run).await
+            for (key, (served, used)) in candidates {
+                if self.shared.gate.is_run_over(&served.client.run).await
                     && self
                         .stateless
                         .lock()
@@ -143,7 +150,7 @@ impl Sessions {
                         .next()
                         .is_some()
                 {
-                    client.leave().await;
+                    served.leave().await;
                 }
             }
         }

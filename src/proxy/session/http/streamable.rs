@@ -14,12 +14,14 @@ use rmcp::model::{ErrorCode, ProtocolVersion};
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
+use super::bodies::{Refusal, header, json_response, read_frame, requests};
 use super::sessions::Sessions;
 use super::streams::{Outlet, Streams};
-use super::{Refusal, header, json_response, read_frame, requests};
 use crate::action::Agent;
-use crate::proxy::session::client::{Client, inline_profile};
-use crate::proxy::session::connection::{Session, unknown_method};
+use crate::proxy::session::connection::Session;
+use crate::proxy::session::eras::{inline_profile, unknown_method};
+use crate::proxy::session::handler::ServedClient;
+use crate::proxy::session::transport;
 use crate::wire::{Frame, Message, events, headers, meta};
 
 /// An answer that comes sooner is plain JSON, with a status that fits it. Later, some bytes must go
@@ -40,7 +42,7 @@ pub async fn post(
     headers: HeaderMap,
     body: Body,
 ) -> Answer {
-    let frame = read_frame(&sessions.proxy, &headers, body).await?;
+    let frame = read_frame(&sessions.shared, &headers, body).await?;
     let first = frame.messages.first().filter(|_| !frame.is_batch);
     let (method, has_inline_version) = match first {
         Some(Ok(Message::Request { method, params, .. })) => {
@@ -60,7 +62,7 @@ pub async fn post(
         }
         _ => sessions.find(header(&headers, headers::SESSION), &agent)?,
     };
-    check_headers(&session.client, &headers, &frame, false).await?;
+    check_headers(&session.served, &headers, &frame, false).await?;
     let ids: Vec<_> = requests(&frame).cloned().collect();
     let outlet = session.streams.open_for(&ids).ok_or(Refusal::plain(
         StatusCode::BAD_REQUEST,
@@ -107,10 +109,10 @@ async fn stateless(sessions: &Sessions, agent: Agent, headers: &HeaderMap, frame
     if method == "initialize" {
         return refuse(StatusCode::NOT_FOUND, unknown_method(method, " (not in this revision)"));
     }
-    let client = sessions.stateless(agent);
-    client.introduce(params);
+    let served = sessions.stateless(agent);
+    served.client.introduce(params);
     if profile.revision.as_str() <= meta::MODERN {
-        check_headers(&client, headers, &frame, profile.is_modern()).await?;
+        check_headers(&served, headers, &frame, profile.is_modern()).await?;
     }
     let streams = Arc::new(Streams::default());
     let outlet = streams
@@ -118,7 +120,7 @@ async fn stateless(sessions: &Sessions, agent: Agent, headers: &HeaderMap, frame
         .ok_or(Refusal::plain(StatusCode::BAD_REQUEST, "The request id is in use."))?;
     // In this revision, closing the response is how a client cancels.
     let done = CancellationToken::new();
-    Session::new(client, streams).run_once(frame, done.clone());
+    transport::run_once(Session::new(served, streams), frame, done.clone());
     Ok(respond(outlet, headers, done.drop_guard(), |code| match ErrorCode(code) {
         ErrorCode::UNSUPPORTED_PROTOCOL_VERSION
         | ErrorCode::MISSING_REQUIRED_CLIENT_CAPABILITY
@@ -129,9 +131,9 @@ async fn stateless(sessions: &Sessions, agent: Agent, headers: &HeaderMap, frame
     .await)
 }
 
-/// Whatever stands between may route or allow by these headers, so they must tell the truth.
+/// A gateway in front of us may route or allow by these headers, so they must agree with the body.
 pub async fn check_headers(
-    client: &Arc<Client>,
+    served: &ServedClient,
     headers: &HeaderMap,
     frame: &Frame,
     required: bool,
@@ -151,10 +153,9 @@ pub async fn check_headers(
         };
         let mut tool = None;
         if method == "tools/call" {
-            client.fleet().gather().await;
-            tool = client.fleet().tool(meta::text(params, "name"));
+            tool = served.handler.tool(meta::text(params, "name")).await;
         }
-        let schema = tool.as_ref().map_or(&Value::Null, |(_, tool)| &tool.definition["inputSchema"]);
+        let schema = tool.as_ref().map_or(&Value::Null, |tool| &tool.definition["inputSchema"]);
         let mismatch = |cause| {
             Refusal(
                 StatusCode::BAD_REQUEST,

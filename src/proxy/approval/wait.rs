@@ -1,0 +1,196 @@
+//! A request stays open beside its action for a while, and is then answered with where that stands.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
+
+use super::chat::Chat;
+use super::waiters::Waiting;
+use super::{chat_form, replies};
+use crate::action::{Action, ActionId, Digest, Status, json, time};
+use crate::gate::{Detail, GateError};
+use crate::proxy::session::Request;
+use crate::upstream::Caller;
+use crate::wire::Reply;
+
+/// Most clients give up after a minute, and progress does not reliably extend that.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(45);
+
+const PROGRESS_EVERY: Duration = Duration::from_secs(5);
+
+/// The store's clock may be behind this machine's, which must not make a wait spin.
+const SHORTEST_SLEEP: Duration = Duration::from_millis(100);
+
+pub struct Wait<'a> {
+    chat: &'a Chat,
+    request: &'a Arc<Request>,
+    id: ActionId,
+    start: Instant,
+    /// Both limits count from `start`.
+    for_decision: Duration,
+    for_result: Duration,
+    /// An open form. Once it closes, the request goes on waiting only if a channel is asking.
+    form: Option<oneshot::Receiver<Result<(), GateError>>>,
+    preface: Option<String>,
+    is_repeat: bool,
+    waiting: Option<Waiting>,
+    progress_sent: u32,
+}
+
+/// What follows once the humans have been asked.
+pub enum Asked<'a> {
+    /// The request is answered now, and the client comes back with another.
+    Answer(Reply),
+    Wait(Box<Wait<'a>>),
+}
+
+/// Shows the form, in the way of the client's era. `call` binds a modern client's second round.
+pub fn show_form<'a>(chat: &'a Chat, request: &'a Arc<Request>, action: &Action, call: Digest) -> Asked<'a> {
+    let gate = request.gate();
+    if request.profile.is_modern() {
+        return Asked::Answer(Ok(match chat_form::input_required(gate, action, call) {
+            Ok(form) => replies::with_facts(gate, action, form),
+            Err(error) => replies::refused(&error),
+        }));
+    }
+    let form = Some(chat_form::show(&chat.forms, request, action));
+    Asked::Wait(Box::new(Wait { form, ..Wait::holding(chat, request, &action.id, true) }))
+}
+
+fn hold_time(request: &Request, is_asking: bool) -> Duration {
+    if is_asking { request.gate().config.runtime.approvals.hold.0 } else { Duration::ZERO }
+}
+
+impl<'a> Wait<'a> {
+    pub fn at_most(chat: &'a Chat, request: &'a Arc<Request>, id: &ActionId, limit: Duration) -> Self {
+        Self {
+            chat,
+            request,
+            id: id.clone(),
+            start: Instant::now(),
+            for_decision: limit,
+            for_result: limit,
+            form: None,
+            preface: None,
+            is_repeat: false,
+            waiting: None,
+            progress_sent: 0,
+        }
+    }
+
+    pub fn while_running(chat: &'a Chat, request: &'a Arc<Request>, id: &ActionId) -> Self {
+        Self { for_decision: Duration::ZERO, ..Self::at_most(chat, request, id, LONGEST_WAIT) }
+    }
+
+    /// A call waits for its decision only while a human is being asked.
+    pub fn holding(chat: &'a Chat, request: &'a Arc<Request>, id: &ActionId, is_asking: bool) -> Self {
+        let for_result = hold_time(request, true).max(LONGEST_WAIT);
+        Self { for_decision: hold_time(request, is_asking), ..Self::at_most(chat, request, id, for_result) }
+    }
+
+    /// Marks a result as one that an earlier call produced.
+    pub fn as_repeat(self, is_repeat: bool) -> Self {
+        Self { is_repeat, ..self }
+    }
+
+    /// Opens the answer with why an attempt to decide failed, if it did.
+    pub fn after<T>(self, attempt: Result<T, GateError>) -> Result<Self, GateError> {
+        match attempt {
+            Err(error @ (GateError::UnknownAction(_) | GateError::Store(_) | GateError::Config(_))) => {
+                Err(error)
+            }
+            Err(error) => Ok(Self { preface: Some(error.to_string()), ..self }),
+            Ok(_) => Ok(self),
+        }
+    }
+
+    /// The action, once it is decided or the time for that is over.
+    pub async fn for_decision(&mut self) -> Option<Action> {
+        let detail = self.until(|action| action.status != Status::AwaitingApproval).await;
+        Some(detail.ok()?.action)
+    }
+
+    /// Waits for the action's end, and answers with its result, or else with where it stands.
+    pub async fn reply(mut self) -> Reply {
+        let (gate, id) = (self.request.gate(), self.id.clone());
+        let detail = match self.until(|action| action.status.is_final()).await {
+            Ok(detail) => detail,
+            Err(error @ GateError::UnknownAction(_)) => return Ok(replies::refused(&error)),
+            Err(error) => {
+                return Ok(replies::notice(format!(
+                    "The status of action {id} cannot be read now: {error}. Call await_action later. \
+                     Do not send the call again."
+                )));
+            }
+        };
+        if detail.action.status.has_run()
+            && !detail.action.collected
+            && self.request.is_open()
+            && let Err(error) = gate.mark_collected(&id).await
+        {
+            tracing::warn!("{id} could not be marked as collected: {error}");
+        }
+        replies::about(gate, detail, self.preface, self.is_repeat)
+    }
+
+    async fn until(&mut self, is_reached: fn(&Action) -> bool) -> Result<Detail, GateError> {
+        let (request, id) = (self.request, self.id.clone());
+        let (gate, shared, agent) = (request.gate(), &request.client.shared, request.client.agent().await);
+        let mut changes = gate.changes();
+        loop {
+            let detail = gate.own(&id, agent).await?;
+            let (action, gone) = (&detail.action, request.reply_to().gone);
+            // Joined only after the look-up, which has shown that the action is this agent's.
+            let waiting = self.waiting.get_or_insert_with(|| self.chat.executor.waiters.add(&id, request));
+            let deadline = match action.status {
+                Status::AwaitingApproval => self.start + self.for_decision,
+                _ => {
+                    waiting.last_question().map_or(self.start, |asked| asked.max(self.start))
+                        + self.for_result
+                }
+            };
+            let is_dismissed =
+                gone.is_cancelled() || (action.status.is_unsent() && shared.closing.is_cancelled());
+            if is_reached(action) || is_dismissed || Instant::now() >= deadline {
+                return Ok(detail);
+            }
+            let next_progress = self.start + PROGRESS_EVERY * self.progress_sent;
+            let form_closed = async {
+                if let Some(form) = &mut self.form { form.await.ok() } else { std::future::pending().await }
+            };
+            let until_expiry = time::between(gate.now(), action.expires_at).max(SHORTEST_SLEEP);
+            tokio::select! {
+                () = changes.next(|change| change.touches(&id)) => {}
+                () = sleep_until(deadline) => {}
+                () = tokio::time::sleep(until_expiry), if action.status.is_unsent() => {}
+                () = gone.cancelled() => {}
+                () = shared.closing.cancelled(), if action.status.is_unsent() => {}
+                closed = form_closed => self.form_closed(action, closed.and_then(Result::err)),
+                () = sleep_until(next_progress), if action.status == Status::AwaitingApproval => {
+                    self.send_progress(action);
+                }
+            }
+        }
+    }
+
+    fn form_closed(&mut self, action: &Action, failure: Option<GateError>) {
+        let is_asking = self.request.gate().is_announced(action);
+        self.form = None;
+        self.for_decision = hold_time(self.request, is_asking);
+        self.preface = if is_asking { None } else { failure.map(|error| error.to_string()) };
+    }
+
+    fn send_progress(&mut self, action: &Action) {
+        let link = self.request.gate().agent_url(action).map_or(String::new(), |url| format!(": {url}"));
+        // Progress must rise. The steps are tiny, so that the upstream's own can follow them.
+        let progress = json!({
+            "progress": f64::from(self.progress_sent) / 1e4,
+            "message": format!("Waiting for approval of {}{link}", action.id),
+        });
+        self.request.notify("notifications/progress", json::object(progress));
+        self.progress_sent += 1;
+    }
+}

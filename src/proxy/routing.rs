@@ -1,0 +1,75 @@
+//! Which part of the proxy answers each of a client's requests.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::approval::{Chat, answers_a_form, hold, tasks, tools};
+use super::relay::{calls, notifications, resources};
+use super::session::eras::unknown_method;
+use super::session::{Handler, Offer, Request};
+use crate::action::Object;
+use crate::gate::Tool;
+use crate::wire::Reply;
+
+pub struct Routing(pub Chat);
+
+impl Routing {
+    async fn call_tool(&self, request: &Arc<Request>, params: Object) -> Reply {
+        let chat = &self.0;
+        if answers_a_form(&params) {
+            return Box::pin(hold::resume_after_form(chat, request, params)).await;
+        }
+        let (name, arguments, context) = calls::split(params)?;
+        if tools::NAMES.contains(&name.as_str()) {
+            return Box::pin(tools::call(chat, request, &name, arguments)).await;
+        }
+        hold::call(chat, request, &name, arguments, context).await
+    }
+}
+
+#[async_trait]
+impl Handler for Routing {
+    async fn offer(&self, is_modern: bool) -> Offer {
+        let upstreams = self.0.relay.upstreams();
+        upstreams.await_startup().await;
+        Offer { capabilities: upstreams.capabilities(is_modern), instructions: upstreams.instructions() }
+    }
+
+    async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply {
+        let (chat, relay) = (&self.0, &self.0.relay);
+        // Boxed, so that the future of a plain call stays small.
+        match (method.as_str(), request.profile.is_modern()) {
+            ("tools/call", _) => self.call_tool(&request, params).await,
+            ("tools/list", _) => {
+                Box::pin(calls::list(relay, tools::definitions(&request.gate().config))).await
+            }
+            ("subscriptions/listen", true) => Box::pin(notifications::listen(relay, &request, params)).await,
+            ("resources/subscribe", false) => Box::pin(notifications::subscribe(relay, params)).await,
+            ("resources/unsubscribe", false) => notifications::unsubscribe(relay, &params),
+            ("logging/setLevel", false) => Box::pin(notifications::set_level(relay, params)).await,
+            (
+                "subscriptions/listen" | "resources/subscribe" | "resources/unsubscribe" | "logging/setLevel",
+                _,
+            ) => Err(unknown_method(&method, " (not in this revision)")),
+            ("tasks/get" | "tasks/update" | "tasks/cancel" | "tasks/result" | "tasks/list", _) => {
+                Box::pin(tasks::handle(chat, &request, &method, params)).await
+            }
+            _ => Box::pin(resources::handle(relay, &request, &method, params)).await,
+        }
+    }
+
+    async fn notified(&self, method: &str, params: Object) {
+        notifications::forward(&self.0.relay, method, params).await;
+    }
+
+    async fn tool(&self, name: &str) -> Option<Arc<Tool>> {
+        let upstreams = self.0.relay.upstreams();
+        upstreams.await_startup().await;
+        upstreams.tool(name).map(|(_, tool)| tool)
+    }
+
+    fn left(&self) {
+        self.0.leave();
+    }
+}
