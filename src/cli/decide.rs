@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
 use super::output::{self, WARN, style_of};
-use super::{Failure, Result, look, terminal, workspace};
+use super::{Failure, Result, show, terminal, workspace};
 use crate::action::json::{self, Duplicates};
 use crate::action::{Action, Grant, Object, text};
 use crate::config::{Diagnostic, Size, TextFile};
@@ -29,7 +29,7 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     terminal::require("approve")?;
     let (by, action) =
         (workspace::user(gate)?, gate.detail(&options.action.id.as_str().into()).await?.action);
-    look::print(gate, &action);
+    show::print(gate, &action);
     let shown = match &options.digest {
         Some(digest) => named(&action, digest),
         None if options.yes && action.digest != action.first_digest => {

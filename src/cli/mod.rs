@@ -11,14 +11,14 @@ mod demo;
 mod explain;
 mod init;
 mod logging;
-mod look;
+mod maintenance;
 mod pairing;
 mod probe;
 mod replay;
 mod serve;
+mod show;
 mod terminal;
 mod trust;
-mod upkeep;
 mod watch;
 mod workspace;
 
@@ -69,10 +69,10 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Init(options) => init::run(&sources()?, options).await,
         Command::Check { offline, format } => check::run(&sources()?, offline, format).await,
         Command::Explain(options) => explain::run(&sources()?, options).await,
-        Command::Login { server } => upkeep::login(&sources()?, &server).await,
-        Command::Pending(format) => look::pending(&open().await?, format).await,
-        Command::Show { id, format } => look::show(&open().await?, &id, format).await,
-        Command::History(options) => look::history(&open().await?, options).await,
+        Command::Login { server } => maintenance::login(&sources()?, &server).await,
+        Command::Pending(format) => show::pending(&open().await?, format).await,
+        Command::Show { id, format } => show::show(&open().await?, &id, format).await,
+        Command::History(options) => show::history(&open().await?, options).await,
         Command::Watch => watch::run(&open().await?).await,
         Command::Approve(options) => decide::approve(&open().await?, options).await,
         Command::Reject { action, digest } => decide::reject(&open().await?, action, digest).await,
@@ -86,9 +86,9 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Audit(Audit::Verify { head, format }) => audit::verify(&open().await?, head, format).await,
         Command::Audit(Audit::Export { format, after }) => audit::export(&open().await?, format, after).await,
         Command::Replay { policy, format } => replay::run(&open().await?, policy, format).await,
-        Command::Migrate { to } => upkeep::migrate(&sources()?, &to).await,
-        Command::Backup { file } => upkeep::back_up(&sources()?, &file).await,
-        Command::RotateKey => upkeep::rotate_key(&open().await?).await,
+        Command::Migrate { to } => maintenance::migrate(&sources()?, &to).await,
+        Command::Backup { file } => maintenance::back_up(&sources()?, &file).await,
+        Command::RotateKey => maintenance::rotate_key(&open().await?).await,
         Command::Schema { of } => output::json(&schema(of)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::output::DIM;
-use super::{Failure, Result, decide, look, terminal, workspace};
+use super::{Failure, Result, decide, show, terminal, workspace};
 use crate::action::{Action, GrantScope, Human, Status};
 use crate::gate::{Choice, Decision, Gate, Shown};
 use crate::store::{Filter, Page};
@@ -38,7 +38,7 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
         is_idle = false;
         terminal::forget_typing().await;
         say!("\x07");
-        look::print(gate, &action);
+        show::print(gate, &action);
         let answer = tokio::select! {
             answer = ask(&action) => answer,
             now = moved_on(gate, &action) => {

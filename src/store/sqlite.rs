@@ -9,7 +9,7 @@ use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params_from_iter};
 use tokio::sync::broadcast;
 
-use super::neighbours::Neighbours;
+use super::peers::Peers;
 use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
 use super::{Change, StoreError};
 use crate::config::state_dir;
@@ -20,7 +20,7 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Sqlite {
     path: PathBuf,
     idle: Mutex<Vec<Connection>>,
-    neighbours: Neighbours,
+    peers: Peers,
 }
 
 impl From<rusqlite::Error> for StoreError {
@@ -62,7 +62,7 @@ impl Sqlite {
         Ok(Self {
             path: path.to_owned(),
             idle: Mutex::new(vec![connection]),
-            neighbours: Neighbours::new(path, changes),
+            peers: Peers::new(path, changes),
         })
     }
 
@@ -111,15 +111,15 @@ impl Engine for Sqlite {
     }
 
     fn enlist(&self) -> Result<(), StoreError> {
-        Ok(self.neighbours.enlist()?)
+        Ok(self.peers.enlist()?)
     }
 
     fn committed(&self, change: &Change) {
-        self.neighbours.tell(change);
+        self.peers.tell(change);
     }
 
     fn process(&self) -> String {
-        self.neighbours.own_name().to_owned()
+        self.peers.own_name().to_owned()
     }
 }
 
@@ -175,7 +175,7 @@ impl Session for Transaction<'_> {
     }
 
     fn living_processes(&mut self) -> Result<Vec<String>, StoreError> {
-        Ok(self.engine.neighbours.living()?)
+        Ok(self.engine.peers.living()?)
     }
 
     fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError> {

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::link::{self, Link};
 use super::pending::Pending;
-use super::switchboard::Switchboard;
-use super::transport::{Responder, Thin};
+use super::routing::Routing;
+use super::transport::{Responder, ServerTransport};
 use super::{Failure, Profile};
 use crate::action::{Object, text};
 use crate::config::{Endpoint, Server, Transport};
@@ -26,7 +26,7 @@ pub struct Connection {
     pub(super) peer: Peer<RoleClient>,
     pub(super) link: Arc<dyn Link>,
     pub(super) pending: Arc<Pending>,
-    pub(super) board: Arc<Switchboard>,
+    pub(super) routing: Arc<Routing>,
     /// What the proxy declared, which its own requests go by.
     pub(super) profile: Profile,
     /// The level that a legacy server was last set to.
@@ -60,7 +60,7 @@ impl Connection {
     pub(super) async fn open(
         server: &Arc<Server>,
         profile: &Profile,
-        board: &Arc<Switchboard>,
+        routing: &Arc<Routing>,
         codec: Codec,
         opened: &Mutex<Option<Arc<dyn Link>>>,
     ) -> Result<(Self, Running), String> {
@@ -91,11 +91,11 @@ impl Connection {
                 .await
                 .map_err(|cause| first_cause.clone().unwrap_or(cause))?;
             *opened.lock() = Some(link.clone());
-            let thin = Thin::new(&server.alias, link.clone(), incoming, board.clone());
-            let pending = thin.pending.clone();
-            match shake_hands(thin, &profile, handshake).await {
+            let adapter = ServerTransport::new(&server.alias, link.clone(), incoming, routing.clone());
+            let pending = adapter.pending.clone();
+            match shake_hands(adapter, &profile, handshake).await {
                 Ok(running) => {
-                    return Ok((Self::new(server, profile, board, link, pending, &running), running));
+                    return Ok((Self::new(server, profile, routing, link, pending, &running), running));
                 }
                 Err(refusal) => {
                     let causes = [refusal.cause, link.close().await];
@@ -115,7 +115,7 @@ impl Connection {
     fn new(
         server: &Arc<Server>,
         profile: Profile,
-        board: &Arc<Switchboard>,
+        routing: &Arc<Routing>,
         link: Arc<dyn Link>,
         pending: Arc<Pending>,
         running: &Running,
@@ -126,7 +126,7 @@ impl Connection {
             peer: running.peer().clone(),
             link,
             pending,
-            board: board.clone(),
+            routing: routing.clone(),
             profile,
             log_level: Mutex::default(),
             broken: CancellationToken::new(),
@@ -156,7 +156,11 @@ impl Connection {
     }
 }
 
-async fn shake_hands(thin: Thin, profile: &Profile, handshake: Handshake) -> Result<Running, Refusal> {
+async fn shake_hands(
+    adapter: ServerTransport,
+    profile: &Profile,
+    handshake: Handshake,
+) -> Result<Running, Refusal> {
     let legacy = ProtocolVersion::KNOWN_VERSIONS
         .iter()
         .find(|known| known.as_str() == profile.revision && known.has_initialize());
@@ -172,7 +176,7 @@ async fn shake_hands(thin: Thin, profile: &Profile, handshake: Handshake) -> Res
         }
     };
     let responder = Responder(ClientConfig::new(capabilities, info).with_protocol_version(legacy));
-    serve_client_with_lifecycle(responder, thin, lifecycle).await.map_err(|error| {
+    serve_client_with_lifecycle(responder, adapter, lifecycle).await.map_err(|error| {
         let failure = match &error {
             ClientInitializeError::TransportError { error, .. } => {
                 error.error.downcast_ref::<Failure>().cloned()

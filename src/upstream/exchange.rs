@@ -9,7 +9,7 @@ use rmcp::model::RequestId;
 use serde_json::{Value, json};
 
 use super::link::{Outgoing, Purpose};
-use super::switchboard::Ticket;
+use super::routing::Registration;
 use super::{Answer, Caller, Connection, Failure, Profile};
 use crate::action::{Object, json, time};
 use crate::config::Endpoint;
@@ -171,10 +171,10 @@ impl Connection {
         params: &Object,
         schema: &Value,
         caller: &Arc<dyn Caller>,
-    ) -> (Outgoing, Ticket<'_>) {
-        let ticket = self.board.take_off(caller.clone(), meta::get(params, meta::PROGRESS_TOKEN));
+    ) -> (Outgoing, Registration<'_>) {
+        let registration = self.routing.register(caller.clone(), meta::get(params, meta::PROGRESS_TOKEN));
         let mut fields = params.get("_meta").and_then(Value::as_object).cloned().unwrap_or_default();
-        fields.extend(ticket.flight.token.clone().map(|token| (meta::PROGRESS_TOKEN.to_owned(), token)));
+        fields.extend(registration.open.token.clone().map(|token| (meta::PROGRESS_TOKEN.to_owned(), token)));
         if !fields.is_empty() {
             fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
         }
@@ -195,18 +195,18 @@ impl Connection {
                 headers = headers::for_request(method, params, schema);
             }
         }
-        let id = RequestId::Number(ticket.flight.id);
+        let id = RequestId::Number(registration.open.id);
         let meta = (!fields.is_empty()).then_some(Value::Object(fields));
         let others =
             params.iter().map(|(key, value)| (key.as_str(), value)).filter(|(key, _)| *key != "_meta");
         let bytes = encode::request(&id, method, others.chain(meta.iter().map(|meta| ("_meta", meta))));
         let purpose = if method == "tools/call" { Purpose::ToolCall(id) } else { Purpose::Request(id) };
-        (Outgoing { bytes, purpose, headers }, ticket)
+        (Outgoing { bytes, purpose, headers }, registration)
     }
 
     async fn send(
         &self,
-        (request, mut ticket): (Outgoing, Ticket<'_>),
+        (request, mut registration): (Outgoing, Registration<'_>),
         caller: &dyn Caller,
         is_timed: bool,
     ) -> Answer {
@@ -222,8 +222,9 @@ impl Connection {
                 .map_err(|_| Failure::NotSent("it has stopped reading its input".into()))?;
         }
         let answer =
-            tokio::time::timeout(limit, self.pending.exchange(&self.link, ticket.flight.id, request)).await;
-        ticket.is_answered = answer.is_ok();
+            tokio::time::timeout(limit, self.pending.exchange(&self.link, registration.open.id, request))
+                .await;
+        registration.is_answered = answer.is_ok();
         answer.map_err(|_| {
             Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)))
         })?

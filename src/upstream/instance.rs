@@ -13,8 +13,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::link::Link;
 use super::names::Names;
+use super::routing::Routing;
 use super::subscriptions::{self, Subscriptions};
-use super::switchboard::Switchboard;
 use super::{Answer, Caller, Catalog, Connection, Failure, Profile, Subscription};
 use crate::action::{Object, time};
 use crate::config::{Config, Server};
@@ -48,7 +48,7 @@ pub struct Upstream {
     context: Context,
     names: Arc<Names>,
     profile: Profile,
-    board: Arc<Switchboard>,
+    routing: Arc<Routing>,
     state: watch::Sender<State>,
     catalog: RwLock<Arc<Catalog>>,
     /// When the listing began that `catalog` came from. Locked while one is under way.
@@ -91,7 +91,7 @@ impl Upstream {
         stop: CancellationToken,
     ) -> (Handle, impl Future<Output = ()> + use<>) {
         let upstream = Arc::new(Self {
-            board: Arc::new(Switchboard::new(&server.alias, owner)),
+            routing: Arc::new(Routing::new(&server.alias, owner)),
             is_private: owner.is_some(),
             server,
             context,
@@ -142,7 +142,7 @@ impl Upstream {
         let start = async {
             let codec = Codec::for_upstreams(&self.context.config().runtime.limits);
             let (connection, running) =
-                Connection::open(&self.server, &self.profile, &self.board, codec, link).await?;
+                Connection::open(&self.server, &self.profile, &self.routing, codec, link).await?;
             let connection = Arc::new(connection);
             let kinds = ["tools", "prompts", "resources"]
                 .into_iter()
@@ -163,14 +163,14 @@ impl Upstream {
         };
         self.state.send_replace(State::Ready(connection.clone()));
         for kind in ["tools", "prompts", "resources"].into_iter().filter(|kind| connection.offers(kind)) {
-            self.board.broadcast(&format!("countersign/{kind}/arrived"), &Object::new());
+            self.routing.broadcast(&format!("countersign/{kind}/arrived"), &Object::new());
         }
         let follow = async {
             self.subscriptions.renew(&connection).await;
             loop {
-                self.board.tools_changed.notified().await;
+                self.routing.tools_changed.notified().await;
                 let _ = self.list_tools(&connection, Instant::now()).await;
-                self.board.broadcast("notifications/tools/list_changed", &Object::new());
+                self.routing.broadcast("notifications/tools/list_changed", &Object::new());
             }
         };
         tokio::select! { _ = running.waiting() => {}, () = connection.broken.cancelled() => {}, () = follow => {} }
@@ -185,7 +185,7 @@ impl Upstream {
             return Ok(());
         }
         let began = Instant::now();
-        let was_stale = self.board.tools_stale.load(Ordering::Relaxed);
+        let was_stale = self.routing.tools_stale.load(Ordering::Relaxed);
         let listing = match connection.list_all("tools/list", "tools").await {
             // Some servers have tools without declaring them, so all are asked.
             Err(_) if !connection.offers("tools") && connection.is_open() => Default::default(),
@@ -214,7 +214,7 @@ impl Upstream {
             }
             *self.catalog.write() = Arc::new(catalog);
         }
-        self.board.tools_stale.fetch_and(!was_stale, Ordering::Relaxed);
+        self.routing.tools_stale.fetch_and(!was_stale, Ordering::Relaxed);
         *listed_at = Some(began);
         Ok(())
     }
@@ -226,7 +226,7 @@ impl Upstream {
 
     /// Whether the server has announced a change that the catalog does not show yet.
     pub fn is_stale(&self) -> bool {
-        self.board.tools_stale.load(Ordering::Relaxed)
+        self.routing.tools_stale.load(Ordering::Relaxed)
     }
 
     /// Lists the tools anew, if the server is up and has not been asked since `since`.
@@ -282,7 +282,7 @@ impl Upstream {
 
     /// Makes a client hear of list changes and resource updates.
     pub fn join(&self, client: &Arc<dyn Caller>) {
-        self.board.join(client);
+        self.routing.join(client);
     }
 
     pub async fn subscribe(&self, connection: &Arc<Connection>, uri: &str) -> (Arc<Subscription>, Answer) {

@@ -9,8 +9,8 @@ mod names;
 pub mod oauth;
 mod pending;
 mod pool;
+mod routing;
 mod subscriptions;
-mod switchboard;
 mod transport;
 
 use futures::future::BoxFuture;

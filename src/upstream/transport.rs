@@ -19,7 +19,7 @@ use serde_json::Value;
 
 use super::link::{Incoming, Link, Outgoing, Purpose};
 use super::pending::Pending;
-use super::switchboard::Switchboard;
+use super::routing::Routing;
 use super::{Caller, Failure};
 use crate::action::json;
 use crate::wire::{Fault, Message, headers};
@@ -27,31 +27,31 @@ use crate::wire::{Fault, Message, headers};
 #[derive(Clone)]
 struct Addressee(Result<Arc<dyn Caller>, ErrorData>);
 
-pub struct Thin {
+pub struct ServerTransport {
     alias: String,
     link: Arc<dyn Link>,
     incoming: BoxStream<'static, Incoming>,
     queue: VecDeque<(Result<Message, Fault>, Option<RequestId>)>,
-    board: Arc<Switchboard>,
+    routing: Arc<Routing>,
     pub pending: Arc<Pending>,
     /// The unanswered handshake request, whose result rmcp needs typed, and whether it is `server/discover`.
     handshake: Option<(RequestId, bool)>,
     warned_of_junk: bool,
 }
 
-impl Thin {
+impl ServerTransport {
     pub fn new(
         alias: &str,
         link: Arc<dyn Link>,
         incoming: BoxStream<'static, Incoming>,
-        board: Arc<Switchboard>,
+        routing: Arc<Routing>,
     ) -> Self {
         Self {
             alias: alias.to_owned(),
             link,
             incoming,
             queue: VecDeque::new(),
-            board,
+            routing,
             pending: Pending::new(),
             handshake: None,
             warned_of_junk: false,
@@ -108,7 +108,7 @@ impl Thin {
         during: Option<&RequestId>,
     ) -> Option<ServerJsonRpcMessage> {
         if let Ok(Message::Response { id: Some(id), .. }) = &message {
-            self.board.note_answer(id);
+            self.routing.note_answer(id);
         }
         match message {
             Ok(Message::Response { id, reply }) => {
@@ -125,7 +125,7 @@ impl Thin {
             }
             Ok(Message::Request { id, method, params }) => {
                 let mut request = CustomRequest::new(method, Some(params.into()));
-                request.extensions.insert(Addressee(self.board.addressee(during)));
+                request.extensions.insert(Addressee(self.routing.addressee(during)));
                 Some(JsonRpcMessage::request(ServerRequest::CustomRequest(request), id))
             }
             Ok(Message::Notification { method, params }) if method == "notifications/cancelled" => {
@@ -135,7 +135,7 @@ impl Thin {
                 )))
             }
             Ok(Message::Notification { method, params }) => {
-                self.board.route(&method, params, during);
+                self.routing.route(&method, params, during);
                 None
             }
             Err(Fault { id: Some(id), error, is_response: true }) => {
@@ -158,13 +158,13 @@ impl Thin {
     }
 }
 
-impl Drop for Thin {
+impl Drop for ServerTransport {
     fn drop(&mut self) {
         self.pending.close();
     }
 }
 
-impl Transport<RoleClient> for Thin {
+impl Transport<RoleClient> for ServerTransport {
     type Error = Failure;
 
     fn send(
@@ -181,7 +181,7 @@ impl Transport<RoleClient> for Thin {
                     return Some(message);
                 }
             }
-            if let Some(output) = &self.board.output {
+            if let Some(output) = &self.routing.output {
                 output.room().await;
             }
             let Some(Incoming { frame, during }) = self.incoming.next().await else {

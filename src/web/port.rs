@@ -29,7 +29,7 @@ pub struct Port {
 pub enum Standing {
     Held(TcpListener, File),
     /// Another process of this workspace serves at this address.
-    Neighbour(SocketAddr),
+    Peer(SocketAddr),
     /// The configured address cannot be had, and not because of one of ours.
     Stranger(String),
 }
@@ -79,7 +79,7 @@ impl Port {
         let holder = state_dir::open_private(&self.file("holder"))?;
         match (holder.try_lock(), remembered) {
             (Ok(()), _) => {}
-            (Err(TryLockError::WouldBlock), Some(address)) => return Ok(Standing::Neighbour(address)),
+            (Err(TryLockError::WouldBlock), Some(address)) => return Ok(Standing::Peer(address)),
             (Err(error), _) => return Err(error.into()),
         }
         let any_port = self.configured.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
@@ -118,7 +118,7 @@ impl Port {
     pub fn links(&self, standing: &Standing) -> Option<String> {
         match standing {
             Standing::Held(listener, _) => Some(self.base_url(listener.local_addr().ok()?)),
-            Standing::Neighbour(address) => Some(self.base_url(*address)),
+            Standing::Peer(address) => Some(self.base_url(*address)),
             Standing::Stranger(_) => None,
         }
     }
@@ -149,7 +149,7 @@ impl Port {
                     "{cause}, so held calls get no link until it is free; \
                      change `listen`, or decide with `countersign approve`"
                 ),
-                Standing::Stranger(_) | Standing::Neighbour(_) => {}
+                Standing::Stranger(_) | Standing::Peer(_) => {}
             }
             was_stranger = gate.base_url().is_none();
             tokio::time::sleep(RETRY_EVERY).await;

@@ -22,7 +22,7 @@ const FIRST_ID: i64 = 100;
 const AFTERMATH: Duration = Duration::from_secs(60);
 const MOST_ABANDONED: usize = 1024;
 
-pub struct Switchboard {
+pub struct Routing {
     alias: String,
     is_shared: bool,
     /// Of the client that owns this upstream.
@@ -31,7 +31,7 @@ pub struct Switchboard {
     audience: Mutex<BTreeMap<u64, Weak<dyn Caller>>>,
     /// The one party that has ever sent it a request, until there is a second.
     users: Mutex<Users>,
-    flights: Mutex<BTreeMap<i64, Arc<Flight>>>,
+    open_requests: Mutex<BTreeMap<i64, Arc<OpenRequest>>>,
     /// The latest requests that were given up. The server may be working on them still.
     abandoned: Mutex<VecDeque<Abandoned>>,
     next_id: AtomicI64,
@@ -47,8 +47,8 @@ enum Users {
     Several,
 }
 
-/// A request on its way.
-pub struct Flight {
+/// A request that the server has not answered yet.
+pub struct OpenRequest {
     caller: Arc<dyn Caller>,
     /// The progress token that the upstream sees.
     pub token: Option<Value>,
@@ -62,18 +62,18 @@ struct Abandoned {
     at: Instant,
 }
 
-/// Lands the flight when dropped.
-pub struct Ticket<'a> {
-    board: &'a Switchboard,
-    pub flight: Arc<Flight>,
+/// Counts its request as open, until it is dropped.
+pub struct Registration<'a> {
+    routing: &'a Routing,
+    pub open: Arc<OpenRequest>,
     pub is_answered: bool,
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        let Flight { caller, token, id } = &*self.flight;
-        if !self.is_answered && caller.party() != 0 && self.board.is_shared {
-            let mut abandoned = self.board.abandoned.lock();
+        let OpenRequest { caller, token, id } = &*self.open;
+        if !self.is_answered && caller.party() != 0 && self.routing.is_shared {
+            let mut abandoned = self.routing.abandoned.lock();
             abandoned.truncate(MOST_ABANDONED);
             abandoned.push_front(Abandoned {
                 id: *id,
@@ -82,11 +82,11 @@ impl Drop for Ticket<'_> {
                 at: Instant::now(),
             });
         }
-        self.board.flights.lock().remove(id);
+        self.routing.open_requests.lock().remove(id);
     }
 }
 
-impl Switchboard {
+impl Routing {
     /// `owner` is the client of an upstream that is not shared.
     pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
         Self {
@@ -97,7 +97,7 @@ impl Switchboard {
                 owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
             ),
             users: Mutex::new(owner.map_or(Users::Nobody, |owner| Users::Only(owner.party()))),
-            flights: Mutex::default(),
+            open_requests: Mutex::default(),
             abandoned: Mutex::default(),
             next_id: AtomicI64::new(FIRST_ID),
             tools_stale: AtomicBool::new(false),
@@ -112,7 +112,7 @@ impl Switchboard {
     }
 
     /// The caller's progress token is kept, unless a request that may still be running has the same.
-    pub fn take_off(&self, caller: Arc<dyn Caller>, token: Option<&Value>) -> Ticket<'_> {
+    pub fn register(&self, caller: Arc<dyn Caller>, token: Option<&Value>) -> Registration<'_> {
         let party = caller.party();
         if party != 0 {
             let mut users = self.users.lock();
@@ -123,9 +123,9 @@ impl Switchboard {
             };
         }
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let mut flights = self.flights.lock();
+        let mut open_requests = self.open_requests.lock();
         let is_taken = |token: &Value| {
-            flights.values().any(|flight| flight.token.as_ref() == Some(token))
+            open_requests.values().any(|open| open.token.as_ref() == Some(token))
                 || self.abandoned.lock().iter().any(|old| old.token.as_ref() == Some(token))
         };
         let token = token.map(|token| {
@@ -135,9 +135,9 @@ impl Switchboard {
                 token.clone()
             }
         });
-        let flight = Arc::new(Flight { caller, token, id });
-        flights.insert(id, flight.clone());
-        Ticket { board: self, flight, is_answered: false }
+        let open = Arc::new(OpenRequest { caller, token, id });
+        open_requests.insert(id, open.clone());
+        Registration { routing: self, open, is_answered: false }
     }
 
     /// An answer shows that even a request that was given up is over.
@@ -145,30 +145,30 @@ impl Switchboard {
         self.abandoned.lock().retain(|old| RequestId::Number(old.id) != *id);
     }
 
-    fn caller_where(&self, test: impl Fn(&Flight) -> bool) -> Option<Arc<dyn Caller>> {
-        self.flights.lock().values().find(|flight| test(flight)).map(|flight| flight.caller.clone())
+    fn caller_where(&self, test: impl Fn(&OpenRequest) -> bool) -> Option<Arc<dyn Caller>> {
+        self.open_requests.lock().values().find(|open| test(open)).map(|open| open.caller.clone())
     }
 
     /// The caller that a message without an address must be for. Party 0 is the proxy itself.
     pub fn addressee(&self, during: Option<&RequestId>) -> Result<Arc<dyn Caller>, ErrorData> {
         if let Some(caller) = during
-            .and_then(|id| self.caller_where(|flight| RequestId::Number(flight.id) == *id))
+            .and_then(|id| self.caller_where(|open| RequestId::Number(open.id) == *id))
             .filter(|caller| caller.party() != 0)
         {
             return Ok(caller);
         }
-        let flying: Vec<_> = self
-            .flights
+        let callers: Vec<_> = self
+            .open_requests
             .lock()
             .values()
-            .map(|flight| flight.caller.clone())
+            .map(|open| open.caller.clone())
             .filter(|caller| caller.party() != 0)
             .collect();
-        // A message on the stream of a request that is over is not for whoever flies now.
-        let flying = if during.is_some() { &[][..] } else { &flying[..] };
-        let sole_client = match (flying.last(), *self.users.lock()) {
+        // A late message about a finished request must not reach another client.
+        let callers = if during.is_some() { &[][..] } else { &callers[..] };
+        let sole_client = match (callers.last(), *self.users.lock()) {
             (Some(latest), _) => {
-                flying.iter().all(|caller| caller.party() == latest.party()).then(|| latest.clone())
+                callers.iter().all(|caller| caller.party() == latest.party()).then(|| latest.clone())
             }
             (None, Users::Only(party)) => self.audience.lock().get(&party).and_then(Weak::upgrade),
             (None, _) => None,
@@ -210,11 +210,11 @@ impl Switchboard {
             "notifications/prompts/list_changed"
             | "notifications/resources/list_changed"
             | "notifications/resources/updated" => return self.broadcast(method, &params),
-            "notifications/progress" => self.caller_where(|flight| {
-                flight.token.is_some() && flight.token.as_ref() == params.get(meta::PROGRESS_TOKEN)
+            "notifications/progress" => self.caller_where(|open| {
+                open.token.is_some() && open.token.as_ref() == params.get(meta::PROGRESS_TOKEN)
             }),
             "notifications/subscriptions/acknowledged" => {
-                self.caller_where(|flight| subscription == Some(flight.id.into()))
+                self.caller_where(|open| subscription == Some(open.id.into()))
             }
             // A task's status goes to whoever knows the task.
             "notifications/tasks/status" | "notifications/tasks" => return self.broadcast(method, &params),

@@ -15,7 +15,7 @@ use super::Change;
 use crate::action::random_text;
 use crate::config::state_dir;
 
-pub struct Neighbours {
+pub struct Peers {
     folder: PathBuf,
     changes: broadcast::Sender<Change>,
     own: OnceLock<Presence>,
@@ -29,7 +29,7 @@ struct Presence {
     _listener: AbortOnDropHandle<()>,
 }
 
-impl Neighbours {
+impl Peers {
     pub fn new(database: &Path, changes: broadcast::Sender<Change>) -> Self {
         Self {
             folder: database.with_file_name("processes"),
