@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Agent, Human, Proof, Vote, random_text, time};
+use super::{Action, Agent, Human, Proof, RunId, ToolId, Vote, random_text, time};
 
 /// What a reviewer chooses when they grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,12 +19,12 @@ pub enum GrantScope {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub id: String,
-    pub tool_id: String,
+    pub tool_id: ToolId,
     pub by: Human,
     pub created_at: Timestamp,
     /// `None` covers every agent.
     pub agent: Option<Agent>,
-    pub run: Option<String>,
+    pub run: Option<RunId>,
     /// The process that carries `run`; the run cannot outlive it.
     pub process: Option<String>,
     pub expires_at: Option<Timestamp>,
@@ -32,7 +32,7 @@ pub struct Grant {
 
 impl Grant {
     /// Covers every agent's calls to the tool, for good.
-    pub fn permanent(tool_id: String, by: Human, now: Timestamp) -> Self {
+    pub fn permanent(tool_id: ToolId, by: Human, now: Timestamp) -> Self {
         let id = format!("grant_{}", random_text(10));
         Self { id, tool_id, by, created_at: now, agent: None, run: None, process: None, expires_at: None }
     }

@@ -3,14 +3,14 @@
 use jiff::Timestamp;
 
 use super::keys::SealError;
-use super::{ActionId, Keyring};
+use super::{ActionId, Keyring, RunId};
 
 const PURPOSE: &str = "link";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Subject {
     Action(ActionId),
-    Run(String),
+    Run(RunId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Link {
         let (kind, id) = match &self.subject {
             Subject::Action(id) if self.bearer => ('b', id.to_string()),
             Subject::Action(id) => ('a', id.to_string()),
-            Subject::Run(id) => ('r', id.clone()),
+            Subject::Run(id) => ('r', id.to_string()),
         };
         let content: Content = (kind, id, self.expires_at.as_second(), self.reviewer.clone());
         keys.seal(PURPOSE, &content)
@@ -58,7 +58,7 @@ impl Link {
             })?;
         let subject = match kind {
             'a' | 'b' => Subject::Action(id.as_str().into()),
-            'r' => Subject::Run(id),
+            'r' => Subject::Run(id.into()),
             _ => return Err(LinkError::NewerFormat),
         };
         let expires_at = Timestamp::from_second(expiry).map_err(|_| LinkError::Forged)?;

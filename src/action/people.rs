@@ -4,13 +4,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Digest;
+use super::{AgentKey, Digest};
 
 /// The caller of a tool.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Agent {
-    /// Equal for the same agent across connections. Only it sees its actions.
-    pub key: String,
+    /// Only the agent with this key sees its actions.
+    pub key: AgentKey,
     /// What reviewers read.
     pub name: String,
     /// The person it acts for, if one is known.
@@ -21,13 +21,13 @@ impl Agent {
     /// An agent on stdio.
     pub fn local(user: &str, directory: &str, roots: &[String], name: &str) -> Self {
         let key = format!("stdio:{}", Digest::of(&json!([user, directory, roots])));
-        Self { key, name: name.to_owned(), requester: Some(user.to_owned()) }
+        Self { key: key.into(), name: name.to_owned(), requester: Some(user.to_owned()) }
     }
 
     /// An agent that proved its name over HTTP. `source` keeps names from different sources apart.
     pub fn remote(source: &str, name: &str, requester: Option<&str>) -> Self {
         Self {
-            key: format!("{source}:{name}"),
+            key: format!("{source}:{name}").into(),
             name: name.to_owned(),
             requester: requester.map(str::to_owned),
         }

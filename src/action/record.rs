@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, Digest, Mask, Object, Requirement, Reviewer, Status, Vote, json, random_text,
-    text,
+    ActionId, Actor, Agent, AgentKey, Digest, Mask, Object, Requirement, Reviewer, RunId, Site, Status,
+    ToolId, Vote, json, random_text, text,
 };
 
 /// What is called. The proxy carries only MCP tools; for the rest, the host asks and acts itself.
@@ -46,13 +46,13 @@ impl Call {
     }
 
     /// `alias.tool`. Asks carry their kind too, since aliases are unique only within a kind.
-    pub fn tool_id(&self) -> String {
+    pub fn tool_id(&self) -> ToolId {
         let Self { server, tool, .. } = self;
         match self.kind {
-            Kind::McpTool => format!("{server}.{tool}"),
-            Kind::LocalTool => format!("local_tools:{server}"),
-            Kind::LocalAgent => format!("local_agents:{server}"),
-            Kind::RemoteAgent => format!("remote_agents:{server}.{tool}"),
+            Kind::McpTool => ToolId::mcp(server, tool),
+            Kind::LocalTool => format!("local_tools:{server}").into(),
+            Kind::LocalAgent => format!("local_agents:{server}").into(),
+            Kind::RemoteAgent => format!("remote_agents:{server}.{tool}").into(),
         }
     }
 
@@ -73,11 +73,11 @@ impl Call {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
     pub agent: Agent,
-    pub run: String,
+    pub run: RunId,
     /// The process that parked it, which releases it while it lives.
     pub process: String,
-    /// The upstream's definition, working directory and roots. It runs only where these are equal.
-    pub site: String,
+    /// It runs nowhere else.
+    pub site: Site,
 }
 
 /// What it takes to find where an approved action may run.
@@ -86,8 +86,8 @@ pub struct Release {
     pub id: ActionId,
     pub server: String,
     pub tool: String,
-    pub agent: String,
-    pub site: String,
+    pub agent: AgentKey,
+    pub site: Site,
 }
 
 impl Release {

@@ -106,9 +106,13 @@ pub async fn link(gate: &Arc<Gate>, id: &str) -> Result {
     terminal::require("link")?;
     let (user, id) = (workspace::user(gate)?, id.trim().to_lowercase());
     let subject = if id.starts_with("run_") {
-        let actions =
-            gate.list(Filter { run: Some(id.clone()), ..Filter::default() }, Page::newest(1)).await?.total;
-        (actions > 0).then(|| Subject::Run(id.clone())).ok_or(format!("There is no run with the id {id}."))?
+        let actions = gate
+            .list(Filter { run: Some(id.as_str().into()), ..Filter::default() }, Page::newest(1))
+            .await?
+            .total;
+        (actions > 0)
+            .then(|| Subject::Run(id.as_str().into()))
+            .ok_or(format!("There is no run with the id {id}."))?
     } else {
         Subject::Action(gate.detail(&id.as_str().into()).await?.action.id)
     };

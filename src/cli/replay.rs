@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::args::Format;
 use super::{Result, output};
-use crate::action::{Action, ActionId, Call, Proof, Status, text};
+use crate::action::{Action, ActionId, Call, Proof, Status, ToolId, text};
 use crate::config::{Config, Finding, Sources};
 use crate::gate::Gate;
 use crate::policy::{Case, Verdict};
@@ -21,7 +21,7 @@ const HABIT: u64 = 3;
 #[derive(Serialize)]
 struct Replayed {
     id: ActionId,
-    tool_id: String,
+    tool_id: ToolId,
     status: Status,
     was: &'static str,
     verdict: &'static str,
@@ -38,7 +38,7 @@ struct Report {
 
 #[derive(Serialize)]
 struct Habit {
-    tool_id: String,
+    tool_id: ToolId,
     approvals: u64,
 }
 
@@ -81,7 +81,7 @@ pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Res
             output::warn(fault);
         }
     }
-    let (mut report, mut streaks) = (Report::default(), BTreeMap::<String, Option<u64>>::new());
+    let (mut report, mut streaks) = (Report::default(), BTreeMap::<ToolId, Option<u64>>::new());
     for skip in (0..).step_by(BATCH as usize) {
         let actions = gate.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
         if actions.is_empty() {
@@ -95,7 +95,7 @@ pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Res
             if action.purged { report.skipped += 1 } else { report.actions.push(replay(action, policy)) }
         }
     }
-    let habit = |(tool_id, streak): (String, Option<u64>)| {
+    let habit = |(tool_id, streak): (ToolId, Option<u64>)| {
         Some(Habit { tool_id, approvals: streak.filter(|approvals| *approvals >= HABIT)? })
     };
     report.always_approved = streaks.into_iter().filter_map(habit).collect();
@@ -110,7 +110,7 @@ fn print(report: &Report) {
     let row = |action: &Replayed| {
         [
             action.id.to_string(),
-            action.tool_id.clone(),
+            action.tool_id.to_string(),
             action.status.to_string(),
             action.was.into(),
             action.verdict.into(),

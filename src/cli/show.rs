@@ -52,7 +52,10 @@ fn heading(gate: &Gate, action: &Action) {
     let left = if action.status.is_unsent() { format!("  {left} left") } else { String::new() };
     say!("{BOLD}{}{BOLD:#}", text::one_line(&action.message));
     say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
-    fact("Tool", &[vec![action.call.tool_id()], action.requirement.risk.labels()].concat().join(" · "));
+    fact(
+        "Tool",
+        &[vec![action.call.tool_id().to_string()], action.requirement.risk.labels()].concat().join(" · "),
+    );
     fact("Asked by", &action.origin.agent.describe());
     if let Some(summary) = action.edit_summary() {
         say!("  {WARN}{summary}{WARN:#}");
@@ -157,7 +160,12 @@ pub async fn show(gate: &Arc<Gate>, id: &str, format: Format) -> Result {
 }
 
 pub async fn history(gate: &Arc<Gate>, options: History) -> Result {
-    let filter = Filter { status: options.status, tool: options.tool, run: options.run, ..Filter::default() };
+    let filter = Filter {
+        status: options.status,
+        tool: options.tool,
+        run: options.run.map(Into::into),
+        ..Filter::default()
+    };
     let listing = gate.list(filter, Page::newest(options.limit)).await?;
     if options.format.json {
         return output::json(&listing.actions.iter().map(|action| gate.view(action)).collect::<Vec<_>>());

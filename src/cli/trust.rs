@@ -102,7 +102,7 @@ pub async fn pins(gate: &Arc<Gate>, command: Option<Pins>, format: Format) -> Re
     };
     terminal::require("pins accept")?;
     let names = |name: &String, pin: &Pin| {
-        pin.tool_id == *name || pin.tool_id.split_once('.').is_some_and(|(alias, _)| alias == name)
+        pin.tool_id.as_str() == name || pin.tool_id.parts().is_some_and(|(alias, _)| alias == name)
     };
     if let Some(name) = tools.iter().find(|name| !changed.iter().any(|pin| names(name, pin))) {
         return Err(format!("`{name}` has no change to accept").into());

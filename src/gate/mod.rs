@@ -25,7 +25,7 @@ pub use report::query::{Detail, Listing};
 pub use report::view::ActionView;
 pub use rules::pins::{Pin, Tool};
 
-use crate::action::{Digest, Keyring};
+use crate::action::{Digest, Keyring, ToolId};
 use crate::config::{Config, Diagnostic};
 use crate::store::{Changes, Store, Tx};
 
@@ -41,10 +41,10 @@ pub struct Gate {
     base_url: RwLock<Option<String>>,
     files: RwLock<rules::snapshot::Files>,
     // The four below let a passing call do without the store.
-    added_gates: RwLock<HashMap<String, rules::grants::AddedGate>>,
-    accepted_tools: RwLock<HashMap<String, Digest>>,
-    overtaken: RwLock<HashMap<String, HashSet<Digest>>>,
-    passed: Mutex<HashMap<String, u64>>,
+    added_gates: RwLock<HashMap<ToolId, rules::grants::AddedGate>>,
+    accepted_tools: RwLock<HashMap<ToolId, Digest>>,
+    overtaken: RwLock<HashMap<ToolId, HashSet<Digest>>>,
+    passed: Mutex<HashMap<ToolId, u64>>,
 }
 
 impl Gate {

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::sql::{Param, params, to_json};
 use super::{StoreError, Tx};
-use crate::action::{Action, ActionId, Digest, Kind, Outcome, Release, Status};
+use crate::action::{Action, ActionId, AgentKey, Digest, Kind, Outcome, Release, RunId, Status};
 
 /// Which actions to list. Every field that is set must match.
 #[derive(Clone, Debug, Default)]
@@ -12,10 +12,9 @@ pub struct Filter {
     pub status: Option<Status>,
     /// A tool's name, or its id.
     pub tool: Option<String>,
-    /// An agent's key.
-    pub agent: Option<String>,
+    pub agent: Option<AgentKey>,
     pub requester: Option<String>,
-    pub run: Option<String>,
+    pub run: Option<RunId>,
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
 }
@@ -46,9 +45,9 @@ impl Filter {
         let tests = [
             ("status = ?", self.status.map(|status| status.as_str().into())),
             ("(tool = ? OR tool_id = ?)", self.tool.as_ref().map(Param::from)),
-            ("agent = ?", self.agent.as_ref().map(Param::from)),
+            ("agent = ?", self.agent.as_ref().map(|agent| agent.as_str().into())),
             ("requester = ?", self.requester.as_ref().map(Param::from)),
-            ("run = ?", self.run.as_ref().map(Param::from)),
+            ("run = ?", self.run.as_ref().map(|run| run.as_str().into())),
             ("created_at >= ?", self.since.map(Param::from)),
             ("created_at < ?", self.until.map(Param::from)),
         ];
@@ -120,20 +119,31 @@ impl Tx<'_> {
     }
 
     /// The agent's newest action for this very call.
-    pub fn latest_like(&mut self, agent: &str, fingerprint: &Digest) -> Result<Option<Action>, StoreError> {
+    pub fn latest_like(
+        &mut self,
+        agent: &AgentKey,
+        fingerprint: &Digest,
+    ) -> Result<Option<Action>, StoreError> {
         self.action_where(
             "fingerprint = ?2 AND agent = ?3 ORDER BY seq DESC",
-            params![fingerprint.as_str(), agent],
+            params![fingerprint.as_str(), agent.as_str()],
         )
     }
 
     /// The agent's open action that a reviewer has edited into this call.
-    pub fn edited_into(&mut self, agent: &str, fingerprint: &Digest) -> Result<Option<Action>, StoreError> {
-        self.action_where("edited_fingerprint = ?2 AND agent = ?3", params![fingerprint.as_str(), agent])
+    pub fn edited_into(
+        &mut self,
+        agent: &AgentKey,
+        fingerprint: &Digest,
+    ) -> Result<Option<Action>, StoreError> {
+        self.action_where(
+            "edited_fingerprint = ?2 AND agent = ?3",
+            params![fingerprint.as_str(), agent.as_str()],
+        )
     }
 
-    pub fn action_with_key(&mut self, agent: &str, key: &Digest) -> Result<Option<Action>, StoreError> {
-        self.action_where("idempotency_key = ?2 AND agent = ?3", params![key.as_str(), agent])
+    pub fn action_with_key(&mut self, agent: &AgentKey, key: &Digest) -> Result<Option<Action>, StoreError> {
+        self.action_where("idempotency_key = ?2 AND agent = ?3", params![key.as_str(), agent.as_str()])
     }
 
     /// Unsent actions whose time is up.
@@ -182,10 +192,10 @@ impl Tx<'_> {
                 self.head.seq + 1,
                 action.status.as_str(),
                 action.digest.as_str(),
-                &origin.agent.key,
+                origin.agent.key.as_str(),
                 origin.agent.requester.as_deref(),
-                &origin.run,
-                &tool_id,
+                origin.run.as_str(),
+                tool_id.as_str(),
                 &action.call.tool,
                 action.fingerprint.as_str(),
                 action.idempotency_key.as_ref().map(Digest::as_str),

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::sql::{Row, params};
 use super::{StoreError, Tx};
-use crate::action::{Action, Proof, Status, time};
+use crate::action::{Action, AgentKey, Proof, Status, ToolId, time};
 
 /// Stand in the `day` column for totals over all time, and for each agent's waiting actions.
 const ALL_TIME: i64 = -1;
@@ -90,14 +90,14 @@ impl Tx<'_> {
     }
 
     /// Adds to the tool's total, and to today's over all tools.
-    fn tally(&mut self, tool_id: &str, measure: &str, amount: i64) -> Result<(), StoreError> {
-        self.bump(ALL_TIME, tool_id, measure, amount)?;
+    fn tally(&mut self, tool_id: &ToolId, measure: &str, amount: i64) -> Result<(), StoreError> {
+        self.bump(ALL_TIME, tool_id.as_str(), measure, amount)?;
         self.bump(day_of(self.now), "", measure, amount)
     }
 
     fn tally_waiting(&mut self, action: &Action, amount: i64) -> Result<(), StoreError> {
-        self.bump(ALL_TIME, &action.call.tool_id(), "waiting", amount)?;
-        self.bump(BY_AGENT, &action.origin.agent.key, "waiting", amount)
+        self.bump(ALL_TIME, action.call.tool_id().as_str(), "waiting", amount)?;
+        self.bump(BY_AGENT, action.origin.agent.key.as_str(), "waiting", amount)
     }
 
     pub(super) fn tally_new(&mut self, action: &Action) -> Result<(), StoreError> {
@@ -133,13 +133,13 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub fn tally_passed(&mut self, tool_id: &str, calls: u64) -> Result<(), StoreError> {
+    pub fn tally_passed(&mut self, tool_id: &ToolId, calls: u64) -> Result<(), StoreError> {
         self.tally(tool_id, "passed", calls.try_into().unwrap_or(0))
     }
 
-    pub fn waiting_for(&mut self, agent: &str) -> Result<u64, StoreError> {
+    pub fn waiting_for(&mut self, agent: &AgentKey) -> Result<u64, StoreError> {
         let sql = "SELECT amount FROM tallies WHERE workspace = ?1 AND day = ?2 AND subject = ?3";
-        Ok(self.first(sql, params![BY_AGENT, agent])?.map_or(0, |row| row.count(0)))
+        Ok(self.first(sql, params![BY_AGENT, agent.as_str()])?.map_or(0, |row| row.count(0)))
     }
 
     fn all_time(&mut self) -> Result<Vec<Row>, StoreError> {
@@ -153,8 +153,8 @@ impl Tx<'_> {
         Ok(grouped(&self.all_time()?, |_| ()).remove(&()).unwrap_or_default())
     }
 
-    pub fn figures_by_tool(&mut self) -> Result<BTreeMap<String, Figures>, StoreError> {
-        Ok(grouped(&self.all_time()?, |row| row.text(0).to_owned()))
+    pub fn figures_by_tool(&mut self) -> Result<BTreeMap<ToolId, Figures>, StoreError> {
+        Ok(grouped(&self.all_time()?, |row| row.text(0).into()))
     }
 
     /// The last `days` days in UTC, today last, each with the moment it began.

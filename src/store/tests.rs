@@ -80,7 +80,7 @@ fn park(tx: &mut Tx<'_>, tool: &str) -> Result<Action, StoreError> {
         agent: Agent::remote("token", "bot", Some("alice")),
         run: "run".into(),
         process: tx.process.clone(),
-        site: String::new(),
+        site: Default::default(),
     };
     let arguments =
         json::parse_arguments(r#"{"z": 1.10, "nul": "\u0000'; --", "big": 123456789012345678901234567890}"#)
@@ -174,12 +174,15 @@ async fn filters_pages_and_totals_agree(stores: Stores) {
             [
                 tx.count_actions(&waiting)?,
                 tx.count_actions(&Filter::default())?,
-                tx.waiting_for("token:bot")?
+                tx.waiting_for(&"token:bot".into())?
             ],
             [2, 4, 3]
         );
-        assert_eq!(tx.latest_like("token:bot", &actions[0].fingerprint)?.as_ref(), Some(&actions[3]));
-        assert_eq!((tx.figures_by_tool()?["up.a"].rejected, tx.figures_by_day(2)?[1].1.requested), (1, 4));
+        assert_eq!(tx.latest_like(&"token:bot".into(), &actions[0].fingerprint)?.as_ref(), Some(&actions[3]));
+        assert_eq!(
+            (tx.figures_by_tool()?[&"up.a".into()].rejected, tx.figures_by_day(2)?[1].1.requested),
+            (1, 4)
+        );
         Ok(())
     })
     .await;

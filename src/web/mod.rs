@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::api::openapi;
 pub use self::port::{Port, Standing, is_reachable_from_phone};
-use crate::action::Secret;
+use crate::action::{AgentKey, Secret};
 use crate::config::{Bearer, Channel, Diagnostic};
 use crate::gate::{Gate, Run};
 
@@ -37,7 +37,7 @@ pub struct Web {
     is_exposed: bool,
     throttle: identity::Throttle,
     /// Each asking agent's run, by its key.
-    runs: Mutex<HashMap<String, Arc<Run>>>,
+    runs: Mutex<HashMap<AgentKey, Arc<Run>>>,
     /// Readiness fails from here on, and pages stop waiting for news.
     pub closing: CancellationToken,
 }

@@ -32,7 +32,7 @@ fn a_masked_value_cannot_be_guessed_from_the_digest() {
 #[test]
 fn each_kind_of_call_has_ids_of_its_own() {
     let ids = [Kind::McpTool, Kind::LocalTool, Kind::LocalAgent, Kind::RemoteAgent]
-        .map(|kind| Call { kind, ..Call::mcp("a", "b", Object::new()) }.tool_id());
+        .map(|kind| Call { kind, ..Call::mcp("a", "b", Object::new()) }.tool_id().to_string());
     assert_eq!(ids, ["a.b", "local_tools:a", "local_agents:a", "remote_agents:a.b"]);
 }
 

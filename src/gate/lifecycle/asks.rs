@@ -24,7 +24,7 @@ impl Gate {
             key.map(|key| json::object(json!({ "_meta": { IDEMPOTENCY_KEY: key } }))).unwrap_or_default();
         let proposal = Proposal { call, context, tool: Arc::new(Tool::new(&Value::Null, Vec::new())) };
         let Err(proposal) = self.pass(proposal, &run).await else { return Ok(None) };
-        match self.submit(*proposal, agent, run, String::new()).await? {
+        match self.submit(*proposal, agent, run, Default::default()).await? {
             Submitted::Passed(_) => Ok(None),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }

@@ -5,14 +5,14 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{Action, Call, Digest, time};
+use crate::action::{Action, Call, Digest, ToolId, time};
 use crate::gate::{Gate, Result};
 use crate::store::{Document, Tx};
 
 #[derive(Serialize, Deserialize)]
 struct Overtaken {
     fingerprint: Digest,
-    tool_id: String,
+    tool_id: ToolId,
     expires_at: Timestamp,
 }
 
@@ -63,7 +63,7 @@ impl Gate {
         Ok(())
     }
 
-    pub(in crate::gate) fn is_overtaken(&self, call: &Call, tool_id: &str) -> bool {
+    pub(in crate::gate) fn is_overtaken(&self, call: &Call, tool_id: &ToolId) -> bool {
         self.overtaken
             .read()
             .get(tool_id)

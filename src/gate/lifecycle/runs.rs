@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::action::{Actor, random_text, time};
+use crate::action::{Actor, RunId, time};
 use crate::gate::Gate;
 use crate::gate::rules::grants::revoke_where;
 use crate::store::{Filter, Page};
@@ -16,7 +16,7 @@ use crate::store::{Filter, Page};
 pub struct Run(Mutex<Option<State>>);
 
 struct State {
-    id: String,
+    id: RunId,
     last_call: Timestamp,
     calls: u64,
     has_actions: bool,
@@ -25,13 +25,8 @@ struct State {
 
 impl Run {
     fn with<T>(&self, now: Timestamp, change: impl FnOnce(&mut State) -> T) -> T {
-        let fresh = || State {
-            id: format!("run_{}", random_text(14)),
-            last_call: now,
-            calls: 0,
-            has_actions: false,
-            refused: false,
-        };
+        let fresh =
+            || State { id: RunId::random(), last_call: now, calls: 0, has_actions: false, refused: false };
         change(self.0.lock().get_or_insert_with(fresh))
     }
 
@@ -50,7 +45,7 @@ impl Run {
     }
 
     /// The id, for an action that is about to be stored.
-    pub(in crate::gate) fn id_for_action(&self, now: Timestamp) -> String {
+    pub(in crate::gate) fn id_for_action(&self, now: Timestamp) -> RunId {
         self.with(now, |state| {
             state.has_actions = true;
             state.id.clone()
@@ -69,7 +64,7 @@ impl Gate {
     }
 
     /// The run's id, if it has made no call for too long.
-    fn quiet_run(&self, run: &Run, now: Timestamp) -> Option<String> {
+    fn quiet_run(&self, run: &Run, now: Timestamp) -> Option<RunId> {
         run.with(now, |state| {
             (time::between(state.last_call, now) > self.config.runtime.approvals.run_idle.0)
                 .then(|| state.id.clone())

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::action::{
-    Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Object, Origin, Proof, Status, time,
+    Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Object, Origin, Proof, Site, Status, ToolId,
+    time,
 };
 use crate::gate::{Cleared, Gate, GateError, IDEMPOTENCY_KEY, Result, Run, Tool};
 use crate::policy::{Case, Verdict};
@@ -48,7 +49,7 @@ impl Gate {
         Ok(proposal.tool.tighten(self.judge_since(proposal.case(), former)?))
     }
 
-    fn let_through(&self, tool_id: String, proposal: Proposal) -> Cleared {
+    fn let_through(&self, tool_id: ToolId, proposal: Proposal) -> Cleared {
         *self.passed.lock().entry(tool_id).or_default() += 1;
         Cleared::passed(proposal.call, proposal.context)
     }
@@ -76,7 +77,7 @@ impl Gate {
         proposal: Proposal,
         agent: Agent,
         run: Arc<Run>,
-        site: String,
+        site: Site,
     ) -> Result<Submitted> {
         let found = self.write(move |gate, tx| {
             if gate.changed_config().is_err() {
@@ -101,7 +102,7 @@ impl Gate {
         proposal: Proposal,
         agent: Agent,
         run: &Run,
-        site: String,
+        site: Site,
     ) -> Result<Found> {
         let former_definition =
             self.check_pin(tx, &proposal.call.server, &proposal.call.tool_id(), &proposal.tool)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::action::{Action, ActionId, Agent, Event, Outcome, Status, time};
+use crate::action::{Action, ActionId, Agent, Event, Outcome, Status, ToolId, time};
 use crate::gate::lifecycle::transitions::{find, find_own};
 use crate::gate::{Gate, Result};
 use crate::store::{Figures, Filter, Page, Tx};
@@ -27,7 +27,7 @@ pub struct Listing {
 
 pub struct Overview {
     pub totals: Figures,
-    pub by_tool: BTreeMap<String, Figures>,
+    pub by_tool: BTreeMap<ToolId, Figures>,
     /// Days in UTC, today last.
     pub by_day: Vec<(Timestamp, Figures)>,
     /// Within the hour.

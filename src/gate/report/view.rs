@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::action::{
-    Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, Status, Subject, time,
+    Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, RunId, Status, Subject, ToolId, time,
 };
 use crate::gate::{Detail, Gate};
 
@@ -14,8 +14,7 @@ use crate::gate::{Detail, Gate};
 pub struct ActionView {
     pub id: ActionId,
     pub kind: Kind,
-    /// `alias.tool`.
-    pub tool_id: String,
+    pub tool_id: ToolId,
     pub tool_name: String,
     pub server: String,
     pub arguments: Object,
@@ -31,7 +30,7 @@ pub struct ActionView {
     pub revision: u32,
     pub agent: String,
     pub requester: Option<String>,
-    pub run_id: String,
+    pub run_id: RunId,
     pub rules: Vec<RuleView>,
     pub risk: Risk,
     /// The tool's definition has changed since it was accepted.

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::action::{Action, Actor, EventKind, Grant, GrantScope, Human, Need, Proof, Status};
+use crate::action::{Action, Actor, EventKind, Grant, GrantScope, Human, Need, Proof, Status, ToolId};
 use crate::gate::{Gate, GateError, Result};
 use crate::store::{Document, Tx};
 
@@ -42,7 +42,7 @@ impl Document for GrantStanding {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AddedGate {
-    tool_id: String,
+    tool_id: ToolId,
     by: String,
     timeout: Option<Duration>,
 }
@@ -51,7 +51,7 @@ impl Document for AddedGate {
     const KIND: &'static str = "gate";
 
     fn id(&self) -> String {
-        self.tool_id.clone()
+        self.tool_id.to_string()
     }
 }
 
@@ -185,7 +185,7 @@ impl Gate {
     /// Requires approval for a tool, or lifts that with a permanent grant, which it returns.
     pub async fn set_tool_approval(
         self: &Arc<Self>,
-        tool_id: String,
+        tool_id: ToolId,
         enabled: bool,
         timeout: Option<Duration>,
         by: Human,
@@ -195,10 +195,11 @@ impl Gate {
         // A server's tools are known by their pins, once it has been seen.
         let pinned: Vec<_> = self.pins().await?.into_iter().map(|pin| pin.tool_id).collect();
         let exists = |alias: &str| {
-            pinned.contains(&tool_id) || !pinned.iter().any(|other| other.starts_with(&format!("{alias}.")))
+            pinned.contains(&tool_id)
+                || !pinned.iter().any(|other| other.as_str().starts_with(&format!("{alias}.")))
         };
         if !tool_id
-            .split_once('.')
+            .parts()
             .is_some_and(|(alias, tool)| self.config.policy.lists(alias, tool) && exists(alias))
         {
             return Err(GateError::NotFound(format!(
@@ -213,7 +214,7 @@ impl Gate {
                 json!({ "tool_id": tool_id, "timeout_seconds": timeout.map(|timeout| timeout.as_secs()) });
             let grant = (!enabled).then(|| Grant::permanent(tool_id.clone(), by.clone(), tx.now));
             if let Some(grant) = &grant {
-                if tx.take::<AddedGate>(&tool_id)?.is_some() {
+                if tx.take::<AddedGate>(tool_id.as_str())?.is_some() {
                     tx.record(EventKind::GateRemoved, None, &by.actor(), detail)?;
                     gate.note_overtaken(tx, |action| action.call.tool_id() == tool_id)?;
                 }
@@ -231,7 +232,7 @@ impl Gate {
 
     pub(in crate::gate) fn refresh_added_gates(&self, tx: &mut Tx<'_>) -> Result<()> {
         let gates = tx.documents::<AddedGate>()?;
-        *self.added_gates.write() = gates.into_iter().map(|gate| (gate.id(), gate)).collect();
+        *self.added_gates.write() = gates.into_iter().map(|gate| (gate.tool_id.clone(), gate)).collect();
         Ok(())
     }
 

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::action::{Action, Actor, Call, Digest, EventKind, Human, Need, Object, Requirement, Status};
+use crate::action::{
+    Action, Actor, Call, Digest, EventKind, Human, Need, Object, Requirement, Status, ToolId,
+};
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::{Gate, GateError, Result};
 use crate::policy::Verdict;
@@ -49,7 +51,7 @@ impl Tool {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pin {
-    pub tool_id: String,
+    pub tool_id: ToolId,
     pub accepted: Value,
     /// What the server says now, if that differs.
     pub changed: Option<Value>,
@@ -59,7 +61,7 @@ impl Document for Pin {
     const KIND: &'static str = "pin";
 
     fn id(&self) -> String {
-        self.tool_id.clone()
+        self.tool_id.to_string()
     }
 }
 
@@ -84,7 +86,7 @@ impl Gate {
     }
 
     /// Whether the tool is known, without asking the store, to be as it was accepted.
-    pub(in crate::gate) fn is_accepted(&self, call: &Call, tool_id: &str, tool: &Tool) -> bool {
+    pub(in crate::gate) fn is_accepted(&self, call: &Call, tool_id: &ToolId, tool: &Tool) -> bool {
         self.accepted_tools.read().get(tool_id) == Some(&tool.digest) || !self.is_pinned(&call.server, tool)
     }
 
@@ -92,7 +94,7 @@ impl Gate {
     pub async fn observe(self: &Arc<Self>, server: &str, tools: Vec<Arc<Tool>>) {
         let unsure: Vec<_> = {
             let accepted = self.accepted_tools.read();
-            let with_ids = tools.into_iter().map(|tool| (format!("{server}.{}", tool.name()), tool));
+            let with_ids = tools.into_iter().map(|tool| (ToolId::mcp(server, tool.name()), tool));
             with_ids
                 .filter(|(id, tool)| self.is_pinned(server, tool) && accepted.get(id) != Some(&tool.digest))
                 .collect()
@@ -103,7 +105,7 @@ impl Gate {
         let compared = self.read(move |gate, tx| {
             let mut to_write = Vec::new();
             for (id, tool) in unsure {
-                let pin = tx.document::<Pin>(&id)?;
+                let pin = tx.document::<Pin>(id.as_str())?;
                 if pin.as_ref().is_none_or(|pin| pin.accepted == tool.definition) {
                     gate.accepted_tools.write().insert(id.clone(), tool.digest.clone());
                 }
@@ -129,13 +131,13 @@ impl Gate {
         &self,
         tx: &mut Tx<'_>,
         server: &str,
-        tool_id: &str,
+        tool_id: &ToolId,
         tool: &Tool,
     ) -> Result<Option<Value>> {
         if !self.is_pinned(server, tool) {
             return Ok(None);
         }
-        let stored = tx.document::<Pin>(tool_id)?;
+        let stored = tx.document::<Pin>(tool_id.as_str())?;
         let accepted = stored.as_ref().map_or(&tool.definition, |pin| &pin.accepted);
         let changed = Some(&tool.definition).filter(|now| *now != accepted);
         if changed.is_none() && self.accepted_tools.read().get(tool_id) != Some(&tool.digest) {
@@ -159,8 +161,8 @@ impl Gate {
         Ok(changed.map(|_| accepted.clone()))
     }
 
-    fn tool_changed(&self, tx: &mut Tx<'_>, tool_id: &str, tool: &Tool) -> Result<()> {
-        let name = crate::action::text::one_line(tool_id);
+    fn tool_changed(&self, tx: &mut Tx<'_>, tool_id: &ToolId, tool: &Tool) -> Result<()> {
+        let name = crate::action::text::one_line(tool_id.as_str());
         tracing::warn!(
             "the definition of {name} has changed, so calls to it are held. To see and accept the change: {}",
             self.config.sources.command("pins")
@@ -171,11 +173,11 @@ impl Gate {
             &Actor::system(),
             json!({ "tool_id": tool_id, "definition": tool.digest }),
         )?;
-        revoke_where(tx, &Actor::system(), Some("the tool changed"), |grant| grant.tool_id == tool_id)?;
+        revoke_where(tx, &Actor::system(), Some("the tool changed"), |grant| grant.tool_id == *tool_id)?;
         for status in [Status::AwaitingApproval, Status::Approved] {
-            for id in tx.action_ids(&Filter { tool: Some(tool_id.to_owned()), ..Filter::status(status) })? {
+            for id in tx.action_ids(&Filter { tool: Some(tool_id.to_string()), ..Filter::status(status) })? {
                 let mut action = crate::gate::lifecycle::transitions::find(tx, &id)?;
-                if action.call.tool_id() == tool_id {
+                if action.call.tool_id() == *tool_id {
                     self.compare_definition(tx, &mut action, tool)?;
                 }
             }
@@ -207,15 +209,16 @@ impl Gate {
     }
 
     /// Accepts the changes that were shown: all of them, or none if one has changed again.
-    pub async fn accept_pins(self: &Arc<Self>, shown: Vec<(String, Digest)>, by: Human) -> Result<()> {
+    pub async fn accept_pins(self: &Arc<Self>, shown: Vec<(ToolId, Digest)>, by: Human) -> Result<()> {
         self.ensure_listed(&by)?;
         self.write(move |gate, tx| {
             gate.note_overtaken(tx, |action| {
                 shown.iter().any(|(tool_id, _)| *tool_id == action.call.tool_id())
             })?;
             for (tool_id, digest) in shown {
-                let pin =
-                    tx.document::<Pin>(&tool_id)?.filter(|pin| pin.change_digest().as_ref() == Some(&digest));
+                let pin = tx
+                    .document::<Pin>(tool_id.as_str())?
+                    .filter(|pin| pin.change_digest().as_ref() == Some(&digest));
                 let conflict = || {
                     GateError::Conflict(format!(
                         "{tool_id} has no such change to accept: it was accepted, or has changed again."

@@ -115,7 +115,7 @@ impl Bench {
         match self.gate.pass(proposal, &self.runs[by]).await {
             Ok(cleared) => Ok(Submitted::Passed(cleared)),
             Err(proposal) => {
-                self.gate.submit(*proposal, agent(by), self.runs[by].clone(), String::new()).await
+                self.gate.submit(*proposal, agent(by), self.runs[by].clone(), Default::default()).await
             }
         }
     }

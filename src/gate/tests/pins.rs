@@ -12,7 +12,7 @@ async fn list(bench: &Bench, tools: &[Arc<Tool>]) -> Vec<String> {
     tokio::task::yield_now().await;
     await_writers(&bench.gate).await;
     let pins = bench.gate.pins().await.unwrap().into_iter();
-    pins.filter(|pin| pin.changed.is_some()).map(|pin| pin.tool_id).collect()
+    pins.filter(|pin| pin.changed.is_some()).map(|pin| pin.tool_id.to_string()).collect()
 }
 
 fn is_accepted(bench: &Bench, tool: &Tool) -> bool {
@@ -110,7 +110,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
     );
     assert!(
         bench.gate.grants().await.unwrap().is_empty()
-            && !bench.gate.is_accepted(&action.call, "up.one", &changed)
+            && !bench.gate.is_accepted(&action.call, &"up.one".into(), &changed)
     );
 
     let pin = bench.gate.pins().await.unwrap().remove(0);
@@ -129,7 +129,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
     bench.approve(&action.id, "bob").await;
     assert!(
         bench.gate.claim(&action.id, changed.clone()).await.unwrap().is_some()
-            && bench.gate.is_accepted(&action.call, "up.one", &changed)
+            && bench.gate.is_accepted(&action.call, &"up.one".into(), &changed)
     );
 }
 

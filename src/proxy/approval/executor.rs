@@ -9,10 +9,10 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::waiters::Waiters;
-use crate::action::{ActionId, Outcome, Release, json, text};
+use crate::action::{ActionId, Outcome, Release, Site, json, text};
 use crate::gate::{Cleared, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
-use crate::proxy::session::{Mode, Shared, site};
+use crate::proxy::session::{Mode, Shared};
 use crate::upstream::{self, Connection, Handle, Rounds};
 
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.
@@ -132,10 +132,9 @@ impl Executor {
             }
         }
         let pool = &self.relays.pool;
-        let server = pool
-            .servers
-            .iter()
-            .find(|server| server.alias == release.server && site(&server.definition, &[]) == release.site)?;
+        let server = pool.servers.iter().find(|server| {
+            server.alias == release.server && Site::new(&server.definition, &[]) == release.site
+        })?;
         Some(Place { upstream: pool.unattended(server), client: None })
     }
 

@@ -204,7 +204,7 @@ pub fn about(gate: &Gate, detail: Detail, preface: Option<String>, is_repeat: bo
 pub fn listing(gate: &Gate, actions: &[Action], total: u64) -> Value {
     let entry = |action: &Action| {
         let mut entry = facts(gate, action);
-        entry["tool"] = action.call.tool_id().into();
+        entry["tool"] = json!(action.call.tool_id());
         entry["created_at"] = time::stamp(action.created_at).into();
         entry["summary"] = action.standing().into();
         entry

@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 use rmcp::model::{ClientResult, CustomRequest, RequestId, ServerRequest};
 use rmcp::service::{PeerRequestOptions, RequestHandle};
 use rmcp::{ErrorData, Peer, RoleServer, ServiceError};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::eras::{ensure_capable, inline_profile};
 use super::outbound::Sink;
 use super::shared::{Mode, Shared};
-use crate::action::{Agent, Digest, Object, json, text};
+use crate::action::{Agent, AgentKey, Object, Site, json, text};
 use crate::gate::Run;
 use crate::upstream::{Profile, Upstream};
 use crate::wire::meta::{self, Level};
@@ -180,10 +180,10 @@ impl Client {
     }
 
     /// Whether it may stand in for `agent` when an action of theirs is released.
-    pub fn may_release_for(&self, agent: &str) -> bool {
+    pub fn may_release_for(&self, agent: &AgentKey) -> bool {
         match &self.identity {
             Identity::Local(_) => true,
-            Identity::Remote(own) => own.key == agent,
+            Identity::Remote(own) => own.key == *agent,
         }
     }
 
@@ -220,8 +220,11 @@ impl Client {
     }
 
     /// Where a call through this upstream would run.
-    pub async fn site(&self, upstream: &Upstream) -> String {
-        site(&upstream.server.definition, &if upstream.is_private { self.roots().await } else { Vec::new() })
+    pub async fn site(&self, upstream: &Upstream) -> Site {
+        Site::new(
+            &upstream.server.definition,
+            &if upstream.is_private { self.roots().await } else { Vec::new() },
+        )
     }
 
     /// Puts a request to a legacy client. Dropping the future cancels it.
@@ -249,8 +252,4 @@ impl Client {
             _ => Err(unreachable()),
         }
     }
-}
-
-pub fn site(definition: &Digest, roots: &[String]) -> String {
-    Digest::of(&json!([definition, roots])).to_string()
 }

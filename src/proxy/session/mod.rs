@@ -13,7 +13,7 @@ mod rounds;
 mod shared;
 mod transport;
 
-pub use client::{Client, Identity, site};
+pub use client::{Client, Identity};
 pub use connection::Session;
 pub use handler::{Handler, Offer, ServedClient};
 pub use outbound::Route;

@@ -211,7 +211,7 @@ pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<
         status,
         tool: given(query.tool_name),
         requester: given(query.requester),
-        run: given(query.run_id),
+        run: given(query.run_id).map(Into::into),
         since: given(query.since).map(|text| moment("since", &text)).transpose()?,
         until: given(query.until).map(|text| moment("until", &text)).transpose()?,
         agent: None,

@@ -10,13 +10,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path};
-use crate::action::Human;
+use crate::action::{Human, ToolId};
 use crate::web::Web;
 use crate::web::problem::Problem;
 
 #[derive(Serialize, JsonSchema)]
 pub struct ToolStats {
-    tool_id: String,
+    tool_id: ToolId,
     /// Calls that were held or denied.
     total_requests: u64,
     pending_count: u64,
@@ -66,7 +66,7 @@ pub struct ToolApproval {
 #[derive(Serialize, JsonSchema)]
 pub struct ToolApprovalSet {
     agent_id: String,
-    tool_id: String,
+    tool_id: ToolId,
     enabled: bool,
     timeout_seconds: Option<u32>,
     grant_id: Option<String>,
@@ -75,10 +75,9 @@ pub struct ToolApprovalSet {
 pub async fn tool_stats(
     State(web): State<Arc<Web>>,
     _: Human,
-    Path(tool_id): Path<String>,
+    Path(tool_id): Path<ToolId>,
 ) -> Answer<ToolStats> {
-    let is_known =
-        tool_id.split_once('.').is_some_and(|(alias, tool)| web.gate.config.policy.lists(alias, tool));
+    let is_known = tool_id.parts().is_some_and(|(alias, tool)| web.gate.config.policy.lists(alias, tool));
     let figures = web.gate.overview().await?.by_tool.remove(&tool_id).or(is_known.then(Default::default));
     let figures = figures.ok_or_else(|| {
         Problem::new(StatusCode::NOT_FOUND, "There is no such tool. A tool's id is alias.tool.")
@@ -116,7 +115,7 @@ pub async fn cleanup(State(web): State<Arc<Web>>, _: Human) -> Answer<Cleanup> {
 pub async fn set_approval(
     State(web): State<Arc<Web>>,
     by: Human,
-    Path((agent_id, tool_id)): Path<(String, String)>,
+    Path((agent_id, tool_id)): Path<(String, ToolId)>,
     Body(body): Body<ToolApproval>,
 ) -> Answer<ToolApprovalSet> {
     if agent_id != web.gate.config.workspace {

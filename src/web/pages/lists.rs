@@ -7,7 +7,7 @@ use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::marked;
 use super::{Page, Visit};
-use crate::action::{Action, ActionId, Reviewer, Status, Subject, text};
+use crate::action::{Action, ActionId, Reviewer, RunId, Status, Subject, text};
 use crate::gate::{Choice, Decision, Listing, Shown};
 use crate::store::{self, Filter};
 use crate::web::problem::Problem;
@@ -247,7 +247,7 @@ pub async fn history(visit: Visit) -> Page {
 }
 
 /// A personal link to a run gives personal links to its actions.
-pub async fn run(visit: &Visit, opened: &Opened, run: &str) -> Result<Page, Problem> {
+pub async fn run(visit: &Visit, opened: &Opened, run: &RunId) -> Result<Page, Problem> {
     let (listing, version) =
         fetch(visit, Filter { run: Some(run.to_owned()), ..Filter::default() }, false).await?;
     let personal = opened.link.reviewer.as_ref().and(opened.human.as_ref()).map(|human| &human.reviewer);

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::bodies::Refusal;
 use super::streams::Streams;
-use crate::action::{Agent, random_text};
+use crate::action::{Agent, AgentKey, random_text};
 use crate::proxy::session::client::Identity;
 use crate::proxy::session::connection::Session;
 use crate::proxy::session::handler::{Accept, ServedClient};
@@ -26,7 +26,7 @@ pub struct Sessions {
     accept: Accept,
     by_id: Mutex<HashMap<String, Arc<HttpSession>>>,
     /// Each agent's client for requests that have no session, and when it was last used.
-    stateless: Mutex<HashMap<String, (Arc<ServedClient>, Instant)>>,
+    stateless: Mutex<HashMap<AgentKey, (Arc<ServedClient>, Instant)>>,
 }
 
 pub struct HttpSession {
@@ -35,7 +35,7 @@ pub struct HttpSession {
     pub streams: Arc<Streams>,
     /// Cancelling it ends the session.
     pub gone: CancellationToken,
-    agent: String,
+    agent: AgentKey,
     frames: mpsc::Sender<Frame>,
     last_used: Mutex<Instant>,
 }
