@@ -57,6 +57,15 @@ pub fn cut(text: &str, limit: usize) -> Cow<'_, str> {
     Cow::Owned(text.chars().take(limit.saturating_sub(1)).chain(['…']).collect())
 }
 
+/// Whether a server that ignores letter case could take one name for the other.
+pub fn equal_ignoring_case(a: &str, b: &str) -> bool {
+    // Through upper case as well, since Go's decoder takes ſ for s and the Kelvin sign for k.
+    fn fold(text: &str) -> impl Iterator<Item = char> {
+        text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase)
+    }
+    if a.is_ascii() && b.is_ascii() { a.eq_ignore_ascii_case(b) } else { fold(a).eq(fold(b)) }
+}
+
 fn distance(a: &str, b: &str) -> usize {
     let fold = |text: &str| text.to_lowercase().replace(['-', '_', ' '], "");
     strsim::damerau_levenshtein(&fold(a), &fold(b))

@@ -6,7 +6,7 @@ use std::fmt;
 use serde_json::Value;
 
 use super::{Case, Matcher, NamePattern, Truth};
-use crate::action::{Kind, Object};
+use crate::action::{Kind, Object, text};
 
 /// Groups that are ORed, of checks that are ANDed.
 #[derive(Clone, Debug)]
@@ -140,20 +140,11 @@ fn splits(key: &str) -> impl Iterator<Item = (&str, &str)> {
     key.match_indices('.').map(|(dot, _)| (&key[..dot], &key[dot + 1..]))
 }
 
-fn same_but_for_case(a: &str, b: &str) -> bool {
-    // Through upper case as well, since Go's decoder takes ſ for s and the Kelvin sign for k.
-    let fold = |text: &str| {
-        text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect::<String>()
-    };
-    a != b && if a.is_ascii() && b.is_ascii() { a.eq_ignore_ascii_case(b) } else { fold(a) == fold(b) }
-}
-
 impl<'a> Search<'a> {
     fn object(&self, fields: &Object, key: &str, schema: &'a Value) -> Truth {
         let direct = fields.get(key).map(|value| match value {
             Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),
-            Value::Array(items) if items.is_empty() && self.takes_no_list(key, schema) => Truth::Unknown,
-            _ => self.matcher.test(value),
+            _ => self.value(value, self.property(key, schema).unwrap_or(&Value::Null)),
         });
         let nested = splits(key).filter_map(|(name, rest)| {
             let inner = self.property(name, schema).unwrap_or(&Value::Null);
@@ -176,13 +167,48 @@ impl<'a> Search<'a> {
             None => self.missing(key, schema),
         };
         let names = || std::iter::once(key).chain(splits(key).map(|(name, _)| name));
-        let has_twin = fields.keys().any(|field| names().any(|name| same_but_for_case(field, name)));
+        let has_twin = fields
+            .keys()
+            .any(|field| names().any(|name| field != name && text::equal_ignoring_case(field, name)));
         if has_twin { truth.max(Truth::Unknown) } else { truth }
     }
 
-    fn takes_no_list(&self, key: &str, schema: &'a Value) -> bool {
-        let declared = self.property(key, schema).and_then(|property| property["type"].as_str());
-        declared.is_some_and(|declared| declared != "array")
+    /// Tests a value that is there, and that `schema` describes.
+    fn value(&self, value: &Value, schema: &'a Value) -> Truth {
+        match value {
+            Value::Array(items) => self.any_item(items, schema, |item, schema| self.value(item, schema)),
+            _ => self.matcher.test(value),
+        }
+    }
+
+    /// A list matches if any item does. Where the tool asks for something else, a list proves nothing:
+    /// a server may read it as absent, or turn it into a single value.
+    fn any_item(
+        &self,
+        items: &[Value],
+        schema: &'a Value,
+        test: impl Fn(&Value, &'a Value) -> Truth,
+    ) -> Truth {
+        let of_items = self.part(schema, "items").unwrap_or(&Value::Null);
+        let least = if self.takes_no_list(schema) { Truth::Unknown } else { Truth::False };
+        items.iter().map(|item| test(item, of_items)).fold(least, Truth::max)
+    }
+
+    /// Whether the schema says what a value is, and none of its alternatives is a list.
+    fn takes_no_list(&self, schema: &'a Value) -> bool {
+        let has_type = |schema: &Value, wanted: fn(&Value) -> bool| match &schema["type"] {
+            Value::Null => false,
+            Value::Array(types) => types.iter().any(wanted),
+            only => wanted(only),
+        };
+        let is_list =
+            |schema: &Value| has_type(schema, |name| name == "array") || schema.get("items").is_some();
+        let is_described = |schema: &Value| {
+            has_type(schema, |name| name != "null")
+                || ["enum", "const", "properties"].iter().any(|keyword| schema.get(keyword).is_some())
+        };
+        self.find(schema, |schema| is_described(schema).then_some(schema)).is_some()
+            && self.find(schema, |schema| is_list(schema).then_some(schema)).is_none()
     }
 
     /// Whether the call has none of the names under which the schema declares `key`.
@@ -197,14 +223,14 @@ impl<'a> Search<'a> {
             Value::Array(items) => {
                 let (first, rest) =
                     key.split_once('.').map_or((key, None), |(first, rest)| (first, Some(rest)));
-                let schema = self.part(schema, "items").unwrap_or(&Value::Null);
-                match (first.parse::<usize>().ok().map(|index| items.get(index)), rest) {
-                    (Some(Some(item)), Some(rest)) => self.within(item, rest, schema),
-                    (Some(Some(item)), None) => self.matcher.test(item),
-                    (Some(None), _) => self.matcher.test_missing(),
-                    (None, _) => {
-                        items.iter().map(|item| self.within(item, key, schema)).max().unwrap_or(Truth::False)
-                    }
+                let Ok(index) = first.parse::<usize>() else {
+                    return self.any_item(items, schema, |item, schema| self.within(item, key, schema));
+                };
+                let of_items = self.part(schema, "items").unwrap_or(&Value::Null);
+                match (items.get(index), rest) {
+                    (Some(item), Some(rest)) => self.within(item, rest, of_items),
+                    (Some(item), None) => self.value(item, of_items),
+                    (None, _) => self.matcher.test_missing(),
                 }
             }
             Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::action::{Action, Call, Object};
+use crate::action::{Action, Call, Object, text};
 
 pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
 
@@ -17,6 +17,20 @@ pub struct Cleared {
 /// A call that has gone out.
 pub struct Sent(Cleared);
 
+/// The request's other parameters, less what a held call must not carry. Names are compared in any
+/// letter case, as some servers do.
+pub(in crate::gate) fn held_context(mut context: Object) -> Object {
+    let is = text::equal_ignoring_case;
+    // Answers to questions that nobody has asked yet would run unreviewed.
+    context.retain(|key, _| !is(key, "inputResponses") && !is(key, "requestState"));
+    // Anything else under these names could displace the idempotency key that the gate sends.
+    context.retain(|key, value| !is(key, "_meta") || (key == "_meta" && value.is_object()));
+    if let Some(Value::Object(meta)) = context.get_mut("_meta") {
+        meta.retain(|key, _| key == IDEMPOTENCY_KEY || !is(key, IDEMPOTENCY_KEY));
+    }
+    context
+}
+
 impl Cleared {
     pub(in crate::gate) fn passed(call: Call, mut context: Object) -> Self {
         context.insert("name".into(), call.tool.into());
@@ -26,10 +40,9 @@ impl Cleared {
 
     /// The stored call, never a later copy from the agent.
     pub(in crate::gate) fn claimed(action: &Action) -> Self {
-        let mut context = action.context.clone();
-        if let Some(meta) = context.entry("_meta").or_insert_with(|| Object::new().into()).as_object_mut() {
-            meta.insert(IDEMPOTENCY_KEY.into(), action.id.as_str().into());
-        }
+        let mut context = held_context(action.context.clone());
+        context.entry("_meta").or_insert_with(|| Object::new().into())[IDEMPOTENCY_KEY] =
+            action.id.as_str().into();
         Self::passed(action.call.clone(), context)
     }
 

@@ -234,9 +234,7 @@ impl Gate {
         );
         action.message = message;
         action.definition = proposal.tool.definition.clone();
-        action.context = proposal.context;
-        // Answers to questions that nobody has asked yet would run unreviewed.
-        action.context.retain(|key, _| key != "inputResponses" && key != "requestState");
+        action.context = super::cleared::held_context(proposal.context);
         action
     }
 

@@ -46,7 +46,10 @@ pub fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> 
         }
     };
     // A server that ignores letter case would read such a key in place of the one that was judged.
-    match params.keys().find(|key| ["NAME", "ARGUMENTS"].contains(&key.to_uppercase().as_str())) {
+    match params
+        .keys()
+        .find(|key| ["name", "arguments"].iter().any(|judged| text::equal_ignoring_case(key, judged)))
+    {
         Some(key) => Err(ErrorData::invalid_params(
             format!(
                 "The parameter {key:?} differs from `name` or `arguments` only in case. The call was not run."
