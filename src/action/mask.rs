@@ -3,9 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Object, json};
-
-pub const MASK: &str = "[redacted]";
+use super::Object;
+use super::scrub::{MASK, Secrets};
 
 /// A name hides an argument of that name at any depth, in any letter case. A dotted name hides the
 /// values whose path ends with it.
@@ -18,43 +17,29 @@ impl Mask {
         Self(names.iter().map(|name| format!(".{}", name.to_lowercase())).collect())
     }
 
-    /// Visits each hidden value, with its JSON pointer.
-    fn visit(
-        &self,
-        arguments: &mut Object,
-        path: &str,
-        pointer: &str,
-        found: &mut dyn FnMut(&str, &mut Value),
-    ) {
-        if self.0.is_empty() {
-            return;
-        }
-        for (key, value) in arguments {
-            let path = format!("{path}.{}", key.to_lowercase());
-            let pointer = format!("{pointer}/{}", key.replace('~', "~0").replace('/', "~1"));
-            if self.0.iter().any(|name| path.ends_with(name)) {
-                found(&pointer, value);
-            } else {
-                self.descend(value, &path, &pointer, found);
+    /// Also hides what `other` hides.
+    pub fn extend(&mut self, other: &Self) {
+        for name in &other.0 {
+            if !self.0.contains(name) {
+                self.0.push(name.clone());
             }
         }
     }
 
-    fn descend(&self, value: &mut Value, path: &str, pointer: &str, found: &mut dyn FnMut(&str, &mut Value)) {
-        match value {
-            Value::Object(fields) => self.visit(fields, path, pointer, found),
-            Value::Array(items) => {
-                for (index, item) in items.iter_mut().enumerate() {
-                    self.descend(item, path, &format!("{pointer}/{index}"), found);
-                }
-            }
-            _ => {}
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Visits each hidden value, with its JSON pointer.
+    fn visit(&self, arguments: &mut Object, found: &mut dyn FnMut(&str, &mut Value)) {
+        if !self.is_empty() {
+            Walk { mask: self, path: String::new(), pointer: String::new(), found }.object(arguments);
         }
     }
 
     pub fn apply(&self, arguments: &Object) -> Object {
         let mut masked = arguments.clone();
-        self.visit(&mut masked, "", "", &mut |_, value| *value = MASK.into());
+        self.visit(&mut masked, &mut |_, value| *value = MASK.into());
         masked
     }
 
@@ -71,45 +56,102 @@ impl Mask {
             Value::Object(current.clone()),
         );
         let mut restored = Ok(());
-        self.visit(edited, "", "", &mut |pointer, value| match current
-            .pointer(pointer)
-            .filter(|_| has_kept_its_place(pointer, &shown, &typed))
-        {
-            _ if *value != MASK => {}
-            Some(kept) => *value = kept.clone(),
-            None => restored = Err(pointer.to_owned()),
+        self.visit(edited, &mut |pointer, value| {
+            if *value != MASK {
+                return;
+            }
+            match current.pointer(pointer) {
+                Some(kept) if has_kept_its_place(pointer, &shown, &typed) => *value = kept.clone(),
+                _ => restored = Err(pointer.to_owned()),
+            }
         });
         restored
     }
 
-    /// Masks a result: fields with hidden names, and hidden values that it repeats in its text.
-    pub fn scrub(&self, result: &Value, arguments: &Object) -> Value {
-        let mut secrets = Vec::new();
-        self.visit(&mut arguments.clone(), "", "", &mut |_, value| {
-            each_scalar(value, &mut |leaf| secrets.push(json::plain(leaf)))
-        });
-        secrets.retain(|secret| secret.len() >= 3);
-        // Results often quote their arguments as JSON.
-        let quoted: Vec<_> = secrets.iter().map(|secret| Value::from(secret.as_str()).to_string()).collect();
-        secrets.extend(
-            quoted
-                .iter()
-                .map(|text| &text[1..text.len() - 1])
-                .flat_map(|text| [text.to_owned(), ascii_only(text)]),
-        );
-        secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    /// Every text inside the hidden arguments: their strings, numbers and keys.
+    pub fn hidden_texts(&self, arguments: &Object) -> Vec<String> {
+        let mut texts = Vec::new();
+        if !self.is_empty() {
+            self.visit(&mut arguments.clone(), &mut |_, value| collect_texts(value, &mut texts));
+        }
+        texts
+    }
 
+    /// Masks a result: the fields with hidden names, and the `secrets` wherever it repeats them.
+    pub fn scrub(&self, result: &Value, secrets: &Secrets) -> Value {
         let mut result = result.clone();
-        self.descend(&mut result, "", "", &mut |_, value| *value = MASK.into());
-        each_scalar(&mut result, &mut |leaf| {
-            for secret in &secrets {
-                let text = json::plain(leaf);
-                if text.contains(secret) {
-                    *leaf = text.replace(secret, MASK).into();
+        if self.is_empty() {
+            return result;
+        }
+        let replace_hidden = |result: &mut Value, with: Value| {
+            let found = &mut |_: &str, value: &mut Value| value.clone_from(&with);
+            Walk { mask: self, path: String::new(), pointer: String::new(), found }.value(result);
+        };
+        // Emptied before the search and filled after it, so that the search never meets a mask.
+        replace_hidden(&mut result, Value::Null);
+        secrets.scrub_value(&mut result);
+        replace_hidden(&mut result, MASK.into());
+        result
+    }
+}
+
+/// A walk through a value. The path and the pointer grow and shrink in place, since an agent chooses
+/// how long the keys are.
+struct Walk<'a> {
+    mask: &'a Mask,
+    path: String,
+    pointer: String,
+    found: &'a mut dyn FnMut(&str, &mut Value),
+}
+
+impl Walk<'_> {
+    fn object(&mut self, fields: &mut Object) {
+        let (path_end, pointer_end) = (self.path.len(), self.pointer.len());
+        for (key, value) in fields {
+            self.path.extend([".", &key.to_lowercase()]);
+            self.pointer.extend(["/", &key.replace('~', "~0").replace('/', "~1")]);
+            if self.mask.0.iter().any(|name| self.path.ends_with(name)) {
+                (self.found)(&self.pointer, value);
+            } else {
+                self.value(value);
+            }
+            self.path.truncate(path_end);
+            self.pointer.truncate(pointer_end);
+        }
+    }
+
+    fn value(&mut self, value: &mut Value) {
+        match value {
+            Value::Object(fields) => self.object(fields),
+            Value::Array(items) => {
+                let end = self.pointer.len();
+                for (index, item) in items.iter_mut().enumerate() {
+                    self.pointer.extend(["/", &index.to_string()]);
+                    self.value(item);
+                    self.pointer.truncate(end);
                 }
             }
-        });
-        result
+            _ => {}
+        }
+    }
+}
+
+fn collect_texts(value: &Value, texts: &mut Vec<String>) {
+    match value {
+        Value::Object(fields) => {
+            for (key, field) in fields {
+                texts.push(key.clone());
+                collect_texts(field, texts);
+            }
+        }
+        Value::Array(items) => {
+            for item in items {
+                collect_texts(item, texts);
+            }
+        }
+        Value::String(text) => texts.push(text.clone()),
+        Value::Number(number) => texts.push(number.to_string()),
+        Value::Null | Value::Bool(_) => {}
     }
 }
 
@@ -131,26 +173,6 @@ fn has_kept_its_place(pointer: &str, before: &Value, after: &Value) -> bool {
     })
 }
 
-/// As Python writes JSON by default.
-fn ascii_only(json: &str) -> String {
-    let unit = |unit: u16| {
-        u8::try_from(unit)
-            .ok()
-            .filter(u8::is_ascii)
-            .map_or_else(|| format!("\\u{unit:04x}"), |byte| char::from(byte).into())
-    };
-    json.encode_utf16().map(unit).collect()
-}
-
-fn each_scalar(value: &mut Value, found: &mut dyn FnMut(&mut Value)) {
-    match value {
-        Value::Object(fields) => fields.values_mut().for_each(|value| each_scalar(value, found)),
-        Value::Array(items) => items.iter_mut().for_each(|value| each_scalar(value, found)),
-        Value::String(_) | Value::Number(_) => found(value),
-        Value::Null | Value::Bool(_) => {}
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -160,6 +182,14 @@ mod tests {
 
     fn mask() -> Mask {
         Mask::new(&["pin".into(), "card.number".into()])
+    }
+
+    fn scrub(result: &Value, arguments: &Object) -> Value {
+        let mut secrets = Secrets::default();
+        for text in mask().hidden_texts(arguments) {
+            secrets.add(&text);
+        }
+        mask().scrub(result, &secrets)
     }
 
     #[test]
@@ -198,7 +228,7 @@ mod tests {
     #[test]
     fn a_secret_is_masked_in_pythons_spelling_too() {
         assert_eq!(
-            mask().scrub(&json!("got p\\u00e4ss"), &object(json!({ "pin": "päss" }))),
+            scrub(&json!("got p\\u00e4ss"), &object(json!({ "pin": "päss" }))),
             json!("got [redacted]")
         );
     }
@@ -208,7 +238,7 @@ mod tests {
         let arguments = object(json!({"pin": "s\"3cret"}));
         let result = json!({"text": "got s\"3cret and {\"pin\":\"s\\\"3cret\"}", "pin": 7});
         assert_eq!(
-            mask().scrub(&result, &arguments),
+            scrub(&result, &arguments),
             json!({"text": "got [redacted] and {\"pin\":\"[redacted]\"}", "pin": MASK})
         );
     }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Digest, Mask, Object, Requirement, Reviewer, RunId, Site, Status,
-    ToolId, Vote, json, random_text, text,
+    ActionId, Actor, Agent, AgentKey, Digest, Mask, Object, Requirement, Reviewer, RunId, Secrets, Site,
+    Status, ToolId, Vote, json, random_text, text,
 };
 
 /// What is called. The proxy carries only MCP tools; for the rest, the host asks and acts itself.
@@ -346,6 +346,17 @@ impl Action {
     /// The arguments as every surface shows them.
     pub fn shown_arguments(&self) -> Object {
         self.mask.apply(&self.call.arguments)
+    }
+
+    /// The masked values of every revision that is kept.
+    pub fn secrets(&self) -> Secrets {
+        let mut secrets = Secrets::default();
+        for arguments in [&self.call.arguments, &self.context].into_iter().chain(&self.original) {
+            for text in self.mask.hidden_texts(arguments) {
+                secrets.add(&text);
+            }
+        }
+        secrets
     }
 
     /// The arguments on one line each, safe for a terminal or a chat.

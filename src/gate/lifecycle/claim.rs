@@ -183,7 +183,7 @@ impl Gate {
                 if let (Outcome::Result(result), Some(pointer)) = (&*outcome, pointer) {
                     action.result_id = action
                         .mask
-                        .scrub(result, &action.call.arguments)
+                        .scrub(result, &action.secrets())
                         .pointer(pointer)
                         .map(|id| text::cut(&json::plain(id), 200).into_owned());
                 }

@@ -151,11 +151,14 @@ impl Gate {
 impl Detail {
     /// The outcome as reviewers see it.
     pub fn shown_outcome(&self) -> Option<Outcome> {
-        let scrub = |value| self.action.mask.scrub(value, &self.action.call.arguments);
+        let secrets = self.action.secrets();
+        let scrub = |value| self.action.mask.scrub(value, &secrets);
+        let scrub_text = |text: &String| secrets.scrub(text).unwrap_or_else(|| text.clone());
         Some(match self.outcome.as_ref()? {
             Outcome::Result(result) => Outcome::Result(scrub(result)),
             Outcome::Error(error) => Outcome::Error(scrub(error)),
-            other => other.clone(),
+            Outcome::NotSent(cause) => Outcome::NotSent(scrub_text(cause)),
+            Outcome::Unknown(cause) => Outcome::Unknown(scrub_text(cause)),
         })
     }
 }
