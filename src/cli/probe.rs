@@ -19,8 +19,10 @@ pub async fn tools_of(config: &Arc<Config>, servers: Vec<Server>) -> Vec<Probed>
         let upstream = pool.unattended(server);
         probes.push(async move {
             upstream.settled().await;
-            let (alias, probed) =
-                (&upstream.server.alias, upstream.trouble().map_or_else(|| Ok(upstream.catalog()), Err));
+            let (alias, probed) = (
+                &upstream.server.alias,
+                upstream.trouble_in_full().map_or_else(|| Ok(upstream.catalog()), Err),
+            );
             match &probed {
                 Ok(catalog) => {
                     remark!("{GOOD}{alias}{GOOD:#} has {}.", text::count(catalog.all.len(), "tool"))

@@ -87,7 +87,7 @@ impl Connection {
 
         let mut first_cause = None;
         for (transport, handshake) in primary.chain(fallback).collect::<Vec<_>>() {
-            let (link, incoming) = link::open(server, transport, codec)
+            let (link, incoming) = link::open(server, transport, codec, &routing.log)
                 .await
                 .map_err(|cause| first_cause.clone().unwrap_or(cause))?;
             *opened.lock() = Some(link.clone());

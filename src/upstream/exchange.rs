@@ -89,6 +89,9 @@ impl Connection {
         if cleared.server() != self.server.alias {
             return Err(Failure::NotSent("it was cleared for another server".into()));
         }
+        for secret in cleared.masked_values() {
+            self.routing.log.hide(&secret);
+        }
         for round in 0..MOST_ROUNDS {
             let (request, sent) = cleared.spend(|params| self.prepare("tools/call", params, schema, &caller));
             let answer = self.send(request, &*caller, true).await;

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -45,6 +45,7 @@ pub struct Upstream {
     pub server: Arc<Server>,
     /// It serves one client, whose roots it therefore has.
     pub is_private: bool,
+    has_one_agent: AtomicBool,
     context: Context,
     names: Arc<Names>,
     profile: Profile,
@@ -93,6 +94,7 @@ impl Upstream {
         let upstream = Arc::new(Self {
             routing: Arc::new(Routing::new(&server.alias, owner)),
             is_private: owner.is_some(),
+            has_one_agent: AtomicBool::new(owner.is_some()),
             server,
             context,
             names,
@@ -117,10 +119,12 @@ impl Upstream {
             };
             let Some(cause) = ended else { break };
             let cause = if details.is_empty() { cause } else { format!("{cause}; {details}") };
-            if cause != last_cause {
-                tracing::warn!("the server `{alias}` is down, and will be tried again: {cause}");
+            let cause = self.routing.log.clean(&cause, false);
+            let in_full = format!("{cause}{}", self.routing.log.last_words());
+            if in_full != last_cause {
+                tracing::warn!("the server `{alias}` is down, and will be tried again: {in_full}");
             }
-            last_cause.clone_from(&cause);
+            last_cause = in_full;
             self.state.send_replace(State::Down(cause));
             pause = if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { pause };
             // A request that needs the server cuts the pause short, but not to nothing.
@@ -251,8 +255,23 @@ impl Upstream {
         matches!(*self.state.borrow(), State::Starting)
     }
 
-    /// Why it is not up, if it is not.
+    /// Notes that it runs a call for another agent than the client that it belongs to.
+    pub fn note_other_agent(&self) {
+        self.has_one_agent.store(false, Ordering::Relaxed);
+    }
+
+    /// Why it is not up, for an agent to read. Standard error may quote any call, so only an agent that
+    /// had the instance to itself is told what that said.
     pub fn trouble(&self) -> Option<String> {
+        if self.has_one_agent.load(Ordering::Relaxed) { self.trouble_in_full() } else { self.cause() }
+    }
+
+    /// The same with the server's last words, for whoever runs the proxy.
+    pub fn trouble_in_full(&self) -> Option<String> {
+        Some(self.cause()? + &self.routing.log.last_words())
+    }
+
+    fn cause(&self) -> Option<String> {
         match &*self.state.borrow() {
             State::Starting => Some("it is still starting".into()),
             State::Ready(connection) => (!connection.is_open()).then(|| "it is being restarted".into()),

@@ -10,6 +10,7 @@ pub mod oauth;
 mod pending;
 mod pool;
 mod routing;
+mod server_log;
 mod subscriptions;
 mod transport;
 

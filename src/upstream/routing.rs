@@ -13,7 +13,8 @@ use serde_json::Value;
 use tokio::sync::Notify;
 
 use super::Caller;
-use crate::action::{Object, json, text};
+use super::server_log::ServerLog;
+use crate::action::{Object, json};
 use crate::wire::{lines, meta};
 
 /// The ids below it are for handshakes.
@@ -25,6 +26,7 @@ const MOST_ABANDONED: usize = 1024;
 pub struct Routing {
     alias: String,
     is_shared: bool,
+    pub log: Arc<ServerLog>,
     /// Of the client that owns this upstream.
     pub output: Option<lines::Writer>,
     /// Every client that uses this upstream, by party.
@@ -92,6 +94,7 @@ impl Routing {
         Self {
             alias: alias.to_owned(),
             is_shared: owner.is_none(),
+            log: Arc::new(ServerLog::new(alias)),
             output: owner.and_then(|owner| owner.output()),
             audience: Mutex::new(
                 owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
@@ -220,11 +223,7 @@ impl Routing {
             "notifications/tasks/status" | "notifications/tasks" => return self.broadcast(method, &params),
             _ => self.addressee(during).ok().or_else(|| {
                 let content = params.get("data").map(json::plain).unwrap_or_default();
-                tracing::info!(
-                    "[{}] {}",
-                    self.alias,
-                    text::one_line(&text::cut(&format!("{method} for no one client: {content}"), 500))
-                );
+                self.log.write(&format!("{method} for no one client: {content}"), false);
                 None
             }),
         };

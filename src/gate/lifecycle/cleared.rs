@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::action::{Action, Call, Object, text};
+use crate::action::{Action, Call, Mask, Object, text};
 
 pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
 
@@ -12,6 +12,7 @@ pub struct Cleared {
     server: String,
     /// The parameters of `tools/call`.
     params: Object,
+    mask: Mask,
 }
 
 /// A call that has gone out.
@@ -32,10 +33,10 @@ pub(in crate::gate) fn held_context(mut context: Object) -> Object {
 }
 
 impl Cleared {
-    pub(in crate::gate) fn passed(call: Call, mut context: Object) -> Self {
+    pub(in crate::gate) fn passed(call: Call, mut context: Object, mask: Mask) -> Self {
         context.insert("name".into(), call.tool.into());
         context.insert("arguments".into(), call.arguments.into());
-        Self { server: call.server, params: context }
+        Self { server: call.server, params: context, mask }
     }
 
     /// The stored call, never a later copy from the agent.
@@ -43,11 +44,16 @@ impl Cleared {
         let mut context = held_context(action.context.clone());
         context.entry("_meta").or_insert_with(|| Object::new().into())[IDEMPOTENCY_KEY] =
             action.id.as_str().into();
-        Self::passed(action.call.clone(), context)
+        Self::passed(action.call.clone(), context, action.mask.clone())
     }
 
     pub fn server(&self) -> &str {
         &self.server
+    }
+
+    /// The values in it that must reach no log.
+    pub fn masked_values(&self) -> Vec<String> {
+        self.mask.hidden_texts(&self.params)
     }
 
     /// Spends the clearance: `encode` gets the parameters to put on the wire.
@@ -59,12 +65,12 @@ impl Cleared {
 impl Sent {
     /// The same call again with `responses`, if the upstream's `result` asked for input.
     pub fn next_round(self, result: &Value, responses: Object) -> Option<Cleared> {
-        let Cleared { server, mut params } = self.0;
+        let Cleared { server, mut params, mask } = self.0;
         params.insert("inputResponses".into(), responses.into());
         match result.get("requestState") {
             Some(state) => params.insert("requestState".into(), state.clone()),
             None => params.shift_remove("requestState"),
         };
-        (result["resultType"] == "input_required").then_some(Cleared { server, params })
+        (result["resultType"] == "input_required").then_some(Cleared { server, params, mask })
     }
 }

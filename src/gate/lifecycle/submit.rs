@@ -51,7 +51,8 @@ impl Gate {
 
     fn let_through(&self, tool_id: ToolId, proposal: Proposal) -> Cleared {
         *self.passed.lock().entry(tool_id).or_default() += 1;
-        Cleared::passed(proposal.call, proposal.context)
+        let mask = self.config.server_entry(&proposal.call.server).map(|entry| Mask::new(&entry.redact));
+        Cleared::passed(proposal.call, proposal.context, mask.unwrap_or_default())
     }
 
     /// Clears a call that plainly passes, without touching the store. Any other comes back, for

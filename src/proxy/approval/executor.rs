@@ -128,6 +128,9 @@ impl Executor {
             let upstream = relay.started_upstreams()?.by_alias(&release.server)?.clone();
             if relay.client.site(&upstream).await == release.site {
                 let is_agent = relay.client.agent().await.key == release.agent;
+                if !is_agent {
+                    upstream.note_other_agent();
+                }
                 return Some(Place { upstream, client: is_agent.then_some(relay) });
             }
         }

@@ -15,6 +15,7 @@ pub use self::http::{client as http_client, describe};
 pub use self::process::command;
 use super::Failure;
 use crate::config::{Endpoint, Server, Transport};
+use crate::upstream::server_log::ServerLog;
 use crate::wire::{Codec, Frame};
 
 pub struct Outgoing {
@@ -61,9 +62,14 @@ pub trait Link: Send + Sync {
 /// The stream ends when the link is dead.
 pub type Opened = (Arc<dyn Link>, BoxStream<'static, Incoming>);
 
-pub async fn open(server: &Server, transport: Transport, codec: Codec) -> Result<Opened, String> {
+pub async fn open(
+    server: &Server,
+    transport: Transport,
+    codec: Codec,
+    log: &Arc<ServerLog>,
+) -> Result<Opened, String> {
     match (&server.endpoint, transport) {
-        (Endpoint::Program(program), _) => process::start(&server.alias, program, codec),
+        (Endpoint::Program(program), _) => process::start(program, codec, log),
         (Endpoint::Remote(remote), Transport::Sse) => {
             legacy_sse::open(http::Http::new(server, remote, codec).await?).await
         }

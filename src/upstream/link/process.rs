@@ -1,6 +1,5 @@
 //! A server that is a child process, on its standard streams.
 
-use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -16,28 +15,22 @@ use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Incoming, Link, Opened, Outgoing};
-use crate::action::{MASK, Secret, text};
+
 use crate::config::Program;
 use crate::upstream::Failure;
+use crate::upstream::server_log::{LINE_LIMIT, ServerLog};
 use crate::wire::{Codec, lines};
 
 /// How long a server gets to leave by itself, and then again after it is asked to.
 const PATIENCE: Duration = Duration::from_millis(700);
-const LINE_LIMIT: u64 = 2000;
-const LINES_KEPT: usize = 5;
 
 struct Process {
     input: lines::Writer,
     stop: CancellationToken,
     ended: CancellationToken,
-    last_words: Arc<LastWords>,
+    /// How it ended, once it has.
+    exit: Arc<Mutex<String>>,
     _stop_on_drop: DropGuard,
-}
-
-#[derive(Default)]
-struct LastWords {
-    exit: Mutex<String>,
-    stderr: Mutex<VecDeque<String>>,
 }
 
 /// Finds a program as a shell would, `npx.cmd` included, and gives it its environment.
@@ -71,7 +64,11 @@ pub fn command(program: &Program) -> Result<Command, String> {
     Ok(command)
 }
 
-pub fn start(alias: &str, program: &Program, codec: Codec) -> Result<Opened, String> {
+pub fn start(program: &Program, codec: Codec, log: &Arc<ServerLog>) -> Result<Opened, String> {
+    log.restart();
+    for secret in &program.secrets {
+        log.hide(secret.expose());
+    }
     let mut command = command(program)?;
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut command = CommandWrap::from(command);
@@ -88,20 +85,20 @@ pub fn start(alias: &str, program: &Program, codec: Codec) -> Result<Opened, Str
     else {
         return Err("the child's standard streams are missing".into());
     };
-    let (stop, ended, last_words) =
-        (CancellationToken::new(), CancellationToken::new(), Arc::<LastWords>::default());
+    let (stop, ended, exit) =
+        (CancellationToken::new(), CancellationToken::new(), Arc::<Mutex<String>>::default());
     let process = Arc::new(Process {
         input: lines::Writer::new(stdin),
         stop: stop.clone(),
         ended: ended.clone(),
-        last_words: last_words.clone(),
+        exit: exit.clone(),
         _stop_on_drop: stop.clone().drop_guard(),
     });
 
-    let stderr = tokio::spawn(drain(stderr, alias.to_owned(), program.secrets.clone(), last_words.clone()));
+    let stderr = tokio::spawn(drain(stderr, log.clone()));
     let (input, done) = (process.input.clone(), ended.clone());
     tokio::spawn(async move {
-        *last_words.exit.lock() = supervise(child, &input, stop).await;
+        *exit.lock() = supervise(child, &input, stop).await;
         let _ = timeout(PATIENCE, stderr).await;
         done.cancel();
     });
@@ -151,26 +148,18 @@ fn watchdog(group: u32) -> Option<tokio::process::Child> {
         .ok()
 }
 
-/// Passes the child's log on, a bounded piece at a time, and keeps its end.
-async fn drain(stderr: ChildStderr, alias: String, secrets: Vec<Secret>, last_words: Arc<LastWords>) {
+/// Passes the child's log on, a bounded piece at a time.
+async fn drain(stderr: ChildStderr, log: Arc<ServerLog>) {
     let (mut reader, mut bytes, mut at_line_start) = (BufReader::new(stderr), Vec::new(), true);
-    while (&mut reader).take(LINE_LIMIT).read_until(b'\n', &mut bytes).await.is_ok_and(|length| length > 0) {
+    while (&mut reader)
+        .take(LINE_LIMIT as u64)
+        .read_until(b'\n', &mut bytes)
+        .await
+        .is_ok_and(|length| length > 0)
+    {
         // The rest of an overlong line is dropped.
         if std::mem::replace(&mut at_line_start, bytes.ends_with(b"\n")) && !bytes.trim_ascii().is_empty() {
-            let line = secrets.iter().fold(String::from_utf8_lossy(&bytes).into_owned(), |line, secret| {
-                line.replace(secret.expose(), MASK)
-            });
-            // Shorter than what was read, so that a secret that the limit split is not shown in part.
-            let line = text::one_line(&text::cut(
-                line.trim_end(),
-                if at_line_start { LINE_LIMIT as usize } else { 300 },
-            ));
-            tracing::info!("[{alias}] {line}");
-            let mut kept = last_words.stderr.lock();
-            kept.push_back(line);
-            if kept.len() > LINES_KEPT {
-                kept.pop_front();
-            }
+            log.write_stderr(&String::from_utf8_lossy(&bytes), !at_line_start && bytes.len() == LINE_LIMIT);
         }
         bytes.clear();
     }
@@ -197,16 +186,7 @@ impl Link for Process {
         self.stop.cancel();
         Box::pin(async {
             self.ended.cancelled().await;
-            let (exit, stderr) = (self.last_words.exit.lock(), self.last_words.stderr.lock());
-            let said = (!stderr.is_empty()).then(|| {
-                format!("its last words: {}", stderr.iter().cloned().collect::<Vec<_>>().join(" ⏎ "))
-            });
-            Some(exit.clone())
-                .filter(|exit| !exit.is_empty())
-                .into_iter()
-                .chain(said)
-                .collect::<Vec<_>>()
-                .join("; ")
+            self.exit.lock().clone()
         })
     }
 }
