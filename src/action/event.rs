@@ -24,6 +24,7 @@ pub enum EventKind {
     Expired,
     Escalated,
     Reopened,
+    Tightened,
     WrongCode,
     Revealed,
     Released,
@@ -41,6 +42,7 @@ pub enum EventKind {
     ToolChanged,
     PinAccepted,
     PolicyChanged,
+    RolesChanged,
     KeyRotated,
 }
 
@@ -71,6 +73,7 @@ impl Event {
             EventKind::Voted => "Approval given".into(),
             EventKind::Released => "Released to run".into(),
             EventKind::Granted => "Later calls allowed".into(),
+            EventKind::Tightened => "Stricter rules applied".into(),
             EventKind::Revealed => "Masked values revealed".into(),
             kind => {
                 let words = kind.to_string().replace('_', " ");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Agent, Human, Proof, RunId, ToolId, Vote, random_text, time};
+use super::{Action, Agent, Digest, Identity, Proof, RunId, Site, ToolId, Vote, random_text, time};
 
 /// What a reviewer chooses when they grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,11 +16,20 @@ pub enum GrantScope {
     Always,
 }
 
+/// Where the calls that a grant covers may go. A grant for staging is none for production.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reach {
+    Site(Site),
+    /// A server's entry, from any working directory.
+    Server(Digest),
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub id: String,
     pub tool_id: ToolId,
-    pub by: Human,
+    pub by: Identity,
     pub created_at: Timestamp,
     /// `None` covers every agent.
     pub agent: Option<Agent>,
@@ -28,31 +37,49 @@ pub struct Grant {
     /// The process that carries `run`; the run cannot outlive it.
     pub process: Option<String>,
     pub expires_at: Option<Timestamp>,
+    /// `None` in a grant of store 1, until a proxy has filled it in.
+    #[serde(default)]
+    pub reach: Option<Reach>,
 }
 
 impl Grant {
     /// Covers every agent's calls to the tool, for good.
-    pub fn permanent(tool_id: ToolId, by: Human, now: Timestamp) -> Self {
+    pub fn permanent(tool_id: ToolId, reach: Reach, by: Identity, now: Timestamp) -> Self {
         let id = format!("grant_{}", random_text(10));
-        Self { id, tool_id, by, created_at: now, agent: None, run: None, process: None, expires_at: None }
+        Self {
+            id,
+            tool_id,
+            by,
+            created_at: now,
+            agent: None,
+            run: None,
+            process: None,
+            expires_at: None,
+            reach: Some(reach),
+        }
     }
 
     /// Covers calls like `action`.
-    pub fn like(action: &Action, scope: GrantScope, by: Human, now: Timestamp) -> Self {
-        let always = Self::permanent(action.call.tool_id(), by, now);
+    pub fn like(action: &Action, scope: GrantScope, by: Identity, now: Timestamp) -> Self {
         let origin = action.origin.clone();
+        let here = Self::permanent(action.call.tool_id(), Reach::Site(origin.site), by, now);
         match scope {
             GrantScope::Run => Self {
                 agent: Some(origin.agent),
                 run: Some(origin.run),
                 process: Some(origin.process),
-                ..always
+                ..here
             },
             GrantScope::For(period) => {
-                Self { agent: Some(origin.agent), expires_at: Some(time::after(now, period)), ..always }
+                Self { agent: Some(origin.agent), expires_at: Some(time::after(now, period)), ..here }
             }
-            GrantScope::Always => always,
+            GrantScope::Always => Self { reach: origin.server.map(Reach::Server).or(here.reach), ..here },
         }
+    }
+
+    /// Only an admin may hold such a grant.
+    pub fn is_for_every_agent(&self) -> bool {
+        self.agent.is_none()
     }
 
     pub fn is_live(&self, now: Timestamp) -> bool {
@@ -60,7 +87,13 @@ impl Grant {
     }
 
     pub fn covers(&self, action: &Action, now: Timestamp) -> bool {
-        self.is_live(now)
+        let reaches = match &self.reach {
+            Some(Reach::Site(site)) => *site == action.origin.site,
+            Some(Reach::Server(server)) => action.origin.server.as_ref() == Some(server),
+            None => false,
+        };
+        reaches
+            && self.is_live(now)
             && self.tool_id == action.call.tool_id()
             && self.agent.as_ref().is_none_or(|agent| agent.key == action.origin.agent.key)
             && self.run.as_ref().is_none_or(|run| *run == action.origin.run)

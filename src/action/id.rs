@@ -67,6 +67,11 @@ impl Digest {
         &self.0
     }
 
+    /// Its first 64 bits, for a set in which a false match costs only time.
+    pub fn prefix(&self) -> u64 {
+        self.0.get(..16).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or_default()
+    }
+
     /// Enough of it for a person to compare.
     pub fn short(&self) -> &str {
         self.0.get(..12).unwrap_or(&self.0)

@@ -12,7 +12,7 @@ pub type Object = Map<String, Value>;
 pub const MAX_DEPTH: usize = 126;
 
 /// serde_json passes exact numbers as a map with a key like this, and reads such maps as numbers.
-const RESERVED: &str = "$serde_json::private::";
+pub const RESERVED: &str = "$serde_json::private::";
 
 /// What to do about a key that an object holds twice.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -78,8 +78,7 @@ impl Mask {
     }
 
     /// Masks a result: the fields with hidden names, and the `secrets` wherever it repeats them.
-    pub fn scrub(&self, result: &Value, secrets: &Secrets) -> Value {
-        let mut result = result.clone();
+    pub fn scrub(&self, mut result: Value, secrets: &Secrets) -> Value {
         if self.is_empty() {
             return result;
         }
@@ -189,7 +188,7 @@ mod tests {
         for text in mask().hidden_texts(arguments) {
             secrets.add(&text);
         }
-        mask().scrub(result, &secrets)
+        mask().scrub(result.clone(), &secrets)
     }
 
     #[test]

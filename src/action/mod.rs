@@ -1,5 +1,6 @@
 //! The record of a held call, its states, and the signed tokens that refer to it. No I/O.
 
+mod call;
 mod code;
 mod event;
 mod grant;
@@ -14,23 +15,26 @@ mod record;
 mod requirement;
 mod scrub;
 mod secret;
+mod standing;
 mod status;
 #[cfg(test)]
 mod tests;
 pub mod text;
 pub mod time;
 
+pub use call::{Call, IDEMPOTENCY_KEY, Kind};
 pub use event::{ChainLink, Event, EventKind, Head};
-pub use grant::{Grant, GrantScope};
+pub use grant::{Grant, GrantScope, Reach};
 pub use id::{ActionId, Digest, random_text};
 pub use json::Object;
 pub use keys::{Keyring, hmac};
 pub use link::{Link, LinkError, Subject};
 pub use mask::Mask;
 pub use names::{AgentKey, RunId, Site, ToolId};
-pub use people::{Actor, Agent, Human, Proof, Reviewer};
-pub use record::{Action, Call, Kind, Origin, Outcome, Release, Resolution};
+pub use people::{Actor, Agent, Identity, Proof, Reviewer};
+pub use record::{Action, Origin, Outcome, Release, Resolution};
 pub use requirement::{Approvers, Escalation, Need, Requirement, Risk, RiskLevel, Vote};
 pub use scrub::{MASK, Secrets};
 pub use secret::Secret;
+pub use standing::Obstacle;
 pub use status::Status;

@@ -33,6 +33,15 @@ impl Agent {
         }
     }
 
+    /// Whether it speaks on stdio, through a client that the user started.
+    pub fn is_local(&self) -> bool {
+        self.comes_from("stdio")
+    }
+
+    pub fn comes_from(&self, source: &str) -> bool {
+        self.key.split_once(':').is_some_and(|(own, _)| own == source)
+    }
+
     pub fn acts_for(&self, reviewer: &Reviewer) -> bool {
         self.requester.as_deref().is_some_and(|requester| reviewer.is(requester))
     }
@@ -113,14 +122,14 @@ impl Proof {
     }
 }
 
-/// A reviewer whose identity a surface has established.
+/// A reviewer and how they were identified, as it is stored. It proves nothing by itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Human {
+pub struct Identity {
     pub reviewer: Reviewer,
     pub proof: Proof,
 }
 
-impl Human {
+impl Identity {
     pub fn actor(&self) -> Actor {
         Actor { name: self.reviewer.name.clone(), proof: self.proof }
     }

@@ -3,71 +3,14 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use schemars::JsonSchema;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Digest, Mask, Object, Requirement, Reviewer, RunId, Secrets, Site,
-    Status, ToolId, Vote, json, random_text, text,
+    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Object, Obstacle, Requirement, Reviewer, RunId,
+    Secrets, Site, Status, ToolId, Vote, json, random_text, text,
 };
-
-/// What is called. The proxy carries only MCP tools; for the rest, the host asks and acts itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Kind {
-    McpTool,
-    LocalTool,
-    LocalAgent,
-    RemoteAgent,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Call {
-    pub kind: Kind,
-    /// The alias of the server, or of the local tool or agent.
-    pub server: String,
-    /// The upstream's own name for the tool, or the skill; the alias again where there is neither.
-    pub tool: String,
-    pub arguments: Object,
-    /// For an ask, the input of the agent that delegates.
-    pub parent_input: Option<Object>,
-}
-
-impl Call {
-    pub fn mcp(server: &str, tool: &str, arguments: Object) -> Self {
-        Self {
-            kind: Kind::McpTool,
-            server: server.to_owned(),
-            tool: tool.to_owned(),
-            arguments,
-            parent_input: None,
-        }
-    }
-
-    /// `alias.tool`. Asks carry their kind too, since aliases are unique only within a kind.
-    pub fn tool_id(&self) -> ToolId {
-        let Self { server, tool, .. } = self;
-        match self.kind {
-            Kind::McpTool => ToolId::mcp(server, tool),
-            Kind::LocalTool => format!("local_tools:{server}").into(),
-            Kind::LocalAgent => format!("local_agents:{server}").into(),
-            Kind::RemoteAgent => format!("remote_agents:{server}.{tool}").into(),
-        }
-    }
-
-    /// Equal for identical calls, whatever their key order.
-    pub fn fingerprint(&self, workspace: &str) -> Digest {
-        Digest::of(&serde_json::json!([
-            workspace,
-            self.kind,
-            self.server,
-            self.tool,
-            self.arguments,
-            self.parent_input
-        ]))
-    }
-}
 
 /// Where a call came from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,6 +21,9 @@ pub struct Origin {
     pub process: String,
     /// It runs nowhere else.
     pub site: Site,
+    /// The server's entry, whatever the working directory and roots. Store 1 did not keep it.
+    #[serde(default)]
+    pub server: Option<Digest>,
 }
 
 /// What it takes to find where an approved action may run.
@@ -152,8 +98,11 @@ pub struct Action {
     pub context: Object,
     /// The tool as its server described it.
     pub definition: Value,
-    /// The description that reviewers knew before, if it has changed.
+    /// The definition that was accepted, if the tool has changed since.
     pub former_definition: Option<Value>,
+    /// How often the tool has changed while the action waited.
+    #[serde(default)]
+    pub tool_changes: u32,
     pub mask: Mask,
     pub message: String,
     pub requirement: Requirement,
@@ -180,6 +129,17 @@ pub struct Action {
     pub purged: bool,
     pub(super) seed: String,
     pub wrong_codes: u32,
+    /// The bytes of the call as the agent made it.
+    #[serde(default)]
+    pub size: u64,
+    /// The name in the figures, if that is not its tool's id.
+    #[serde(default)]
+    pub counted_as: Option<ToolId>,
+    #[serde(default)]
+    pub obstacle: Option<Obstacle>,
+    /// Its record could not be read, so this holds only what the row's other columns say.
+    #[serde(skip)]
+    pub is_damaged: bool,
 }
 
 impl Action {
@@ -226,21 +186,32 @@ impl Action {
             purged: false,
             seed: random_text(32),
             wrong_codes: 0,
+            tool_changes: 0,
+            size: 0,
+            counted_as: None,
+            obstacle: None,
+            is_damaged: false,
         };
         action.digest = action.true_digest(workspace);
         action.first_digest = action.digest.clone();
         action
     }
 
-    /// The digest of the call as it stands. With masked values it is salted, or whoever sees it
-    /// could guess a short one.
+    /// The digest of the revision as it stands.
     pub fn true_digest(&self, workspace: &str) -> Digest {
-        let fingerprint = self.call.fingerprint(workspace);
+        let mut digest = self.call.fingerprint(workspace);
         if self.mask.hides_any(&self.call.arguments) {
-            Digest::of(&serde_json::json!([self.seed, fingerprint]))
-        } else {
-            fingerprint
+            digest = self.salted(&digest);
         }
+        if self.tool_changes > 0 {
+            digest = Digest::of(&serde_json::json!([digest, self.tool_changes, self.definition]));
+        }
+        digest
+    }
+
+    /// A digest from which no short value in `content` can be guessed.
+    pub fn salted(&self, content: &impl Serialize) -> Digest {
+        Digest::of(&serde_json::json!([self.seed, content]))
     }
 
     /// Makes `arguments` the next revision, which nobody has approved.
@@ -248,6 +219,19 @@ impl Action {
         let before = std::mem::replace(&mut self.call.arguments, arguments);
         self.original.get_or_insert(before);
         self.edited_by = Some(editor.to_owned());
+        self.next_revision(workspace);
+    }
+
+    /// Makes the same call to a changed tool the next revision. `accepted` is the tool's pin, if the
+    /// new definition differs from that.
+    pub fn redefine(&mut self, workspace: &str, definition: Value, accepted: Option<Value>) {
+        let before = std::mem::replace(&mut self.definition, definition);
+        self.former_definition = Some(accepted.unwrap_or(before));
+        self.tool_changes += 1;
+        self.next_revision(workspace);
+    }
+
+    fn next_revision(&mut self, workspace: &str) {
         self.revision += 1;
         self.digest = self.true_digest(workspace);
         self.void_votes();
@@ -259,15 +243,17 @@ impl Action {
         (self.original, self.context, self.definition, self.former_definition) =
             (None, Object::new(), Value::Null, None);
         self.message = format!("{} (its arguments are no longer kept)", self.call.tool_id());
-        self.resolution
-            .iter_mut()
-            .filter(|resolution| resolution.by.proof == super::Proof::Policy)
-            .for_each(|denial| denial.reason = None);
+        // A rule's message may quote the arguments.
+        if let Some(resolution) = &mut self.resolution
+            && resolution.by.proof == super::Proof::Policy
+        {
+            resolution.reason = None;
+        }
         self.fingerprint = self.purged_form(&self.fingerprint);
         self.purged = true;
     }
 
-    /// Finds no retry, and still tells whether an idempotency key is used for the same call.
+    /// A fingerprint that no retry matches, but that an idempotency key's call can still be compared with.
     fn purged_form(&self, fingerprint: &Digest) -> Digest {
         Digest::of(&serde_json::json!([self.id, fingerprint]))
     }
@@ -297,6 +283,16 @@ impl Action {
         escalated
     }
 
+    /// Escalates or expires this copy as the sweep will, if its time is up.
+    pub fn advance_to(&mut self, now: Timestamp) {
+        while self.status.is_unsent() && self.expires_at <= now {
+            if !self.escalate() {
+                self.status = Status::Expired;
+                self.ended_at = Some(self.expires_at);
+            }
+        }
+    }
+
     pub fn is_approvable(&self) -> bool {
         self.requirement.is_met(&self.votes, &self.origin.agent)
     }
@@ -305,15 +301,27 @@ impl Action {
         self.requirement.objection(reviewer, &self.origin.agent)
     }
 
-    /// Whether this reviewer has approved in person. A vote cast by their grant may not count for
-    /// every rule, so it does not stop them.
+    /// Whether this reviewer has approved in person, with a vote that counts wherever a new one would.
     pub fn has_vote_of(&self, reviewer: &Reviewer) -> bool {
-        self.votes.iter().any(|vote| vote.grant.is_none() && vote.reviewer.is(&reviewer.name))
+        let agent = &self.origin.agent;
+        let own = self.votes.iter().find(|vote| vote.grant.is_none() && vote.reviewer.is(&reviewer.name));
+        own.is_some_and(|vote| {
+            self.requirement
+                .needs
+                .iter()
+                .all(|need| need.counts(vote, agent) || need.objection(reviewer, agent).is_some())
+        })
+    }
+
+    /// Whether a rule rejected it, and not a person.
+    pub fn is_denied(&self) -> bool {
+        self.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == super::Proof::Policy)
     }
 
     /// Whether there is any point in asking this reviewer.
     pub fn awaits(&self, reviewer: &Reviewer) -> bool {
         self.status == Status::AwaitingApproval
+            && !self.is_damaged
             && self.objection(reviewer).is_none()
             && !self.has_vote_of(reviewer)
     }
@@ -357,43 +365,5 @@ impl Action {
             }
         }
         secrets
-    }
-
-    /// The arguments on one line each, safe for a terminal or a chat.
-    pub fn argument_lines(&self) -> Vec<String> {
-        let lines = self.shown_arguments().into_iter().map(|(name, value)| format!("{name}: {value}"));
-        lines.map(|line| text::one_line(&line)).collect()
-    }
-
-    /// Where it stands, as a sentence that names who decided what.
-    pub fn standing(&self) -> String {
-        let by = self.resolution.as_ref().map_or(String::new(), |resolution| {
-            let names = match self.votes.as_slice() {
-                votes @ [_, _, ..] if !matches!(self.status, Status::Rejected | Status::Cancelled) => {
-                    votes.iter().map(|vote| vote.reviewer.name.as_str()).collect::<Vec<_>>().join(" and ")
-                }
-                _ if resolution.by.proof == super::Proof::Policy => "policy".into(),
-                _ => format!("{} {}", resolution.by.name, resolution.by.proof.describe()),
-            };
-            format!(" by {names}")
-        });
-        let reason = self.resolution.as_ref().and_then(|resolution| resolution.reason.as_ref());
-        let reason = reason.map_or(String::new(), |reason| format!(" Reason: {reason}"));
-        match self.status {
-            Status::AwaitingApproval => format!("Waiting for {}.", self.still_needed().join(" and ")),
-            Status::Approved => format!("Approved{by}. It has not started yet."),
-            Status::Executing => format!("Approved{by}. It is running."),
-            Status::Executed => format!("Approved{by}, and executed."),
-            Status::Failed => format!("Approved{by}, but the call failed."),
-            Status::OutcomeUnknown => format!(
-                "Approved{by} and sent, but the outcome is unknown: it may have run. It will not be sent again."
-            ),
-            Status::Rejected => format!("Rejected{by}. It did not run.{reason}"),
-            Status::Cancelled => format!("Cancelled{by}. It did not run.{reason}"),
-            Status::Expired if self.resolution.is_some() => {
-                format!("Expired before it could start, although approved{by}. It did not run.")
-            }
-            Status::Expired => "Expired: nobody decided in time. It did not run.".into(),
-        }
     }
 }

@@ -95,6 +95,9 @@ impl Risk {
 }
 
 impl Need {
+    /// The rule's name where an admin has required approval for a tool.
+    pub const ADMINS_GATE: &str = "admin's gate";
+
     /// Any one reviewer, or their grant.
     pub fn anyone(rule: impl Into<String>, why: impl Into<String>) -> Self {
         Self {
@@ -134,7 +137,21 @@ impl Need {
     }
 
     pub fn counts(&self, vote: &Vote, agent: &Agent) -> bool {
-        (vote.grant.is_none() || self.grantable) && self.objection(&vote.reviewer, agent).is_none()
+        (vote.grant.is_none() || self.takes_grant_of(&vote.reviewer))
+            && self.objection(&vote.reviewer, agent).is_none()
+    }
+
+    /// Whether this reviewer's grant can stand in for their vote.
+    pub fn takes_grant_of(&self, reviewer: &Reviewer) -> bool {
+        self.grantable && (self.rule != Self::ADMINS_GATE || reviewer.is_admin())
+    }
+
+    /// Keeps only as much of the escalation as another version of the same rule has too.
+    fn limit_escalation(&mut self, other: Option<&Escalation>) {
+        self.escalation = self.escalation.take().zip(other).map(|(mut own, other)| {
+            own.roles.retain(|role| other.roles.contains(role));
+            Escalation { timeout: own.timeout.min(other.timeout), ..own }
+        });
     }
 
     pub fn missing(&self, votes: &[Vote], agent: &Agent) -> usize {
@@ -173,8 +190,8 @@ impl Requirement {
         !votes.is_empty() && self.needs.iter().all(|need| need.missing(votes, agent) == 0)
     }
 
-    /// Why a reviewer may not decide; `None` if some rule accepts them. The strictest rules speak:
-    /// a rule that anyone satisfies does not let an outsider into a decision that another restricts.
+    /// Why a reviewer may not decide; `None` if some rule accepts them. Where any rule names its
+    /// approvers, only such rules are asked, so that a rule for anyone lets no outsider in.
     pub fn objection(&self, reviewer: &Reviewer, agent: &Agent) -> Option<String> {
         let strict = self.needs.iter().filter(|need| need.approvers != Approvers::ANYONE);
         let objections: Option<Vec<_>> = strict.map(|need| need.objection(reviewer, agent)).collect();
@@ -198,20 +215,21 @@ impl Requirement {
         if strict.is_empty() && !open.is_empty() { vec![ANYONE.into()] } else { strict }
     }
 
-    /// Adds what `other` asks beyond this, and says whether there was any. Nothing is taken away.
-    pub fn tighten(&mut self, other: Self) -> bool {
+    /// Adds what `other` asks beyond this, and takes away any escalation that it no longer offers.
+    pub fn tighten(&mut self, other: Self) {
         self.risk.add(&other.risk);
-        let before = self.needs.len();
-        for need in other.needs {
-            let same = |own: &Need| {
-                (&own.rule, &own.approvers, own.grantable, own.timeout)
-                    == (&need.rule, &need.approvers, need.grantable, need.timeout)
-            };
-            if !self.needs.iter().any(same) {
+        for mut need in other.needs {
+            let mut is_known = false;
+            for own in self.needs.iter_mut().filter(|own| own.rule == need.rule) {
+                own.limit_escalation(need.escalation.as_ref());
+                need.escalated |= own.escalated;
+                is_known |= (&own.approvers, own.grantable, own.timeout)
+                    == (&need.approvers, need.grantable, need.timeout);
+            }
+            if !is_known {
                 self.needs.push(need);
             }
         }
-        self.needs.len() > before
     }
 
     /// The earliest deadline of any rule, for a call made at `start`.
@@ -243,6 +261,11 @@ impl Requirement {
 
     pub fn is_grantable(&self) -> bool {
         self.needs.iter().all(|need| need.grantable)
+    }
+
+    /// The first rule that this reviewer's grant could not satisfy.
+    pub fn bars_grant_of(&self, reviewer: &Reviewer) -> Option<&Need> {
+        self.needs.iter().find(|need| !need.takes_grant_of(reviewer))
     }
 
     pub fn rules(&self) -> Vec<&str> {
@@ -334,9 +357,26 @@ mod tests {
     #[test]
     fn tightening_keeps_the_old_need_beside_the_new() {
         let mut needs = all([finance(2)]);
-        assert!(!needs.tighten(all([finance(2)])));
-        assert!(needs.tighten(all([finance(1)])));
+        needs.tighten(all([finance(2)]));
+        needs.tighten(all([finance(1)]));
         assert_eq!(needs.needs, [finance(2), finance(1)]);
+    }
+
+    #[test]
+    fn tightening_narrows_an_escalation_and_never_widens_one() {
+        let to = |roles: &[&str], hours| Need {
+            escalation: Some(Escalation {
+                roles: roles.iter().map(|&role| role.into()).collect(),
+                timeout: hours * HOUR,
+            }),
+            ..finance(1)
+        };
+        let mut needs = all([to(&["admin", "ops"], 2)]);
+        needs.tighten(all([to(&["ops", "legal"], 4)]));
+        assert_eq!(needs.needs, [to(&["ops"], 2)]);
+        needs.tighten(all([finance(1)]));
+        needs.tighten(all([to(&["ops"], 2)]));
+        assert_eq!(needs.needs, [finance(1)]);
     }
 
     #[test]

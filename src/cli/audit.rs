@@ -13,7 +13,7 @@ use crate::gate::{Gate, Verified};
 const COLUMNS: [&str; 8] = ["seq", "at", "kind", "action_id", "actor", "proof", "detail", "mac"];
 
 pub async fn verify(gate: &Arc<Gate>, earlier: Option<Head>, format: Format) -> Result {
-    match gate.verify(earlier).await? {
+    match gate.audit.verify(earlier).await? {
         Verified::Intact(head) if format.json => {
             output::json(&json!({ "intact": true, "events": head.seq, "head": head.to_string() }))
         }
@@ -73,7 +73,7 @@ pub async fn export(gate: &Arc<Gate>, format: ExportFormat, mut after: u64) -> R
         output::raw(&csv_line(COLUMNS)?)?;
     }
     loop {
-        let links = gate.chain_after(after).await?;
+        let links = gate.audit.chain_after(after).await?;
         let lines = links.iter().map(|link| line(link, format)).collect::<Result<Vec<_>>>()?;
         match links.last() {
             Some(last) if output::raw(&lines.concat())? => after = last.seq,

@@ -10,6 +10,7 @@ use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::{Result, probe};
 use crate::action::{Call, Kind, Object, text};
 use crate::config::{Config, Diagnostic, Finding, Sources};
+use crate::gate::Rules;
 use crate::policy::{Case, Condition, Effect, Target};
 use crate::upstream::Catalog;
 use crate::web::{Port, Web};
@@ -23,7 +24,7 @@ struct Row {
 
 pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     let config = Arc::new(Config::load(sources)?);
-    let mut findings = config.findings.clone();
+    let (rules, mut findings) = (Rules::of(config.clone()), config.findings.clone());
     // Offline, the variables may well be ones that only the IDE has.
     let finding = |error: Diagnostic| {
         if offline && error.is_unset_variable() { Finding::Note(error) } else { Finding::Fault(error) }
@@ -60,8 +61,10 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
             .find(|(alias, _)| target.kind == Kind::McpTool && **alias == target.alias)
         {
             Some((_, Ok(catalog))) => {
-                findings.extend(catalog.faults.iter().cloned().map(Finding::Fault));
-                rows.extend(catalog.all.iter().map(|tool| row(&config, target, tool, Some(catalog))));
+                findings.extend(rules.faults(&catalog.list).into_iter().map(Finding::Fault));
+                rows.extend(
+                    catalog.list.tools.iter().map(|tool| row(&config, &rules, target, tool, Some(catalog))),
+                );
             }
             unlisted => {
                 if let Some((alias, Err(cause))) = unlisted {
@@ -74,7 +77,7 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
                 rows.extend(
                     named_tools(target)
                         .into_iter()
-                        .map(|name| row(&config, target, &json!({ "name": name }), None)),
+                        .map(|name| row(&config, &rules, target, &json!({ "name": name }), None)),
                 );
             }
         }
@@ -100,13 +103,18 @@ fn when(verb: &str, condition: &Condition) -> String {
     if condition.is_always() { verb.to_owned() } else { format!("{verb} if {condition}") }
 }
 
-fn row(config: &Config, target: &Target, definition: &Value, catalog: Option<&Catalog>) -> Row {
+fn row(
+    config: &Config,
+    rules: &Rules,
+    target: &Target,
+    definition: &Value,
+    catalog: Option<&Catalog>,
+) -> Row {
     let (policy, tool) = (&config.policy, definition["name"].as_str().unwrap_or_default());
     let call = Call { kind: target.kind, ..Call::mcp(&target.alias, tool, Object::new()) };
     let case = Case { call: &call, definition };
     let entry = config.server_entry(&target.alias).filter(|_| target.kind == Kind::McpTool);
-    let is_suspect =
-        catalog.and_then(|catalog| catalog.tool_named(tool)).is_some_and(|tool| !tool.doubts.is_empty());
+    let is_suspect = catalog.is_some_and(|catalog| !rules.doubts(&catalog.list, tool).is_empty());
     let doubt = (policy.doubt.is_some() || target.doubt_about(tool).is_some() || is_suspect)
         .then(|| "hold (fault in the policy file)".to_owned());
     let own =
@@ -121,12 +129,14 @@ fn row(config: &Config, target: &Target, definition: &Value, catalog: Option<&Ca
             need.describe(need.approvers.quorum, Some("the requester"))
         ),
     });
-    let rules: Vec<_> = doubt.into_iter().chain(own).chain(governed).collect();
+    let applying: Vec<_> = doubt.into_iter().chain(own).chain(governed).collect();
     let rule = match entry {
         Some(entry) if entry.disabled => "disabled".into(),
-        _ if !target.lists(tool) || entry.is_some_and(|entry| !entry.offers(tool)) => "hidden".into(),
-        _ if rules.is_empty() => "pass".into(),
-        _ => rules.join("; "),
+        _ if !target.lists(tool) || (target.kind == Kind::McpTool && !rules.offers(&target.alias, tool)) => {
+            "hidden".into()
+        }
+        _ if applying.is_empty() => "pass".into(),
+        _ => applying.join("; "),
     };
     Row { server: target.alias.clone(), tool: tool.to_owned(), rule }
 }

@@ -7,11 +7,11 @@ use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
 use super::output::{self, WARN, style_of};
-use super::{Failure, Result, show, terminal, workspace};
+use super::{Failure, Result, show, terminal};
 use crate::action::json::{self, Duplicates};
-use crate::action::{Action, Grant, Object, text};
+use crate::action::{Action, Object, text};
 use crate::config::{Diagnostic, Size, TextFile};
-use crate::gate::{Choice, Decision, Gate, Shown};
+use crate::gate::{Choice, Decision, Gate, Shown, has_terminal};
 
 pub fn report(action: &Action) {
     let style = style_of(action.status);
@@ -28,33 +28,29 @@ fn named(action: &Action, digest: &str) -> Shown {
 pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     terminal::require("approve")?;
     let (by, action) =
-        (workspace::user(gate)?, gate.detail(&options.action.id.as_str().into()).await?.action);
+        (gate.people.at_command_line()?, gate.reports.action(&options.action.id.as_str().into()).await?);
     show::print(gate, &action);
     let shown = match &options.digest {
         Some(digest) => named(&action, digest),
         None if options.yes && action.digest != action.first_digest => {
-            let message = "--yes alone is for the first revision, which an edit has made stale. \
+            let message = "--yes alone is for the first revision, which an edit or a changed tool has made stale. \
                            Leave it out, or add --digest.";
             return Err(message.into());
         }
         None if options.yes => Shown::default(),
         None => Shown::of(&action),
     };
-    let grant = options.grant.map(|scope| Grant::like(&action, scope, by.clone(), gate.now()).describe());
+    let grant = options.grant.map(|scope| by.grant_for(&action, scope, gate.now()).describe());
     if let Some(grant) = &grant {
         say!("{WARN}With this approval, {}.{WARN:#}", text::one_line(grant));
     }
     // One who cannot decide is not asked. The gate says why.
-    if !options.yes && action.awaits(&by.reviewer) && !terminal::confirm("Approve?").await {
+    if !options.yes && action.awaits(by.reviewer()) && !terminal::confirm("Approve?").await {
         return Err("Not approved. The action still waits.".into());
     }
-    let decision = Decision {
-        by,
-        choice: Choice::Approve { grant: options.grant },
-        reason: options.action.reason,
-        shown,
-    };
-    report(&gate.decide(&action.id, decision).await?);
+    let choice = Choice::Approve { by: by.approver()?, arguments: None, grant: options.grant };
+    let decision = Decision { reason: options.action.reason, ..choice.of(shown) };
+    report(&gate.decisions.decide(&action.id, decision).await?);
     if grant.is_some() {
         say!("The grant is in force. `countersign grants` lists it, and can revoke it.");
     }
@@ -62,25 +58,35 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
 }
 
 pub async fn reject(gate: &Arc<Gate>, options: Reasoned, digest: Option<String>) -> Result {
-    let (by, action) = (workspace::user(gate)?, gate.detail(&options.id.as_str().into()).await?.action);
+    let (by, action) =
+        (gate.people.at_command_line()?, gate.reports.action(&options.id.as_str().into()).await?);
     let shown = digest.map_or_else(|| Shown::of(&action), |digest| named(&action, &digest));
     report(
         &gate
-            .decide(&action.id, Decision { by, choice: Choice::Reject, reason: options.reason, shown })
+            .decisions
+            .decide(&action.id, Decision { reason: options.reason, ..Choice::reject(&by).of(shown) })
             .await?,
     );
     Ok(())
 }
 
 pub async fn cancel(gate: &Arc<Gate>, options: Reasoned) -> Result {
-    report(&gate.cancel(&options.id.as_str().into(), workspace::user(gate)?, options.reason).await?);
+    report(
+        &gate
+            .decisions
+            .cancel(&options.id.as_str().into(), gate.people.at_command_line()?, options.reason)
+            .await?,
+    );
     Ok(())
 }
 
 pub async fn edit(gate: &Arc<Gate>, options: Edit) -> Result {
-    let (by, action) = (workspace::user(gate)?, gate.detail(&options.id.as_str().into()).await?.action);
+    let (by, action) =
+        (gate.people.at_command_line()?, gate.reports.action(&options.id.as_str().into()).await?);
     let current = action.shown_arguments();
-    let save = async |arguments| gate.edit(&action.id, arguments, by.clone(), Some(Shown::of(&action))).await;
+    let save = async |arguments| {
+        gate.decisions.edit(&action.id, arguments, by.clone(), Some(Shown::of(&action))).await
+    };
     let edited = match options.args {
         Some(arguments) => save(json::parse_arguments(&arguments)?).await?,
         None if !options.set.is_empty() => save(with_changes(&action, &options.set)?).await?,
@@ -135,7 +141,7 @@ fn with_changes(action: &Action, changes: &[String]) -> Result<Object> {
 }
 
 fn in_editor(arguments: &Object) -> Result<tempfile::TempPath> {
-    if !terminal::is_present() {
+    if !has_terminal() {
         return Err("give the new arguments as JSON or with --set; there is no terminal for an editor".into());
     }
     let mut draft = tempfile::Builder::new().prefix("countersign-").suffix(".json").tempfile()?;

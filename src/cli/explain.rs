@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use super::args::Explain;
 use super::output::{self, BAD, BOLD, DIM, GOOD, WARN};
 use super::{Result, probe};
-use crate::action::{Call, Kind, Mask, Need, json, text};
+use crate::action::{Call, Kind, Need, json, text};
 use crate::config::{Config, Diagnostic, Finding, Sources};
-use crate::gate::Tool;
+use crate::gate::Rules;
 use crate::policy::{Case, Step, Target, Verdict};
+use crate::upstream::Catalog;
 
 pub async fn run(sources: &Sources, options: Explain) -> Result {
     let config = Arc::new(Config::load(sources)?);
@@ -34,15 +35,10 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     } else {
         look_up(&config, target, &call.tool).await?
     };
-    let tool = listed.unwrap_or_else(|| Arc::new(Tool::new(&Value::Null, Vec::new())));
-    let case = Case { call: &call, definition: &tool.definition };
-    let entry = config.server_entry(alias).filter(|_| target.kind == Kind::McpTool);
-    let mut verdict = tool.tighten(policy.judge(case));
-    if entry.is_some_and(|entry| entry.disabled || !entry.offers(&call.tool)) {
-        verdict = Verdict::Hidden;
-    }
-    let mask = entry.map(|entry| Mask::new(&entry.redact)).unwrap_or_default();
-    let message = matches!(verdict, Verdict::Hold(_)).then(|| policy.message(case, &mask));
+    let tool = listed.as_ref().and_then(|catalog| catalog.tool_named(&call.tool)).unwrap_or_default();
+    let (rules, case) = (Rules::of(config.clone()), Case { call: &call, definition: &tool.definition });
+    let verdict = rules.judge(&call, &[&tool.definition], listed.as_ref().map(|catalog| &*catalog.list))?;
+    let message = matches!(verdict, Verdict::Hold(_)).then(|| rules.question(case, &rules.mask(&call)));
     let (reasons, steps) = (reasons(&verdict, &config), policy.explain(case));
     if options.format.json {
         let rules: Vec<_> = steps.iter().map(step_json).collect();
@@ -64,8 +60,8 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     Ok(())
 }
 
-/// The tool as its server lists it, since its schema gives the defaults of missing arguments.
-async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Option<Arc<Tool>>> {
+/// The server's list, which must have the tool, since its schema gives the defaults of missing arguments.
+async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Option<Arc<Catalog>>> {
     let probed = match config.server(target) {
         Ok(server) => probe::tools_of(config, vec![server]).await.remove(0),
         Err(error) => Err(error.headline()),
@@ -75,12 +71,13 @@ async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Op
     else {
         return Ok(None);
     };
-    let names: Vec<_> = catalog.all.iter().filter_map(|tool| tool["name"].as_str()).collect();
+    let names: Vec<_> = catalog.list.tools.iter().filter_map(|tool| tool["name"].as_str()).collect();
     let absent = || {
         Diagnostic::new("", format!("`{}` has no tool `{name}`, so a call would be refused", target.alias))
             .suggest(name, &names)
     };
-    Ok(Some(catalog.tool_named(name).ok_or_else(absent)?))
+    catalog.tool_named(name).ok_or_else(absent)?;
+    Ok(Some(catalog))
 }
 
 fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {

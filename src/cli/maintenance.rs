@@ -1,13 +1,11 @@
 //! `login`, `migrate`, `backup` and `rotate-key`.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
-use super::Result;
+use super::{Result, workspace};
 use crate::action::{Kind, text};
 use crate::config::{Config, Database, Deferred, Diagnostic, Endpoint, Sources};
-use crate::gate::Gate;
-use crate::store::Store;
+use crate::gate::{back_up_store, move_store};
 use crate::upstream::oauth;
 
 pub async fn login(sources: &Sources, alias: &str) -> Result {
@@ -28,19 +26,10 @@ pub async fn login(sources: &Sources, alias: &str) -> Result {
     Ok(())
 }
 
-/// The workspace's SQLite file, which must exist.
-fn sqlite_file(config: &Config) -> Result<PathBuf> {
-    match Some(config.sqlite_file()).filter(|file| file.exists()) {
-        Some(file) => Ok(file),
-        None => Err(format!("there is no SQLite store at {}", config.sqlite_file().display()).into()),
-    }
-}
-
 pub async fn migrate(sources: &Sources, to: &str) -> Result {
     let config = Config::load(sources)?;
     let target = Database::postgres(Deferred::new(to, "--to").secret()?)?;
-    let source = Store::open(&Database::Sqlite(sqlite_file(&config)?), &config.workspace).await?;
-    let rows = source.move_to(&Store::open(&target, &config.workspace).await?).await?;
+    let rows = move_store(&config, &target).await?;
     say!(
         "Moved {} to PostgreSQL. The SQLite file is kept, and can no longer be served.",
         text::count(rows, "row")
@@ -61,7 +50,7 @@ pub async fn back_up(sources: &Sources, target: &Path) -> Result {
     if config.runtime.database.is_some() {
         return Err("this workspace is in PostgreSQL; back it up with pg_dump".into());
     }
-    Store::back_up(&sqlite_file(&config)?, target).await?;
+    back_up_store(&config, target).await?;
     say!("Copied the store to {}.", target.display());
     if config.runtime.signing_key.is_none() {
         say!(
@@ -72,12 +61,13 @@ pub async fn back_up(sources: &Sources, target: &Path) -> Result {
     Ok(())
 }
 
-pub async fn rotate_key(gate: &Arc<Gate>) -> Result {
-    gate.rotate_key(super::workspace::proof()).await?;
+pub async fn rotate_key(sources: &Sources) -> Result {
+    let (gate, config) = workspace::open(sources).await?;
+    gate.audit.rotate_key().await?;
     say!(
         "A new key signs from now on, and running proxies take it up within two seconds. \
          The earlier ones stay in {}, so old links and audit events still verify.",
-        gate.config.key_file().display()
+        config.key_file().display()
     );
     Ok(())
 }

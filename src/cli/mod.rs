@@ -61,7 +61,7 @@ fn execute(cli: Cli) -> Result {
 
 async fn dispatch(cli: Cli) -> Result {
     let sources = || Sources::locate(cli.config.clone(), cli.runtime.clone());
-    let open = async || workspace::open(&sources()?).await;
+    let open = async || Result::Ok(workspace::open(&sources()?).await?.0);
     match cli.command {
         Command::Serve(options) => serve::run(&sources()?, options).await,
         Command::Demo => demo::run().await,
@@ -78,17 +78,17 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Reject { action, digest } => decide::reject(&open().await?, action, digest).await,
         Command::Edit(options) => decide::edit(&open().await?, options).await,
         Command::Cancel(action) => decide::cancel(&open().await?, action).await,
-        Command::Pair { reviewer, wait } => pairing::pair(&open().await?, reviewer, wait).await,
-        Command::Link { id } => pairing::link(&open().await?, &id).await,
+        Command::Pair { reviewer, wait } => pairing::pair(&sources()?, reviewer, wait).await,
+        Command::Link { id } => pairing::link(&sources()?, &id).await,
         Command::Devices(options) => trust::devices(&open().await?, options).await,
         Command::Grants(options) => trust::grants(&open().await?, options).await,
         Command::Pins { command, format } => trust::pins(&open().await?, command, format).await,
         Command::Audit(Audit::Verify { head, format }) => audit::verify(&open().await?, head, format).await,
         Command::Audit(Audit::Export { format, after }) => audit::export(&open().await?, format, after).await,
-        Command::Replay { policy, format } => replay::run(&open().await?, policy, format).await,
+        Command::Replay { policy, format } => replay::run(&sources()?, policy, format).await,
         Command::Migrate { to } => maintenance::migrate(&sources()?, &to).await,
         Command::Backup { file } => maintenance::back_up(&sources()?, &file).await,
-        Command::RotateKey => maintenance::rotate_key(&open().await?).await,
+        Command::RotateKey => maintenance::rotate_key(&sources()?).await,
         Command::Schema { of } => output::json(&schema(of)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

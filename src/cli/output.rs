@@ -9,7 +9,6 @@ use similar::{ChangeTag, TextDiff};
 use crate::action::{Status, text};
 use crate::config::Diagnostic;
 use crate::gate::GateError;
-use crate::store::StoreError;
 
 pub const BOLD: Style = Style::new().bold();
 pub const DIM: Style = Style::new().dimmed();
@@ -53,7 +52,7 @@ macro_rules! fails_with {
     )*};
 }
 
-fails_with!(String, &str, Diagnostic, GateError, StoreError, std::io::Error, csv::Error);
+fails_with!(String, &str, Diagnostic, GateError, std::io::Error, csv::Error);
 
 pub fn warn(message: impl Display) {
     remark!("{WARN}warning:{WARN:#} {}", text::visible(&message.to_string()));

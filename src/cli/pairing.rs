@@ -9,15 +9,16 @@ use qrcode::{EcLevel, QrCode};
 
 use super::output::{DIM, GOOD, warn};
 use super::{Result, terminal, workspace};
-use crate::action::{Proof, Reviewer, Subject, text};
+use crate::action::{Subject, text};
+use crate::config::{Config, Sources};
 use crate::gate::Gate;
-use crate::store::{Filter, Page};
+use crate::gate::{Filter, Page};
 use crate::web::{Port, Standing, Web, is_reachable_from_phone};
 
 /// Dark on light whatever the terminal's theme, since not every camera reads the reverse.
 const QR: Style = AnsiColor::Black.on_default().bg_color(Some(anstyle::Color::Ansi(AnsiColor::BrightWhite)));
 
-fn print_link(gate: &Gate, link: &str) -> Result {
+fn print_link(config: &Config, link: &str) -> Result {
     say!("\n  {link}\n");
     let code =
         QrCode::with_error_correction_level(link, EcLevel::L).map(|code| code.render::<Dense1x2>().build());
@@ -28,10 +29,10 @@ fn print_link(gate: &Gate, link: &str) -> Result {
         say!("  {QR}{line}{QR:#}");
     }
     if !is_reachable_from_phone(link) {
-        let is_listening = gate.config.listen()?.is_some_and(|address| !address.ip().is_loopback());
+        let is_listening = config.listen()?.is_some_and(|address| !address.ip().is_loopback());
         let keys = if is_listening { "`public_url`" } else { "`listen` and `public_url`" };
         say!("\nA phone cannot open this link: it leads to this machine only. To bring one in, set {keys}.");
-    } else if gate.config.listen()?.is_none_or(|address| address.ip().is_loopback()) {
+    } else if config.listen()?.is_none_or(|address| address.ip().is_loopback()) {
         say!(
             "\n{DIM}The gate listens on loopback only, so a phone cannot open this link unless a reverse \
              proxy or tunnel forwards it (`listen`).{DIM:#}"
@@ -41,72 +42,66 @@ fn print_link(gate: &Gate, link: &str) -> Result {
 }
 
 /// Makes the gate's links true, and says where this process stands to the port.
-fn locate(gate: &Gate, port: &Port) -> Result<Standing> {
+fn locate(gate: &Gate, config: &Config, port: &Port) -> Result<Standing> {
     let standing = port.contend()?;
     match &standing {
         // With PostgreSQL, the replicas may be on other machines.
-        Standing::Stranger(cause) if gate.config.runtime.database.is_none() || gate.base_url().is_none() => {
+        Standing::Stranger(cause) if config.runtime.database.is_none() || gate.links.base_url().is_none() => {
             return Err(format!("{cause}, so a link would not reach this gate; change `listen`").into());
         }
         Standing::Stranger(_) => {}
-        _ => gate.set_base_url(port.links(&standing)),
+        _ => gate.links.set_base_url(port.links(&standing)),
     }
     Ok(standing)
 }
 
-fn warn_if_unserved(gate: &Gate, standing: &Standing, remedy: &str) {
-    if matches!(standing, Standing::Held(..)) && gate.config.runtime.database.is_none() {
+fn warn_if_unserved(config: &Config, standing: &Standing, remedy: &str) {
+    if matches!(standing, Standing::Held(..)) & config.runtime.database.is_none() {
         warn(format!("no proxy is running, so the link opens only once one is. {remedy}"));
     }
 }
 
-/// Pairing in another's name would get round a two-person rule, so a mere reviewer cannot.
-fn owner(gate: &Gate, name: Option<String>) -> Result<Reviewer> {
-    let Some(name) = name else { return Ok(workspace::user(gate)?.reviewer) };
-    match gate.config.reviewer(&gate.config.user) {
-        Some(user) if !user.is_admin() && !user.is(&name) => {
-            Err(format!("only an admin may pair a browser for someone else, and {} is not one", user.name)
-                .into())
-        }
-        _ => Ok(gate.human(&name, Proof::PairedDevice)?.reviewer),
-    }
-}
-
-pub async fn pair(gate: &Arc<Gate>, reviewer: Option<String>, wait: bool) -> Result {
+pub async fn pair(sources: &Sources, reviewer: Option<String>, wait: bool) -> Result {
     terminal::require("pair")?;
-    let reviewer = owner(gate, reviewer)?;
-    let port = if wait { Port::to_serve(&gate.config)? } else { Port::of(&gate.config)? };
-    let (standing, known) = (locate(gate, &port)?, gate.devices().await?);
-    let code = gate.start_pairing(&reviewer).await?;
+    let (gate, config) = &workspace::open(sources).await?;
+    let port = if wait { Port::to_serve(config)? } else { Port::of(config)? };
+    let (standing, known) = (locate(gate, config, &port)?, gate.devices.list().await?);
+    let (code, reviewer) = gate.devices.start_pairing(reviewer.as_deref()).await?;
     say!(
         "Open this link in the browser that will decide as {}. It works once, for 10 minutes.",
-        text::one_line(&reviewer.name)
+        text::one_line(&reviewer)
     );
-    print_link(gate, &format!("{}/pair/{}", gate.base_url().unwrap_or_default(), code.expose()))?;
+    print_link(config, &format!("{}/pair/{}", gate.links.base_url().unwrap_or_default(), code.expose()))?;
     if !wait {
-        warn_if_unserved(gate, &standing, "Start your IDE, or run `countersign pair --wait`.");
+        warn_if_unserved(config, &standing, "Start your IDE, or run `countersign pair --wait`.");
         return Ok(());
     }
-    gate.listen_for_changes().await?;
-    tokio::spawn(Arc::new(port).keep(gate.clone(), Arc::new(Web::pages_only(gate)?).router(None), standing));
+    gate.stay_current().await?;
+    tokio::spawn(Arc::new(port).keep(
+        gate.clone(),
+        Arc::new(Web::pages_only(gate, config)?).router(None),
+        standing,
+    ));
     say!("\n{DIM}Waiting for the browser. Ctrl-C stops.{DIM:#}");
     let mut changes = gate.changes();
-    while gate.pairing_for(code.expose()).await.is_ok() {
+    while gate.devices.pairing_for(code.expose()).await.is_ok() {
         changes.next(|change| change.documents).await;
     }
     let device =
-        gate.devices().await?.into_iter().rfind(|device| known.iter().all(|old| old.id != device.id));
+        gate.devices.list().await?.into_iter().rfind(|device| known.iter().all(|old| old.id != device.id));
     say!("{GOOD}Paired:{GOOD:#} {}.", text::one_line(&device.ok_or("the link has expired unused")?.label));
     // The browser is about to load the inbox.
     tokio::time::sleep(Duration::from_secs(1)).await;
     Ok(())
 }
 
-pub async fn link(gate: &Arc<Gate>, id: &str) -> Result {
+pub async fn link(sources: &Sources, id: &str) -> Result {
     terminal::require("link")?;
-    let (user, id) = (workspace::user(gate)?, id.trim().to_lowercase());
+    let (gate, config) = &workspace::open(sources).await?;
+    let (user, id) = (gate.people.at_command_line()?, id.trim().to_lowercase());
     let subject = if id.starts_with("run_") {
         let actions = gate
+            .reports
             .list(Filter { run: Some(id.as_str().into()), ..Filter::default() }, Page::newest(1))
             .await?
             .total;
@@ -114,12 +109,12 @@ pub async fn link(gate: &Arc<Gate>, id: &str) -> Result {
             .then(|| Subject::Run(id.as_str().into()))
             .ok_or(format!("There is no run with the id {id}."))?
     } else {
-        Subject::Action(gate.detail(&id.as_str().into()).await?.action.id)
+        Subject::Action(gate.reports.action(&id.as_str().into()).await?.id)
     };
     gate.keys()?;
-    let standing = locate(gate, &Port::of(&gate.config)?)?;
-    say!("This link decides as {}. Keep it from the agent.", text::one_line(&user.reviewer.name));
-    print_link(gate, &gate.link(subject, Some(&user.reviewer)).unwrap_or_default())?;
-    warn_if_unserved(gate, &standing, "Start your IDE.");
+    let standing = locate(gate, config, &Port::of(config)?)?;
+    say!("This link decides as {}. Keep it from the agent.", text::one_line(&user.reviewer().name));
+    print_link(config, &gate.links.url(subject, Some(&user.approver()?)).unwrap_or_default())?;
+    warn_if_unserved(config, &standing, "Start your IDE.");
     Ok(())
 }

@@ -11,8 +11,8 @@ use crate::upstream::{Catalog, Pool};
 pub type Probed = std::result::Result<Arc<Catalog>, String>;
 
 /// Asks all side by side, tells of each as it answers, and returns them in order.
-pub async fn tools_of(config: &Arc<Config>, servers: Vec<Server>) -> Vec<Probed> {
-    let pool = Pool::probing(config.clone(), servers);
+pub async fn tools_of(config: &Config, servers: Vec<Server>) -> Vec<Probed> {
+    let pool = Pool::probing(&config.runtime.limits, servers);
     let mut probes = Vec::new();
     for server in &pool.servers {
         remark!("{DIM}Starting {}…{DIM:#}", server.alias);
@@ -25,7 +25,7 @@ pub async fn tools_of(config: &Arc<Config>, servers: Vec<Server>) -> Vec<Probed>
             );
             match &probed {
                 Ok(catalog) => {
-                    remark!("{GOOD}{alias}{GOOD:#} has {}.", text::count(catalog.all.len(), "tool"))
+                    remark!("{GOOD}{alias}{GOOD:#} has {}.", text::count(catalog.list.tools.len(), "tool"))
                 }
                 Err(_) => remark!("{WARN}{alias}{WARN:#} did not start."),
             }

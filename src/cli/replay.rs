@@ -7,12 +7,12 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::args::Format;
-use super::{Result, output};
+use super::{Result, output, workspace};
 use crate::action::{Action, ActionId, Call, Proof, Status, ToolId, text};
 use crate::config::{Config, Finding, Sources};
-use crate::gate::Gate;
-use crate::policy::{Case, Verdict};
-use crate::store::{Filter, Page};
+use crate::gate::Rules;
+use crate::gate::{Filter, Page};
+use crate::policy::Verdict;
 
 const BATCH: u64 = 2000;
 /// Fewer approvals than this say nothing about a habit.
@@ -42,11 +42,11 @@ struct Habit {
     approvals: u64,
 }
 
-fn replay(action: Action, policy: &Config) -> Replayed {
+fn replay(action: Action, rules: &Rules) -> Result<Replayed> {
     // The call as the agent made it, which is what a policy would have met.
     let call = Call { arguments: action.original.unwrap_or(action.call.arguments), ..action.call };
-    let verdict = policy.policy.judge(Case { call: &call, definition: &action.definition });
-    Replayed {
+    let verdict = rules.judge(&call, &[&action.definition], None)?;
+    Ok(Replayed {
         id: action.id,
         tool_id: call.tool_id(),
         status: action.status,
@@ -57,7 +57,7 @@ fn replay(action: Action, policy: &Config) -> Replayed {
             Verdict::Deny(denial) => vec![denial.rule],
             Verdict::Pass | Verdict::Hidden => Vec::new(),
         },
-    }
+    })
 }
 
 /// Whether a human approved it as it came; `None` if no human answered.
@@ -72,10 +72,12 @@ fn went_through_unchanged(action: &Action) -> Option<bool> {
     by_human.then_some(!matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
-pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Result {
-    let changed =
-        file.map(|config| Config::load(&Sources { config, ..gate.config.sources.clone() })).transpose()?;
-    let policy = changed.as_ref().unwrap_or(&gate.config);
+pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Result {
+    let (gate, mut policy) = workspace::open(sources).await?;
+    if let Some(config) = file {
+        policy = Arc::new(Config::load(&Sources { config, ..sources.clone() })?);
+    }
+    let rules = Rules::of(policy.clone());
     for finding in &policy.findings {
         if let Finding::Fault(fault) = finding {
             output::warn(fault);
@@ -83,7 +85,8 @@ pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Res
     }
     let (mut report, mut streaks) = (Report::default(), BTreeMap::<ToolId, Option<u64>>::new());
     for skip in (0..).step_by(BATCH as usize) {
-        let actions = gate.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
+        let actions =
+            gate.reports.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
         if actions.is_empty() {
             break;
         }
@@ -92,7 +95,11 @@ pub async fn run(gate: &Arc<Gate>, file: Option<PathBuf>, format: Format) -> Res
                 let streak = streaks.entry(action.call.tool_id()).or_insert(Some(0));
                 *streak = streak.filter(|_| unchanged).map(|approvals| approvals + 1);
             }
-            if action.purged { report.skipped += 1 } else { report.actions.push(replay(action, policy)) }
+            if action.purged || action.is_damaged {
+                report.skipped += 1
+            } else {
+                report.actions.push(replay(action, &rules)?)
+            }
         }
     }
     let habit = |(tool_id, streak): (ToolId, Option<u64>)| {

@@ -15,7 +15,7 @@ use crate::wire::{lines, stdio};
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
 pub async fn run(sources: &Sources, options: Serve) -> Result {
-    let config = Config::load(sources)?;
+    let config = Arc::new(Config::load(sources)?);
     logging::start(config.runtime.log);
     let (servers, channels) = (chosen_servers(&config, &options.only)?, config.channels()?);
     for finding in config.findings.iter().chain(&config.exposures(&servers)) {
@@ -28,21 +28,22 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     }
     let mut stop = Signals::new()?;
     let port = Arc::new(Port::to_serve(&config)?);
-    let gate = Gate::open_to_serve(config).await?;
-    let web = Arc::new(Web::new(&gate, channels.clone())?);
+    let gate = Gate::open_to_serve(config.clone()).await?;
+    let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
     let standing = if options.http { hold(&port).await? } else { port.contend()? };
-    gate.set_base_url(port.links(&standing));
+    gate.links.set_base_url(port.links(&standing));
 
     let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio });
     let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
-    tokio::spawn(gate.clone().tend());
+    let tended = gate.clone();
+    tokio::spawn(async move { tended.maintenance.run().await });
     for channel in channels {
         tokio::spawn(crate::notify::run(gate.clone(), channel));
     }
 
     let output = if options.http {
-        let base = gate.base_url().unwrap_or_default();
+        let base = gate.links.base_url().unwrap_or_default();
         tracing::info!("agents connect at {base}/mcp, or {base}/sse");
         stop.next().await;
         None
@@ -57,7 +58,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         Some(output)
     };
     web.closing.cancel();
-    proxy.shut_down(gate.config.runtime.http.shutdown_grace.0, stop.next()).await;
+    proxy.shut_down(config.runtime.http.shutdown_grace.0, stop.next()).await;
     match output {
         Some(output) => drop(tokio::time::timeout(LAST_WORDS, output.close()).await),
         None => tokio::time::sleep(LAST_WORDS / 20).await,

@@ -4,20 +4,17 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::Result;
 use super::args::{Format, History};
 use super::output::{self, BOLD, DIM, WARN, style_of};
-use super::{Result, terminal, workspace};
 use crate::action::{Action, Object, Outcome, Status, json, text, time};
-use crate::gate::{ActionView, Gate};
-use crate::store::{Filter, Page};
-
-/// A list shows this much of an action's arguments.
-const BRIEF: usize = 600;
+use crate::gate::{ActionView, Gate, Part, Presentation, Room, Whole};
+use crate::gate::{Filter, Page};
 
 /// The user's code, for a human's eyes only.
-fn code(gate: &Gate, action: &Action) -> Option<String> {
-    let user = workspace::user(gate).ok().filter(|_| terminal::is_present())?;
-    gate.code(action, &user.reviewer).map(|code| code.expose().to_owned())
+fn code(gate: &Gate, shown: Option<Whole<'_>>) -> Option<String> {
+    let user = gate.people.at_command_line().ok()?.approver().ok()?;
+    Some(gate.reports.code(shown?, &user)?.expose().to_owned())
 }
 
 fn fact(label: &str, value: &str) {
@@ -25,7 +22,8 @@ fn fact(label: &str, value: &str) {
 }
 
 /// Every line of a value is marked, so that none can pass for the terminal's own.
-fn fields(fields: &Object) {
+fn fields(label: &str, fields: &Object) {
+    say!("  {DIM}{label}{DIM:#}");
     for (name, value) in fields {
         let name = text::one_line(name);
         let shown = match value {
@@ -69,18 +67,19 @@ pub fn print(gate: &Gate, action: &Action) {
         fact("Held by", &format!("rule {}: {}", need.rule, need.why));
     }
     fact("Digest", &format!("{} (revision {})", action.digest, action.revision));
-    if let Some(former) = &action.former_definition {
-        say!("  {WARN}This tool's definition has changed:{WARN:#}");
-        output::diff(&json::pretty(former), &json::pretty(&action.definition));
-    }
-    if let Some(original) = &action.original {
-        output::diff(&json::pretty(&action.mask.apply(original)), &json::pretty(&action.shown_arguments()));
-    }
-    fact("Arguments", if action.call.arguments.is_empty() { "none" } else { "" });
-    fields(&action.shown_arguments());
-    if let Some(input) = &action.call.parent_input {
-        say!("  {DIM}The delegating agent's input{DIM:#}");
-        fields(input);
+    for part in Presentation::of(action).parts {
+        match part {
+            Part::ToolChange { accepted, current } => {
+                say!("  {WARN}This tool's definition has changed:{WARN:#}");
+                output::diff(&json::pretty(&accepted), &json::pretty(&current));
+            }
+            Part::Edit { before, after, .. } => output::diff(&json::pretty(&before), &json::pretty(&after)),
+            Part::Arguments(arguments) if arguments.is_empty() => fact("Arguments", "none"),
+            Part::Arguments(arguments) => fields("Arguments", &arguments),
+            Part::ParentInput(input) => fields("The delegating agent's input", &input),
+            Part::AlsoSent(context) => fields("Also sent with the call", &context),
+            Part::Bookkeeping(_) => {}
+        }
     }
     for vote in action.votes.iter().filter(|_| action.status == Status::AwaitingApproval) {
         fact("Vote", &format!("{} has approved", vote.reviewer.name));
@@ -89,23 +88,28 @@ pub fn print(gate: &Gate, action: &Action) {
 }
 
 pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
-    let actions = gate.list(Filter::status(Status::AwaitingApproval), Page::oldest(u64::MAX)).await?.actions;
+    let actions =
+        gate.reports.list(Filter::status(Status::AwaitingApproval), Page::oldest(u64::MAX)).await?.actions;
     if format.json {
         return output::json(
             &actions
                 .iter()
-                .map(|action| ActionView { code: code(gate, action), ..gate.view(action) })
+                .map(|action| ActionView {
+                    code: code(gate, Presentation::of(action).whole()),
+                    ..ActionView::of(action, &gate.links)
+                })
                 .collect::<Vec<_>>(),
         );
     }
     for action in &actions {
         heading(gate, action);
-        let arguments = action.argument_lines().join(", ");
-        let brief = text::cut(&arguments, BRIEF);
-        fact("Arguments", &brief);
-        if brief != arguments || action.former_definition.is_some() {
+        let shown = Presentation::of(action).fit(Room::PendingList);
+        for (index, line) in shown.details.lines().enumerate() {
+            fact(if index == 0 { "Arguments" } else { "" }, line);
+        }
+        if shown.whole.is_none() {
             say!("  {WARN}Not all of it shows here. Read it with `countersign show {}`.{WARN:#}", action.id);
-        } else if let Some(code) = code(gate, action) {
+        } else if let Some(code) = code(gate, shown.whole) {
             fact("Code", &code);
         }
         if action.needs_particular_people() {
@@ -124,20 +128,22 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
 }
 
 pub async fn show(gate: &Arc<Gate>, id: &str, format: Format) -> Result {
-    let detail = gate.detail(&id.into()).await?;
-    let code = code(gate, &detail.action);
+    let detail = gate.reports.detail(&id.into()).await?;
+    let code = code(gate, detail.presentation().whole());
     if format.json {
-        return output::json(&ActionView { code, ..gate.full_view(detail) });
+        return output::json(&ActionView { code, ..ActionView::in_full(detail, &gate.links) });
     }
     print(gate, &detail.action);
     for (label, value) in [
         ("Code", code),
-        ("Page", gate.review_url(&detail.action)),
+        ("Page", gate.links.review_url(&detail.action)),
         ("Result id", detail.action.result_id.clone()),
     ] {
-        value.inspect(|value| fact(label, value));
+        if let Some(value) = value {
+            fact(label, &value);
+        }
     }
-    match detail.shown_outcome() {
+    match detail.outcome {
         Some(Outcome::Result(answer) | Outcome::Error(answer)) => {
             fact("Outcome", "");
             let texts: Option<Vec<_>> = answer["content"]
@@ -166,9 +172,11 @@ pub async fn history(gate: &Arc<Gate>, options: History) -> Result {
         run: options.run.map(Into::into),
         ..Filter::default()
     };
-    let listing = gate.list(filter, Page::newest(options.limit)).await?;
+    let listing = gate.reports.list(filter, Page::newest(options.limit)).await?;
     if options.format.json {
-        return output::json(&listing.actions.iter().map(|action| gate.view(action)).collect::<Vec<_>>());
+        return output::json(
+            &listing.actions.iter().map(|action| ActionView::of(action, &gate.links)).collect::<Vec<_>>(),
+        );
     }
     let row = |action: &Action| {
         let by = action.resolution.as_ref().map_or(String::new(), |resolution| resolution.by.name.clone());

@@ -1,11 +1,12 @@
 //! Asks the person at the terminal.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::sync::LazyLock;
 
 use tokio::sync::{Mutex, mpsc};
 
 use super::Result;
+use crate::gate::has_terminal;
 
 /// Read on a thread of their own, so that a question can be given up.
 static LINES: LazyLock<Mutex<mpsc::UnboundedReceiver<String>>> = LazyLock::new(|| {
@@ -16,13 +17,9 @@ static LINES: LazyLock<Mutex<mpsc::UnboundedReceiver<String>>> = LazyLock::new(|
     Mutex::new(receiver)
 });
 
-pub fn is_present() -> bool {
-    std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
-}
-
 /// Keeps a helpful agent from running, by accident, what only a human may.
 pub fn require(command: &str) -> Result {
-    if is_present() {
+    if has_terminal() {
         return Ok(());
     }
     let message = format!(

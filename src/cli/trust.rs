@@ -5,14 +5,14 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::args::{Format, Pins, Revocable, Revoke};
-use super::output::{self, BOLD};
-use super::{Result, terminal, workspace};
+use super::output::{self, BOLD, WARN};
+use super::{Result, terminal};
 use crate::action::{Grant, json, text, time};
 use crate::gate::{Device, Gate, Pin};
 
 pub async fn devices(gate: &Arc<Gate>, options: Revocable) -> Result {
     if let Some(Revoke::Revoke { id }) = options.command {
-        let device = gate.revoke_device(id, workspace::user(gate)?).await?;
+        let device = gate.devices.revoke(id, gate.people.at_command_line()?).await?;
         say!("Revoked: {}", text::one_line(&format!("{} of {}.", device.label, device.owner.reviewer.name)));
         return Ok(());
     }
@@ -25,7 +25,7 @@ pub async fn devices(gate: &Arc<Gate>, options: Revocable) -> Result {
             time::stamp(device.expires_at),
         ]
     };
-    let rows: Vec<_> = gate.devices().await?.into_iter().map(row).collect();
+    let rows: Vec<_> = gate.devices.list().await?.into_iter().map(row).collect();
     if options.format.json {
         let entry = |[id, reviewer, label, paired_at, expires_at]: &[String; 5]| {
             json!({
@@ -50,11 +50,11 @@ pub async fn grants(gate: &Arc<Gate>, options: Revocable) -> Result {
     if let Some(Revoke::Revoke { id }) = options.command {
         say!(
             "Revoked: {}.",
-            text::one_line(&gate.revoke_grant(id, workspace::user(gate)?).await?.describe())
+            text::one_line(&gate.trust.revoke_grant(id, gate.people.at_command_line()?).await?.describe())
         );
         return Ok(());
     }
-    let grants = gate.grants().await?;
+    let grants = gate.trust.grants().await?;
     if options.format.json {
         let entry = |grant: &Grant| {
             json!({
@@ -81,20 +81,25 @@ pub async fn grants(gate: &Arc<Gate>, options: Revocable) -> Result {
     Ok(())
 }
 
-fn print_change(pin: &Pin) {
+fn print_change(gate: &Gate, pin: &Pin) {
     say!("{BOLD}{}{BOLD:#} has changed:", text::one_line(&pin.tool_id));
     output::diff(&json::pretty(&pin.accepted), &json::pretty(&pin.changed));
+    if let Some(reason) = pin.needs_an_admin(&gate.rules()) {
+        say!("{WARN}Take care: {}.{WARN:#}", text::one_line(&reason));
+    }
     say!();
 }
 
 pub async fn pins(gate: &Arc<Gate>, command: Option<Pins>, format: Format) -> Result {
-    let pins = gate.pins().await?;
+    let pins = gate.trust.pins().await?;
     let mut changed: Vec<_> = pins.iter().filter(|pin| pin.changed.is_some()).collect();
     let Some(Pins::Accept { tools, yes }) = command else {
         if format.json {
             return output::json(&pins);
         }
-        changed.iter().copied().for_each(print_change);
+        for pin in &changed {
+            print_change(gate, pin);
+        }
         let advice =
             if changed.is_empty() { "" } else { " Calls to those are held until `countersign pins accept`." };
         say!("{} pinned, {} changed.{advice}", text::count(pins.len(), "tool"), changed.len());
@@ -108,16 +113,19 @@ pub async fn pins(gate: &Arc<Gate>, command: Option<Pins>, format: Format) -> Re
         return Err(format!("`{name}` has no change to accept").into());
     }
     changed.retain(|pin| tools.is_empty() || tools.iter().any(|name| names(name, pin)));
-    changed.iter().copied().for_each(print_change);
-    let (by, number) = (workspace::user(gate)?, text::count(changed.len(), "change"));
+    for pin in &changed {
+        print_change(gate, pin);
+    }
+    let (by, number) = (gate.people.at_command_line()?.approver()?, text::count(changed.len(), "change"));
     if !changed.is_empty() && !yes && !terminal::confirm(&format!("Accept {number}?")).await {
         return Err("Nothing was accepted.".into());
     }
-    gate.accept_pins(
-        changed.iter().filter_map(|pin| Some((pin.tool_id.clone(), pin.change_digest()?))).collect(),
-        by,
-    )
-    .await?;
+    gate.trust
+        .accept_pins(
+            changed.iter().filter_map(|pin| Some((pin.tool_id.clone(), pin.change_digest()?))).collect(),
+            by,
+        )
+        .await?;
     say!("Accepted {number}.");
     Ok(())
 }

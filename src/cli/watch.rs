@@ -4,30 +4,32 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::output::DIM;
-use super::{Failure, Result, decide, show, terminal, workspace};
-use crate::action::{Action, GrantScope, Human, Status};
-use crate::gate::{Choice, Decision, Gate, Shown};
-use crate::store::{Filter, Page};
+use super::{Failure, Result, decide, show, terminal};
+use crate::action::{Action, GrantScope, Status};
+use crate::gate::{Approver, Choice, Decision, Gate, Shown};
+use crate::gate::{Filter, Page};
 
 enum Answer {
-    Decide(Choice, Option<String>),
+    Decide(Box<Choice>, Option<String>),
     Skip,
     Quit,
 }
 
 pub async fn run(gate: &Arc<Gate>) -> Result {
     terminal::require("watch")?;
-    let (user, mut skipped, mut is_idle) = (workspace::user(gate)?, HashSet::new(), false);
-    gate.listen_for_changes().await?;
+    let (user, mut skipped, mut is_idle) =
+        (gate.people.at_command_line()?.approver()?, HashSet::new(), false);
+    gate.stay_current().await?;
     let mut changes = gate.changes();
     loop {
         let waiting = gate
+            .reports
             .list(Filter::status(Status::AwaitingApproval), Page::oldest(skipped.len() as u64 + 1000))
             .await?
             .actions;
         let Some(action) = waiting
             .into_iter()
-            .find(|action| action.awaits(&user.reviewer) && !skipped.contains(&Shown::tag(action)))
+            .find(|action| action.awaits(user.human().reviewer()) && !skipped.contains(&Shown::tag(action)))
         else {
             if !std::mem::replace(&mut is_idle, true) {
                 say!("{DIM}Waiting for calls. Ctrl-C stops.{DIM:#}");
@@ -40,7 +42,7 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
         say!("\x07");
         show::print(gate, &action);
         let answer = tokio::select! {
-            answer = ask(&action) => answer,
+            answer = ask(&action, &user) => answer,
             now = moved_on(gate, &action) => {
                 say!();
                 decide::report(&now);
@@ -49,27 +51,27 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
             }
         };
         match answer {
-            Answer::Decide(choice, reason) => record(gate, &action, &user, choice, reason).await,
+            Answer::Decide(choice, reason) => record(gate, &action, *choice, reason).await,
             Answer::Skip => drop(skipped.insert(Shown::tag(&action))),
             Answer::Quit => return Ok(()),
         }
     }
 }
 
-async fn ask(action: &Action) -> Answer {
-    let can_grant = action.requirement.is_grantable();
+async fn ask(action: &Action, user: &Approver) -> Answer {
+    let can_grant = user.human().may_grant(action, false);
+    let approve =
+        |grant| Answer::Decide(Box::new(Choice::Approve { by: user.clone(), arguments: None, grant }), None);
     let question = format!(
         "[a]pprove, {}[r]eject, [s]kip or [q]uit?",
         if can_grant { "[g]rant for this run, " } else { "" }
     );
     loop {
         return match terminal::ask(&question).await.map(|answer| answer.to_lowercase()).as_deref() {
-            Some("a" | "approve" | "y" | "yes") => Answer::Decide(Choice::APPROVE, None),
-            Some("g" | "grant") if can_grant => {
-                Answer::Decide(Choice::Approve { grant: Some(GrantScope::Run) }, None)
-            }
+            Some("a" | "approve" | "y" | "yes") => approve(None),
+            Some("g" | "grant") if can_grant => approve(Some(GrantScope::Run)),
             Some("r" | "reject") => Answer::Decide(
-                Choice::Reject,
+                Box::new(Choice::reject(user.human())),
                 terminal::ask("Reason (optional; the agent is told it):").await,
             ),
             Some("s" | "skip") => Answer::Skip,
@@ -83,7 +85,7 @@ async fn ask(action: &Action) -> Answer {
 pub async fn moved_on(gate: &Arc<Gate>, shown: &Action) -> Action {
     let mut changes = gate.changes();
     loop {
-        match gate.detail(&shown.id).await.map(|detail| detail.action) {
+        match gate.reports.action(&shown.id).await {
             Ok(now) if now.status != Status::AwaitingApproval || now.voidings != shown.voidings => {
                 return now;
             }
@@ -92,9 +94,8 @@ pub async fn moved_on(gate: &Arc<Gate>, shown: &Action) -> Action {
     }
 }
 
-pub async fn record(gate: &Arc<Gate>, action: &Action, by: &Human, choice: Choice, reason: Option<String>) {
-    match gate.decide(&action.id, Decision { by: by.clone(), choice, reason, shown: Shown::of(action) }).await
-    {
+pub async fn record(gate: &Arc<Gate>, action: &Action, choice: Choice, reason: Option<String>) {
+    match gate.decisions.decide(&action.id, Decision { reason, ..choice.of(Shown::of(action)) }).await {
         Ok(decided) => decide::report(&decided),
         Err(error) => Failure::from(error).report(),
     }

@@ -2,24 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{Result, terminal};
-use crate::action::{Human, Proof};
+use super::Result;
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
 use crate::web::Port;
 
-pub async fn open(sources: &Sources) -> Result<Arc<Gate>> {
-    let gate = Gate::open(Config::load(sources)?).await?;
+/// With the settings that it was opened by, for a command that deals with files or ports.
+pub async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>)> {
+    let config = Arc::new(Config::load(sources)?);
+    let gate = Gate::open(config.clone()).await?;
     // `public_url` may need a variable that only the IDE has. Lists then do without links.
-    gate.set_base_url(Port::of(&gate.config).ok().and_then(|port| port.last_links()));
-    Ok(gate)
-}
-
-pub fn proof() -> Proof {
-    if terminal::is_present() { Proof::Terminal } else { Proof::Command }
-}
-
-/// The person who runs this command.
-pub fn user(gate: &Gate) -> Result<Human> {
-    Ok(gate.human(&gate.config.user, proof())?)
+    gate.links.set_base_url(Port::of(&config).ok().and_then(|port| port.last_links()));
+    Ok((gate, config))
 }

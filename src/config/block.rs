@@ -63,5 +63,20 @@ pub fn read(root: &Node, sources: &Sources, findings: &mut Vec<Finding>) -> Resu
     if runtime.approvals.agent_links == AgentLinks::Bearer {
         weakens("agent_links", "with `bearer` links, an agent that can open a URL can approve its own calls");
     }
+    for agent in runtime.agents.iter().filter(|agent| agent.trust_forms) {
+        let message =
+            format!("with `trust_forms`, whoever has the token of `{}` can approve its calls", agent.name);
+        findings.push(Finding::Warning(
+            agent.error(message).help("keep it only where the model can neither read nor use that token"),
+        ));
+    }
+    if runtime.oidc.as_ref().is_some_and(|oidc| !oidc.form_clients.is_empty()) {
+        let message = "with `form_clients`, whoever has a token of those clients can approve its calls";
+        findings.push(Finding::Warning(
+            setting("oidc", "form_clients")
+                .error(message)
+                .help("keep it only where the model can neither read nor use those tokens"),
+        ));
+    }
     Ok(runtime)
 }

@@ -58,7 +58,6 @@ pub enum ChannelKind {
 #[derive(Clone)]
 pub struct Channel {
     pub name: String,
-    pub reviewer: Option<String>,
     pub service: Service,
 }
 
@@ -91,8 +90,6 @@ pub struct Webhook {
     pub url: Url,
     pub key: Vec<u8>,
     pub headers: HeaderMap,
-    /// `reviewer` first, if there is one.
-    pub decides_for: Vec<String>,
 }
 
 impl ChannelEntry {
@@ -163,12 +160,6 @@ impl Located<ChannelEntry> {
                 url: self.need(&self.url, "url")?.url()?,
                 key: webhook_key(self.need(&self.secret, "secret")?)?,
                 headers: header_map(&self.headers)?,
-                decides_for: self
-                    .reviewer
-                    .iter()
-                    .chain(&self.decides_for)
-                    .map(|name| name.value.clone())
-                    .collect(),
             }),
             ChannelKind::Command => {
                 let mut program = Program::resolve(self.need(&self.command, "command")?, &self.args, base)?;
@@ -176,11 +167,7 @@ impl Located<ChannelEntry> {
                 Service::Command(program)
             }
         };
-        Ok(Channel {
-            name: self.name.clone(),
-            reviewer: self.reviewer.as_ref().map(|name| name.value.clone()),
-            service,
-        })
+        Ok(Channel { name: self.name.clone(), service })
     }
 }
 

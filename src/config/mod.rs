@@ -28,7 +28,7 @@ pub mod yaml;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
-pub use channel::{Channel, ChannelKind, Ntfy, Service, Slack, Webhook};
+pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, expand_home};
 #[cfg(any(test, feature = "fuzzing"))]
@@ -36,7 +36,7 @@ pub use governance::Governance;
 pub use governance::GovernanceFile;
 pub use pasted::normalise_entry;
 pub use people::Bearer;
-pub use runtime::{AgentLinks, InChat, Limits, Log, LogFormat, LogLevel, Oidc, Runtime};
+pub use runtime::{AgentLinks, Http, InChat, Limits, Log, LogFormat, LogLevel, Oidc, Runtime};
 pub use server::{Endpoint, Program, Remote, Server, ServerEntry, Transport};
 pub use sources::{FILE_NAME, Sources, user_folders};
 pub use text_file::TextFile;
@@ -158,8 +158,16 @@ impl Config {
         !self.runtime.agents.is_empty() || self.runtime.oidc.is_some()
     }
 
-    pub fn bearers(&self) -> Result<Vec<(Secret, Bearer)>, Diagnostic> {
-        self.runtime.bearers(&self.reviewers)
+    pub fn validate_tokens(&self) -> Result<(), Diagnostic> {
+        self.runtime.validate_tokens(&self.reviewers)
+    }
+
+    /// The tokens whose variables are set, with their holders.
+    pub fn bearers(&self) -> Vec<(Secret, Bearer)> {
+        self.runtime
+            .tokens(&self.reviewers)
+            .filter_map(|(token, holder)| Some((token.secret().ok()?, holder)))
+            .collect()
     }
 
     pub fn sqlite_file(&self) -> PathBuf {

@@ -1,14 +1,15 @@
 //! The reviewers and agents that the settings name, and whether they can satisfy the rules.
 
 use super::runtime::Runtime;
-use super::{Diagnostic, Finding, Located};
+use super::{Deferred, Diagnostic, Finding, Located};
 use crate::action::{Agent, Reviewer, Secret, text};
 use crate::policy::{Effect, Policy};
 
 /// Who holds a configured bearer token.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Bearer {
-    Reviewer(Reviewer),
+    /// By name.
+    Reviewer(String),
     Agent(Agent),
 }
 
@@ -60,26 +61,34 @@ impl Runtime {
         }
     }
 
-    /// Every token with its holder. One that two hold would let an agent decide.
-    pub(super) fn bearers(&self, roster: &[Reviewer]) -> Result<Vec<(Secret, Bearer)>, Diagnostic> {
+    /// Every token as it is written, with its holder.
+    pub(super) fn tokens<'a>(
+        &'a self,
+        roster: &'a [Reviewer],
+    ) -> impl Iterator<Item = (&'a Deferred, Bearer)> {
         let reviewers = self.reviewers.iter().flatten().zip(roster);
         let reviewers = reviewers.filter_map(|(entry, reviewer)| {
-            Some((entry.token.as_ref()?, Bearer::Reviewer(reviewer.clone())))
+            Some((entry.token.as_ref()?, Bearer::Reviewer(reviewer.name.clone())))
         });
         let agents = self.agents.iter().map(|entry| {
             (&entry.token, Bearer::Agent(Agent::remote("token", &entry.name, entry.on_behalf_of.as_deref())))
         });
-        let mut bearers: Vec<(Secret, Bearer)> = Vec::new();
-        for (written, holder) in reviewers.chain(agents) {
+        reviewers.chain(agents)
+    }
+
+    /// A token that two hold would let an agent decide.
+    pub(super) fn validate_tokens(&self, roster: &[Reviewer]) -> Result<(), Diagnostic> {
+        let mut seen: Vec<Secret> = Vec::new();
+        for (written, _) in self.tokens(roster) {
             let token = written.secret()?;
-            if bearers.iter().any(|(other, _)| other.matches(token.expose())) {
+            if seen.iter().any(|other| other.matches(token.expose())) {
                 return Err(written
                     .error("this token is also someone else's")
                     .help("give every reviewer and agent a token of their own"));
             }
-            bearers.push((token, holder));
+            seen.push(token);
         }
-        Ok(bearers)
+        Ok(())
     }
 
     /// Reports rules that the configured people could never satisfy, and channels that do not exist.

@@ -130,6 +130,10 @@ pub struct AgentEntry {
     pub token: Deferred,
     /// The person it acts for.
     pub on_behalf_of: Option<String>,
+    /// Takes a form that is answered with this token as that person's word. Whoever has the token can
+    /// then approve.
+    #[serde(default)]
+    pub trust_forms: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
@@ -143,6 +147,12 @@ pub struct Limits {
     pub json_depth: usize,
     /// Actions that wait, per agent; 1000.
     pub waiting_actions: u64,
+    /// The arguments of those actions, all together; 256MiB.
+    pub waiting_size: Size,
+    /// Denied calls that are recorded, and actions that it withdraws itself, each per agent and hour; 2000.
+    pub discarded_actions: u64,
+    /// Wrong one-time codes, per agent and hour; 10.
+    pub wrong_codes: u64,
     /// Requests in flight, per client; 1024.
     pub open_requests: usize,
     /// HTTP sessions, per agent; 1000.
@@ -158,6 +168,9 @@ impl Default for Limits {
             arguments_size: Size(4 << 20),
             json_depth: json::MAX_DEPTH,
             waiting_actions: 1000,
+            waiting_size: Size(256 << 20),
+            discarded_actions: 2000,
+            wrong_codes: 10,
             open_requests: 1024,
             sessions: 1000,
             failed_sign_ins: 60,
@@ -216,6 +229,9 @@ pub struct Oidc {
     /// The clients whose access tokens speak for a reviewer. By default, `client_id` alone.
     /// A token from any other client is an agent's.
     pub reviewer_clients: Option<Vec<String>>,
+    /// The agents' clients whose forms are taken as their user's word. Their tokens can then approve.
+    #[serde(default)]
+    pub form_clients: Vec<String>,
     /// By default, `preferred_username`.
     pub username_claim: Option<String>,
     /// A dotted path, as in `realm_access.roles`. By default, `roles`.

@@ -93,6 +93,8 @@ pub struct Server {
     pub entry: ServerEntry,
     /// Changes with anything that decides where a call ends up.
     pub definition: Digest,
+    /// The same, less the working directory that it inherits from the proxy.
+    pub identity: Digest,
 }
 
 #[derive(Clone)]
@@ -194,7 +196,7 @@ impl Located<ServerEntry> {
         state_dir: &Path,
         withheld: &[&str],
     ) -> Result<Server, Diagnostic> {
-        let (endpoint, definition) = match (&self.command, &self.url) {
+        let (endpoint, mut definition) = match (&self.command, &self.url) {
             (Some(command), _) => {
                 let mut program = Program::resolve(command, &self.args, base)?;
                 program.env = self.environment(base)?;
@@ -234,11 +236,16 @@ impl Located<ServerEntry> {
                 return Err(self.error(format!("the server `{alias}` has neither `command` nor `url`")));
             }
         };
+        let in_this_folder = Digest::of(&definition);
+        if let (Endpoint::Program(_), None, Some(parts)) = (&endpoint, &self.cwd, definition.as_array_mut()) {
+            parts.pop();
+        }
         Ok(Server {
             alias: alias.to_owned(),
             endpoint,
             entry: self.value.clone(),
-            definition: Digest::of(&definition),
+            definition: in_this_folder,
+            identity: Digest::of(&definition),
         })
     }
 

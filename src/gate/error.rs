@@ -4,6 +4,8 @@ use crate::action::ActionId;
 use crate::config::Diagnostic;
 use crate::store::StoreError;
 
+pub type Result<T> = std::result::Result<T, GateError>;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum GateError {
     #[error("There is no action with the id {0}.")]
@@ -27,6 +29,12 @@ pub enum GateError {
     WrongCode { left: u32, has_changed: bool },
     #[error("Too many wrong codes: this action can no longer be approved with one.")]
     CodesClosed,
+    #[error("This callback was received before, and a replay is refused.")]
+    Replayed,
+    #[error(
+        "Not approved: not all of this call was shown here. Read it on its page, or with `countersign show`."
+    )]
+    NotShownWhole,
     /// Each fault comes with the JSON pointer of the argument that has it.
     #[error("The arguments do not fit the tool: {}.", list_faults(.0))]
     BadArguments(Vec<(String, String)>),

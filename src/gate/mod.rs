@@ -1,121 +1,154 @@
-//! The one service behind every surface: submit, decide, edit, release, expire.
+//! The one service behind every surface. A surface finds out who is there, and asks one of these parts.
 
+mod copies;
 mod error;
 mod lifecycle;
 mod people;
 mod report;
 mod rules;
+mod settings;
 #[cfg(test)]
 mod tests;
+mod workspace;
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
-pub use error::GateError;
-pub use lifecycle::cleared::{Cleared, IDEMPOTENCY_KEY};
-pub use lifecycle::decide::{Choice, Decision, Shown};
-pub use lifecycle::runs::Run;
-pub use lifecycle::submit::{Proposal, Submitted};
-pub use people::devices::Device;
-pub use report::audit::Verified;
-pub use report::outbox::Letter;
-pub use report::query::{Detail, Listing};
-pub use report::view::ActionView;
-pub use rules::pins::{Pin, Tool};
-
-use crate::action::{Digest, Keyring, ToolId};
-use crate::config::{Config, Diagnostic};
-use crate::store::{Changes, Store, Tx};
-
-pub type Result<T> = std::result::Result<T, GateError>;
+pub use self::copies::{back_up_store, move_store};
+pub use self::error::{GateError, Result};
+use self::lifecycle::asks::Asks;
+use self::lifecycle::claim::Releases;
+pub use self::lifecycle::cleared::Cleared;
+use self::lifecycle::decide::Decisions;
+pub use self::lifecycle::decide::{Choice, Decision};
+use self::lifecycle::maintenance::Maintenance;
+use self::lifecycle::retry::RetryIndex;
+pub use self::lifecycle::runs::Run;
+use self::lifecycle::runs::Runs;
+use self::lifecycle::submit::Calls;
+pub use self::lifecycle::submit::{Proposal, Sender, Submitted};
+use self::lifecycle::tool_changes::Tools;
+use self::lifecycle::trust::Trust;
+use self::people::callbacks::Callbacks;
+pub use self::people::callbacks::{Unverified, webhook_signature};
+use self::people::devices::Devices;
+pub use self::people::devices::{Cookie, Device, SignedIn};
+use self::people::identify::People;
+pub use self::people::identify::{Claims, Holder, has_terminal};
+use self::people::links::Links;
+pub use self::people::once::Once;
+pub use self::people::proof::{Approver, Human};
+use self::report::audit::Audit;
+pub use self::report::audit::Verified;
+use self::report::outbox::Outbox;
+pub use self::report::outbox::{Next, Notification};
+pub use self::report::presentation::{Fitted, Part, Presentation, Room, Shown, Whole};
+use self::report::query::Reports;
+pub use self::report::query::{Detail, Listing};
+pub use self::report::view::ActionView;
+pub use self::rules::pins::Pin;
+pub use self::rules::snapshot::Rules;
+pub use self::rules::tools::{Tool, ToolList};
+pub use self::settings::Settings;
+use self::workspace::Workspace;
+use crate::action::Keyring;
+use crate::config::Config;
+pub use crate::store::{Change, Changes, Figures, Filter, Page, Topic};
 
 pub struct Gate {
-    /// As it was when the process started.
-    pub config: Config,
-    store: Store,
-    /// An error here stops only what needs the key.
-    keys: RwLock<std::result::Result<Arc<Keyring>, Diagnostic>>,
-    /// What links start with; `None` while nothing of ours serves them.
-    base_url: RwLock<Option<String>>,
-    files: RwLock<rules::snapshot::Files>,
-    // The four below let a passing call do without the store.
-    added_gates: RwLock<HashMap<ToolId, rules::grants::AddedGate>>,
-    accepted_tools: RwLock<HashMap<ToolId, Digest>>,
-    overtaken: RwLock<HashMap<ToolId, HashSet<Digest>>>,
-    passed: Mutex<HashMap<ToolId, u64>>,
+    pub calls: Calls,
+    pub asks: Asks,
+    pub decisions: Decisions,
+    pub releases: Releases,
+    pub runs: Runs,
+    pub tools: Tools,
+    pub trust: Trust,
+    pub maintenance: Maintenance,
+
+    pub people: People,
+    pub callbacks: Callbacks,
+    pub devices: Devices,
+    pub links: Links,
+
+    pub reports: Reports,
+    pub outbox: Outbox,
+    pub audit: Audit,
+
+    workspace: Arc<Workspace>,
 }
 
 impl Gate {
     /// Opens the workspace for a command that only looks or decides.
-    pub async fn open(config: Config) -> Result<Arc<Self>> {
-        let database = config.database()?;
-        config.create_state_dir()?;
-        let store = Store::open(&database, &config.workspace).await?;
-        store.ensure_not_moved().await?;
-        let gate = Arc::new(Self {
-            keys: RwLock::new(config.keyring().map(Arc::new)),
-            files: RwLock::new(rules::snapshot::Files::unchanged(&config)),
-            base_url: RwLock::default(),
-            added_gates: RwLock::default(),
-            accepted_tools: RwLock::default(),
-            overtaken: RwLock::default(),
-            passed: Mutex::default(),
-            config,
-            store,
-        });
-        gate.load_standing_rules().await?;
-        Ok(gate)
+    pub async fn open(config: Arc<Config>) -> Result<Arc<Self>> {
+        Ok(Self::of(Workspace::open(config, false).await?))
     }
 
-    /// Opens it for a process that carries calls. [`Gate::tend`] must then run beside it.
-    pub async fn open_to_serve(config: Config) -> Result<Arc<Self>> {
-        let gate = Self::open(config).await?;
-        gate.keys()?;
-        gate.listen_for_changes().await?;
-        gate.store.ensure_not_moved().await?;
-        gate.reopen_if_restored().await?;
-        gate.note_policy_at_start().await?;
-        Ok(gate)
+    /// Opens it for a process that carries calls. `maintenance` must then run beside it.
+    pub async fn open_to_serve(config: Arc<Config>) -> Result<Arc<Self>> {
+        let workspace = Workspace::open(config, true).await?;
+        workspace.keys()?;
+        workspace.store.enlist().await?;
+        // A move that began before this process was among the living has ended by now.
+        workspace.store.ensure_not_moved().await?;
+        workspace.read(|cx| cx.read_admin_gates()).await?;
+        workspace.reload_rules().await?;
+        lifecycle::startup::settle(&workspace).await?;
+        Ok(Self::of(workspace))
     }
 
-    /// Makes [`Gate::changes`] report other processes' commits at once.
-    pub async fn listen_for_changes(&self) -> Result<()> {
-        Ok(self.store.enlist().await?)
+    fn of(workspace: Arc<Workspace>) -> Arc<Self> {
+        let (retries, shared) = (RetryIndex::new(&workspace), || workspace.clone());
+        Arc::new(Self {
+            calls: Calls::new(&workspace, retries.clone()),
+            asks: Asks(Calls::new(&workspace, retries.clone())),
+            decisions: Decisions(shared()),
+            releases: Releases(shared()),
+            runs: Runs(shared()),
+            tools: Tools(shared()),
+            trust: Trust(shared()),
+            maintenance: Maintenance::new(&workspace, retries),
+            people: People(shared()),
+            callbacks: Callbacks(shared()),
+            devices: Devices(shared()),
+            links: Links(shared()),
+            reports: Reports(shared()),
+            outbox: Outbox(shared()),
+            audit: Audit(shared()),
+            workspace,
+        })
     }
 
-    /// Hands this process's approved actions to the others.
-    pub async fn close(self: &Arc<Self>) {
-        let _ = self.flush_passed().await;
-        self.store.retire().await;
+    pub fn settings(&self) -> &Settings {
+        &self.workspace.settings
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        self.workspace.rules()
+    }
+
+    /// Each new snapshot of the rules.
+    pub fn watch_rules(&self) -> tokio::sync::watch::Receiver<Arc<Rules>> {
+        self.workspace.rulebook.subscribe()
+    }
+
+    /// For a command that stays open: makes [`Gate::changes`] report other processes' commits at
+    /// once, and follows the files.
+    pub async fn stay_current(self: &Arc<Self>) -> Result<()> {
+        self.workspace.store.enlist().await?;
+        let gate = self.clone();
+        tokio::spawn(async move { gate.maintenance.follow_files().await });
+        Ok(())
     }
 
     pub fn changes(&self) -> Changes {
-        self.store.changes()
+        self.workspace.store.changes()
     }
 
     pub fn now(&self) -> jiff::Timestamp {
-        self.store.now()
+        self.workspace.store.now()
     }
 
+    /// For a surface's own signed values, such as a form's token.
     pub fn keys(&self) -> Result<Arc<Keyring>> {
-        Ok(self.keys.read().clone()?)
-    }
-
-    async fn read<T: Send + 'static>(
-        self: &Arc<Self>,
-        body: impl FnOnce(&Self, &mut Tx<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let gate = self.clone();
-        self.store.read(move |tx| body(&gate, tx)).await
-    }
-
-    async fn write<T: Send + 'static>(
-        self: &Arc<Self>,
-        body: impl FnOnce(&Self, &mut Tx<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let gate = self.clone();
-        self.store.write(Some(self.keys()?), move |tx| body(&gate, tx)).await
+        self.workspace.keys()
     }
 }

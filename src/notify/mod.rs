@@ -15,8 +15,7 @@ use serde_json::Value;
 
 use self::message::Message;
 use crate::config::{Channel, Service};
-use crate::gate::{Gate, Letter};
-use crate::store::Topic;
+use crate::gate::{Gate, Next, Notification, Topic};
 use crate::upstream::{describe, http_client};
 
 const SEND_LIMIT: Duration = Duration::from_secs(15);
@@ -25,52 +24,31 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// A request is tried for as long as its action waits. News of its end is tried this often, about a day.
 const MOST_ATTEMPTS_FOR_NEWS: u32 = 300;
 
-/// How far a callback's timestamp may be from now, as Slack and the Standard Webhooks libraries have it.
-pub const CALLBACK_WINDOW: Duration = Duration::from_secs(5 * 60);
-
 pub enum Undelivered {
     /// With the pause that the service asked for.
     Later(String, Option<Duration>),
     Never(String),
 }
 
-/// Why a callback is not believed.
-#[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Unverified {
-    #[error("The callback is not signed.")]
-    Unsigned,
-    #[error("The callback's signature does not match.")]
-    Forged,
-    #[error("The callback's timestamp is more than 5 minutes from now.")]
-    Late,
-}
-
-fn ensure_timely(timestamp: &str, now: jiff::Timestamp) -> Result<(), Unverified> {
-    let is_timely = timestamp
-        .parse::<i64>()
-        .is_ok_and(|sent| sent.abs_diff(now.as_second()) <= CALLBACK_WINDOW.as_secs());
-    if is_timely { Ok(()) } else { Err(Unverified::Late) }
-}
-
 /// Sends a channel's messages for as long as it is polled.
 pub async fn run(gate: Arc<Gate>, channel: Channel) {
     let mut changes = gate.changes();
     loop {
-        match gate.next_letter(&channel.name).await {
-            Ok(Ok(letter)) => deliver(&gate, &channel, letter).await,
-            Ok(Err(Some(wait))) => {
+        match gate.outbox.next(&channel.name).await {
+            Ok(Next::Send(notification)) => deliver(&gate, &channel, &notification).await,
+            Ok(Next::Wait(Some(wait))) => {
                 drop(tokio::time::timeout(wait, changes.next(|change| change.outbox)).await)
             }
-            Ok(Err(None)) | Err(_) => changes.next(|change| change.outbox).await,
+            Ok(Next::Wait(None)) | Err(_) => changes.next(|change| change.outbox).await,
         }
     }
 }
 
-async fn deliver(gate: &Arc<Gate>, channel: &Channel, letter: Letter) {
-    let (message, delivery) = (Message::new(gate, channel, &letter), &letter.delivery);
+async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notification) {
+    let (message, delivery) = (Message::new(gate, notification), &notification.delivery);
     let sent: Result<Option<Value>, _> = match &channel.service {
         Service::Ntfy(service) => ntfy::send(service, &message).await.map(|()| None),
-        Service::Slack(service) => slack::send(service, &message, letter.receipt.as_ref()).await,
+        Service::Slack(service) => slack::send(service, &message, notification.receipt.as_ref()).await,
         Service::Webhook(service) => webhook::send(service, &message).await.map(|()| None),
         Service::Command(program) => command::run(program, &message).await.map(|()| None),
     };
@@ -95,7 +73,7 @@ async fn deliver(gate: &Arc<Gate>, channel: &Channel, letter: Letter) {
         }
     };
     let _ =
-        gate.settle_letter(delivery, receipt, retry_in).await.inspect_err(|error| tracing::warn!("{error}"));
+        gate.outbox.settle(delivery, receipt, retry_in).await.inspect_err(|error| tracing::warn!("{error}"));
     // A rate limit is on the channel, not on one message.
     tokio::time::sleep(demanded.unwrap_or_default()).await;
 }

@@ -1,18 +1,15 @@
 //! A Slack message with Approve and Reject buttons, kept up to date, and the clicks that come back.
 
-use http::HeaderMap;
-use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::message::{CUT_NOTICE, Message, fit};
-use super::{Undelivered, Unverified, ensure_timely, post};
-use crate::action::{ActionId, Secret, Status, hmac, text, time};
+use super::message::Message;
+use super::{Undelivered, post};
+use crate::action::{ActionId, Status, json, text, time};
 use crate::config::Slack;
-use crate::gate::{Choice, Shown};
-use crate::store::Topic;
+use crate::gate::{Room, Shown, Topic};
 
-/// A text object holds 3,000 characters.
-const TEXT_LIMIT: usize = 2900;
+/// For text that is no part of the call. Escaped, it still fits the 3,000 characters of a text object.
+const NOTE_LIMIT: usize = 560;
 
 /// Errors that Slack's API gives for passing trouble. Any other will not go away by itself.
 const PASSING_ERRORS: [&str; 7] = [
@@ -25,23 +22,22 @@ const PASSING_ERRORS: [&str; 7] = [
     "update_failed",
 ];
 
-/// Escapes Slack's three control characters, and cuts to its limit. Says whether all of it fits.
-fn escaped(text: &str) -> (String, bool) {
-    let (kept, is_whole) =
-        fit(text, TEXT_LIMIT, |c| if matches!(c, '&' | '<' | '>') { 5 } else { c.len_utf16() });
-    (kept.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"), is_whole)
+/// Escapes Slack's three control characters.
+fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 /// Plain text is never formatted, linked or taken for a mention.
 fn plain(text: &str) -> Value {
-    json!({ "type": "plain_text", "text": escaped(text).0, "emoji": false })
+    json!({ "type": "plain_text", "text": escaped(text), "emoji": false })
 }
 
 fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
-    let (action, question, arguments) = (message.action, message.question(), message.arguments());
+    let (action, (shown, notice)) = (message.action, message.fit(Room::Slack));
+    let question = shown.question;
     let section = |text: &str| json!({ "type": "section", "text": plain(text) });
     let context = |text: &str| json!({ "type": "context", "elements": [plain(text)] });
-    let fallback = escaped(&format!("Approval: {question}")).0;
+    let fallback = escaped(&format!("Approval: {question}"));
     if is_superseded {
         return json!({
             "text": fallback,
@@ -49,32 +45,29 @@ fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
             "blocks": [section(&question), context("This request has changed. See the newer message.")],
         });
     }
-    let is_whole = escaped(&question).1 && escaped(&arguments).1;
-    let mut blocks = vec![section(&question), context(&message.context()), section(&arguments)];
-    blocks.extend((!is_whole).then(|| section(CUT_NOTICE)));
+    let mut blocks = vec![section(&question), context(&shown.summary), section(&shown.details)];
+    blocks.extend(notice.map(section));
 
     let button = |id: &str, label: &str| json!({ "type": "button", "action_id": id, "text": plain(label) });
-    let deciding = |id: &str, label: &str, style: &str| {
+    let deciding = |id: &str, label: &str, style: &str, tag: String| {
         let mut button = button(id, label);
         button["style"] = style.into();
-        button["value"] = Shown::tag(action).into();
+        button["value"] = tag.into();
         button
     };
     let mut buttons = Vec::new();
-    let mut standing = text::one_line(&action.standing());
+    let mut standing = text::cut(&text::one_line(&action.standing()), NOTE_LIMIT).into_owned();
     if action.status == Status::AwaitingApproval {
-        // What cannot be read here cannot be approved here.
-        buttons.extend(
-            (is_whole && action.former_definition.is_none())
-                .then(|| deciding("approve", "Approve", "primary")),
-        );
-        buttons.push(deciding("reject", "Reject", "danger"));
+        buttons.extend(shown.whole.map(|whole| deciding("approve", "Approve", "primary", whole.tag())));
+        buttons.push(deciding("reject", "Reject", "danger", Shown::tag(action)));
         standing += &format!(" Expires at {}.", time::stamp(action.expires_at));
-        standing.extend(message.code.as_ref().map(|code| format!(" Code for the chat: {}", code.expose())));
+        standing
+            .extend(message.code(shown.whole).map(|code| format!(" Code for the chat: {}", code.expose())));
     }
-    if let Some(link) = &message.link {
-        buttons.push(button("open", "Open the page"));
-        buttons.last_mut().into_iter().for_each(|button| button["url"] = link.as_str().into());
+    if let Some(link) = message.link {
+        let mut open = button("open", "Open the page");
+        open["url"] = link.into();
+        buttons.push(open);
     }
     blocks.push(context(&standing));
     blocks.extend((!buttons.is_empty()).then(|| json!({ "type": "actions", "elements": buttons })));
@@ -82,7 +75,9 @@ fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
 }
 
 async fn call(service: &Slack, method: &str, mut body: Value, more: Value) -> Result<Value, Undelivered> {
-    body.as_object_mut().into_iter().for_each(|body| body.extend(crate::action::json::object(more.clone())));
+    if let Some(body) = body.as_object_mut() {
+        body.extend(json::object(more));
+    }
     let mut url = service.api.clone();
     url.set_path(&format!("{}/{method}", service.api.path().trim_end_matches('/')));
     let fill = |request: reqwest::RequestBuilder| {
@@ -124,29 +119,12 @@ pub(super) async fn send(
     Ok(Some(json!({ "channel": channel, "ts": posted["ts"] })))
 }
 
-/// Returns the signature, which the caller must accept only once.
-pub fn verify<'a>(
-    service: &Slack,
-    headers: &'a HeaderMap,
-    body: &[u8],
-    now: Timestamp,
-) -> Result<&'a str, Unverified> {
-    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or(Unverified::Unsigned);
-    let (timestamp, offered) = (header("x-slack-request-timestamp")?, header("x-slack-signature")?);
-    let expected =
-        hmac(service.signing_secret.expose().as_bytes(), &[b"v0:", timestamp.as_bytes(), b":", body]);
-    if !Secret::new(format!("v0={}", hex::encode(expected))).matches(offered) {
-        return Err(Unverified::Forged);
-    }
-    ensure_timely(timestamp, now).map(|()| offered)
-}
-
 /// A press of Approve or Reject.
 pub struct Click {
     pub user: String,
     channel: Value,
     pub action: ActionId,
-    pub choice: Choice,
+    pub approves: bool,
     pub shown: Shown,
 }
 
@@ -156,9 +134,9 @@ impl Click {
         let payload = url::form_urlencoded::parse(body).find(|(name, _)| name == "payload")?.1;
         let payload: Value = serde_json::from_str(&payload).ok()?;
         let pressed = &payload["actions"][0];
-        let choice = match pressed["action_id"].as_str()? {
-            "approve" => Choice::APPROVE,
-            "reject" => Choice::Reject,
+        let approves = match pressed["action_id"].as_str()? {
+            "approve" => true,
+            "reject" => false,
             _ => return None,
         };
         let (action, shown) = Shown::from_tag(pressed["value"].as_str()?)?;
@@ -166,7 +144,7 @@ impl Click {
             user: payload["user"]["id"].as_str()?.to_owned(),
             channel: payload["channel"]["id"].clone(),
             action,
-            choice,
+            approves,
             shown,
         })
     }
@@ -177,7 +155,7 @@ impl Click {
         let body = json!({
             "channel": channel,
             "user": self.user,
-            "text": escaped(&text::one_line(&reason)).0,
+            "text": escaped(&text::cut(&text::one_line(&reason), NOTE_LIMIT)),
             "parse": "none",
         });
         if let Err(Undelivered::Later(cause, _) | Undelivered::Never(cause)) =

@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Case, Matcher, NamePattern, Truth};
-use crate::action::{Kind, Object, text};
+use crate::action::{Call, Kind, Object, json, text};
 
 /// Groups that are ORed, of checks that are ANDed.
 #[derive(Clone, Debug)]
@@ -108,6 +108,26 @@ impl Check {
         }
         let schema = &case.definition["inputSchema"];
         Search { matcher: &self.matcher, root: schema, scope }.object(arguments, &self.key, schema)
+    }
+
+    /// Whether some call would meet this check under the tool's `former` definition, and not under
+    /// `case`'s. A schema bears only on values that are absent, null or lists, so those are tried at each
+    /// step of the key.
+    pub fn is_weakened(&self, case: Case<'_>, former: &Value, scope: Scope) -> bool {
+        let mut probes = vec![Object::new()];
+        let steps: Vec<_> = self.key.split('.').collect();
+        let paths = (1..=steps.len()).map(|depth| steps[..depth].to_vec()).chain([vec![self.key.as_str()]]);
+        for path in paths {
+            for leaf in [json!(null), json!([]), json!([[]]), json!({})] {
+                probes
+                    .push(json::object(path.iter().rev().fold(leaf, |inner, step| json!({ *step: inner }))));
+            }
+        }
+        probes.into_iter().any(|arguments| {
+            let call = &Call { arguments, ..case.call.clone() };
+            self.test(Case { call, definition: former }, scope).applies()
+                && !self.test(Case { call, ..case }, scope).applies()
+        })
     }
 
     /// Whether a tool's schema has this key; `None` if it does not list its properties.

@@ -60,7 +60,7 @@ impl Selector {
 }
 
 impl Rule {
-    fn scope(&self) -> Scope {
+    pub(super) fn scope(&self) -> Scope {
         Scope::of(&self.selector.tools)
     }
 

@@ -12,6 +12,8 @@ use serde_json::Value;
 
 pub use condition::{Check, Condition, Finding, Scope};
 pub use governance::{Effect, RiskRule, Rule, Selector};
+
+#[cfg(test)]
 pub use lint::Lint;
 pub use matcher::{Literal, Matcher, Operator, Truth, decimal};
 pub use owner::{Approval, Entry, Target};
@@ -98,8 +100,8 @@ impl Policy {
         self.targets.iter().find(|target| target.kind == kind && target.alias == alias)
     }
 
-    /// For a policy that is read while calls still go where `running` sends them: its servers are the
-    /// ones that they were, with the risks that they had.
+    /// For a policy that is reloaded in a running proxy. Calls still go to the servers that `running`
+    /// started, so each alias keeps that server's name and risks.
     pub fn keep_identities_of(&mut self, running: &Self) {
         for target in &mut self.targets {
             if let Some(known) = running.target(target.kind, &target.alias) {
@@ -130,6 +132,36 @@ impl Policy {
             requirement.risk = risk;
         }
         verdict
+    }
+
+    /// The rules that held or denied some call under the tool's `former` definition, and no longer would.
+    pub fn shed_since(&self, case: Case<'_>, former: &Value) -> Vec<String> {
+        let is_weakened = |condition: &Condition, scope| {
+            condition.checks().any(|check| check.is_weakened(case, former, scope))
+        };
+        let mut shed = Vec::new();
+        if let Some(target) = self.target(case.call.kind, &case.call.server) {
+            for applied in target.approvals(&case.call.tool) {
+                if applied
+                    .approval
+                    .condition
+                    .as_ref()
+                    .is_some_and(|condition| is_weakened(condition, applied.scope))
+                {
+                    shed.push(target.rule_name(&applied));
+                }
+            }
+        }
+        let before = Case { definition: former, ..case };
+        let (risk_before, risk) = (self.risk(before), self.risk(case));
+        for rule in self.rules_over(before, &risk_before) {
+            if !rule.selector.selects(case.call, self.server_ref(case), &risk)
+                || is_weakened(&rule.condition, rule.scope())
+            {
+                shed.push(rule.name.clone());
+            }
+        }
+        shed
     }
 
     /// Every rule that bears on a call, and what each of its matchers found.

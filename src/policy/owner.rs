@@ -83,7 +83,7 @@ impl Target {
         doubts.next().map(String::as_str)
     }
 
-    fn rule_name(&self, applied: &Applied<'_>) -> String {
+    pub(super) fn rule_name(&self, applied: &Applied<'_>) -> String {
         applied.entry.map_or_else(|| self.alias.clone(), |entry| format!("{}.{}", self.alias, entry.name))
     }
 

@@ -35,6 +35,8 @@ impl Proxy {
         let shared = Shared::new(gate, mode);
         let executor = Executor::new(shared.clone(), relays.clone());
         tokio::spawn(shared.closing.clone().run_until_cancelled_owned(executor.clone().follow_approvals()));
+        let announcing = relays.clone().announce_rule_changes(shared.gate.watch_rules());
+        tokio::spawn(shared.closing.clone().run_until_cancelled_owned(announcing));
         Self { shared, relays, executor }
     }
 
@@ -72,9 +74,9 @@ impl Proxy {
         let relays = self.relays.present();
         let tidy = async {
             for relay in relays {
-                gate.end_run(&relay.client.run).await;
+                gate.runs.end(&relay.client.run).await;
             }
-            gate.close().await;
+            gate.maintenance.close().await;
         };
         let _ = tokio::time::timeout(Duration::from_secs(2), tidy).await;
     }

@@ -42,7 +42,7 @@ impl Handler for Routing {
         match (method.as_str(), request.profile.is_modern()) {
             ("tools/call", _) => self.call_tool(&request, params).await,
             ("tools/list", _) => {
-                Box::pin(calls::list(relay, tools::definitions(&request.gate().config))).await
+                Box::pin(calls::list(relay, tools::definitions(request.gate().rules().in_chat()))).await
             }
             ("subscriptions/listen", true) => Box::pin(notifications::listen(relay, &request, params)).await,
             ("resources/subscribe", false) => Box::pin(notifications::subscribe(relay, params)).await,
@@ -66,7 +66,7 @@ impl Handler for Routing {
     async fn tool(&self, name: &str) -> Option<Arc<Tool>> {
         let upstreams = self.0.relay.upstreams();
         upstreams.await_startup().await;
-        upstreams.tool(name).map(|(_, tool)| tool)
+        upstreams.tool(&self.0.relay.client.shared.gate.rules(), name).map(|(_, tool)| tool)
     }
 
     fn left(&self) {

@@ -2,8 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::sql::{Param, params, to_json};
-use super::{StoreError, Tx};
+use super::rows;
+use super::sql::{Param, params, to_stored};
+use super::{CallMark, StoreError, Tx};
 use crate::action::{Action, ActionId, AgentKey, Digest, Kind, Outcome, Release, RunId, Status};
 
 /// Which actions to list. Every field that is set must match.
@@ -63,14 +64,8 @@ impl Filter {
 
 impl Tx<'_> {
     fn actions_from(&mut self, from: &str, params: &[Param<'_>]) -> Result<Vec<Action>, StoreError> {
-        let rows = self.query(&format!("SELECT record, status {from}"), params)?;
-        let read = |row: &super::Row| match row.json::<Action>(0)? {
-            action if action.status.as_str() == row.text(1) => Ok(action),
-            action => {
-                Err(StoreError::Damaged(format!("the status of {} disagrees with its record", action.id)))
-            }
-        };
-        rows.iter().map(read).collect()
+        let rows = self.query(&format!("SELECT {} {from}", rows::COLUMNS), params)?;
+        Ok(rows.iter().map(rows::action).collect())
     }
 
     fn action_where(&mut self, test: &str, params: &[Param<'_>]) -> Result<Option<Action>, StoreError> {
@@ -118,30 +113,6 @@ impl Tx<'_> {
         }
     }
 
-    /// The agent's newest action for this very call.
-    pub fn latest_like(
-        &mut self,
-        agent: &AgentKey,
-        fingerprint: &Digest,
-    ) -> Result<Option<Action>, StoreError> {
-        self.action_where(
-            "fingerprint = ?2 AND agent = ?3 ORDER BY seq DESC",
-            params![fingerprint.as_str(), agent.as_str()],
-        )
-    }
-
-    /// The agent's open action that a reviewer has edited into this call.
-    pub fn edited_into(
-        &mut self,
-        agent: &AgentKey,
-        fingerprint: &Digest,
-    ) -> Result<Option<Action>, StoreError> {
-        self.action_where(
-            "edited_fingerprint = ?2 AND agent = ?3",
-            params![fingerprint.as_str(), agent.as_str()],
-        )
-    }
-
     pub fn action_with_key(&mut self, agent: &AgentKey, key: &Digest) -> Result<Option<Action>, StoreError> {
         self.action_where("idempotency_key = ?2 AND agent = ?3", params![key.as_str(), agent.as_str()])
     }
@@ -167,22 +138,9 @@ impl Tx<'_> {
         )
     }
 
-    /// The actions that have not ended, and those that ended after `moment` and still have their content.
-    pub fn open_or_ended_since(&mut self, moment: Timestamp) -> Result<Vec<Action>, StoreError> {
-        let open = self.actions_from(
-            "FROM actions WHERE workspace = ?1 AND status IN ('awaiting_approval', 'approved', 'executing')",
-            &[],
-        )?;
-        Ok([
-            open,
-            self.actions_from("FROM actions WHERE workspace = ?1 AND kept_since > ?2", params![moment])?,
-        ]
-        .concat())
-    }
-
     /// Stores a new, waiting action. Its first audit event must follow in this transaction.
     pub fn insert(&mut self, action: &Action) -> Result<(), StoreError> {
-        let (origin, record, tool_id) = (&action.origin, to_json(action)?, action.call.tool_id());
+        let (origin, record, tool_id) = (&action.origin, to_stored(action)?, action.call.tool_id());
         self.execute(
             "INSERT INTO actions (workspace, id, seq, status, digest, agent, requester, run, tool_id, tool,
                                   fingerprint, idempotency_key, created_at, due_at, record)
@@ -205,6 +163,7 @@ impl Tx<'_> {
             ],
         )?;
         self.change.touch(&action.id);
+        self.change.calls.push(CallMark::new(&tool_id, &action.fingerprint));
         self.tally_new(action)
     }
 
@@ -220,6 +179,7 @@ impl Tx<'_> {
             return Err(StoreError::Refused(format!("{} cannot go from {from} to {next}", action.id)));
         }
         action.status = next;
+        action.obstacle = None;
         action.ended_at = next.is_final().then_some(self.now);
         if next == Status::Approved {
             self.change.approved = true;
@@ -243,6 +203,7 @@ impl Tx<'_> {
         )? == 1;
         if claimed {
             action.status = Status::Executing;
+            action.obstacle = None;
             action.owner = Some(self.process.clone());
             action.started_at = Some(self.now);
             self.save(action)?;
@@ -251,25 +212,23 @@ impl Tx<'_> {
     }
 
     fn update(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {
-        let edited = (action.revision > 1 && !action.status.is_final())
-            .then(|| action.call.fingerprint(self.workspace));
-        let record = to_json(action)?;
+        // A damaged record stays as it is, for whoever looks into it, until retention removes it.
+        let record = if action.is_damaged && !action.purged { None } else { Some(to_stored(action)?) };
         // SQLite rewrites the index of every column that is named, changed or not.
-        let (fingerprint, last) = if action.purged { (", fingerprint = ?10", 9) } else { ("", 8) };
+        let (fingerprint, last) = if action.purged { (", fingerprint = ?9", 8) } else { ("", 7) };
         let values = params![
             action.id.as_str(),
             from.as_str(),
             action.status.as_str(),
             action.digest.as_str(),
-            edited.as_ref().map(Digest::as_str),
             action.status.is_unsent().then_some(action.expires_at),
             action.ended_at.filter(|_| !action.purged),
-            &record,
+            record.as_deref(),
             action.fingerprint.as_str()
         ];
         let sql = format!(
-            "UPDATE actions SET status = ?4, digest = ?5, edited_fingerprint = ?6, due_at = ?7,
-                                kept_since = ?8, record = ?9{fingerprint}
+            "UPDATE actions SET status = ?4, digest = ?5, due_at = ?6, kept_since = ?7,
+                record = COALESCE(?8, record){fingerprint}
              WHERE workspace = ?1 AND id = ?2 AND status = ?3"
         );
         let updated = self.execute(&sql, &values[..last])?;
@@ -294,7 +253,7 @@ impl Tx<'_> {
         if let Some(outcome) = outcome {
             self.execute(
                 "INSERT INTO outcomes (workspace, action_id, outcome) VALUES (?1, ?2, ?3)",
-                params![id.as_str(), &to_json(outcome)?],
+                params![id.as_str(), &to_stored(outcome)?],
             )?;
         }
         Ok(())

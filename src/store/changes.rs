@@ -6,13 +6,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::action::{ActionId, Release};
+use crate::action::{ActionId, Digest, Release, ToolId};
 
 /// A hint between processes can be lost, so a waiter looks again after this long anyway.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
 /// More ids than this would not fit a datagram or a `NOTIFY`.
-const MOST_IDS: usize = 32;
+pub(super) const MOST_IDS: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -24,8 +24,27 @@ pub struct Change {
     /// Calls that this process both parked and saw approved, so that it need not look them up.
     #[serde(skip)]
     pub own_releases: Vec<Release>,
+    /// The calls that were stored, which a retry must find from now on.
+    pub calls: Vec<CallMark>,
     pub outbox: bool,
     pub documents: bool,
+}
+
+/// A stored call, in short. Different calls can have the same mark.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CallMark {
+    pub tool: u64,
+    pub call: u64,
+}
+
+impl CallMark {
+    pub fn new(tool_id: &ToolId, fingerprint: &Digest) -> Self {
+        Self { tool: Self::of_tool(tool_id), call: fingerprint.prefix() }
+    }
+
+    pub fn of_tool(tool_id: &ToolId) -> u64 {
+        Digest::of_text(tool_id).prefix()
+    }
 }
 
 impl Change {
@@ -55,7 +74,19 @@ impl Changes {
         self.next_change(matters).await;
     }
 
-    /// The same, with that change. There may have been others.
+    /// Takes the changes that have come, without waiting. False if some were missed.
+    pub fn drain(&mut self, mut each: impl FnMut(Change)) -> bool {
+        let mut is_complete = true;
+        loop {
+            match self.0.try_recv() {
+                Ok(change) => each(change),
+                Err(broadcast::error::TryRecvError::Lagged(_)) => is_complete = false,
+                Err(_) => return is_complete,
+            }
+        }
+    }
+
+    /// As [`Changes::next`], with that change. There may have been others.
     pub async fn next_change(&mut self, matters: impl Fn(&Change) -> bool) -> Option<Change> {
         let heard = async {
             loop {

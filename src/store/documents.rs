@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::sql::{params, to_json};
+use super::sql::{params, to_stored};
 use super::{StoreError, Tx};
 
 pub trait Document: Serialize + DeserializeOwned {
@@ -19,7 +19,7 @@ pub trait Document: Serialize + DeserializeOwned {
     }
 }
 
-const LIVE: &str = "SELECT body FROM documents \
+const LIVE: &str = "SELECT body, id FROM documents \
     WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
 
 impl Tx<'_> {
@@ -29,11 +29,15 @@ impl Tx<'_> {
             .transpose()
     }
 
+    /// Leaves out any that cannot be read, so that one bad row hides no others.
     pub fn documents<D: Document>(&mut self) -> Result<Vec<D>, StoreError> {
-        self.query(&format!("{LIVE} ORDER BY id"), params![D::KIND, self.now])?
-            .iter()
-            .map(|row| row.json(0))
-            .collect()
+        Ok(self.documents_by_id()?.into_iter().filter_map(|(_, document)| document).collect())
+    }
+
+    /// Each id, with its document if that can be read.
+    pub fn documents_by_id<D: Document>(&mut self) -> Result<Vec<(String, Option<D>)>, StoreError> {
+        let rows = self.query(&format!("{LIVE} ORDER BY id"), params![D::KIND, self.now])?;
+        Ok(rows.iter().map(|row| (row.text(1).to_owned(), row.json(0).ok())).collect())
     }
 
     pub fn put<D: Document>(&mut self, document: &D) -> Result<(), StoreError> {
@@ -42,14 +46,17 @@ impl Tx<'_> {
             "INSERT INTO documents (workspace, kind, id, expires_at, body) VALUES (?1, ?2, ?3, ?4, ?5)
              ON CONFLICT (workspace, kind, id)
              DO UPDATE SET expires_at = excluded.expires_at, body = excluded.body",
-            params![D::KIND, &document.id(), document.expires_at(), &to_json(document)?],
+            params![D::KIND, &document.id(), document.expires_at(), &to_stored(document)?],
         )
         .map(drop)
     }
 
-    /// Removes a document and returns it.
+    /// Removes a document, and returns it if it can be read.
     pub fn take<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
-        let document = self.document(id)?;
+        let document = match self.document(id) {
+            Err(StoreError::Damaged(_)) => None,
+            found => found?,
+        };
         self.change.documents |= self.execute(
             "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2 AND id = ?3",
             params![D::KIND, id],

@@ -21,6 +21,18 @@ impl Tx<'_> {
         Ok(row.map(|row| Head { seq: row.count(0), mac: row.text(1).to_owned() }).unwrap_or_default())
     }
 
+    /// The number of the latest event, which grows with every recorded change.
+    pub fn version(&mut self) -> Result<u64, StoreError> {
+        if self.is_writing() { Ok(self.head.seq) } else { Ok(self.stored_head()?.seq) }
+    }
+
+    /// The action whose approval gave a grant. This reads the whole trail.
+    pub fn action_that_gave(&mut self, grant: &str) -> Result<Option<ActionId>, StoreError> {
+        let sql = "SELECT action_id FROM audit_events \
+               WHERE workspace = ?1 AND action_id IS NOT NULL AND body LIKE ?2 ORDER BY seq LIMIT 1";
+        Ok(self.first(sql, params![&format!("%\"grant\":\"{grant}\"%")])?.map(|row| row.text(0).into()))
+    }
+
     pub(super) fn save_head(&mut self) -> Result<(), StoreError> {
         let Head { seq, mac } = self.head.clone();
         self.execute(
@@ -66,7 +78,8 @@ impl Tx<'_> {
             "SELECT body FROM audit_events WHERE workspace = ?1 AND action_id = ?2 ORDER BY seq",
             params![id.as_str()],
         )?;
-        rows.iter().map(|row| row.json(0)).collect()
+        // One that cannot be read is a break in the chain, which is checked elsewhere.
+        Ok(rows.iter().filter_map(|row| row.json(0).ok()).collect())
     }
 
     pub fn action_without_events(&mut self) -> Result<Option<ActionId>, StoreError> {

@@ -7,6 +7,8 @@ mod events;
 mod outbox;
 mod peers;
 mod postgres;
+mod revisions;
+mod rows;
 mod sql;
 mod sqlite;
 mod tallies;
@@ -22,7 +24,7 @@ use jiff::Timestamp;
 use tokio::sync::{Semaphore, broadcast};
 
 pub use actions::{Filter, Page};
-pub use changes::{Change, Changes};
+pub use changes::{CallMark, Change, Changes};
 pub use documents::Document;
 pub use outbox::{Delivery, Topic};
 pub use tallies::Figures;
@@ -71,6 +73,7 @@ pub struct Tx<'a> {
     session: Box<dyn Session + 'a>,
     workspace: &'a str,
     keys: Option<&'a Keyring>,
+    access: Access,
     head: Head,
     change: Change,
     /// By the store's clock, once every earlier writer had finished.
@@ -180,6 +183,7 @@ impl Store {
                 session,
                 workspace: &workspace,
                 keys: keys.as_deref(),
+                access,
                 head,
                 change,
                 now,
@@ -193,6 +197,7 @@ impl Store {
             if tx.head.seq != before {
                 tx.save_head()?;
             }
+            tx.change.calls.truncate(changes::MOST_IDS);
             let change = Some(tx.change).filter(|change| *change != Change::default());
             tx.session.commit(change.as_ref())?;
             Ok((value, change))
@@ -202,10 +207,22 @@ impl Store {
             let mut done = transact(&*engine);
             drop(turn);
             let change = done.as_mut().ok().and_then(|(_, change)| change.take());
-            change.clone().map(|change| changes.send(change));
-            // The caller need not wait while the other processes are told.
+            if let Some(change) = &change {
+                let _ = changes.send(change.clone());
+            }
+            // The other processes must hear of a stored call before its agent can retry it there. The caller
+            // need not wait while they hear of anything else.
+            let (urgent, later) = match change {
+                Some(change) if !change.calls.is_empty() => (Some(change), None),
+                other => (None, other),
+            };
+            if let Some(change) = urgent {
+                engine.committed(&change);
+            }
             let _ = answer.send(done.map(|(value, _)| value));
-            change.inspect(|change| engine.committed(change));
+            if let Some(change) = later {
+                engine.committed(&change);
+            }
         });
         answered.await.map_err(|_| StoreError::Unavailable("a transaction was cut off".into()))?
     }
@@ -226,6 +243,11 @@ impl Tx<'_> {
 
     fn first(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Option<Row>, StoreError> {
         Ok(self.query(sql, params)?.into_iter().next())
+    }
+
+    /// Whether no other transaction can have changed anything since this one began.
+    pub fn is_writing(&self) -> bool {
+        self.access == Access::Write
     }
 
     pub fn living_processes(&mut self) -> Result<Vec<String>, StoreError> {

@@ -35,8 +35,8 @@ impl Topic {
     }
 }
 
-/// An action's messages go out in order, so only its first one is ready. One task per process sends
-/// for a channel, so a message that this process holds when that task asks is from a lost commit.
+/// An action's messages go out in order, so only its first one is ready. A message that this process
+/// already holds is ready too: one task sends for a channel, so it asks again only if its commit was lost.
 const READY: &str = "FROM outbox AS own
     WHERE workspace = ?1 AND channel = ?2 AND (sender IS NULL OR sender = ?3) AND NOT EXISTS (
         SELECT 1 FROM outbox
@@ -113,6 +113,17 @@ impl Tx<'_> {
         self.change.outbox = true;
         self.execute("UPDATE outbox SET sender = NULL WHERE workspace = ?1 AND sender = ?2", params![sender])
             .map(drop)
+    }
+
+    /// The channels that have messages, each with when its first one was due.
+    pub fn channels_with_deliveries(&mut self) -> Result<Vec<(String, Timestamp)>, StoreError> {
+        let rows =
+            self.query("SELECT channel, MIN(due_at) FROM outbox WHERE workspace = ?1 GROUP BY channel", &[])?;
+        Ok(rows.iter().map(|row| (row.text(0).to_owned(), time::from_millis(row.int(1)))).collect())
+    }
+
+    pub fn drop_deliveries_of(&mut self, channel: &str) -> Result<(), StoreError> {
+        self.execute("DELETE FROM outbox WHERE workspace = ?1 AND channel = ?2", params![channel]).map(drop)
     }
 
     pub fn count_deliveries(&mut self) -> Result<u64, StoreError> {

@@ -107,7 +107,7 @@ impl Peers {
 }
 
 async fn listen(socket: tokio::net::UdpSocket, changes: broadcast::Sender<Change>) {
-    let mut datagram = vec![0; 2048];
+    let mut datagram = vec![0; 4096];
     while let Ok(length) = socket.recv(&mut datagram).await {
         if let Ok(change) = serde_json::from_slice(&datagram[..length]) {
             let _ = changes.send(change);

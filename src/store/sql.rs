@@ -3,9 +3,10 @@
 use jiff::Timestamp;
 
 use super::{Change, StoreError};
+use crate::action::json;
 
 /// The schema's steps. A database's version is the number of steps that it has had.
-pub const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+pub const MIGRATIONS: [&str; 2] = [include_str!("schema/1.sql"), include_str!("schema/2.sql")];
 
 /// The steps that a database at `version` still needs.
 pub fn pending_migrations(version: i64) -> Result<&'static [&'static str], StoreError> {
@@ -148,4 +149,18 @@ impl Row {
 
 pub fn to_json(value: &impl serde::Serialize) -> Result<String, StoreError> {
     serde_json::to_string(value).map_err(|error| StoreError::Damaged(error.to_string()))
+}
+
+/// JSON for a row. What [`Row::json`] could not read back is refused.
+pub fn to_stored<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> Result<String, StoreError> {
+    let text = to_json(value)?;
+    // Only deep nesting, or a key that serde_json reserves, can make its own output unreadable to it.
+    let is_suspect = memchr::memchr2_iter(b'[', b'{', text.as_bytes()).nth(json::MAX_DEPTH).is_some()
+        || text.contains(json::RESERVED);
+    if is_suspect && serde_json::from_str::<T>(&text).is_err() {
+        return Err(StoreError::Refused(
+            "this could not be read back once stored, so it is not stored".into(),
+        ));
+    }
+    Ok(text)
 }

@@ -18,6 +18,8 @@ const DAY_MILLIS: i64 = 24 * 3600 * 1000;
 pub struct Figures {
     pub requested: u64,
     pub waiting: u64,
+    /// Kept for agents, and not for tools.
+    pub waiting_bytes: u64,
     /// By a human, as opposed to a grant.
     pub approved: u64,
     pub granted: u64,
@@ -35,24 +37,35 @@ pub struct Figures {
 }
 
 impl Figures {
+    fn by_measure(&mut self) -> [(&'static str, &mut u64); 14] {
+        [
+            ("requested", &mut self.requested),
+            ("waiting", &mut self.waiting),
+            ("waiting_bytes", &mut self.waiting_bytes),
+            ("approved", &mut self.approved),
+            ("granted", &mut self.granted),
+            ("rejected", &mut self.rejected),
+            ("expired", &mut self.expired),
+            ("cancelled", &mut self.cancelled),
+            ("executed", &mut self.executed),
+            ("failed", &mut self.failed),
+            ("outcome_unknown", &mut self.outcome_unknown),
+            ("passed", &mut self.passed),
+            ("answered", &mut self.answered),
+            ("answer_millis", &mut self.answer_millis),
+        ]
+    }
+
     fn add(&mut self, measure: &str, amount: u64) {
-        let figure = match measure {
-            "requested" => &mut self.requested,
-            "waiting" => &mut self.waiting,
-            "approved" => &mut self.approved,
-            "granted" => &mut self.granted,
-            "rejected" => &mut self.rejected,
-            "expired" => &mut self.expired,
-            "cancelled" => &mut self.cancelled,
-            "executed" => &mut self.executed,
-            "failed" => &mut self.failed,
-            "outcome_unknown" => &mut self.outcome_unknown,
-            "passed" => &mut self.passed,
-            "answered" => &mut self.answered,
-            "answer_millis" => &mut self.answer_millis,
-            _ => return,
-        };
-        *figure += amount;
+        if let Some((_, figure)) = self.by_measure().into_iter().find(|(name, _)| *name == measure) {
+            *figure += amount;
+        }
+    }
+
+    pub fn include(&mut self, mut other: Self) {
+        for (measure, amount) in other.by_measure() {
+            self.add(measure, *amount);
+        }
     }
 
     /// The share of decided requests that were approved, from 0 to 1.
@@ -64,6 +77,10 @@ impl Figures {
     pub fn mean_response_seconds(&self) -> Option<f64> {
         (self.answered > 0).then(|| self.answer_millis as f64 / 1000.0 / self.answered as f64)
     }
+}
+
+fn subject(action: &Action) -> ToolId {
+    action.counted_as.clone().unwrap_or_else(|| action.call.tool_id())
 }
 
 fn day_of(moment: Timestamp) -> i64 {
@@ -96,17 +113,18 @@ impl Tx<'_> {
     }
 
     fn tally_waiting(&mut self, action: &Action, amount: i64) -> Result<(), StoreError> {
-        self.bump(ALL_TIME, action.call.tool_id().as_str(), "waiting", amount)?;
+        self.bump(ALL_TIME, &subject(action), "waiting", amount)?;
+        self.bump(BY_AGENT, &action.origin.agent.key, "waiting_bytes", amount * action.size.cast_signed())?;
         self.bump(BY_AGENT, action.origin.agent.key.as_str(), "waiting", amount)
     }
 
     pub(super) fn tally_new(&mut self, action: &Action) -> Result<(), StoreError> {
-        self.tally(&action.call.tool_id(), "requested", 1)?;
+        self.tally(&subject(action), "requested", 1)?;
         self.tally_waiting(action, 1)
     }
 
     pub(super) fn tally_move(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {
-        let (tool_id, to) = (action.call.tool_id(), action.status);
+        let (tool_id, to) = (subject(action), action.status);
         let waiting = i64::from(to == Status::AwaitingApproval) - i64::from(from == Status::AwaitingApproval);
         if waiting != 0 {
             self.tally_waiting(action, waiting)?;
@@ -137,9 +155,13 @@ impl Tx<'_> {
         self.tally(tool_id, "passed", calls.try_into().unwrap_or(0))
     }
 
-    pub fn waiting_for(&mut self, agent: &AgentKey) -> Result<u64, StoreError> {
-        let sql = "SELECT amount FROM tallies WHERE workspace = ?1 AND day = ?2 AND subject = ?3";
-        Ok(self.first(sql, params![BY_AGENT, agent.as_str()])?.map_or(0, |row| row.count(0)))
+    /// The agent's waiting actions.
+    pub fn waiting_for(&mut self, agent: &AgentKey) -> Result<Figures, StoreError> {
+        let sql =
+            "SELECT subject, measure, amount FROM tallies WHERE workspace = ?1 AND day = ?2 AND subject = ?3";
+        Ok(grouped(&self.query(sql, params![BY_AGENT, agent.as_str()])?, |_| ())
+            .remove(&())
+            .unwrap_or_default())
     }
 
     fn all_time(&mut self) -> Result<Vec<Row>, StoreError> {

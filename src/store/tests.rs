@@ -48,6 +48,8 @@ on_both_engines!(
     workspaces_are_apart,
     racing_writers_make_one_chain,
     documents_expire,
+    every_revision_finds_its_action,
+    what_cannot_be_read_back_is_not_stored_and_a_damaged_row_hides_no_other,
     a_message_goes_to_one_sender_in_order,
     a_commit_is_heard_in_the_other_process,
 );
@@ -81,6 +83,7 @@ fn park(tx: &mut Tx<'_>, tool: &str) -> Result<Action, StoreError> {
         run: "run".into(),
         process: tx.process.clone(),
         site: Default::default(),
+        server: None,
     };
     let arguments =
         json::parse_arguments(r#"{"z": 1.10, "nul": "\u0000'; --", "big": 123456789012345678901234567890}"#)
@@ -95,6 +98,45 @@ fn park(tx: &mut Tx<'_>, tool: &str) -> Result<Action, StoreError> {
     );
     tx.insert(&action)?;
     tx.record(EventKind::Requested, Some(&action.id), &Actor::system(), json!({})).map(|()| action)
+}
+
+async fn every_revision_finds_its_action(stores: Stores) {
+    write(&stores.one, |tx| {
+        let (action, edited) = (park(tx, "a")?, crate::action::Digest::of_text("edited"));
+        let (agent, first) = (&action.origin.agent.key, CallMark::new(&"up.a".into(), &action.fingerprint));
+        let (parked_at, second) = (tx.version()?, CallMark::new(&"up.a".into(), &edited));
+        tx.add_revision(&action, &edited)?;
+        for fingerprint in [&action.fingerprint, &edited] {
+            assert_eq!(tx.actions_for_call(agent, fingerprint)?, std::slice::from_ref(&action.id));
+            assert_eq!(tx.actions_for_call(&"token:other".into(), fingerprint)?, []);
+        }
+        assert_eq!(
+            (tx.calls_open_since(tx.now)?, tx.calls_after(parked_at)?),
+            (vec![first, second], vec![second])
+        );
+        tx.forget_revisions(&action.id)?;
+        assert_eq!(tx.actions_for_call(agent, &edited)?, []);
+        Ok(())
+    })
+    .await;
+}
+
+async fn what_cannot_be_read_back_is_not_stored_and_a_damaged_row_hides_no_other(stores: Stores) {
+    write(&stores.one, |tx| {
+        let (mut bad, good) = (park(tx, "a")?, park(tx, "b")?);
+        bad.definition = (0..127).fold(json!(1), |inner, _| json!([inner]));
+        assert!(matches!(tx.save(&bad), Err(StoreError::Refused(_))));
+        tx.execute(
+            "UPDATE actions SET record = '{' WHERE workspace = ?1 AND id = ?2",
+            params![bad.id.as_str()],
+        )?;
+        let mut listed = tx.actions(&Filter::default(), Page::oldest(9))?;
+        assert_eq!((listed[0].is_damaged, &listed[0].id, &listed[1]), (true, &bad.id, &good));
+        tx.advance(&mut listed[0], Status::Cancelled)?;
+        assert_eq!((tx.action(&bad.id)?.unwrap().status, tx.totals()?.waiting), (Status::Cancelled, 1));
+        Ok(())
+    })
+    .await;
 }
 
 fn approved(tx: &mut Tx<'_>) -> Result<Action, StoreError> {
@@ -174,11 +216,11 @@ async fn filters_pages_and_totals_agree(stores: Stores) {
             [
                 tx.count_actions(&waiting)?,
                 tx.count_actions(&Filter::default())?,
-                tx.waiting_for(&"token:bot".into())?
+                tx.waiting_for(&"token:bot".into())?.waiting
             ],
             [2, 4, 3]
         );
-        assert_eq!(tx.latest_like(&"token:bot".into(), &actions[0].fingerprint)?.as_ref(), Some(&actions[3]));
+        assert_eq!(tx.actions_for_call(&"token:bot".into(), &actions[0].fingerprint)?[0], actions[3].id);
         assert_eq!(
             (tx.figures_by_tool()?[&"up.a".into()].rejected, tx.figures_by_day(2)?[1].1.requested),
             (1, 4)

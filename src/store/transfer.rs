@@ -9,11 +9,11 @@ use super::{Document, Store, StoreError, blocking, sqlite};
 use crate::config::state_dir;
 
 /// Each table with its columns after `workspace`. A `#` marks a number.
-const TABLES: [(&str, &str); 7] = [
+const TABLES: [(&str, &str); 8] = [
     ("workspaces", "#head_seq, head_mac"),
     (
         "actions",
-        "id, #seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, edited_fingerprint, \
+        "id, #seq, status, digest, agent, requester, run, tool_id, tool, fingerprint, \
          idempotency_key, #created_at, #due_at, #kept_since, record",
     ),
     ("outcomes", "action_id, outcome"),
@@ -21,6 +21,7 @@ const TABLES: [(&str, &str); 7] = [
     ("documents", "kind, id, #expires_at, body"),
     ("outbox", "channel, action_id, #seq, topic, #attempts, #due_at, sender"),
     ("tallies", "#day, subject, measure, #amount"),
+    ("edits", "fingerprint, action_id, #seq"),
 ];
 
 const BATCH: i64 = 200;

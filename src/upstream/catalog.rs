@@ -9,27 +9,22 @@ use serde_json::{Value, json};
 use super::Connection;
 use super::names::Names;
 use crate::action::{Object, json, text};
-use crate::config::{Diagnostic, ServerEntry};
-use crate::gate::Tool;
-use crate::policy::{Lint, Policy};
+use crate::gate::{Rules, Tool, ToolList};
 
 const MOST_PAGES: usize = 1000;
 
 #[derive(Default)]
 pub struct Catalog {
-    /// The tools that policy lets the agent see.
+    /// By the name that an agent calls it. The rules say which of these an agent may see.
     pub tools: IndexMap<String, Listed>,
-    /// Every tool as the server listed it, hidden ones too.
-    pub all: Vec<Value>,
+    pub list: Arc<ToolList>,
     /// The first page's other fields.
     pub extras: Object,
-    /// Rules that do not fit these tools.
-    pub faults: Vec<Diagnostic>,
 }
 
 pub struct Listed {
     pub tool: Arc<Tool>,
-    /// Its place in `all`.
+    /// Its place in the list.
     index: usize,
 }
 
@@ -69,54 +64,34 @@ impl Connection {
 }
 
 impl Catalog {
-    pub fn new(
-        alias: &str,
-        entry: &ServerEntry,
-        (all, extras): (Vec<Value>, Object),
-        policy: &Policy,
-        names: &Names,
-    ) -> Self {
-        let named: Vec<_> =
-            all.iter().map(|tool| (tool["name"].as_str().unwrap_or_default(), tool)).collect();
-        let lints = policy.lint(alias, &named);
-        let mut tools = IndexMap::new();
-        for (index, (name, listed)) in named.iter().enumerate() {
-            if !name.is_empty() && policy.lists(alias, name) && entry.offers(name) {
-                let suspicions = lints.iter().filter(|lint| lint.suspects.iter().any(|tool| tool == name));
-                let doubts = suspicions.map(Lint::need).collect();
+    pub fn new(alias: &str, (all, extras): (Vec<Value>, Object), names: &Names) -> Self {
+        let (list, mut tools) = (ToolList::new(alias, all), IndexMap::new());
+        for (index, listed) in list.tools.iter().enumerate() {
+            if let Some(name) = listed["name"].as_str().filter(|name| !name.is_empty()) {
                 tools
                     .entry(names.exposed(alias, name))
-                    .or_insert_with(|| Listed { tool: Arc::new(Tool::new(listed, doubts)), index });
+                    .or_insert_with(|| Listed { tool: list.tool(listed), index });
             }
         }
-        let fault = |mut lint: Lint| {
-            let fault = Diagnostic::new(lint.place, lint.message).help(lint.help);
-            lint.suspects.retain(|tool| policy.lists(alias, tool));
-            match lint.suspects.join("` or `") {
-                tools if tools.is_empty() => fault,
-                tools => fault.and(&format!("Until then, every call to `{tools}` needs approval.")),
-            }
-        };
-        Self { tools, extras, faults: lints.into_iter().map(fault).collect(), all }
+        Self { tools, list, extras }
+    }
+
+    /// The tools that the rules offer, each with the name that an agent calls it.
+    pub fn offered<'a>(&'a self, rules: &'a Rules) -> impl Iterator<Item = (&'a String, &'a Listed)> {
+        self.tools.iter().filter(|(_, listed)| rules.offers(&self.list.alias, listed.tool.name()))
     }
 
     /// The tools as the agent sees them.
-    pub fn shown(&self) -> impl Iterator<Item = Value> {
-        self.tools.iter().map(|(name, listed)| {
-            let mut tool = self.all[listed.index].clone();
+    pub fn shown<'a>(&'a self, rules: &'a Rules) -> impl Iterator<Item = Value> {
+        self.offered(rules).map(|(name, listed)| {
+            let mut tool = self.list.tools[listed.index].clone();
             tool["name"] = name.as_str().into();
             tool
         })
     }
 
-    /// By the server's own name for it. A hidden tool is found too, so that the gate can refuse it.
+    /// By the server's own name for it.
     pub fn tool_named(&self, name: &str) -> Option<Arc<Tool>> {
-        let shown = self.tools.values().map(|listed| &listed.tool).find(|tool| tool.name() == name).cloned();
-        shown.or_else(|| {
-            self.all
-                .iter()
-                .find(|tool| tool["name"] == name)
-                .map(|tool| Arc::new(Tool::new(tool, Vec::new())))
-        })
+        self.tools.values().map(|listed| &listed.tool).find(|tool| tool.name() == name).cloned()
     }
 }

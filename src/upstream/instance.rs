@@ -17,7 +17,7 @@ use super::routing::Routing;
 use super::subscriptions::{self, Subscriptions};
 use super::{Answer, Caller, Catalog, Connection, Failure, Profile, Subscription};
 use crate::action::{Object, time};
-use crate::config::{Config, Server};
+use crate::config::Server;
 use crate::gate::Gate;
 use crate::wire::Codec;
 
@@ -27,11 +27,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// How long a client's `tools/list` waits for a fresh list before it gets the last one.
 const REFRESH_LIMIT: Duration = Duration::from_secs(3);
 
-/// What an instance is checked against. `check` and `init` have no gate.
 #[derive(Clone)]
-pub enum Context {
-    Serving(Arc<Gate>),
-    Probing(Arc<Config>),
+pub struct Context {
+    pub codec: Codec,
+    /// It is told what each server lists. `check` and `init` have none.
+    pub gate: Option<Arc<Gate>>,
 }
 
 #[derive(Clone)]
@@ -69,15 +69,6 @@ impl Deref for Handle {
 
     fn deref(&self) -> &Upstream {
         &self.upstream
-    }
-}
-
-impl Context {
-    pub fn config(&self) -> &Config {
-        match self {
-            Self::Serving(gate) => &gate.config,
-            Self::Probing(config) => config,
-        }
     }
 }
 
@@ -144,7 +135,7 @@ impl Upstream {
     async fn live(&self, link: &Mutex<Option<Arc<dyn Link>>>) -> String {
         let limit = self.server.entry.startup_timeout();
         let start = async {
-            let codec = Codec::for_upstreams(&self.context.config().runtime.limits);
+            let codec = self.context.codec;
             let (connection, running) =
                 Connection::open(&self.server, &self.profile, &self.routing, codec, link).await?;
             let connection = Arc::new(connection);
@@ -196,25 +187,15 @@ impl Upstream {
             listing => listing?,
         };
         let known = self.catalog();
-        if listed_at.is_none() || (&known.all, &known.extras) != (&listing.0, &listing.1) {
-            let catalog = Catalog::new(
-                &self.server.alias,
-                &self.server.entry,
-                listing,
-                &self.context.config().policy,
-                &self.names,
-            );
-            if let Context::Serving(gate) = &self.context {
-                catalog
-                    .faults
-                    .iter()
-                    .filter(|fault| !known.faults.contains(fault))
-                    .for_each(|fault| tracing::warn!("{fault}"));
-                gate.observe(
-                    &self.server.alias,
-                    catalog.tools.values().map(|listed| listed.tool.clone()).collect(),
-                )
-                .await;
+        if listed_at.is_none() || (&known.list.tools, &known.extras) != (&listing.0, &listing.1) {
+            let catalog = Catalog::new(&self.server.alias, listing, &self.names);
+            if let Some(gate) = &self.context.gate {
+                gate.tools
+                    .observe(
+                        &catalog.list,
+                        catalog.tools.values().map(|listed| listed.tool.clone()).collect(),
+                    )
+                    .await;
             }
             *self.catalog.write() = Arc::new(catalog);
         }
@@ -271,7 +252,8 @@ impl Upstream {
         Some(self.cause()? + &self.routing.log.last_words())
     }
 
-    fn cause(&self) -> Option<String> {
+    /// The same without them, for a record that others read.
+    pub fn cause(&self) -> Option<String> {
         match &*self.state.borrow() {
             State::Starting => Some("it is still starting".into()),
             State::Ready(connection) => (!connection.is_open()).then(|| "it is being restarted".into()),

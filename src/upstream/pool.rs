@@ -11,9 +11,9 @@ use tokio_util::task::TaskTracker;
 use super::instance::Context;
 use super::names::Names;
 use super::{Caller, Handle, Profile, Upstream};
-use crate::config::{Config, Endpoint, Server};
+use crate::config::{Endpoint, Limits, Server};
 use crate::gate::Gate;
-use crate::wire::meta;
+use crate::wire::{Codec, meta};
 
 pub struct Pool {
     pub servers: Vec<Arc<Server>>,
@@ -35,12 +35,13 @@ impl Pool {
         reserved: &'static [&'static str],
         is_shared: bool,
     ) -> Self {
-        Self::new(Context::Serving(gate), servers, reserved, is_shared)
+        let codec = Codec::for_upstreams(&gate.settings().limits);
+        Self::new(Context { codec, gate: Some(gate) }, servers, reserved, is_shared)
     }
 
     /// For looking at servers, with no store.
-    pub fn probing(config: Arc<Config>, servers: Vec<Server>) -> Self {
-        Self::new(Context::Probing(config), servers, &[], false)
+    pub fn probing(limits: &Limits, servers: Vec<Server>) -> Self {
+        Self::new(Context { codec: Codec::for_upstreams(limits), gate: None }, servers, &[], false)
     }
 
     fn new(

@@ -1,4 +1,4 @@
-//! Decisions that come back from a channel. Each must be signed, recent and new.
+//! Decisions that come back from a channel. The gate checks each one's signature.
 
 use std::sync::Arc;
 
@@ -13,10 +13,10 @@ use serde_json::Value;
 use super::Web;
 use super::api::{Respond, parse_body};
 use super::problem::Problem;
-use crate::action::{ActionId, Proof, json};
+use crate::action::{ActionId, json};
 use crate::config::Service;
-use crate::gate::{Decision, GateError};
-use crate::notify::{CALLBACK_WINDOW, Unverified, slack, webhook};
+use crate::gate::{ActionView, Choice, Decision, GateError, Unverified};
+use crate::notify::{slack, webhook};
 
 pub fn routes() -> Router<Arc<Web>> {
     Router::new().route("/webhooks/receive", post(receive)).route("/webhooks/slack", post(click))
@@ -30,16 +30,6 @@ fn signer<T>(attempts: impl Iterator<Item = Result<T, Unverified>>) -> Result<T,
         .map_err(|reason| Problem::new(StatusCode::UNAUTHORIZED, reason.to_string()))
 }
 
-async fn accept_once(web: &Web, mark: &str) -> Result<(), Problem> {
-    // Its timestamp may lie a whole window ahead, and is then good for one more.
-    let is_fresh = web.gate.spend(mark, CALLBACK_WINDOW * 3).await?;
-    if is_fresh {
-        Ok(())
-    } else {
-        Err(Problem::new(StatusCode::CONFLICT, "This callback was received before, and a replay is refused."))
-    }
-}
-
 async fn receive(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
     if headers.contains_key("x-slack-signature") {
         return click(State(web), headers, body).await;
@@ -47,9 +37,9 @@ async fn receive(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -
     let webhooks = web.channels.iter().filter_map(|channel| {
         if let Service::Webhook(service) = &channel.service { Some((&channel.name, service)) } else { None }
     });
-    let (channel, service, message_id) = signer(webhooks.map(|(name, service)| {
-        webhook::verify(service, &headers, &body, web.gate.now()).map(|id| (name, service, id))
-    }))?;
+    let signed = signer(
+        webhooks.map(|(name, service)| web.gate.callbacks.check_webhook(name, service, &headers, &body)),
+    )?;
 
     let mut event = json::object(parse_body::<Value>(&body)?);
     if event.get("type").is_some_and(|kind| webhook::OWN_EVENTS.iter().any(|own| kind == own)) {
@@ -60,66 +50,32 @@ async fn receive(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -
         json::object,
     );
     let id = data.shift_remove("id").ok_or_else(|| Problem::invalid("`data.id` must name the action."))?;
-    let name = match (
-        data.shift_remove("reviewer").map(|name| json::plain(&name)),
-        service.decides_for.as_slice(),
-    ) {
-        (None, [only]) => only.clone(),
-        (Some(name), allowed)
-            if allowed.iter().any(|listed| listed.to_lowercase() == name.to_lowercase()) =>
-        {
-            name
-        }
-        _ => {
-            return Err(GateError::Ineligible(format!(
-                "`data.reviewer` must be the `reviewer` of the channel `{channel}`, or in its `decides_for`"
-            ))
-            .into());
-        }
-    };
-    let decision = parse_body::<Respond>(Value::Object(data).to_string().as_bytes())?
-        .decision(web.gate.human(&name, Proof::Webhook)?)?;
-    accept_once(&web, &format!("webhook {channel} {message_id}")).await?;
-    let action = web.gate.decide(&ActionId::from(json::plain(&id).as_str()), decision).await?;
-    Ok(Json(web.gate.view(&action)).into_response())
+    let by = signed.human(data.shift_remove("reviewer").map(|name| json::plain(&name)).as_deref())?;
+    let decision = parse_body::<Respond>(Value::Object(data).to_string().as_bytes())?.decision(&by)?;
+    let decision = Decision { once: Some(signed.once), ..decision };
+    let action = web.gate.decisions.decide(&ActionId::from(json::plain(&id).as_str()), decision).await?;
+    Ok(Json(ActionView::of(&action, &web.gate.links)).into_response())
 }
 
 /// Slack shows only a generic warning for an error status, so a refusal is told in a message.
 async fn click(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
     let apps = web.channels.iter().filter_map(|channel| {
-        if let Service::Slack(service) = &channel.service { Some(service) } else { None }
+        if let Service::Slack(service) = &channel.service { Some((&channel.name, service)) } else { None }
     });
-    let (service, signature) = signer(apps.map(|service| {
-        slack::verify(service, &headers, &body, web.gate.now()).map(|signature| (service, signature))
+    let (service, signed) = signer(apps.map(|(name, service)| {
+        Ok((service, web.gate.callbacks.check_slack(name, service, &headers, &body)?))
     }))?;
     let Some(click) = slack::Click::from_body(&body) else { return Ok(StatusCode::OK.into_response()) };
-    accept_once(&web, &format!("slack {signature}")).await?;
-
     let decided = async {
-        let entry = web
-            .gate
-            .config
-            .runtime
-            .reviewers
-            .iter()
-            .flatten()
-            .find(|entry| entry.slack_user.as_ref() == Some(&click.user));
-        let entry = entry.ok_or_else(|| {
-            GateError::Ineligible(format!(
-                "your Slack id, {}, is not the `slack_user` of any reviewer",
-                click.user
-            ))
-        })?;
-        let by = web.gate.human(entry.name.trim(), Proof::Slack)?;
-        web.gate
-            .decide(
-                &click.action,
-                Decision { by, choice: click.choice.clone(), reason: None, shown: click.shown.clone() },
-            )
-            .await
+        let by = signed.human(Some(&click.user))?;
+        let choice = if click.approves { Choice::approve(&by)? } else { Choice::reject(&by) };
+        let decision = Decision { once: Some(signed.once), ..choice.of(click.shown.clone()) };
+        web.gate.decisions.decide(&click.action, decision).await
     };
-    if let Err(error) = decided.await {
-        tokio::spawn(click.answer(service.clone(), error.to_string()));
+    match decided.await {
+        Ok(_) => {}
+        Err(replayed @ GateError::Replayed) => return Err(replayed.into()),
+        Err(error) => drop(tokio::spawn(click.answer(service.clone(), error.to_string()))),
     }
     Ok(StatusCode::OK.into_response())
 }

@@ -38,18 +38,22 @@ impl Web {
         let is_own_address = host
             .trim_matches(['[', ']'])
             .parse::<IpAddr>()
-            .is_ok_and(|ip| ip.is_loopback() || self.is_exposed);
+            .is_ok_and(|ip| ip.is_loopback() || self.settings.is_exposed);
         let is_named =
             |name: &str| name.eq_ignore_ascii_case(&host) || name.eq_ignore_ascii_case(authority.as_str());
         is_own_address
             || host == "localhost"
-            || self.public_url.as_ref().and_then(url::Url::host_str).is_some_and(is_named)
-            || self.gate.config.runtime.http.allowed_hosts.iter().any(|name| is_named(name))
+            || self.settings.public_url.as_ref().and_then(url::Url::host_str).is_some_and(is_named)
+            || self.settings.http.allowed_hosts.iter().any(|name| is_named(name))
     }
 
     fn is_own_origin(&self, origin: &str, host: &str) -> bool {
         origin.split_once("://").is_some_and(|(_, authority)| authority.eq_ignore_ascii_case(host))
-            || self.public_url.as_ref().is_some_and(|url| url.origin().ascii_serialization() == origin)
+            || self
+                .settings
+                .public_url
+                .as_ref()
+                .is_some_and(|url| url.origin().ascii_serialization() == origin)
     }
 }
 
@@ -64,9 +68,7 @@ pub async fn check(State(web): State<Arc<Web>>, request: Request, next: Next) ->
         let is_guest = |origin: &&str| {
             is_for_programs
                 && web
-                    .gate
-                    .config
-                    .runtime
+                    .settings
                     .http
                     .allowed_origins
                     .iter()

@@ -12,7 +12,7 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 
 use super::Web;
-use crate::store::Figures;
+use crate::gate::Figures;
 
 /// Probes come by whatever name the orchestrator likes, so only the metrics have the Host check.
 pub fn routes(web: &Arc<Web>) -> Router {
@@ -25,7 +25,7 @@ pub fn routes(web: &Arc<Web>) -> Router {
 }
 
 async fn ready(State(web): State<Arc<Web>>) -> (StatusCode, &'static str) {
-    match web.gate.version().await {
+    match web.gate.reports.version().await {
         _ if web.closing.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n"),
         Ok(_) => (StatusCode::OK, "ready\n"),
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable\n"),
@@ -69,7 +69,7 @@ const PER_TOOL: [Family; 7] = [
 ];
 
 async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
-    let overview = web.gate.overview().await.ok();
+    let overview = web.gate.reports.overview().await.ok();
     let mut text = String::new();
     let mut family = |name: &str, kind: &str, help: &str, samples: Vec<(String, f64)>| {
         let _ = writeln!(text, "# HELP countersign_{name} {help}\n# TYPE countersign_{name} {kind}");
@@ -89,7 +89,7 @@ async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
             vec![(String::new(), overview.undelivered as f64)],
         );
         for (name, kind, help, samples) in PER_TOOL {
-            let labelled = overview.by_tool.iter().flat_map(|(tool, figures)| {
+            let labelled = overview.by_declared_tool.iter().flat_map(|(tool, figures)| {
                 let tool = tool.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
                 samples(figures)
                     .into_iter()

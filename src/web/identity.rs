@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use super::Web;
 use super::problem::Problem;
-use crate::action::{Agent, Human, Proof};
-use crate::config::Bearer;
+use crate::action::Agent;
+use crate::gate::{Holder, Human};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -37,11 +37,6 @@ impl Throttle {
         *failures += more;
         *failures
     }
-}
-
-pub enum Holder {
-    Human(Human),
-    Agent(Agent),
 }
 
 fn peer(parts: &Parts) -> IpAddr {
@@ -67,7 +62,7 @@ impl Web {
             .flat_map(|line| line.to_str().unwrap_or_default().rsplit(','))
             .map_while(|hop| hop.trim().parse().ok());
         let mut hops = std::iter::once(peer(parts)).chain(forwarded);
-        hops.find(|hop| !self.gate.config.runtime.http.trusted_proxies.contains(hop)).unwrap_or(peer(parts))
+        hops.find(|hop| !self.settings.http.trusted_proxies.contains(hop)).unwrap_or(peer(parts))
     }
 
     async fn holder(&self, parts: &Parts) -> Result<Holder, Problem> {
@@ -80,30 +75,25 @@ impl Web {
         // A signed token cannot be guessed, so others' guesses do not lock its holder out.
         let mut refusal = "This token is not known.".to_owned();
         if let Some(provider) = self.oidc.as_ref().filter(|_| token.matches('.').count() == 2) {
-            match provider.holder(token, &self.base_url()).await? {
+            match provider.holder(&self.gate, token).await? {
                 Ok(holder) => return Ok(holder),
                 // An expired one is no guess, unless a configured token looks like it.
-                Err(reason)
-                    if self.bearers.iter().all(|(known, _)| known.expose().matches('.').count() != 2) =>
-                {
+                Err(reason) if !self.gate.people.has_dotted_token() => {
                     return Err(self.unauthorized(&reason));
                 }
                 Err(reason) => refusal = reason,
             }
         }
-        let limit = self.gate.config.runtime.limits.failed_sign_ins;
+        let limit = self.gate.settings().limits.failed_sign_ins;
         if self.throttle.count(self.client_address(parts), 0) >= limit {
             let detail = format!(
                 "More than {limit} wrong tokens came from this address in a minute (limits.failed_sign_ins)."
             );
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail).with_header(RETRY_AFTER, "60"));
         }
-        match self.bearers.iter().find(|(known, _)| known.matches(token)) {
-            Some((_, Bearer::Reviewer(reviewer))) => {
-                Ok(Holder::Human(Human { reviewer: reviewer.clone(), proof: Proof::ApiToken }))
-            }
-            Some((_, Bearer::Agent(agent))) => Ok(Holder::Agent(agent.clone())),
-            None => {
+        match self.gate.people.by_token(token) {
+            Some(holder) if self.takes_tokens => Ok(holder),
+            _ => {
                 self.throttle.count(self.client_address(parts), 1);
                 Err(self.unauthorized(&refusal))
             }
@@ -146,13 +136,13 @@ pub async fn require_agent(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let (config, (mut parts, body)) = (&web.gate.config, request.into_parts());
-    let agent = if config.identifies_agents() {
+    let (user, (mut parts, body)) = (&web.gate.settings().user, request.into_parts());
+    let agent = if web.settings.identifies_agents {
         Agent::from_request_parts(&mut parts, &web).await?
     } else if peer(&parts).is_loopback()
         && !["forwarded", "x-forwarded-for"].iter().any(|name| parts.headers.contains_key(*name))
     {
-        Agent::remote("loopback", &config.user, Some(&config.user))
+        Agent::remote("loopback", user, Some(user))
     } else {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,

@@ -5,12 +5,14 @@ mod api;
 mod callbacks;
 mod guard;
 mod health;
+mod heavy;
 mod identity;
 mod oidc;
 mod pages;
 mod port;
 mod problem;
 mod server;
+mod settings;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,18 +25,18 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::api::openapi;
 pub use self::port::{Port, Standing, is_reachable_from_phone};
-use crate::action::{AgentKey, Secret};
-use crate::config::{Bearer, Channel, Diagnostic};
+use self::settings::Settings;
+use crate::action::AgentKey;
+use crate::config::{Channel, Config, Diagnostic};
 use crate::gate::{Gate, Run};
 
 pub struct Web {
     gate: Arc<Gate>,
-    bearers: Vec<(Secret, Bearer)>,
+    settings: Settings,
+    takes_tokens: bool,
     channels: Vec<Channel>,
     oidc: Option<oidc::Provider>,
-    public_url: Option<url::Url>,
-    /// It listens beyond loopback.
-    is_exposed: bool,
+
     throttle: identity::Throttle,
     /// Each asking agent's run, by its key.
     runs: Mutex<HashMap<AgentKey, Arc<Run>>>,
@@ -44,38 +46,39 @@ pub struct Web {
 
 impl Web {
     /// With no token, callback or single sign-on, so that it needs none of their secrets.
-    pub fn pages_only(gate: &Arc<Gate>) -> Result<Self, Diagnostic> {
+    pub fn pages_only(gate: &Arc<Gate>, config: &Config) -> Result<Self, Diagnostic> {
         Ok(Self {
             gate: gate.clone(),
-            bearers: Vec::new(),
+            settings: Settings::of(config)?,
+            takes_tokens: false,
             channels: Vec::new(),
             oidc: None,
-            public_url: gate.config.public_url()?,
-            is_exposed: gate.config.listen()?.is_some_and(|address| !address.ip().is_loopback()),
+
             throttle: identity::Throttle::default(),
             runs: Mutex::default(),
             closing: CancellationToken::new(),
         })
     }
 
-    pub fn new(gate: &Arc<Gate>, channels: Vec<Channel>) -> Result<Self, Diagnostic> {
+    pub fn new(gate: &Arc<Gate>, config: &Config, channels: Vec<Channel>) -> Result<Self, Diagnostic> {
+        config.validate_tokens()?;
         Ok(Self {
-            bearers: gate.config.bearers()?,
-            oidc: oidc::Provider::new(&gate.config)?,
+            takes_tokens: true,
+            oidc: oidc::Provider::new(config)?,
             channels,
-            ..Self::pages_only(gate)?
+            ..Self::pages_only(gate, config)?
         })
     }
 
     /// Finds what [`Web::new`] would refuse.
-    pub fn validate(config: &crate::config::Config) -> Result<(), Diagnostic> {
-        config.bearers().and_then(|_| oidc::Provider::new(config)).map(drop)
+    pub fn validate(config: &Config) -> Result<(), Diagnostic> {
+        config.validate_tokens().and_then(|()| oidc::Provider::new(config)).map(drop)
     }
 
     /// Every route. `mcp`'s are served to agents only.
     pub fn router(self: &Arc<Self>, mcp: Option<Router>) -> Router {
         // A form's encoding can triple an edit's size.
-        let body_limit = self.gate.config.runtime.limits.arguments_size.0.saturating_mul(4).max(1 << 20);
+        let body_limit = self.gate.settings().limits.arguments_size.0.saturating_mul(4).max(1 << 20);
         let own = Router::new()
             .merge(pages::routes())
             .merge(callbacks::routes())
@@ -88,6 +91,7 @@ impl Web {
             .merge(health::routes(self));
         // A reverse proxy may strip its path prefix or keep it.
         match self
+            .settings
             .public_url
             .as_ref()
             .map(|url| url.path().trim_end_matches('/'))
@@ -99,6 +103,6 @@ impl Web {
     }
 
     fn base_url(&self) -> String {
-        self.gate.base_url().unwrap_or_default()
+        self.gate.links.base_url().unwrap_or_default()
     }
 }

@@ -137,10 +137,10 @@ impl Port {
     pub async fn keep(self: Arc<Self>, gate: Arc<Gate>, router: Router, mut standing: Standing) {
         let mut was_stranger = false;
         loop {
-            gate.set_base_url(self.links(&standing));
+            gate.links.set_base_url(self.links(&standing));
             match standing {
                 Standing::Held(listener, _holder) => {
-                    tracing::info!("review pages: {}/inbox", gate.base_url().unwrap_or_default());
+                    tracing::info!("review pages: {}/inbox", gate.links.base_url().unwrap_or_default());
                     let _ = server::serve(listener, self.tls.clone(), router.clone())
                         .await
                         .inspect_err(|error| tracing::error!("the review pages stopped: {error}"));
@@ -151,7 +151,7 @@ impl Port {
                 ),
                 Standing::Stranger(_) | Standing::Peer(_) => {}
             }
-            was_stranger = gate.base_url().is_none();
+            was_stranger = gate.links.base_url().is_none();
             tokio::time::sleep(RETRY_EVERY).await;
             let port = self.clone();
             let contended =

@@ -55,13 +55,14 @@ impl From<GateError> for Problem {
     fn from(error: GateError) -> Self {
         let status = match &error {
             GateError::UnknownAction(_) | GateError::NotFound(_) => StatusCode::NOT_FOUND,
-            GateError::Conflict(_) | GateError::Stale => StatusCode::CONFLICT,
+            GateError::Conflict(_) | GateError::Stale | GateError::Replayed => StatusCode::CONFLICT,
             GateError::Ineligible(_) | GateError::WrongCode { .. } | GateError::CodesClosed => {
                 StatusCode::FORBIDDEN
             }
-            GateError::BadArguments(_) | GateError::Invalid(_) | GateError::Denied(_) => {
-                StatusCode::UNPROCESSABLE_ENTITY
-            }
+            GateError::BadArguments(_)
+            | GateError::Invalid(_)
+            | GateError::Denied(_)
+            | GateError::NotShownWhole => StatusCode::UNPROCESSABLE_ENTITY,
             GateError::Limit(_) => StatusCode::TOO_MANY_REQUESTS,
             GateError::Store(_) | GateError::Config(_) => StatusCode::SERVICE_UNAVAILABLE,
         };

@@ -14,14 +14,23 @@ use super::*;
 const START: Timestamp = Timestamp::UNIX_EPOCH;
 const HOUR: Duration = Duration::from_secs(3600);
 
-fn human(name: &str) -> Human {
-    Human { reviewer: Reviewer { name: name.into(), roles: vec!["finance".into()] }, proof: Proof::Terminal }
+fn human(name: &str) -> Identity {
+    Identity {
+        reviewer: Reviewer { name: name.into(), roles: vec!["finance".into()] },
+        proof: Proof::Terminal,
+    }
 }
 
 /// A call to `bank.pay` by `bot` for alice, which any one reviewer may approve. `pin` is masked.
 fn action(arguments: Value) -> Action {
     let agent = Agent::remote("token", "bot", Some("alice"));
-    let origin = Origin { agent, run: "run_1".into(), process: "p".into(), site: "s".into() };
+    let origin = Origin {
+        agent,
+        run: "run_1".into(),
+        process: "p".into(),
+        site: "s".into(),
+        server: Some("up".into()),
+    };
     let call = Call::mcp("bank", "pay", json::object(arguments));
     let mut action = Action::new("w", origin, call, Mask::new(&["pin".into()]), START, HOUR);
     action.requirement = Requirement::of(vec![Need::anyone("bank", "it is a payment")]);

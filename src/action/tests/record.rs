@@ -26,7 +26,7 @@ fn a_masked_value_cannot_be_guessed_from_the_digest() {
     assert!(
         first.fingerprint == second.fingerprint && first.digest != second.digest && first.id != second.id
     );
-    assert_eq!(first.argument_lines(), ["pin: \"[redacted]\""]);
+    assert_eq!(first.shown_arguments()["pin"], MASK);
 }
 
 #[test]

@@ -13,9 +13,9 @@ pub use self::bank::serve as sample_server;
 use super::output::{BOLD, DIM};
 use super::serve::Signals;
 use super::{Result, terminal, watch, workspace};
-use crate::action::{Action, Status, Subject, text};
+use crate::action::{Action, Link, Status, Subject, text};
 use crate::config::{FILE_NAME, Sources};
-use crate::gate::{Choice, Gate};
+use crate::gate::{Choice, Gate, Shown, has_terminal};
 
 const POLICY: &str = include_str!("policy.yaml");
 
@@ -111,11 +111,15 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
     quote(&held);
     let id = held["_meta"]["countersign/action"]["id"].as_str().ok_or("the call was not held")?;
 
-    let gate = workspace::open(sources).await?;
-    gate.listen_for_changes().await?;
-    let mut action = gate.detail(&id.into()).await?.action;
-    let link = gate.link(Subject::Action(action.id.clone()), Some(&workspace::user(&gate)?.reviewer));
-    say!("\n{BOLD}3. You decide.{BOLD:#} Open this link:\n\n   {}\n", link.unwrap_or_default());
+    let (gate, config) = workspace::open(sources).await?;
+    gate.stay_current().await?;
+    let mut action = gate.reports.action(&id.into()).await?;
+    // This workspace is the demo's own, key and all, so it signs the link even without a terminal.
+    let (subject, expires_at) = (Subject::Action(action.id.clone()), action.expires_at);
+    let token = Link { subject, expires_at, reviewer: Some(config.user.clone()), bearer: false }
+        .seal(&config.keyring()?);
+    let base = gate.links.base_url().unwrap_or_default();
+    say!("\n{BOLD}3. You decide.{BOLD:#} Open this link:\n\n   {base}/r/{token}\n");
     while action.status == Status::AwaitingApproval {
         action = tokio::select! {
             now = watch::moved_on(&gate, &action) => now,
@@ -135,21 +139,17 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
 /// Takes a decision at the terminal, if there is one. It returns only with an error.
 async fn offer_terminal(gate: &Arc<Gate>, action: &Action) -> Result {
     let question = format!("   Or decide here. {} [y/n]", text::one_line(&action.message));
-    while terminal::is_present()
+    while has_terminal()
         && let Some(answer) = terminal::ask(&question).await
     {
+        let user = gate.people.at_command_line()?;
         let choice = match answer.to_lowercase().as_str() {
-            "y" | "yes" | "a" | "approve" => Choice::APPROVE,
-            "n" | "no" | "r" | "reject" => Choice::Reject,
+            "y" | "yes" | "a" | "approve" => Choice::approve(&user)?,
+            "n" | "no" | "r" | "reject" => Choice::reject(&user),
             _ => continue,
         };
-        let decision = crate::gate::Decision {
-            by: workspace::user(gate)?,
-            choice,
-            reason: None,
-            shown: crate::gate::Shown::of(action),
-        };
-        if gate.decide(&action.id, decision).await.is_ok() {
+
+        if gate.decisions.decide(&action.id, choice.of(Shown::of(action))).await.is_ok() {
             return std::future::pending().await;
         }
     }

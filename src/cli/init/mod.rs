@@ -21,7 +21,7 @@ use self::plan::Plan;
 use self::policy_file::Addition;
 use super::args::Init;
 use super::output::{self, BOLD, warn};
-use super::{Result, pairing, probe, terminal, workspace};
+use super::{Result, pairing, probe, terminal};
 use crate::action::{MASK, Object, Secret, json, text};
 use crate::config::{Config, Endpoint, Finding, Sources, TextFile, expand_home};
 
@@ -266,8 +266,8 @@ async fn offer_pairing(sources: &Sources) -> Result {
             .await
             .is_some_and(|answer| !answer.to_lowercase().starts_with('n'))
     };
-    if terminal::is_present() && is_wanted().await {
-        return pairing::pair(&workspace::open(sources).await?, None, true).await;
+    if crate::gate::has_terminal() && is_wanted().await {
+        return pairing::pair(sources, None, true).await;
     }
     say!("To decide in a browser, pair it once: {}", sources.command("pair"));
     Ok(())

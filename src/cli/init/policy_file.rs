@@ -39,7 +39,7 @@ impl Addition {
             !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-./:".contains(c))
         };
         let mut tools = indexmap::IndexMap::new();
-        for tool in self.tools.iter().flat_map(|catalog| &catalog.all) {
+        for tool in self.tools.iter().flat_map(|catalog| &catalog.list.tools) {
             let only_reads =
                 tool["annotations"]["readOnlyHint"] == true && tool["annotations"]["destructiveHint"] != true;
             if let Some(name) = tool["name"].as_str().filter(is_plain) {

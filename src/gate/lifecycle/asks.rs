@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::action::{Action, ActionId, Agent, Call, Kind, Outcome, Status, json};
-use crate::gate::lifecycle::transitions::find_own;
-use crate::gate::{Gate, GateError, IDEMPOTENCY_KEY, Proposal, Result, Run, Submitted, Tool};
+use super::claim::check_and_claim;
+use super::runs::Run;
+use super::submit::{Calls, Proposal, Sender, Submitted};
+use super::transitions;
+use crate::action::{Action, ActionId, Agent, Call, IDEMPOTENCY_KEY, Kind, Outcome, Site, Status, json};
+use crate::gate::error::{GateError, Result};
+use crate::gate::rules::tools::Tool;
 
-impl Gate {
+pub struct Asks(pub(in crate::gate) Calls);
+
+impl Asks {
     /// `None` if the work needs no approval.
     pub async fn ask(
-        self: &Arc<Self>,
+        &self,
         call: Call,
         key: Option<String>,
         agent: Agent,
@@ -22,19 +28,22 @@ impl Gate {
         }
         let context =
             key.map(|key| json::object(json!({ "_meta": { IDEMPOTENCY_KEY: key } }))).unwrap_or_default();
-        let proposal = Proposal { call, context, tool: Arc::new(Tool::new(&Value::Null, Vec::new())) };
-        let Err(proposal) = self.pass(proposal, &run).await else { return Ok(None) };
-        match self.submit(*proposal, agent, run, Default::default()).await? {
+        let Err(proposal) = self.0.pass(Proposal { call, context, tool: Arc::default() }, &run).await else {
+            return Ok(None);
+        };
+        match self.0.submit(*proposal, Sender { agent, run, site: Site::default(), server: None }).await? {
             Submitted::Passed(_) => Ok(None),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }
     }
 
     /// Succeeds once, and only for the target and arguments that were approved.
-    pub async fn claim_ask(self: &Arc<Self>, id: &ActionId, intended: Call, agent: Agent) -> Result<Action> {
-        let id = id.clone();
-        let claimed = self.write(move |gate, tx| {
-            let mut action = find_own(tx, &id, &agent)?;
+    pub async fn claim(&self, id: &ActionId, intended: Call, agent: Agent) -> Result<Action> {
+        let (id, workspace) = (id.clone(), &self.0.workspace);
+        workspace.reload_rules().await?;
+        let claimed = workspace.write(move |cx| {
+            cx.read_admin_gates()?;
+            let mut action = cx.find_own(&id, &agent)?;
             if action.call.kind == Kind::McpTool {
                 return Err(GateError::UnknownAction(id));
             }
@@ -46,14 +55,14 @@ impl Gate {
                 return Err(GateError::Conflict(message.into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
-            if !gate.claim_in(tx, &mut action, &Value::Null)? {
+            if !check_and_claim(cx, &mut action, &Tool::default())? {
                 let message = format!("This ask cannot be claimed. {}", action.standing());
                 return Ok(Err(GateError::Conflict(message)));
             }
             action.collected = true;
             let text = "The host claimed this approval, and carries the work out itself.";
             let note = json!({ "content": [{ "type": "text", "text": text }] });
-            gate.conclude(tx, &mut action, &Outcome::Result(note))?;
+            transitions::conclude(cx, &mut action, &Outcome::Result(note))?;
             Ok(Ok(action))
         });
         claimed.await?

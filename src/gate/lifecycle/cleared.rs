@@ -2,9 +2,7 @@
 
 use serde_json::Value;
 
-use crate::action::{Action, Call, Mask, Object, text};
-
-pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
+use crate::action::{Action, Call, IDEMPOTENCY_KEY, Mask, Object, text};
 
 /// A call that may be sent, once. Only a policy pass or a committed claim makes one.
 #[must_use]
@@ -20,7 +18,7 @@ pub struct Sent(Cleared);
 
 /// The request's other parameters, less what a held call must not carry. Names are compared in any
 /// letter case, as some servers do.
-pub(in crate::gate) fn held_context(mut context: Object) -> Object {
+pub(super) fn held_context(mut context: Object) -> Object {
     let is = text::equal_ignoring_case;
     // Answers to questions that nobody has asked yet would run unreviewed.
     context.retain(|key, _| !is(key, "inputResponses") && !is(key, "requestState"));
@@ -33,14 +31,14 @@ pub(in crate::gate) fn held_context(mut context: Object) -> Object {
 }
 
 impl Cleared {
-    pub(in crate::gate) fn passed(call: Call, mut context: Object, mask: Mask) -> Self {
+    pub(super) fn passed(call: Call, mut context: Object, mask: Mask) -> Self {
         context.insert("name".into(), call.tool.into());
         context.insert("arguments".into(), call.arguments.into());
         Self { server: call.server, params: context, mask }
     }
 
     /// The stored call, never a later copy from the agent.
-    pub(in crate::gate) fn claimed(action: &Action) -> Self {
+    pub(super) fn claimed(action: &Action) -> Self {
         let mut context = held_context(action.context.clone());
         context.entry("_meta").or_insert_with(|| Object::new().into())[IDEMPOTENCY_KEY] =
             action.id.as_str().into();

@@ -1,257 +1,303 @@
-//! Decisions: votes, rejections and cancellations, from whichever surface.
+//! Decisions: votes, rejections, edits and cancellations, from whichever surface.
 
 use std::sync::Arc;
 
 use serde_json::json;
 
+use super::edit;
+use super::transitions::{self, change_action, tidy_reason, too_late};
 use crate::action::{
-    Action, ActionId, Actor, Agent, Digest, EventKind, GrantScope, Human, Object, Proof, Status, Vote,
+    Action, ActionId, Actor, Agent, EventKind, Grant, GrantScope, Identity, Object, Status, Vote,
 };
-use crate::gate::lifecycle::transitions::{tidy_reason, too_late};
-use crate::gate::{Gate, GateError, Result};
-use crate::store::Tx;
+use crate::config::InChat;
+use crate::gate::error::{GateError, Result};
+use crate::gate::people::once::Once;
+use crate::gate::people::proof::{Approver, Human};
+use crate::gate::people::{codes, identify};
+use crate::gate::report::outbox;
+use crate::gate::report::presentation::{Presentation, Room, Shown};
+use crate::gate::report::query::masked;
+use crate::gate::rules::budgets::Budget;
+use crate::gate::rules::grants;
+use crate::gate::workspace::{Context, Workspace, ensure_own};
 
-/// The version of an action that a reviewer had before them.
-#[derive(Clone, Debug, Default)]
-pub struct Shown {
-    /// `None` means the first revision.
-    pub digest: Option<Digest>,
-    /// `Action::voidings`, from surfaces that can carry it. It also tells a changed tool apart.
-    pub voidings: Option<u32>,
-}
+pub struct Decisions(pub(in crate::gate) Arc<Workspace>);
 
-#[derive(Clone, Debug)]
 pub enum Choice {
     Approve {
+        by: Approver,
+        /// Edits first, and approves exactly that revision.
+        arguments: Option<Object>,
+        /// Also allows later calls.
         grant: Option<GrantScope>,
     },
-    /// Edits, then approves exactly that revision.
-    ApproveWith {
-        arguments: Object,
-        grant: Option<GrantScope>,
+    Reject {
+        by: Human,
     },
-    Reject,
 }
 
-#[derive(Clone, Debug)]
 pub struct Decision {
-    pub by: Human,
     pub choice: Choice,
-    pub reason: Option<String>,
     pub shown: Shown,
+    pub reason: Option<String>,
+    /// Set by a surface with less room than its proof implies, as a row of the inbox has.
+    pub room: Option<Room>,
+    /// Set by a callback, which must not be replayed.
+    pub once: Option<Once>,
 }
 
 impl Choice {
-    pub const APPROVE: Self = Self::Approve { grant: None };
-}
-
-impl Shown {
-    pub fn of(action: &Action) -> Self {
-        Self { digest: Some(action.digest.clone()), voidings: Some(action.voidings) }
+    pub fn approve(by: &Human) -> Result<Self> {
+        Ok(Self::Approve { by: by.approver()?, arguments: None, grant: None })
     }
 
-    /// Names an action and this version of it in one word, for a button or a checkbox.
-    pub fn tag(action: &Action) -> String {
-        format!("{}:{}:{}", action.id, action.digest, action.voidings)
+    pub fn reject(by: &Human) -> Self {
+        Self::Reject { by: by.clone() }
     }
 
-    pub fn from_tag(tag: &str) -> Option<(ActionId, Self)> {
-        let mut parts = tag.split(':');
-        Some((
-            parts.next()?.into(),
-            Self { digest: Some(parts.next()?.into()), voidings: Some(parts.next()?.parse().ok()?) },
-        ))
-    }
-
-    fn is_current(&self, action: &Action) -> bool {
-        *self.digest.as_ref().unwrap_or(&action.first_digest) == action.digest
-            && self.voidings.is_none_or(|seen| seen == action.voidings)
+    /// Of this version of an action.
+    pub fn of(self, shown: Shown) -> Decision {
+        Decision { choice: self, shown, reason: None, room: None, once: None }
     }
 }
 
-impl Gate {
-    /// Whether this human may act on this version of a waiting action.
-    pub(in crate::gate) fn admit(&self, action: &Action, by: &Human, shown: &Shown) -> Result<()> {
-        if action.status != Status::AwaitingApproval {
-            return Err(too_late(action));
+impl Decisions {
+    pub async fn decide(&self, id: &ActionId, decision: Decision) -> Result<Action> {
+        let once = decision.once.clone();
+        let decided = change_action(&self.0, id, move |cx, action| {
+            if let Some(once) = &decision.once
+                && !once.spend(cx.tx)?
+            {
+                return Err(GateError::Replayed);
+            }
+            apply(cx, action, decision)
+        })
+        .await;
+        // A callback that was refused must not count later either. One that met trouble may be sent again.
+        let is_refused =
+            !matches!(decided, Ok(_) | Err(GateError::Store(_) | GateError::Config(_) | GateError::Replayed));
+        if let Some(once) = once
+            && is_refused
+        {
+            self.0.write(move |cx| once.spend(cx.tx)).await?;
         }
-        self.ensure_listed(by)?;
-        if let Some(objection) = action.objection(&by.reviewer) {
-            return Err(GateError::Ineligible(objection));
-        }
-        if shown.is_current(action) { Ok(()) } else { Err(GateError::Stale) }
+        Ok(decided?.0)
     }
 
-    pub async fn decide(self: &Arc<Self>, id: &ActionId, decision: Decision) -> Result<Action> {
-        self.change_action(id, move |gate, tx, action| gate.apply(tx, action, decision)).await
-    }
-
-    pub(in crate::gate) fn apply(
+    /// An agent passes on an approval: with a one-time code, or under `trust_client` on its word.
+    /// `None` if it takes a form to prove a human.
+    pub async fn approve_in_chat(
         &self,
-        tx: &mut Tx<'_>,
-        mut action: Action,
-        decision: Decision,
-    ) -> Result<Action> {
-        let Decision { by, choice, reason, shown } = decision;
-        self.admit(&action, &by, &shown)?;
-        let (reason, revision) = (tidy_reason(reason), action.revision);
-        let grant = match choice {
-            Choice::Reject => {
-                return self.resolve(tx, &mut action, Status::Rejected, by.actor(), reason).map(|()| action);
-            }
-            Choice::Approve { grant } => grant,
-            Choice::ApproveWith { arguments, grant } => {
-                self.revise(tx, &mut action, arguments, &by)?;
-                // The new revision may fall under other rules.
-                self.admit(&action, &by, &Shown::of(&action))?;
-                grant
-            }
-        };
-        if action.has_vote_of(&by.reviewer) {
-            return Err(GateError::Conflict(format!(
-                "{} has already approved this action. {}",
-                by.reviewer.name,
-                action.standing()
-            )));
-        }
-        action.votes.retain(|vote| !vote.reviewer.is(&by.reviewer.name));
-        action.votes.push(Vote { reviewer: by.reviewer.clone(), proof: by.proof, at: tx.now, grant: None });
-        if action.is_approvable() {
-            self.resolve(tx, &mut action, Status::Approved, by.actor(), reason)?;
-        } else {
-            tx.save(&action)?;
-            let detail = json!({
-                "digest": action.digest,
-                "reason": reason,
-                "rules": action.requirement.rules(),
-                "still_needed": action.still_needed(),
-            });
-            tx.record(EventKind::Voted, Some(&action.id), &by.actor(), detail)?;
-            if action.revision == revision {
-                self.tell_followers(tx, &action)?
-            } else {
-                self.ask_reviewers(tx, &action)?
-            }
-        }
-        if let Some(scope) = grant {
-            self.grant(tx, &action, scope, &by)?;
-        }
-        Ok(action)
-    }
-
-    /// Approves in the name of whichever reviewer the code belongs to.
-    pub async fn approve_with_code(
-        self: &Arc<Self>,
         id: &ActionId,
         agent: Agent,
-        code: String,
-    ) -> Result<Action> {
-        let decided = self.change_action(id, move |gate, tx, mut action| {
-            ensure_own(&action, &agent)?;
+        code: Option<String>,
+    ) -> Result<Option<Action>> {
+        if code.is_none() && self.0.rules().in_chat() == InChat::Confirm {
+            return Ok(None);
+        }
+        let (action, verified) = change_action(&self.0, id, move |cx, action| {
+            ensure_own(action, &agent)?;
             if action.status != Status::AwaitingApproval {
-                return Err(too_late(&action));
+                return Err(too_late(action));
             }
-            if action.code_attempts_left() == 0 {
-                return Err(GateError::CodesClosed);
+            let switched_off = || GateError::Invalid("Approval in the chat is switched off.".into());
+            let (by, shown) = match code {
+                _ if cx.rules.in_chat() == InChat::Off => return Err(switched_off()),
+                Some(code) => match codes::check(cx, action, &agent, &code)? {
+                    Ok(by) => (by, Shown::of(action)),
+                    Err(wrong) => return Ok(Err(wrong)),
+                },
+                None => (identify::by_client(&cx.rules, &agent).ok_or_else(switched_off)??, Shown::default()),
+            };
+            apply(cx, action, Choice::approve(&by)?.of(shown)).map(Ok)
+        })
+        .await?;
+        verified.map(|()| Some(action))
+    }
+
+    /// Uses up the state with which a form was handed to an agent's client. False if it was used before.
+    pub async fn redeem_form(&self, agent: &Agent, state: Once) -> Result<bool> {
+        let agent = agent.key.clone();
+        self.0
+            .write(move |cx| {
+                Budget::FormAnswers.check(cx.tx, &agent, &cx.workspace.settings.limits)?;
+                Budget::FormAnswers.spend(cx.tx, &agent)?;
+                state.spend(cx.tx)
+            })
+            .await
+    }
+
+    /// An edit approves nothing, so it need not name a revision. If it does, that must be the current one.
+    pub async fn edit(
+        &self,
+        id: &ActionId,
+        arguments: Object,
+        by: Human,
+        shown: Option<Shown>,
+    ) -> Result<Action> {
+        self.0.reload_rules().await?;
+        let edited = change_action(&self.0, id, move |cx, action| {
+            let by = admit(cx, action, &by, &shown.unwrap_or_else(|| Shown::of(action)))?;
+            if action.is_damaged {
+                return Err(GateError::Conflict(format!(
+                    "This action cannot be edited. {}",
+                    action.standing()
+                )));
             }
-            if let Some(reviewer) =
-                gate.config.reviewers.iter().find(|reviewer| action.is_code_of(&reviewer.name, &code))
-            {
-                let by = Human { reviewer: reviewer.clone(), proof: Proof::Code };
-                let decision =
-                    Decision { by, choice: Choice::APPROVE, reason: None, shown: Shown::of(&action) };
-                return gate.apply(tx, action, decision).map(Ok);
+            if edit::revise(cx, action, arguments, &by)? {
+                outbox::ask_reviewers(cx, action)?;
             }
-            // The wrong attempt must be committed although the request fails.
-            action.wrong_codes += 1;
-            tx.save(&action)?;
-            let left = action.code_attempts_left();
-            tx.record(
-                EventKind::WrongCode,
-                Some(&action.id),
-                &Actor::agent(&agent),
-                json!({ "attempts_left": left }),
-            )?;
-            Ok(Err(GateError::WrongCode { left, has_changed: action.voidings > 0 }))
+            Ok(())
         });
-        decided.await?
+        Ok(edited.await?.0)
     }
 
     /// A reviewer withdraws an action that has not been sent: an admin, its requester, or one who
     /// could decide it.
-    pub async fn cancel(
-        self: &Arc<Self>,
-        id: &ActionId,
-        by: Human,
-        reason: Option<String>,
-    ) -> Result<Action> {
-        self.change_action(id, move |gate, tx, action| {
-            gate.ensure_listed(&by)?;
-            let exempt = by.reviewer.is_admin() || action.origin.agent.acts_for(&by.reviewer);
-            match action.objection(&by.reviewer).filter(|_| !exempt && action.status.is_unsent()) {
-                Some(objection) => Err(GateError::Ineligible(objection)),
-                None => gate.withdraw(tx, action, Status::Cancelled, by.actor(), reason),
+    pub async fn cancel(&self, id: &ActionId, by: Human, reason: Option<String>) -> Result<Action> {
+        let cancelled = change_action(&self.0, id, move |cx, action| {
+            let by = by.now(cx)?;
+            let is_exempt = by.reviewer.is_admin() || action.origin.agent.acts_for(&by.reviewer);
+            match action.objection(&by.reviewer) {
+                Some(objection) if !is_exempt && action.status.is_unsent() => {
+                    Err(GateError::Ineligible(objection))
+                }
+                _ => withdraw(cx, action, Status::Cancelled, by.actor(), reason),
             }
-        })
-        .await
+        });
+        Ok(cancelled.await?.0)
     }
 
     /// The agent rejects or cancels its own action. That needs no proof, and is recorded as its word.
     pub async fn withdraw_own(
-        self: &Arc<Self>,
+        &self,
         id: &ActionId,
         agent: Agent,
         next: Status,
         reason: Option<String>,
     ) -> Result<Action> {
-        self.change_action(id, move |gate, tx, action| {
-            ensure_own(&action, &agent)?;
-            gate.withdraw(tx, action, next, Actor::agent(&agent), reason)
-        })
-        .await
+        let withdrawn = change_action(&self.0, id, move |cx, action| {
+            ensure_own(action, &agent)?;
+            withdraw_for_agent(cx, action, next, reason)
+        });
+        Ok(withdrawn.await?.0)
     }
 
-    /// The open call that made an action was cancelled. Calls that joined it still want it.
-    pub async fn abandon(self: &Arc<Self>, id: &ActionId) -> Result<()> {
-        self.change_action(id, |gate, tx, action| {
-            if !action.joined {
-                let by = Actor::agent(&action.origin.agent);
-                gate.withdraw(
-                    tx,
-                    action,
-                    Status::Cancelled,
-                    by,
-                    Some("the client cancelled the call".into()),
-                )?;
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    fn withdraw(
-        &self,
-        tx: &mut Tx<'_>,
-        mut action: Action,
-        next: Status,
-        by: Actor,
-        reason: Option<String>,
-    ) -> Result<Action> {
-        // The first decision wins, so only a cancellation can follow an approval.
-        match (action.status, next) {
-            (Status::AwaitingApproval, Status::Rejected | Status::Cancelled)
-            | (Status::Approved, Status::Cancelled) => {
-                self.resolve(tx, &mut action, next, by, tidy_reason(reason)).map(|()| action)
-            }
-            _ => Err(too_late(&action)),
-        }
+    /// The open call that made an action was cancelled. If another call has joined it, it stays.
+    pub async fn abandon(&self, id: &ActionId) -> Result<()> {
+        let abandoned = change_action(&self.0, id, |cx, action| match action.joined {
+            true => Ok(()),
+            false => withdraw_for_agent(
+                cx,
+                action,
+                Status::Cancelled,
+                Some("the client cancelled the call".into()),
+            ),
+        });
+        abandoned.await.map(drop)
     }
 }
 
-fn ensure_own(action: &Action, agent: &Agent) -> Result<()> {
-    if action.origin.agent.key == agent.key {
-        Ok(())
-    } else {
-        Err(GateError::UnknownAction(action.id.clone()))
+/// Who this human is now, if they may act on this version of a waiting action.
+fn admit(cx: &mut Context<'_, '_>, action: &Action, by: &Human, shown: &Shown) -> Result<Identity> {
+    if action.status != Status::AwaitingApproval {
+        return Err(too_late(&masked(&cx.rules, action.clone())));
     }
+    let by = by.now(cx)?;
+    if let Some(objection) = action.objection(&by.reviewer) {
+        return Err(GateError::Ineligible(objection));
+    }
+    if shown.is_current(action) { Ok(by) } else { Err(GateError::Stale) }
+}
+
+fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> Result<()> {
+    let (shown, reason) = (decision.shown, tidy_reason(decision.reason));
+    let (approver, arguments, grant) = match decision.choice {
+        Choice::Approve { by, arguments, grant } => (by, arguments, grant),
+        Choice::Reject { by } => {
+            let by = admit(cx, action, &by, &shown)?;
+            return transitions::resolve(cx, action, Status::Rejected, by.actor(), reason);
+        }
+    };
+    let by = admit(cx, action, approver.human(), &shown)?;
+    for room in decision.room.into_iter().chain([Room::of(by.proof)]) {
+        ensure_shown_whole(cx, action, room)?;
+    }
+    let mut is_edited = false;
+    if let Some(arguments) = arguments {
+        is_edited = edit::revise(cx, action, arguments, &by)?;
+        // The new revision may fall under further rules.
+        admit(cx, action, approver.human(), &Shown::of(action))?;
+    }
+    vote(cx, action, &by, reason)?;
+    if action.status == Status::AwaitingApproval {
+        if is_edited { outbox::ask_reviewers(cx, action)? } else { outbox::tell_followers(cx, action)? }
+    }
+    match grant {
+        Some(scope) => grants::add(cx.tx, &Grant::like(action, scope, by, cx.tx.now), Some(action)),
+        None => Ok(()),
+    }
+}
+
+/// A surface offers no way to approve what it had to cut, but an answer can be made up.
+fn ensure_shown_whole(cx: &Context<'_, '_>, action: &Action, room: Room) -> Result<()> {
+    if action.is_damaged {
+        return Err(GateError::Conflict(format!("This action's record is damaged. {}", action.standing())));
+    }
+    if room != Room::Unlimited
+        && Presentation::of(&masked(&cx.rules, action.clone())).fit(room).whole.is_none()
+    {
+        return Err(GateError::NotShownWhole);
+    }
+    Ok(())
+}
+
+fn vote(cx: &mut Context<'_, '_>, action: &mut Action, by: &Identity, reason: Option<String>) -> Result<()> {
+    let name = &by.reviewer.name;
+    if action.has_vote_of(&by.reviewer) {
+        return Err(GateError::Conflict(format!(
+            "{name} has already approved this action. {}",
+            action.standing()
+        )));
+    }
+    action.votes.retain(|vote| !vote.reviewer.is(name));
+    action.votes.push(Vote { reviewer: by.reviewer.clone(), proof: by.proof, at: cx.tx.now, grant: None });
+    if action.is_approvable() {
+        return transitions::resolve(cx, action, Status::Approved, by.actor(), reason);
+    }
+    cx.tx.save(action)?;
+    let detail = json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules(), "still_needed": action.still_needed() });
+    Ok(cx.tx.record(EventKind::Voted, Some(&action.id), &by.actor(), detail)?)
+}
+
+fn withdraw(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    by: Actor,
+    reason: Option<String>,
+) -> Result<()> {
+    // The first decision wins, so only a cancellation can follow an approval.
+    match (action.status, next) {
+        (Status::AwaitingApproval, Status::Rejected | Status::Cancelled)
+        | (Status::Approved, Status::Cancelled) => {
+            transitions::resolve(cx, action, next, by, tidy_reason(reason))
+        }
+        _ => Err(too_late(&masked(&cx.rules, action.clone()))),
+    }
+}
+
+fn withdraw_for_agent(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    reason: Option<String>,
+) -> Result<()> {
+    // Its reason goes to the audit trail, which holds no masked value.
+    let secrets = masked(&cx.rules, action.clone()).secrets();
+    let reason = tidy_reason(reason).map(|reason| secrets.scrub(&reason).unwrap_or(reason));
+    withdraw(cx, action, next, Actor::agent(&action.origin.agent), reason)?;
+    Budget::Withdrawals.spend(cx.tx, &action.origin.agent.key)?;
+    let has_review = action.edited_by.is_some() || !action.votes.is_empty();
+    if has_review { Ok(()) } else { transitions::purge_if_large(cx, action) }
 }

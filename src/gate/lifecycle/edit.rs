@@ -1,88 +1,108 @@
 //! Edits. Each is a new revision, judged like a new call, that needs approval afresh.
 
-use std::sync::Arc;
-
 use jsonschema::error::ValidationErrorKind;
 use serde_json::{Value, json};
 
-use crate::action::{Action, ActionId, EventKind, Human, Need, Object, Requirement};
-use crate::gate::{Gate, GateError, Result, Shown};
+use super::submit::check_size;
+use super::transitions;
+use crate::action::{Action, EventKind, Identity, Object, Requirement, json, text};
+use crate::gate::error::{GateError, Result};
+use crate::gate::report::query::masked;
+use crate::gate::rules::recheck;
+use crate::gate::workspace::Context;
 use crate::policy::{Case, Verdict};
-use crate::store::Tx;
 
-impl Gate {
-    /// An edit approves nothing, so it need not name a revision. If it does, that must be the current one.
-    pub async fn edit(
-        self: &Arc<Self>,
-        id: &ActionId,
-        arguments: Object,
-        by: Human,
-        shown: Option<Shown>,
-    ) -> Result<Action> {
-        self.change_action(id, move |gate, tx, mut action| {
-            gate.admit(&action, &by, &shown.unwrap_or_else(|| Shown::of(&action)))?;
-            if gate.revise(tx, &mut action, arguments, &by)? {
-                gate.ask_reviewers(tx, &action)?;
-            }
-            Ok(action)
-        })
-        .await
+/// An action may be edited this often.
+const MOST_REVISIONS: u32 = 100;
+
+/// The audit trail names this many of the arguments that an edit changed.
+const MOST_NAMED: usize = 50;
+
+/// Makes `arguments` the next revision, and says whether they differ from the current ones.
+pub fn revise(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    mut arguments: Object,
+    by: &Identity,
+) -> Result<bool> {
+    let shown = masked(&cx.rules, action.clone()).mask;
+    shown.restore(&mut arguments, &action.call.arguments).map_err(|pointer| {
+        let fault = "is masked, and it cannot be told which value it stands for: \
+                     type the value, or leave the list's items where they were";
+        GateError::BadArguments(vec![(pointer, fault.into())])
+    })?;
+    if arguments == action.call.arguments {
+        return Ok(false);
     }
+    if action.revision > MOST_REVISIONS {
+        return Err(GateError::Limit(format!(
+            "This action has changed {MOST_REVISIONS} times, which is the limit. Decide or cancel it."
+        )));
+    }
+    check_depth(&arguments, cx.workspace.settings.limits.json_depth)?;
+    validate(&arguments, &action.definition["inputSchema"])?;
 
-    /// Says whether the arguments differ from the current ones.
-    pub(in crate::gate) fn revise(
-        &self,
-        tx: &mut Tx<'_>,
-        action: &mut Action,
-        mut arguments: Object,
-        by: &Human,
-    ) -> Result<bool> {
-        let unclear = |pointer| {
-            let fault = "is masked, and it cannot be told which value it stands for: \
-                         type the value, or leave the list's items where they were";
-            GateError::BadArguments(vec![(pointer, fault.into())])
-        };
-        action.mask.restore(&mut arguments, &action.call.arguments).map_err(unclear)?;
-        if arguments == action.call.arguments {
-            return Ok(false);
-        }
-        validate(&arguments, &action.definition["inputSchema"])?;
-        let changed = json!(crate::action::json::differing(&action.call.arguments, &arguments));
-        let previous = action.digest.clone();
-        action.revise(&self.config.workspace, arguments, &by.reviewer.name);
-        self.check_size(&action.call, &action.context)?;
+    let changed = json::differing(&action.call.arguments, &arguments).into_iter().take(MOST_NAMED);
+    let (changed, previous): (Value, _) =
+        (changed.map(|name| text::cut(name, 100)).collect(), action.digest.clone());
+    let before = needs_of(cx, action).unwrap_or_default();
+    action.mask = shown;
+    action.revise(cx.workspace_id(), arguments, &by.reviewer.name);
+    check_size(&cx.workspace.settings.limits, &action.call, &action.context)?;
+    let after = needs_of(cx, action)?;
+    keep_every_need(&mut action.requirement, &before, after);
+    action.message =
+        cx.rules.question(Case { call: &action.call, definition: &action.definition }, &action.mask);
+    action.shorten_expiry();
 
-        self.refresh_files();
-        let case = Case { call: &action.call, definition: &action.definition };
-        let mut requirement = match self.judge_since(case, action.former_definition.as_ref())? {
-            Verdict::Hold(requirement) => requirement,
-            Verdict::Pass => Requirement {
-                needs: vec![Need::anyone("edit", "an edited call always needs approval")],
-                risk: action.requirement.risk.clone(),
-            },
-            Verdict::Deny(denial) => return Err(GateError::Denied(self.denial_reason(action, &denial))),
-            Verdict::Hidden => return Err(GateError::Denied("the tool is no longer allowed".into())),
-        };
-        requirement
-            .needs
-            .extend(action.former_definition.is_some().then(crate::gate::rules::pins::changed_need));
-        for need in &mut requirement.needs {
-            need.escalated =
-                action.requirement.needs.iter().any(|before| before.rule == need.rule && before.escalated);
+    let detail = json!({
+        "digest": action.digest,
+        "previous": previous,
+        "revision": action.revision,
+        "changed": changed,
+        "rules": action.requirement.rules(),
+        "content": transitions::signed_content(cx, action)?,
+    });
+    cx.tx.save(action)?;
+    cx.tx.add_revision(action, &action.call.fingerprint(&cx.workspace.settings.workspace))?;
+    cx.tx.record(EventKind::Edited, Some(&action.id), &by.actor(), detail)?;
+    Ok(true)
+}
+
+/// What the rules ask of the current revision, taken as a new call.
+fn needs_of(cx: &mut Context<'_, '_>, action: &Action) -> Result<Requirement> {
+    let (rules, list) = (recheck::rules_for(cx.tx, &cx.rules, action), cx.tool_list(action));
+    match recheck::judge(cx.tx, &rules, action, None, list.as_deref())? {
+        Verdict::Pass => Ok(Requirement::default()),
+        Verdict::Hold(requirement) => Ok(requirement),
+        Verdict::Deny(denial) => Err(GateError::Denied(transitions::denial_reason(cx, action, &denial))),
+        Verdict::Hidden => Err(GateError::Denied("the tool is no longer allowed".into())),
+    }
+}
+
+/// An edit can add a rule, and never sheds one: whoever may edit a payment must not thereby come to
+/// decide it alone. Each rule's reason is kept true.
+fn keep_every_need(requirement: &mut Requirement, before: &Requirement, after: Requirement) {
+    for need in &mut requirement.needs {
+        match after.needs.iter().find(|now| now.rule == need.rule) {
+            Some(now) => need.why.clone_from(&now.why),
+            None if before.rules().contains(&need.rule.as_str()) => {
+                need.why.insert_str(0, "before an edit, ")
+            }
+            None => {}
         }
-        action.message = self.message(case, &action.mask);
-        action.requirement = requirement;
-        action.shorten_expiry();
-        tx.save(action)?;
-        let detail = json!({
-            "digest": action.digest,
-            "previous": previous,
-            "revision": action.revision,
-            "changed": changed,
-            "rules": action.requirement.rules(),
-        });
-        tx.record(EventKind::Edited, Some(&action.id), &by.actor(), detail)?;
-        Ok(true)
+    }
+    requirement.tighten(after);
+}
+
+/// Edited arguments must be ones that an agent could have sent, two levels inside its message.
+fn check_depth(arguments: &Object, limit: usize) -> Result<()> {
+    let text = serde_json::to_vec(&json!({ "params": { "arguments": arguments } })).unwrap_or_default();
+    match json::parse(&text, json::Duplicates::Refuse, limit) {
+        Ok(_) => Ok(()),
+        Err(error) => {
+            Err(GateError::Invalid(format!("These arguments could not be sent in a call: {error}.")))
+        }
     }
 }
 
@@ -98,10 +118,9 @@ fn validate(arguments: &Object, schema: &Value) -> Result<()> {
         return Ok(());
     };
     let fault = |error: jsonschema::ValidationError<'_>| match error.kind() {
-        ValidationErrorKind::Required { property } => (
-            format!("{}/{}", error.instance_path(), crate::action::json::plain(property)),
-            "is required".into(),
-        ),
+        ValidationErrorKind::Required { property } => {
+            (format!("{}/{}", error.instance_path(), json::plain(property)), "is required".into())
+        }
         // The value may be one that is masked.
         _ => (
             error.instance_path().to_string(),

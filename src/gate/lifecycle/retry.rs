@@ -1,72 +1,205 @@
-//! Actions that a looser rule has overtaken: their call would now pass. A retry of one must still join
-//! it, or it would run twice, and a passing call does not look in the store. So they are noted when
-//! the rules loosen, and kept in memory.
+//! Whether a call is a retry of a stored action. A retry joins that action whatever the rules now say,
+//! or one request could run twice.
 
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use crate::action::{Action, Call, Digest, ToolId, time};
-use crate::gate::{Gate, Result};
-use crate::store::{Document, Tx};
+use parking_lot::Mutex;
 
-#[derive(Serialize, Deserialize)]
-struct Overtaken {
-    fingerprint: Digest,
-    tool_id: ToolId,
-    expires_at: Timestamp,
+use super::transitions;
+use crate::action::{Action, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId, time};
+use crate::gate::error::{GateError, Result};
+use crate::gate::workspace::{Context, Workspace};
+use crate::store::{CallMark, Changes};
+
+/// A call, as far as it matters to whether it is a retry.
+pub(super) struct Attempt<'a> {
+    pub call: &'a Call,
+    pub agent: &'a AgentKey,
+    pub site: &'a Site,
+    /// Of the caller's own idempotency key.
+    pub key: Option<&'a Digest>,
+    /// The rules deny it now.
+    pub is_denied: bool,
 }
 
-impl Document for Overtaken {
-    const KIND: &'static str = "overtaken";
-
-    fn id(&self) -> String {
-        self.fingerprint.to_string()
+/// The action that a call is a retry of.
+pub(super) fn find(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>) -> Result<Option<Action>> {
+    let fingerprint = attempt.call.fingerprint(cx.workspace_id());
+    let found = match by_key(cx, attempt, &fingerprint)? {
+        Some(action) => Some(action),
+        None => by_call(cx, attempt, &fingerprint)?,
+    };
+    let Some(mut action) = found else { return Ok(None) };
+    if !action.status.is_final() && !action.joined {
+        action.joined = true;
+        cx.tx.save(&action)?;
     }
+    Ok(Some(action))
+}
 
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.expires_at)
+/// A key names its action for good.
+fn by_key(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Action>> {
+    let Some(key) = attempt.key else { return Ok(None) };
+    let Some(mut action) = cx.tx.action_with_key(attempt.agent, key)? else { return Ok(None) };
+    let difference = if !action.began_as(fingerprint) {
+        "a call with other arguments".to_owned()
+    } else if action.origin.site != *attempt.site {
+        format!("the action {}, and its server has changed since", action.id)
+    } else {
+        transitions::bring_up_to_date(cx, &mut action)?;
+        return Ok(Some(action));
+    };
+    Err(GateError::Invalid(format!(
+        "This {IDEMPOTENCY_KEY} was already used for {difference}. Use a new key for a new call."
+    )))
+}
+
+fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Action>> {
+    for id in cx.tx.actions_for_call(attempt.agent, fingerprint)? {
+        let mut action = cx.find(&id)?;
+        // A damaged action has lost its site. If it may have been sent, it is not sent again.
+        if action.origin.site != *attempt.site && !(action.is_damaged && !action.status.is_unsent()) {
+            if attempt.key.is_none() {
+                supersede(cx, &mut action)?;
+            }
+            continue;
+        }
+        let was_open = !action.status.is_final();
+        transitions::bring_up_to_date(cx, &mut action)?;
+        if is_joined_by(cx, &action, attempt) {
+            return Ok(Some(action));
+        }
+        // Of the actions that had ended, only the newest counts.
+        if !was_open {
+            break;
+        }
+    }
+    Ok(None)
+}
+
+fn is_joined_by(cx: &Context<'_, '_>, action: &Action, attempt: &Attempt<'_>) -> bool {
+    let windows = &cx.workspace.started.runtime.approvals;
+    let age = action.ended_at.map(|end| time::between(end, cx.tx.now)).unwrap_or_default();
+    match action.status {
+        // A rejection is repeated even for a new key, and a denial only while its rule stands.
+        Status::Rejected => age < windows.rejection_window.0 && (!action.is_denied() || attempt.is_denied),
+        // A new key says that this is a new call.
+        _ if attempt.key.is_some() => false,
+        status if status.has_run() => !action.collected && !action.purged && age < windows.collect_window.0,
+        status => !status.is_final(),
     }
 }
 
-impl Gate {
-    /// Notes the actions that a retry could still join, and whose call `may_pass` from now on.
-    pub(in crate::gate) fn note_overtaken(
-        &self,
-        tx: &mut Tx<'_>,
-        may_pass: impl Fn(&Action) -> bool,
-    ) -> Result<()> {
-        let window = self.config.runtime.approvals.collect_window.0;
-        for mut action in tx.open_or_ended_since(time::before(tx.now, window))? {
-            // A retry has the arguments that the agent sent.
-            if let Some(original) = action.original.take() {
-                action.call.arguments = original;
-            }
-            if !action.collected && may_pass(&action) {
-                let end =
-                    action.ended_at.unwrap_or(time::after(action.expires_at.max(tx.now), action.timeout));
-                tx.put(&Overtaken {
-                    tool_id: action.call.tool_id(),
-                    fingerprint: action.fingerprint,
-                    expires_at: time::after(end, window),
-                })?;
-            }
+/// The agent sends a call again whose server has changed. Its earlier action would run as well if the
+/// server were changed back, so it ends here, unless a living process still has that server.
+fn supersede(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    transitions::expire_if_over(cx, action)?;
+    if !action.status.is_unsent() || cx.tx.living_processes()?.contains(&action.origin.process) {
+        return Ok(());
+    }
+    let reason = "its server changed, and the agent sent the call again";
+    transitions::resolve(cx, action, Status::Cancelled, Actor::system(), Some(reason.into()))
+}
+
+/// The stored calls that a retry could join, in short. With it, a call that passes asks the store only
+/// if it may be one of them.
+pub struct RetryIndex(Mutex<Index>);
+
+struct Index {
+    hints: Changes,
+    /// By tool and then by call, the `round` in which each was added.
+    calls: HashMap<u64, HashMap<u64, u64>>,
+    /// How often the store has been read.
+    round: u64,
+    /// The store's version at the last reading.
+    read_to: Option<u64>,
+    /// The round in which hints were last missed, until a later reading has made up for them.
+    missed_in: Option<u64>,
+}
+
+impl Index {
+    fn add(&mut self, marks: Vec<CallMark>) {
+        for mark in marks {
+            self.calls.entry(mark.tool).or_default().insert(mark.call, self.round);
         }
-        self.refresh_overtaken(tx)
     }
 
-    pub(in crate::gate) fn refresh_overtaken(&self, tx: &mut Tx<'_>) -> Result<()> {
-        let mut by_tool = std::collections::HashMap::<_, std::collections::HashSet<_>>::new();
-        for noted in tx.documents::<Overtaken>()? {
-            by_tool.entry(noted.tool_id).or_default().insert(noted.fingerprint);
+    fn take_hints(&mut self) {
+        let mut marks = Vec::new();
+        if !self.hints.drain(|change| marks.extend(change.calls)) {
+            self.missed_in = Some(self.round);
         }
-        *self.overtaken.write() = by_tool;
+        self.add(marks);
+    }
+}
+
+impl RetryIndex {
+    pub fn new(workspace: &Workspace) -> Arc<Self> {
+        let index = Index {
+            hints: workspace.store.changes(),
+            calls: HashMap::new(),
+            round: 0,
+            read_to: None,
+            missed_in: Some(0),
+        };
+        Arc::new(Self(Mutex::new(index)))
+    }
+
+    /// Takes in word of what was stored, and says whether the index is then complete.
+    pub(super) fn take_hints(&self) -> bool {
+        let mut index = self.0.lock();
+        index.take_hints();
+        index.missed_in.is_none()
+    }
+
+    /// True only if [`find`] would certainly find nothing.
+    pub(super) async fn rules_out(&self, workspace: &Arc<Workspace>, call: &Call, tool_id: &ToolId) -> bool {
+        if !self.take_hints() && Box::pin(self.read(workspace, false)).await.is_err() {
+            return false;
+        }
+        let tool = {
+            let index = self.0.lock();
+            match (!index.calls.is_empty()).then(|| CallMark::of_tool(tool_id)) {
+                Some(tool) if index.calls.contains_key(&tool) => tool,
+                _ => return true,
+            }
+        };
+        let mark = call.fingerprint(&workspace.settings.workspace).prefix();
+        self.0.lock().calls.get(&tool).is_none_or(|calls| !calls.contains_key(&mark))
+    }
+
+    /// Reads what was stored since the last reading, in case a hint was lost. `afresh` reads all, and so
+    /// forgets the calls that can no longer be joined.
+    pub(super) async fn read(&self, workspace: &Arc<Workspace>, afresh: bool) -> Result<()> {
+        let (round, from) = {
+            let mut index = self.0.lock();
+            index.take_hints();
+            index.round += 1;
+            (index.round, if afresh { None } else { index.read_to })
+        };
+        let (version, marks) = workspace
+            .read(move |cx| {
+                let windows = &cx.workspace.started.runtime.approvals;
+                let since = time::before(cx.tx.now, windows.collect_window.0.max(windows.rejection_window.0));
+                let marks = match from {
+                    Some(seq) => cx.tx.calls_after(seq)?,
+                    None => cx.tx.calls_open_since(since)?,
+                };
+                Ok((cx.tx.version()?, marks))
+            })
+            .await?;
+        let mut index = self.0.lock();
+        if from.is_none() {
+            // What was added while the store was being read may be newer than that reading.
+            index.calls.retain(|_, calls| {
+                calls.retain(|_, added_in| *added_in >= round);
+                !calls.is_empty()
+            });
+        }
+        index.add(marks);
+        index.read_to = Some(version);
+        index.missed_in.take_if(|missed_in| *missed_in < round);
         Ok(())
-    }
-
-    pub(in crate::gate) fn is_overtaken(&self, call: &Call, tool_id: &ToolId) -> bool {
-        self.overtaken
-            .read()
-            .get(tool_id)
-            .is_some_and(|calls| calls.contains(&call.fingerprint(&self.config.workspace)))
     }
 }

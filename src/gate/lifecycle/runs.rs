@@ -6,14 +6,16 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use crate::action::{Actor, RunId, time};
-use crate::gate::Gate;
 use crate::gate::rules::grants::revoke_where;
+use crate::gate::workspace::Workspace;
 use crate::store::{Filter, Page};
 
 /// The current run of one connection, or of one agent that has none. It lives in memory, since a
 /// passing call waits for no write.
 #[derive(Default)]
 pub struct Run(Mutex<Option<State>>);
+
+pub struct Runs(pub(in crate::gate) Arc<Workspace>);
 
 struct State {
     id: RunId,
@@ -31,7 +33,7 @@ impl Run {
     }
 
     /// Counts a call, unless the run has had all that it may.
-    pub(in crate::gate) fn admit(&self, now: Timestamp, limit: Option<u64>) -> bool {
+    pub(super) fn admit(&self, now: Timestamp, limit: Option<u64>) -> bool {
         self.with(now, |state| {
             let allowed = limit.is_none_or(|limit| state.calls < limit);
             state.calls += u64::from(allowed);
@@ -40,12 +42,12 @@ impl Run {
     }
 
     /// Whether this is the first call that the limit has refused.
-    pub(in crate::gate) fn first_refusal(&self, now: Timestamp) -> bool {
+    pub(super) fn first_refusal(&self, now: Timestamp) -> bool {
         self.with(now, |state| !std::mem::replace(&mut state.refused, true))
     }
 
     /// The id, for an action that is about to be stored.
-    pub(in crate::gate) fn id_for_action(&self, now: Timestamp) -> RunId {
+    pub(super) fn id_for_action(&self, now: Timestamp) -> RunId {
         self.with(now, |state| {
             state.has_actions = true;
             state.id.clone()
@@ -53,49 +55,46 @@ impl Run {
     }
 }
 
-impl Gate {
+impl Runs {
     /// Notes that the agent is active, after ending its run if it had fallen idle.
-    pub(in crate::gate) async fn continue_run(self: &Arc<Self>, run: &Run) {
-        let now = self.now();
-        if self.quiet_run(run, now).is_some() && Box::pin(self.is_run_over(run)).await {
-            Box::pin(self.end_run(run)).await;
+    pub(super) async fn note_call(&self, run: &Run) {
+        let now = self.0.store.now();
+        if self.if_quiet(run, now).is_some() && Box::pin(self.is_over(run)).await {
+            Box::pin(self.end(run)).await;
         }
         run.with(now, |state| state.last_call = now);
     }
 
     /// The run's id, if it has made no call for too long.
-    fn quiet_run(&self, run: &Run, now: Timestamp) -> Option<RunId> {
-        run.with(now, |state| {
-            (time::between(state.last_call, now) > self.config.runtime.approvals.run_idle.0)
-                .then(|| state.id.clone())
-        })
+    fn if_quiet(&self, run: &Run, now: Timestamp) -> Option<RunId> {
+        let limit = self.0.started.runtime.approvals.run_idle.0;
+        run.with(now, |state| (time::between(state.last_call, now) > limit).then(|| state.id.clone()))
     }
 
     /// Whether it has been idle for too long. Waiting for a decision is not idling.
-    pub async fn is_run_over(self: &Arc<Self>, run: &Run) -> bool {
-        let Some(id) = self.quiet_run(run, self.now()) else { return false };
-        let waited = self.read(move |gate, tx| {
-            let actions = tx.actions(&Filter { run: Some(id), ..Filter::default() }, Page::newest(100))?;
-            Ok(actions.iter().any(|action| {
-                action
-                    .ended_at
-                    .is_none_or(|end| time::between(end, tx.now) <= gate.config.runtime.approvals.run_idle.0)
-            }))
+    pub async fn is_over(&self, run: &Run) -> bool {
+        let Some(id) = self.if_quiet(run, self.0.store.now()) else { return false };
+        let limit = self.0.started.runtime.approvals.run_idle.0;
+        let waited = self.0.read(move |cx| {
+            let actions = cx.tx.actions(&Filter { run: Some(id), ..Filter::default() }, Page::newest(100))?;
+            Ok(actions
+                .iter()
+                .any(|action| action.ended_at.is_none_or(|end| time::between(end, cx.tx.now) <= limit)))
         });
         !waited.await.unwrap_or(true)
     }
 
     /// Ends a run, and the grants that were for it.
-    pub async fn end_run(self: &Arc<Self>, run: &Run) {
+    pub async fn end(&self, run: &Run) {
         let Some(State { id, has_actions: true, .. }) = run.0.lock().take() else { return };
-        let ended = self
-            .write(move |_, tx| {
-                revoke_where(tx, &Actor::system(), Some("its run ended"), |grant| {
-                    grant.run.as_ref() == Some(&id)
-                })
+        let ended = self.0.write(move |cx| {
+            revoke_where(cx.tx, &Actor::system(), Some("its run ended"), |grant| {
+                grant.run.as_ref() == Some(&id)
             })
-            .await;
+        });
         // The run's id never recurs, so a grant that is left behind covers nothing.
-        let _ = ended.inspect_err(|error| tracing::debug!("the grants of a run were not cleared: {error}"));
+        if let Err(error) = ended.await {
+            tracing::debug!("the grants of a run were not cleared: {error}");
+        }
     }
 }

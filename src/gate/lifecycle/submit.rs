@@ -4,19 +4,45 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::cleared::{Cleared, held_context};
+use super::retry::{self, RetryIndex};
+use super::runs::{Run, Runs};
+use super::{passed, tool_changes, transitions};
 use crate::action::{
-    Action, Actor, Agent, Call, Digest, EventKind, Kind, Mask, Object, Origin, Proof, Site, Status, ToolId,
-    time,
+    Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Object, Origin, Proof, Site, Status,
+    ToolId, text,
 };
-use crate::gate::{Cleared, Gate, GateError, IDEMPOTENCY_KEY, Result, Run, Tool};
+use crate::config::Limits;
+use crate::gate::error::{GateError, Result};
+use crate::gate::report::query::masked;
+use crate::gate::report::{integrity, outbox};
+use crate::gate::rules::budgets::Budget;
+use crate::gate::rules::snapshot::Rules;
+use crate::gate::rules::tools::Tool;
+use crate::gate::rules::{grants, pins};
+use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Verdict};
-use crate::store::Tx;
+
+pub struct Calls {
+    pub(super) workspace: Arc<Workspace>,
+    retries: Arc<RetryIndex>,
+    runs: Runs,
+}
 
 pub struct Proposal {
     pub call: Call,
     /// The request's other parameters, such as `_meta`.
     pub context: Object,
     pub tool: Arc<Tool>,
+}
+
+/// Who makes a call, and where it would run.
+pub struct Sender {
+    pub agent: Agent,
+    pub run: Arc<Run>,
+    pub site: Site,
+    /// The server's entry; `None` for an ask.
+    pub server: Option<Digest>,
 }
 
 pub enum Submitted {
@@ -31,233 +57,211 @@ pub enum Submitted {
 enum Found {
     Pass(Proposal),
     Action(Submitted),
-    OverLimit(u64),
+    /// What was written is kept, although the call is refused.
+    Refused(GateError),
 }
 
 impl Proposal {
-    fn case(&self) -> Case<'_> {
-        Case { call: &self.call, definition: &self.tool.definition }
-    }
-
     fn idempotency_key(&self) -> Option<&Value> {
         self.context.get("_meta")?.get(IDEMPOTENCY_KEY).filter(|key| !key.is_null())
     }
+
+    /// `accepted` is the tool's pin, if it has changed since.
+    fn judge(&self, rules: &Rules, accepted: Option<&Value>) -> Result<Verdict> {
+        let (call, now, list) = (&self.call, &self.tool.definition, self.tool.list.as_deref());
+        match accepted {
+            None => rules.judge(call, &[now], list),
+            Some(accepted) => {
+                Ok(rules.judge(call, &[now, accepted], list)?.and(Verdict::hold(pins::changed_need())))
+            }
+        }
+    }
 }
 
-impl Gate {
-    fn judge_proposal(&self, proposal: &Proposal, former: Option<&Value>) -> Result<Verdict> {
-        Ok(proposal.tool.tighten(self.judge_since(proposal.case(), former)?))
-    }
-
-    fn let_through(&self, tool_id: ToolId, proposal: Proposal) -> Cleared {
-        *self.passed.lock().entry(tool_id).or_default() += 1;
-        let mask = self.config.server_entry(&proposal.call.server).map(|entry| Mask::new(&entry.redact));
-        Cleared::passed(proposal.call, proposal.context, mask.unwrap_or_default())
+impl Calls {
+    pub(in crate::gate) fn new(workspace: &Arc<Workspace>, retries: Arc<RetryIndex>) -> Self {
+        Self { workspace: workspace.clone(), retries, runs: Runs(workspace.clone()) }
     }
 
     /// Clears a call that plainly passes, without touching the store. Any other comes back, for
-    /// [`Gate::submit`].
-    pub async fn pass(
-        self: &Arc<Self>,
-        proposal: Proposal,
-        run: &Run,
-    ) -> std::result::Result<Cleared, Box<Proposal>> {
-        self.continue_run(run).await;
-        let tool_id = proposal.call.tool_id();
+    /// [`Calls::submit`].
+    pub async fn pass(&self, proposal: Proposal, run: &Run) -> std::result::Result<Cleared, Box<Proposal>> {
+        self.runs.note_call(run).await;
+        let (workspace, rules, tool_id) = (&self.workspace, self.workspace.rules(), proposal.call.tool_id());
         let passes = proposal.idempotency_key().is_none()
-            && self.is_accepted(&proposal.call, &tool_id, &proposal.tool)
-            && !self.is_overtaken(&proposal.call, &tool_id)
-            && matches!(self.judge_proposal(&proposal, None), Ok(Verdict::Pass))
-            && run.admit(self.now(), self.max_tool_calls());
-        if passes { Ok(self.let_through(tool_id, proposal)) } else { Err(Box::new(proposal)) }
+            && tool_changes::is_accepted(workspace, &rules, &proposal.call, &tool_id, &proposal.tool)
+            && matches!(proposal.judge(&rules, None), Ok(Verdict::Pass))
+            && self.retries.rules_out(workspace, &proposal.call, &tool_id).await
+            && run.admit(workspace.store.now(), rules.max_tool_calls());
+        if passes { Ok(self.let_through(&rules, tool_id, proposal)) } else { Err(Box::new(proposal)) }
     }
 
-    /// `site` says where the call may run.
-    pub async fn submit(
-        self: &Arc<Self>,
-        proposal: Proposal,
-        agent: Agent,
-        run: Arc<Run>,
-        site: Site,
-    ) -> Result<Submitted> {
-        let found = self.write(move |gate, tx| {
-            if gate.changed_config().is_err() {
-                gate.refresh_files();
-            }
-            gate.place(tx, proposal, agent, &run, site)
-        });
-        match found.await? {
-            Found::Pass(proposal) => {
-                Ok(Submitted::Passed(self.let_through(proposal.call.tool_id(), proposal)))
-            }
-            Found::Action(submitted) => Ok(submitted),
-            Found::OverLimit(limit) => Err(GateError::Limit(format!(
-                "This run has made the {limit} tool calls that it may (constraints.limits.max_tool_calls)."
+    pub async fn submit(&self, proposal: Proposal, sender: Sender) -> Result<Submitted> {
+        if !self.workspace.rules().is_readable() {
+            self.workspace.reload_rules().await?;
+        }
+        match self.workspace.write(move |cx| place(cx, proposal, sender)).await? {
+            Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
+                &self.workspace.rules(),
+                proposal.call.tool_id(),
+                proposal,
             ))),
+            Found::Action(submitted) => Ok(submitted),
+            Found::Refused(error) => Err(error),
         }
     }
 
-    fn place(
-        &self,
-        tx: &mut Tx<'_>,
-        proposal: Proposal,
-        agent: Agent,
-        run: &Run,
-        site: Site,
-    ) -> Result<Found> {
-        let former_definition =
-            self.check_pin(tx, &proposal.call.server, &proposal.call.tool_id(), &proposal.tool)?;
-        let mut verdict = self.judge_proposal(&proposal, former_definition.as_ref())?;
-        if former_definition.is_some() {
-            verdict = verdict.and(Verdict::hold(crate::gate::rules::pins::changed_need()));
-        }
-        let key = proposal.idempotency_key().map(Digest::of);
-        if let Some(action) = self.earlier(tx, &proposal.call, key.as_ref(), &agent, &verdict)? {
-            return Ok(Found::Action(Submitted::Joined(Box::new(action))));
-        }
-        match &verdict {
-            Verdict::Hidden => {
-                return Err(GateError::NotFound(format!(
-                    "`{}` is not among what this agent may call.",
-                    proposal.call.tool_id()
-                )));
-            }
-            Verdict::Pass => {}
-            Verdict::Hold(_) | Verdict::Deny(_) => self.check_size(&proposal.call, &proposal.context)?,
-        }
-        let most = self.config.runtime.limits.waiting_actions;
-        if matches!(verdict, Verdict::Hold(_)) && tx.waiting_for(&agent.key)? >= most {
-            return Err(GateError::Limit(format!(
-                "This agent has {most} actions waiting, which is the limit (limits.waiting_actions). \
-                 Some must be decided first."
+    fn let_through(&self, rules: &Rules, tool_id: ToolId, proposal: Proposal) -> Cleared {
+        passed::count(&self.workspace, rules, tool_id);
+        let mask = rules.mask(&proposal.call);
+        Cleared::passed(proposal.call, proposal.context, mask)
+    }
+}
+
+fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result<Found> {
+    cx.read_admin_gates()?;
+    let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
+    let accepted = tool_changes::check_pin(cx, &call.server, &tool_id, &proposal.tool)?;
+    let verdict = proposal.judge(&cx.rules, accepted.as_ref())?;
+
+    let (key, is_denied) = (proposal.idempotency_key().map(Digest::of), matches!(verdict, Verdict::Deny(_)));
+    let attempt =
+        retry::Attempt { call, agent: &sender.agent.key, site: &sender.site, key: key.as_ref(), is_denied };
+    if let Some(action) = retry::find(cx, &attempt)? {
+        return Ok(Found::Action(Submitted::Joined(Box::new(masked(&cx.rules, action)))));
+    }
+
+    let size = match &verdict {
+        Verdict::Hidden => {
+            return Err(GateError::NotFound(format!(
+                "`{}` is not among what this agent may call.",
+                text::cut(&tool_id, 300)
             )));
         }
-        if let Some(limit) = self
-            .max_tool_calls()
-            .filter(|limit| !matches!(verdict, Verdict::Deny(_)) && !run.admit(tx.now, Some(*limit)))
-        {
-            if run.first_refusal(tx.now) {
-                let detail = json!({
-                    "rule": "constraints.limits.max_tool_calls",
-                    "tool_id": proposal.call.tool_id(),
-                    "agent": agent.name,
-                    "run": run.id_for_action(tx.now),
-                });
-                tx.record(EventKind::Denied, None, &Actor::policy(), detail)?;
+        Verdict::Pass => 0,
+        Verdict::Hold(_) | Verdict::Deny(_) => {
+            check_size(&cx.workspace.settings.limits, call, &proposal.context)?
+        }
+    };
+    check_room(cx, &sender.agent, &verdict, size)?;
+    if !is_denied && let Some(refusal) = check_run(cx, &sender, &tool_id)? {
+        return Ok(Found::Refused(refusal));
+    }
+    if verdict == Verdict::Pass {
+        return Ok(Found::Pass(proposal));
+    }
+
+    let mut action = draft(cx, proposal, sender)?;
+    (action.idempotency_key, action.former_definition, action.size) = (key, accepted, size);
+    park(cx, &mut action, verdict)?;
+    Ok(Found::Action(Submitted::Parked(Box::new(action))))
+}
+
+/// The bytes that a call would take up in the store, if it may have that many.
+pub(super) fn check_size(limits: &Limits, call: &Call, context: &Object) -> Result<u64> {
+    let size = serde_json::to_vec(&(&call.arguments, &call.parent_input, context))
+        .map_or(usize::MAX, |bytes| bytes.len());
+    if size > limits.arguments_size.0 {
+        let limit = limits.arguments_size;
+        return Err(GateError::Limit(format!(
+            "The arguments are larger than the {limit} that a held call may have (limits.arguments_size)."
+        )));
+    }
+    Ok(size as u64)
+}
+
+/// Whether the agent may have one more action stored.
+fn check_room(cx: &mut Context<'_, '_>, agent: &Agent, verdict: &Verdict, size: u64) -> Result<()> {
+    let limits = &cx.workspace.settings.limits;
+    match verdict {
+        Verdict::Deny(denial) => match Budget::Denials.check(cx.tx, &agent.key, limits) {
+            Err(GateError::Limit(limit)) => {
+                Err(GateError::Limit(format!("The rule {} denies this call. {limit}", denial.rule)))
             }
-            return Ok(Found::OverLimit(limit));
+            checked => checked.and_then(|_| Budget::Denials.spend(cx.tx, &agent.key)),
+        },
+        Verdict::Hold(_) => {
+            let waiting = cx.tx.waiting_for(&agent.key)?;
+            let excess = if waiting.waiting >= limits.waiting_actions {
+                format!(
+                    "This agent has {} actions waiting, which is the limit (limits.waiting_actions).",
+                    limits.waiting_actions
+                )
+            } else if waiting.waiting > 0 && waiting.waiting_bytes + size > limits.waiting_size.0 as u64 {
+                format!(
+                    "This agent's waiting actions would add up to more than {} (limits.waiting_size).",
+                    limits.waiting_size
+                )
+            } else {
+                return Budget::Withdrawals.check(cx.tx, &agent.key, limits).map(drop);
+            };
+            Err(GateError::Limit(format!("{excess} Some must be decided first.")))
         }
-        if verdict == Verdict::Pass {
-            return Ok(Found::Pass(proposal));
-        }
-        let origin = Origin { agent, run: run.id_for_action(tx.now), process: tx.process.clone(), site };
-        let mut action = self.draft(tx, proposal, origin);
-        action.idempotency_key = key;
-        action.former_definition = former_definition;
-        self.park(tx, &mut action, verdict)?;
-        Ok(Found::Action(Submitted::Parked(Box::new(action))))
+        Verdict::Pass | Verdict::Hidden => Ok(()),
     }
+}
 
-    pub(in crate::gate) fn check_size(&self, call: &Call, context: &Object) -> Result<()> {
-        let limit = self.config.runtime.limits.arguments_size;
-        if serde_json::to_vec(&(&call.arguments, &call.parent_input, context))
-            .map_or(usize::MAX, |bytes| bytes.len())
-            > limit.0
-        {
-            return Err(GateError::Limit(format!(
-                "The arguments are larger than the {limit} that a held call may have (limits.arguments_size)."
-            )));
-        }
-        Ok(())
+/// Counts the call against its run's limit. The first refusal in a run is recorded.
+fn check_run(cx: &mut Context<'_, '_>, sender: &Sender, tool_id: &ToolId) -> Result<Option<GateError>> {
+    let (run, now) = (&sender.run, cx.tx.now);
+    let Some(limit) = cx.rules.max_tool_calls() else { return Ok(None) };
+    if run.admit(now, Some(limit)) {
+        return Ok(None);
     }
+    if run.first_refusal(now) {
+        let detail = json!({ "rule": "constraints.limits.max_tool_calls", "tool_id": tool_id, "agent": sender.agent.name, "run": run.id_for_action(now) });
+        cx.tx.record(EventKind::Denied, None, &Actor::policy(), detail)?;
+    }
+    Ok(Some(GateError::Limit(format!(
+        "This run has made the {limit} tool calls that it may (constraints.limits.max_tool_calls)."
+    ))))
+}
 
-    /// The action that this call is a retry of.
-    fn earlier(
-        &self,
-        tx: &mut Tx<'_>,
-        call: &Call,
-        key: Option<&Digest>,
-        agent: &Agent,
-        verdict: &Verdict,
-    ) -> Result<Option<Action>> {
-        let fingerprint = call.fingerprint(&self.config.workspace);
-        let keyed = key.map(|key| tx.action_with_key(&agent.key, key)).transpose()?.flatten();
-        if keyed.as_ref().is_some_and(|action| !action.began_as(&fingerprint)) {
-            return Err(GateError::Invalid(format!(
-                "This {IDEMPOTENCY_KEY} was already used for a call with other arguments. \
-                 Use a new key for a new call."
-            )));
-        }
-        let is_keyed = keyed.is_some();
-        let found = match keyed {
-            Some(action) => Some(action),
-            None => tx
-                .edited_into(&agent.key, &fingerprint)?
-                .map_or_else(|| tx.latest_like(&agent.key, &fingerprint), |edited| Ok(Some(edited)))?,
-        };
-        let Some(mut action) = found else { return Ok(None) };
-        self.expire_if_due(tx, &mut action)?;
-        let windows = &self.config.runtime.approvals;
-        let age = action.ended_at.map(|end| time::between(end, tx.now)).unwrap_or_default();
-        let by_policy =
-            action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Policy);
-        let is_retry = match action.status {
-            _ if is_keyed => true,
-            // A fresh key does not buy a fresh prompt, and a rule that was lifted refuses no longer.
-            Status::Rejected => {
-                age < windows.rejection_window.0 && (!by_policy || matches!(verdict, Verdict::Deny(_)))
-            }
-            // A new key says that this is a new call.
-            _ if key.is_some() => false,
-            status if status.has_run() => {
-                !action.collected && !action.purged && age < windows.collect_window.0
-            }
-            status => !status.is_final(),
-        };
-        if is_retry && !action.status.is_final() && !std::mem::replace(&mut action.joined, true) {
-            tx.save(&action)?;
-        }
-        Ok(is_retry.then_some(action))
-    }
+fn draft(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result<Action> {
+    let (Proposal { call, context, tool }, Sender { agent, run, site, server }) = (proposal, sender);
+    let origin =
+        Origin { agent, run: run.id_for_action(cx.tx.now), process: cx.tx.process.clone(), site, server };
+    let mask = cx.rules.mask(&call);
+    let message = cx.rules.question(Case { call: &call, definition: &tool.definition }, &mask);
+    let mut action = Action::new(cx.workspace_id(), origin, call, mask, cx.tx.now, cx.rules.timeout());
+    action.message = message;
+    action.definition = tool.definition.clone();
+    action.context = held_context(context);
+    action.counted_as = passed::counted_as(cx, &action.call.tool_id())?;
+    Ok(action)
+}
 
-    fn draft(&self, tx: &Tx<'_>, proposal: Proposal, origin: Origin) -> Action {
-        let entry =
-            self.config.server_entry(&proposal.call.server).filter(|_| proposal.call.kind == Kind::McpTool);
-        let mask = entry.map(|entry| Mask::new(&entry.redact)).unwrap_or_default();
-        let message = self.message(proposal.case(), &mask);
-        let mut action = Action::new(
-            &self.config.workspace,
-            origin,
-            proposal.call,
-            mask,
-            tx.now,
-            self.config.runtime.approvals.timeout.0,
-        );
-        action.message = message;
-        action.definition = proposal.tool.definition.clone();
-        action.context = super::cleared::held_context(proposal.context);
-        action
+fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Result<()> {
+    if let Verdict::Hold(requirement) = &verdict {
+        action.requirement = requirement.clone();
+        action.shorten_expiry();
     }
-
-    fn park(&self, tx: &mut Tx<'_>, action: &mut Action, verdict: Verdict) -> Result<()> {
-        if let Verdict::Hold(requirement) = &verdict {
-            action.requirement = requirement.clone();
-            action.shorten_expiry();
-        }
-        tx.insert(action)?;
-        let Origin { agent, run, .. } = &action.origin;
-        let detail = json!({
-            "tool_id": action.call.tool_id(),
-            "digest": action.digest,
-            "requester": agent.requester,
-            "run": run,
-            "rules": action.requirement.rules(),
-        });
-        tx.record(EventKind::Requested, Some(&action.id), &Actor::agent(agent), detail)?;
-        match verdict {
-            Verdict::Deny(denial) => self.deny(tx, action, &denial),
-            _ if self.apply_grants(tx, action)? => Ok(()),
-            _ => self.ask_reviewers(tx, action),
-        }
+    cx.tx.insert(action)?;
+    let Origin { agent, run, .. } = &action.origin;
+    let detail = json!({
+        "tool_id": action.call.tool_id(),
+        "digest": action.digest,
+        "requester": agent.requester,
+        "run": run,
+        "rules": action.requirement.rules(),
+        "content": integrity::content_digest(action),
+    });
+    cx.tx.record(EventKind::Requested, Some(&action.id), &Actor::agent(agent), detail)?;
+    if let Verdict::Deny(denial) = verdict {
+        transitions::deny(cx, action, &denial)?;
+        return transitions::purge_if_large(cx, action);
     }
+    for vote in grants::votes_for(cx.tx, &cx.rules, action)? {
+        let (by, grant) =
+            (Actor { name: vote.reviewer.name.clone(), proof: Proof::Grant }, vote.grant.clone());
+        action.votes.push(vote);
+        if action.is_approvable() {
+            return transitions::resolve(cx, action, Status::Approved, by, None);
+        }
+        cx.tx.save(action)?;
+        let detail =
+            json!({ "digest": action.digest, "grants": [grant], "rules": action.requirement.rules() });
+        cx.tx.record(EventKind::Voted, Some(&action.id), &by, detail)?;
+    }
+    outbox::ask_reviewers(cx, action)
 }

@@ -1,24 +1,22 @@
 //! The steps of an action's life that several operations share. Each commits with its audit event.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
-use crate::action::{Action, ActionId, Actor, Agent, EventKind, Outcome, Resolution, Status, text};
-use crate::gate::{Gate, GateError, Result};
-use crate::policy::Denial;
-use crate::store::Tx;
+use crate::action::{Action, ActionId, Actor, EventKind, Outcome, Resolution, Status, text};
+use crate::gate::error::{GateError, Result};
+use crate::gate::report::query::masked;
+use crate::gate::report::{integrity, outbox};
+use crate::gate::rules::recheck::{self, Recheck};
+use crate::gate::workspace::{Context, Workspace};
+use crate::policy::{Case, Denial};
 
 const REASON_LIMIT: usize = 2000;
 
-pub fn find(tx: &mut Tx<'_>, id: &ActionId) -> Result<Action> {
-    tx.action(id)?.ok_or_else(|| GateError::UnknownAction(text::cut(id.as_str(), 60).as_ref().into()))
-}
-
-/// To an agent, another agent's action does not exist.
-pub fn find_own(tx: &mut Tx<'_>, id: &ActionId, agent: &Agent) -> Result<Action> {
-    Some(find(tx, id)?)
-        .filter(|action| action.origin.agent.key == agent.key)
-        .ok_or_else(|| GateError::UnknownAction(id.clone()))
-}
+/// An action that no human saw through keeps its arguments only up to this size, since an agent can
+/// make any number of those.
+const DISCARDED_SIZE: u64 = 16 << 10;
 
 pub fn too_late(action: &Action) -> GateError {
     GateError::Conflict(format!("This action is already decided. {}", action.standing()))
@@ -30,129 +28,217 @@ pub fn tidy_reason(reason: Option<String>) -> Option<String> {
         .filter(|reason| !reason.is_empty())
 }
 
-impl Gate {
-    /// Changes the status, records why, and tells the channels that follow the action.
-    pub(in crate::gate) fn step(
-        &self,
-        tx: &mut Tx<'_>,
-        action: &mut Action,
-        next: Status,
-        kind: EventKind,
-        by: &Actor,
-        mut detail: Value,
-    ) -> Result<()> {
-        tx.advance(action, next)?;
-        detail["digest"] = json!(action.digest);
-        tx.record(kind, Some(&action.id), by, detail)?;
-        self.tell_followers(tx, action)
-    }
+pub fn approvers(action: &Action) -> Value {
+    action.votes.iter().map(|vote| vote.reviewer.name.as_str()).collect()
+}
 
-    /// Settles the question: approved, rejected or cancelled.
-    pub(in crate::gate) fn resolve(
-        &self,
-        tx: &mut Tx<'_>,
-        action: &mut Action,
-        next: Status,
-        by: Actor,
-        reason: Option<String>,
-    ) -> Result<()> {
-        let kind = match next {
-            Status::Approved => EventKind::Approved,
-            Status::Rejected => EventKind::Rejected,
-            _ => EventKind::Cancelled,
-        };
-        let grants: Vec<_> = action.votes.iter().filter_map(|vote| vote.grant.as_ref()).collect();
-        let detail = json!({
-            "reason": reason,
-            "rules": action.requirement.rules(),
-            "grants": Some(grants).filter(|grants| !grants.is_empty()),
-        });
-        action.resolution = Some(Resolution { by: by.clone(), at: tx.now, reason });
-        self.step(tx, action, next, kind, &by, detail)
-    }
+/// The `content` for an event that changes an action; call it before the change is saved. A row that
+/// already disagrees with its events gets none, so that the gate never signs what someone else wrote.
+pub fn signed_content(cx: &mut Context<'_, '_>, changed: &Action) -> Result<Value> {
+    let (stored, events) = (cx.find(&changed.id)?, cx.tx.events_of(&changed.id)?);
+    let is_intact = integrity::disagreement(&stored, &events, cx.workspace_id()).is_none();
+    Ok(if is_intact {
+        json!(integrity::content_digest(changed))
+    } else {
+        "the row disagreed with its events".into()
+    })
+}
 
-    pub(in crate::gate) fn deny(&self, tx: &mut Tx<'_>, action: &mut Action, denial: &Denial) -> Result<()> {
-        let reason = self.denial_reason(action, denial);
-        action.resolution = Some(Resolution { by: Actor::policy(), at: tx.now, reason: Some(reason) });
-        self.step(
-            tx,
-            action,
-            Status::Rejected,
-            EventKind::Denied,
-            &Actor::policy(),
-            json!({ "rules": [denial.rule], "reason": denial.why }),
-        )
-    }
+/// Changes the status, records why, and tells the channels that follow the action.
+fn step(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    kind: EventKind,
+    by: &Actor,
+    mut detail: Value,
+) -> Result<()> {
+    cx.tx.advance(action, next)?;
+    detail["digest"] = json!(action.digest);
+    cx.tx.record(kind, Some(&action.id), by, detail)?;
+    outbox::tell_followers(cx, action)
+}
 
-    pub(in crate::gate) fn denial_reason(&self, action: &Action, denial: &Denial) -> String {
-        let case = crate::policy::Case { call: &action.call, definition: &action.definition };
-        let note = denial
-            .message
-            .as_ref()
-            .map(|template| format!(": {}", template.render(&self.config.workspace, case, &action.mask)));
-        format!("the rule {} denies it, because {}{}", denial.rule, denial.why, note.unwrap_or_default())
-    }
+/// Settles the question: approved, rejected or cancelled.
+pub fn resolve(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    by: Actor,
+    reason: Option<String>,
+) -> Result<()> {
+    let kind = match next {
+        Status::Approved => EventKind::Approved,
+        Status::Rejected => EventKind::Rejected,
+        _ => EventKind::Cancelled,
+    };
+    let grants: Vec<_> = action.votes.iter().filter_map(|vote| vote.grant.as_ref()).collect();
+    let detail = json!({
+        "reason": reason,
+        "rules": action.requirement.rules(),
+        "grants": Some(grants).filter(|grants| !grants.is_empty()),
+    });
+    action.resolution = Some(Resolution { by: by.clone(), at: cx.tx.now, reason });
+    step(cx, action, next, kind, &by, detail)
+}
 
-    /// Sends an unsent action back to the reviewers.
-    pub(in crate::gate) fn reopen(&self, tx: &mut Tx<'_>, action: &mut Action, reason: &str) -> Result<()> {
-        // The tallies need to know how it had been approved, so the resolution goes afterwards.
-        tx.advance(action, Status::AwaitingApproval)?;
-        action.resolution = None;
-        tx.save(action)?;
-        let detail =
-            json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules() });
-        tx.record(EventKind::Reopened, Some(&action.id), &Actor::system(), detail)?;
-        self.ask_reviewers(tx, action)
-    }
+pub fn denial_reason(cx: &Context<'_, '_>, action: &Action, denial: &Denial) -> String {
+    let mut mask = cx.rules.mask(&action.call);
+    mask.extend(&action.mask);
+    cx.rules.denial_reason(denial, Case { call: &action.call, definition: &action.definition }, &mask)
+}
 
-    /// Escalates or expires an action whose time is up. A timeout never approves.
-    pub(in crate::gate) fn expire_if_due(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<()> {
-        while action.status.is_unsent() && action.expires_at <= tx.now {
-            if action.escalate() {
-                tx.save(action)?;
-                let detail =
-                    json!({ "still_needed": action.still_needed(), "expires_at": action.expires_at });
-                tx.record(EventKind::Escalated, Some(&action.id), &Actor::system(), detail)?;
-                self.ask_reviewers(tx, action)?;
-            } else {
-                self.step(tx, action, Status::Expired, EventKind::Expired, &Actor::system(), json!({}))?;
-            }
+pub fn deny(cx: &mut Context<'_, '_>, action: &mut Action, denial: &Denial) -> Result<()> {
+    let reason = denial_reason(cx, action, denial);
+    let detail = json!({ "rules": [denial.rule], "reason": denial.why, "told": action.salted(&reason) });
+    action.resolution = Some(Resolution { by: Actor::policy(), at: cx.tx.now, reason: Some(reason) });
+    step(cx, action, Status::Rejected, EventKind::Denied, &Actor::policy(), detail)
+}
+
+/// Sends an unsent action back to the reviewers.
+pub fn reopen(cx: &mut Context<'_, '_>, action: &mut Action, reason: &str) -> Result<()> {
+    let content = signed_content(cx, action)?;
+    // The tallies need to know how it had been approved, so the resolution goes afterwards.
+    cx.tx.advance(action, Status::AwaitingApproval)?;
+    action.resolution = None;
+    cx.tx.save(action)?;
+    let detail = json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules(), "approvers": approvers(action), "content": content });
+    cx.tx.record(EventKind::Reopened, Some(&action.id), &Actor::system(), detail)?;
+    outbox::ask_reviewers(cx, action)
+}
+
+/// What the rules now mean for an action that has not been sent. Only the copy is changed.
+pub fn recheck(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<Recheck> {
+    let rules = recheck::rules_for(cx.tx, &cx.rules, action);
+    // Another policy file may share this workspace, and its servers are its own to judge.
+    if !action.status.is_unsent()
+        || action.is_damaged
+        || !rules.is_readable()
+        || !rules.has_target(&action.call)
+    {
+        return Ok(Recheck::Unchanged);
+    }
+    let list = cx.tool_list(action);
+    let verdict = recheck::judge(cx.tx, &rules, action, None, list.as_deref())?;
+    let found = recheck::apply(cx.tx, &rules, action, verdict)?;
+    // A denial is final, and the process that holds the action may have read newer files than this one.
+    let holder = &action.origin.process;
+    if matches!(found, Recheck::Denied(_))
+        && *holder != cx.tx.process
+        && cx.tx.living_processes()?.contains(holder)
+    {
+        return Ok(Recheck::Unchanged);
+    }
+    Ok(found)
+}
+
+/// Stores what a recheck found.
+pub fn tighten(cx: &mut Context<'_, '_>, action: &mut Action, found: Recheck) -> Result<()> {
+    let needs_others = match found {
+        Recheck::Unchanged => return Ok(()),
+        Recheck::Denied(denial) => return deny(cx, action, &denial),
+        Recheck::Stricter { needs_others } => needs_others,
+    };
+    if action.status == Status::Approved && !action.is_approvable() {
+        return reopen(cx, action, "the policy now asks for more approval");
+    }
+    let detail = json!({ "rules": action.requirement.rules(), "approvers": approvers(action), "expires_at": action.expires_at, "content": signed_content(cx, action)? });
+    cx.tx.save(action)?;
+    cx.tx.record(EventKind::Tightened, Some(&action.id), &Actor::system(), detail)?;
+    if needs_others && action.status == Status::AwaitingApproval {
+        outbox::ask_reviewers(cx, action)
+    } else {
+        outbox::tell_followers(cx, action)
+    }
+}
+
+/// Escalates or expires an action whose time is up. A timeout never approves.
+pub fn expire_if_due(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    while action.status.is_unsent() && action.expires_at <= cx.tx.now {
+        if action.escalate() {
+            cx.tx.save(action)?;
+            let detail = json!({ "still_needed": action.still_needed(), "expires_at": action.expires_at });
+            cx.tx.record(EventKind::Escalated, Some(&action.id), &Actor::system(), detail)?;
+            outbox::ask_reviewers(cx, action)?;
+        } else {
+            step(cx, action, Status::Expired, EventKind::Expired, &Actor::system(), json!({}))?;
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// Ends an executing action with its outcome.
-    pub(in crate::gate) fn conclude(
-        &self,
-        tx: &mut Tx<'_>,
-        action: &mut Action,
-        outcome: &Outcome,
-    ) -> Result<()> {
-        let (kind, reason) = match (outcome, outcome.status()) {
-            (Outcome::Unknown(cause), _) => (EventKind::OutcomeUnknown, Some(cause)),
-            (Outcome::NotSent(cause), _) => (EventKind::Failed, Some(cause)),
-            (_, Status::Executed) => (EventKind::Executed, None),
-            _ => (EventKind::Failed, None),
-        };
-        tx.set_outcome(&action.id, Some(outcome))?;
-        let detail = json!({ "reason": reason, "result_id": action.result_id });
-        self.step(tx, action, outcome.status(), kind, &Actor::system(), detail)
+/// Stores the expiry of an action that readers are already told has expired, so that nothing revives it.
+pub fn expire_if_over(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    if action.expires_at > cx.tx.now {
+        return Ok(());
     }
+    let mut as_read = action.clone();
+    as_read.advance_to(cx.tx.now);
+    if as_read.status == Status::Expired { expire_if_due(cx, action) } else { Ok(()) }
+}
 
-    /// Runs `change` on an action as it stands now. If `change` refuses, what it wrote is undone,
-    /// but an expiry that was due is kept.
-    pub(in crate::gate) async fn change_action<T: Send + 'static>(
-        self: &std::sync::Arc<Self>,
-        id: &ActionId,
-        change: impl FnOnce(&Self, &mut Tx<'_>, Action) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let id = id.clone();
-        self.write(move |gate, tx| {
-            let mut action = find(tx, &id)?;
-            let was = action.status;
-            gate.expire_if_due(tx, &mut action)?;
-            if action.status != was { Ok(Err(too_late(&action))) } else { change(gate, tx, action).map(Ok) }
-        })
-        .await?
+/// Holds an action to the rules and the clock as they are now.
+pub fn bring_up_to_date(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    expire_if_over(cx, action)?;
+    let found = recheck(cx, action)?;
+    tighten(cx, action, found)?;
+    expire_if_due(cx, action)
+}
+
+/// Ends an executing action with its outcome.
+pub fn conclude(cx: &mut Context<'_, '_>, action: &mut Action, outcome: &Outcome) -> Result<()> {
+    let (kind, cause) = match (outcome, outcome.status()) {
+        (Outcome::Unknown(cause), _) => (EventKind::OutcomeUnknown, Some(cause)),
+        (Outcome::NotSent(cause), _) => (EventKind::Failed, Some(cause)),
+        (_, Status::Executed) => (EventKind::Executed, None),
+        _ => (EventKind::Failed, None),
+    };
+    // A cause may quote the server, and the server the call.
+    let reason = cause.map(|cause| {
+        masked(&cx.rules, action.clone()).secrets().scrub(cause).unwrap_or_else(|| cause.clone())
+    });
+    cx.tx.set_outcome(&action.id, Some(outcome))?;
+    let detail =
+        json!({ "reason": reason, "result_id": action.result_id, "outcome": action.salted(outcome) });
+    step(cx, action, outcome.status(), kind, &Actor::system(), detail)
+}
+
+/// Removes what the agent sent and what came back. The audit trail never held either.
+pub fn purge(cx: &mut Context<'_, '_>, mut action: Action) -> Result<()> {
+    action.purge();
+    let detail = json!({ "content": signed_content(cx, &action)? });
+    cx.tx.save(&action)?;
+    cx.tx.set_outcome(&action.id, None)?;
+    if action.edited_by.is_some() {
+        cx.tx.forget_revisions(&action.id)?;
     }
+    Ok(cx.tx.record(EventKind::Purged, Some(&action.id), &Actor::system(), detail)?)
+}
+
+/// For an action that was denied at once, or that its agent withdrew.
+pub fn purge_if_large(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
+    if action.size > DISCARDED_SIZE { purge(cx, action.clone()) } else { Ok(()) }
+}
+
+/// Runs `change` on an action that has been brought up to date, and returns the action, masked. If
+/// `change` refuses, what it wrote is undone.
+pub async fn change_action<T: Send + 'static>(
+    workspace: &Arc<Workspace>,
+    id: &ActionId,
+    change: impl FnOnce(&mut Context<'_, '_>, &mut Action) -> Result<T> + Send + 'static,
+) -> Result<(Action, T)> {
+    let id = id.clone();
+    let committed = workspace.write(move |cx| {
+        cx.read_admin_gates()?;
+        let mut action = cx.find(&id)?;
+        let was_open = !action.status.is_final();
+        bring_up_to_date(cx, &mut action)?;
+        if was_open && action.status.is_final() {
+            // Its end is kept, although the request fails.
+            return Ok(Err(too_late(&masked(&cx.rules, action))));
+        }
+        let value = change(cx, &mut action)?;
+        Ok(Ok((masked(&cx.rules, action), value)))
+    });
+    committed.await?
 }

@@ -1,4 +1,4 @@
-//! Signed-in browsers, the one-time codes that pair them, and other things that are good once.
+//! Signed-in browsers, and the one-time codes that pair them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +7,30 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::action::{ActionId, Digest, EventKind, Human, Proof, Reviewer, Secret, random_text, text, time};
-use crate::gate::{Gate, GateError, Result};
+use super::identify::{has_terminal, listed};
+use super::proof::Human;
+use crate::action::{Actor, Digest, EventKind, Identity, Proof, Reviewer, Secret, random_text, text, time};
+use crate::gate::error::{GateError, Result};
+use crate::gate::rules::roles::reviewer_now;
+use crate::gate::workspace::Workspace;
 use crate::store::{Document, Tx};
 
 const PAIRING_TTL: Duration = Duration::from_secs(10 * 60);
+
+pub struct Devices(pub(in crate::gate) Arc<Workspace>);
+
+/// What signs a browser in.
+pub struct Cookie {
+    pub value: Secret,
+    pub ttl: Duration,
+}
+
+/// A browser that is signed in.
+#[derive(Clone)]
+pub struct SignedIn {
+    pub device_id: String,
+    pub human: Human,
+}
 
 /// Only digests of the pairing code and of the cookie are stored.
 #[derive(Serialize, Deserialize)]
@@ -25,18 +44,12 @@ struct Pairing {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Device {
     pub id: String,
-    pub owner: Human,
+    pub owner: Identity,
     /// What its browser called itself.
     pub label: String,
     pub paired_at: Timestamp,
     pub expires_at: Timestamp,
     secret: Digest,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Spent {
-    value: Digest,
-    expires_at: Timestamp,
 }
 
 macro_rules! expiring_document {
@@ -55,7 +68,7 @@ macro_rules! expiring_document {
     )*};
 }
 
-expiring_document!(Pairing: "pairing" by code, Device: "device" by id, Spent: "spent" by value);
+expiring_document!(Pairing: "pairing" by code, Device: "device" by id);
 
 fn dead_code() -> GateError {
     let message = "This pairing link is not valid: it was used already, has expired, or was cut short. \
@@ -63,14 +76,13 @@ fn dead_code() -> GateError {
     GateError::NotFound(message.into())
 }
 
-/// Returns the cookie's value.
 fn enrol(
     tx: &mut Tx<'_>,
-    owner: Human,
+    owner: Identity,
     label: &str,
     ttl: Duration,
     issued_by: Option<String>,
-) -> Result<Secret> {
+) -> Result<Cookie> {
     let (id, secret) = (format!("dev_{}", random_text(10)), random_text(40));
     let label = text::cut(label, 80).into_owned();
     tx.record(
@@ -87,136 +99,129 @@ fn enrol(
         expires_at: time::after(tx.now, ttl),
         secret: Digest::of_text(&secret),
     })?;
-    Ok(Secret::new(format!("{id}.{secret}")))
+    Ok(Cookie { value: Secret::new(format!("{id}.{secret}")), ttl })
 }
 
-pub(in crate::gate) fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
+pub fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
     for device in tx.documents::<Device>()? {
         tx.take::<Device>(&device.id)?;
         tx.record(
             EventKind::DeviceRevoked,
             None,
-            &crate::action::Actor::system(),
+            &Actor::system(),
             json!({ "device": device.id, "owner": device.owner.reviewer.name, "reason": reason }),
         )?;
     }
     Ok(())
 }
 
-impl Gate {
-    pub fn human(&self, name: &str, proof: Proof) -> Result<Human> {
-        let reviewer = self.config.reviewer(name).cloned();
-        reviewer
-            .map(|reviewer| Human { reviewer, proof })
-            .ok_or_else(|| GateError::Ineligible(format!("{name} is not listed under `reviewers`")))
-    }
-
-    /// A code that signs one browser in as `reviewer`. It needs no signing key.
-    pub async fn start_pairing(self: &Arc<Self>, reviewer: &Reviewer) -> Result<Secret> {
-        let code = random_text(32);
-        let (digest, reviewer, issued_by) =
-            (Digest::of_text(&code), reviewer.name.clone(), self.config.user.clone());
-        self.store
-            .write(None, move |tx| {
-                tx.put(&Pairing {
-                    code: digest,
-                    reviewer,
-                    issued_by,
-                    expires_at: time::after(tx.now, PAIRING_TTL),
-                })
+impl Devices {
+    /// For the user at a terminal: a code that signs one browser in, and as whom. It needs no signing key.
+    pub async fn start_pairing(&self, owner: Option<&str>) -> Result<(Secret, String)> {
+        let (rules, issued_by) = (self.0.rules(), self.0.settings.user.clone());
+        let owner = owner.unwrap_or(&issued_by);
+        if !has_terminal() {
+            return Err(GateError::Ineligible("pairing needs a terminal".into()));
+        }
+        // Pairing in another's name would get round a two-person rule. A user who is no reviewer is the
+        // operator of a team's gate.
+        if rules.reviewer(&issued_by).is_some_and(|user| !user.is_admin() && !user.is(owner)) {
+            return Err(GateError::Ineligible(format!(
+                "only an admin may pair a browser for someone else, and {issued_by} is not one"
+            )));
+        }
+        let (name, code) =
+            (listed(&rules, owner, Proof::PairedDevice)?.reviewer().name.clone(), random_text(32));
+        let (digest, reviewer) = (Digest::of_text(&code), name.clone());
+        let store = move |tx: &mut Tx<'_>| {
+            tx.put(&Pairing {
+                code: digest,
+                reviewer,
+                issued_by,
+                expires_at: time::after(tx.now, PAIRING_TTL),
             })
-            .await?;
-        Ok(Secret::new(code))
+        };
+        self.0.store.write(None, store).await?;
+        Ok((Secret::new(code), name))
     }
 
     /// The reviewer whom a code would sign in. Looking does not use it up.
-    pub async fn pairing_for(self: &Arc<Self>, code: &str) -> Result<String> {
+    pub async fn pairing_for(&self, code: &str) -> Result<String> {
         let digest = Digest::of_text(code);
-        self.read(move |_, tx| Ok(tx.document::<Pairing>(digest.as_str())?.ok_or_else(dead_code)?.reviewer))
+        self.0
+            .read(move |cx| Ok(cx.tx.document::<Pairing>(digest.as_str())?.ok_or_else(dead_code)?.reviewer))
             .await
     }
 
-    pub async fn finish_pairing(self: &Arc<Self>, code: &str, label: String) -> Result<Secret> {
-        let digest = Digest::of_text(code);
-        self.write(move |gate, tx| {
-            let pairing = tx.take::<Pairing>(digest.as_str())?.ok_or_else(dead_code)?;
-            enrol(
-                tx,
-                gate.human(&pairing.reviewer, Proof::PairedDevice)?,
-                &label,
-                gate.config.runtime.approvals.device_ttl.0,
-                Some(pairing.issued_by),
-            )
-        })
-        .await
+    pub async fn finish_pairing(&self, code: &str, label: String) -> Result<Cookie> {
+        let (digest, ttl) = (Digest::of_text(code), self.0.started.runtime.approvals.device_ttl.0);
+        self.0
+            .write(move |cx| {
+                let pairing = cx.tx.take::<Pairing>(digest.as_str())?.ok_or_else(dead_code)?;
+                let owner = listed(&cx.rules, &pairing.reviewer, Proof::PairedDevice)?;
+                enrol(cx.tx, owner.identity().clone(), &label, ttl, Some(pairing.issued_by))
+            })
+            .await
     }
 
     /// Signs a browser in as someone whom the identity provider vouched for.
-    pub async fn sign_in(self: &Arc<Self>, owner: Human, label: String, ttl: Duration) -> Result<Secret> {
-        self.write(move |_, tx| enrol(tx, owner, &label, ttl, None)).await
+    pub async fn sign_in(&self, owner: Human, label: String, ttl: Duration) -> Result<Cookie> {
+        if owner.identity().proof != Proof::SingleSignOn {
+            return Err(GateError::Ineligible("only single sign-on or pairing signs a browser in".into()));
+        }
+        self.0.write(move |cx| enrol(cx.tx, owner.identity().clone(), &label, ttl, None)).await
     }
 
-    /// The device that a cookie belongs to, with its owner's present roles.
-    pub async fn device_for(self: &Arc<Self>, cookie: &str) -> Result<Option<Device>> {
-        let Some((id, secret)) =
-            cookie.split_once('.').map(|(id, secret)| (id.to_owned(), Digest::of_text(secret)))
-        else {
-            return Ok(None);
-        };
-        let device = self.read(move |_, tx| Ok(tx.document::<Device>(&id)?)).await?;
-        Ok(device.filter(|device| device.secret == secret).and_then(|device| match device.owner.proof {
-            Proof::SingleSignOn => self.config.runtime.oidc.is_some().then_some(device),
-            proof => Some(Device { owner: self.human(&device.owner.reviewer.name, proof).ok()?, ..device }),
-        }))
+    /// Whose browser has this cookie, if they may still review.
+    pub async fn by_cookie(&self, cookie: &str) -> Result<Option<SignedIn>> {
+        let Some((id, secret)) = cookie.split_once('.') else { return Ok(None) };
+        let (id, secret) = (id.to_owned(), Digest::of_text(secret));
+        self.0
+            .read(move |cx| {
+                let Some(device) = cx.tx.document::<Device>(&id)?.filter(|device| device.secret == secret)
+                else {
+                    return Ok(None);
+                };
+                let owner = reviewer_now(cx.tx, &cx.rules, &device.owner)?;
+                Ok(owner
+                    .map(|owner| SignedIn { device_id: id, human: Human::new(owner, device.owner.proof) }))
+            })
+            .await
     }
 
     /// Oldest first.
-    pub async fn devices(self: &Arc<Self>) -> Result<Vec<Device>> {
-        let mut devices: Vec<Device> = self.read(|_, tx| Ok(tx.documents()?)).await?;
+    pub async fn list(&self) -> Result<Vec<Device>> {
+        let mut devices: Vec<Device> = self.0.read(|cx| Ok(cx.tx.documents()?)).await?;
         devices.sort_by_key(|device| device.paired_at);
         Ok(devices)
     }
 
-    /// A reviewer may revoke their own devices, and an admin anyone's.
-    pub async fn revoke_device(self: &Arc<Self>, id: String, by: Human) -> Result<Device> {
-        self.write(move |_, tx| {
-            let device = tx
-                .take::<Device>(&id)?
-                .ok_or_else(|| GateError::NotFound(format!("There is no device with the id {id}.")))?;
-            if !by.reviewer.is_admin() && !by.reviewer.is(&device.owner.reviewer.name) {
-                return Err(GateError::Ineligible("only its owner or an admin may revoke a device".into()));
-            }
-            tx.record(
-                EventKind::DeviceRevoked,
-                None,
-                &by.actor(),
-                json!({ "device": id, "owner": device.owner.reviewer.name }),
-            )?;
-            Ok(device)
-        })
-        .await
+    pub async fn revoke(&self, id: String, by: Human) -> Result<Device> {
+        self.0
+            .write(move |cx| {
+                let absent =
+                    || GateError::NotFound(format!("There is no device with the id {}.", text::cut(&id, 60)));
+                let (by, device) = (by.now(cx)?, cx.tx.take::<Device>(&id)?.ok_or_else(absent)?);
+                if !device.is_managed_by(&by.reviewer) {
+                    return Err(GateError::Ineligible(
+                        "only its owner or an admin may revoke a device".into(),
+                    ));
+                }
+                cx.tx.record(
+                    EventKind::DeviceRevoked,
+                    None,
+                    &by.actor(),
+                    json!({ "device": id, "owner": device.owner.reviewer.name }),
+                )?;
+                Ok(device)
+            })
+            .await
     }
+}
 
-    /// Uses up a value that is good once, such as a callback's signature. False if it was used before.
-    pub async fn spend(self: &Arc<Self>, value: &str, remember_for: Duration) -> Result<bool> {
-        let value = Digest::of_text(value);
-        self.write(move |_, tx| {
-            let is_fresh = tx.document::<Spent>(value.as_str())?.is_none();
-            if is_fresh {
-                tx.put(&Spent { value, expires_at: time::after(tx.now, remember_for) })?;
-            }
-            Ok(is_fresh)
-        })
-        .await
-    }
-
-    /// Records that a reviewer looks at masked values.
-    pub async fn reveal(self: &Arc<Self>, id: &ActionId, by: Human) -> Result<()> {
-        let id = id.clone();
-        self.write(move |_, tx| {
-            let action = crate::gate::lifecycle::transitions::find(tx, &id)?;
-            Ok(tx.record(EventKind::Revealed, Some(&id), &by.actor(), json!({ "digest": action.digest }))?)
-        })
-        .await
+impl Device {
+    /// A reviewer sees and revokes their own devices, and an admin anyone's.
+    pub fn is_managed_by(&self, reviewer: &Reviewer) -> bool {
+        reviewer.is_admin() || reviewer.is(&self.owner.reviewer.name)
     }
 }

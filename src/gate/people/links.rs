@@ -1,76 +1,84 @@
-//! Makes and opens review links, and says who may be given a code.
+//! Makes and opens review links.
 
-use crate::action::{Action, Link, LinkError, Reviewer, Secret, Subject, time};
-use crate::config::{AgentLinks, InChat};
-use crate::gate::Gate;
+use std::sync::Arc;
 
-impl Gate {
+use super::identify::listed;
+use super::proof::{Approver, Human};
+use crate::action::{Action, Link, LinkError, Proof, Reviewer, Subject, time};
+use crate::gate::error::Result;
+use crate::gate::workspace::Workspace;
+
+pub struct Links(pub(in crate::gate) Arc<Workspace>);
+
+pub struct OpenedLink {
+    pub subject: Subject,
+    /// In whose name a personal link decides; an error if they may no longer review.
+    pub holder: Option<Result<Human>>,
+}
+
+impl Links {
     pub fn base_url(&self) -> Option<String> {
-        self.base_url.read().clone()
+        self.0.base_url.read().clone()
     }
 
     pub fn set_base_url(&self, url: Option<String>) {
-        *self.base_url.write() = url;
+        *self.0.base_url.write() = url;
     }
 
-    /// The token alone. Its expiry is rounded so that an action's link stays the same for a while.
-    pub fn link_token(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
-        let ttl = self.config.runtime.approvals.link_ttl.0;
-        let start = match ttl.as_secs() {
-            ..86_400 => self.now(),
-            _ => time::from_millis(self.now().as_second() / 3600 * 3_600_000),
-        };
-        let link = Link {
-            subject,
-            expires_at: time::after(start, ttl),
-            reviewer: reviewer.map(|reviewer| reviewer.name.clone()),
-            bearer,
-        };
-        Some(link.seal(&*self.keys().ok()?))
+    /// The token alone. With an approver the link is personal and decides by itself, so it must go only
+    /// where no model reads. Without, it decides only in a browser that is signed in.
+    pub fn token(&self, subject: Subject, personal: Option<&Approver>) -> Option<String> {
+        self.seal(subject, personal.map(|approver| approver.human().reviewer()), false)
     }
 
-    fn url(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
-        Some(format!("{}/r/{}", self.base_url()?, self.link_token(subject, reviewer, bearer)?))
-    }
-
-    /// With a reviewer the link is personal and decides by itself, so it must go only where no
-    /// model reads. Without, it decides only in a browser that is signed in.
-    pub fn link(&self, subject: Subject, reviewer: Option<&Reviewer>) -> Option<String> {
-        self.url(subject, reviewer, false)
+    pub fn url(&self, subject: Subject, personal: Option<&Approver>) -> Option<String> {
+        self.url_of(&self.token(subject, personal)?)
     }
 
     pub fn review_url(&self, action: &Action) -> Option<String> {
-        self.link(Subject::Action(action.id.clone()), None)
+        self.url(Subject::Action(action.id.clone()), None)
     }
 
     /// The link that the agent is given.
     pub fn agent_url(&self, action: &Action) -> Option<String> {
-        let bearer = self.config.runtime.approvals.agent_links == AgentLinks::Bearer;
-        let reviewer = action
-            .origin
-            .agent
-            .requester
-            .as_ref()
-            .filter(|_| bearer)
-            .and_then(|name| self.config.reviewer(name));
-        self.url(Subject::Action(action.id.clone()), reviewer, reviewer.is_some())
+        let rules = self.0.rules();
+        let bearer = match &action.origin.agent.requester {
+            Some(name) if rules.has_bearer_links() => rules.reviewer(name),
+            _ => None,
+        };
+        self.url_of(&self.seal(Subject::Action(action.id.clone()), bearer.as_ref(), bearer.is_some())?)
     }
 
-    pub fn open_link(&self, token: &str) -> Result<Link, LinkError> {
-        let mut link = Link::open(&*self.keys().map_err(|_| LinkError::Forged)?, token, self.now())?;
-        // Switching `bearer` off takes its power from the links that agents already hold.
-        if link.bearer && self.config.runtime.approvals.agent_links != AgentLinks::Bearer {
-            link.reviewer = None;
-        }
-        Ok(link)
+    /// The link for a channel, which is personal if the channel is one reviewer's own.
+    pub(in crate::gate) fn channel_url(&self, action: &Action, owner: Option<&Reviewer>) -> Option<String> {
+        self.url_of(&self.seal(Subject::Action(action.id.clone()), owner, false)?)
     }
 
-    /// The reviewer's code, if typing it in the chat would do anything.
-    pub fn code(&self, action: &Action, reviewer: &Reviewer) -> Option<Secret> {
-        let usable = self.config.runtime.approvals.in_chat != InChat::Off
-            && action.call.kind == crate::action::Kind::McpTool
-            && action.code_attempts_left() > 0
-            && action.awaits(reviewer);
-        self.config.reviewer(&reviewer.name).filter(|_| usable).map(|listed| action.code_for(&listed.name))
+    pub fn open(&self, token: &str) -> std::result::Result<OpenedLink, LinkError> {
+        let (keys, rules) = (self.0.keys().map_err(|_| LinkError::Forged)?, self.0.rules());
+        let link = Link::open(&keys, token, self.0.store.now())?;
+        let holder = match (&link.reviewer, link.bearer) {
+            (Some(name), false) => Some(listed(&rules, name, Proof::PersonalLink)),
+            // Switching `bearer` off takes its power from the links that agents already hold.
+            (Some(name), true) if rules.has_bearer_links() => Some(listed(&rules, name, Proof::BearerLink)),
+            _ => None,
+        };
+        Ok(OpenedLink { subject: link.subject, holder })
+    }
+
+    fn seal(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
+        let (ttl, now) = (self.0.started.runtime.approvals.link_ttl.0, self.0.store.now());
+        // A long life starts on the hour, so that an action's link stays the same for a while.
+        let start =
+            if ttl.as_secs() < 86_400 { now } else { time::from_millis(now.as_second() / 3600 * 3_600_000) };
+        let reviewer = reviewer.map(|reviewer| reviewer.name.clone());
+        Some(
+            Link { subject, expires_at: time::after(start, ttl), reviewer, bearer }
+                .seal(&*self.0.keys().ok()?),
+        )
+    }
+
+    fn url_of(&self, token: &str) -> Option<String> {
+        Some(format!("{}/r/{token}", self.base_url()?))
     }
 }

@@ -1,23 +1,33 @@
-//! Looks at actions and figures. Nothing here writes.
+//! Looks at actions and figures. Every action that leaves the gate is masked here, under today's rules.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use serde_json::json;
 
-use crate::action::{Action, ActionId, Agent, Event, Outcome, Status, ToolId, time};
-use crate::gate::lifecycle::transitions::{find, find_own};
-use crate::gate::{Gate, Result};
-use crate::store::{Figures, Filter, Page, Tx};
+use super::presentation::{Presentation, Whole};
+use crate::action::{Action, ActionId, Agent, Event, EventKind, Outcome, Proof, Secret, ToolId, time};
+use crate::gate::error::{GateError, Result};
+use crate::gate::people::codes;
+use crate::gate::people::proof::{Approver, Human};
+use crate::gate::rules::snapshot::Rules;
+use crate::gate::workspace::{Context, Workspace};
+use crate::policy::Case;
+use crate::store::{Figures, Filter, Page};
 
 const SOON: Duration = Duration::from_secs(3600);
 const CHART_DAYS: u8 = 14;
 
+pub struct Reports(pub(in crate::gate) Arc<Workspace>);
+
 pub struct Detail {
     pub action: Action,
+    /// Masked for a reviewer. An agent gets its own as it came.
     pub outcome: Option<Outcome>,
     pub events: Vec<Event>,
+    is_revealed: bool,
 }
 
 pub struct Listing {
@@ -28,6 +38,8 @@ pub struct Listing {
 pub struct Overview {
     pub totals: Figures,
     pub by_tool: BTreeMap<ToolId, Figures>,
+    /// The same, with all of a remote agent's skills that the files do not name as one.
+    pub by_declared_tool: BTreeMap<ToolId, Figures>,
     /// Days in UTC, today last.
     pub by_day: Vec<(Timestamp, Figures)>,
     /// Within the hour.
@@ -35,76 +47,169 @@ pub struct Overview {
     pub undelivered: u64,
 }
 
-/// Shows an action whose time is up as the sweep will leave it, so that looking needs no write.
-fn as_of(now: Timestamp, mut action: Action) -> Action {
-    while action.status.is_unsent() && action.expires_at <= now {
-        if !action.escalate() {
-            action.status = Status::Expired;
-            action.ended_at = Some(action.expires_at);
+/// Also hides what `redact` has named since the action was stored. This copy must not be saved.
+pub fn masked(rules: &Rules, mut action: Action) -> Action {
+    let stored = action.mask.clone();
+    action.mask.extend(&rules.mask(&action.call));
+    if action.mask != stored && !action.purged && !action.is_damaged {
+        let secrets = action.secrets();
+        if action.mask.hides_any(&action.call.arguments) {
+            action.message =
+                rules.question(Case { call: &action.call, definition: &action.definition }, &action.mask);
+        }
+        let reason = action.resolution.as_mut().and_then(|resolution| resolution.reason.as_mut());
+        for text in reason.into_iter().chain(&mut action.result_id) {
+            if let Some(scrubbed) = secrets.scrub(text) {
+                *text = scrubbed;
+            }
         }
     }
     action
 }
 
-fn with_outcome(tx: &mut Tx<'_>, action: Action) -> Result<Detail> {
-    let outcome = if action.status.has_run() { tx.outcome(&action.id)? } else { None };
-    Ok(Detail { action: as_of(tx.now, action), outcome, events: Vec::new() })
+/// Shows an action whose time is up as the sweep will leave it, so that looking needs no write.
+fn as_of_now(cx: &Context<'_, '_>, mut action: Action) -> Action {
+    action.advance_to(cx.tx.now);
+    masked(&cx.rules, action)
 }
 
-impl Gate {
-    pub async fn detail(self: &Arc<Self>, id: &ActionId) -> Result<Detail> {
+fn with_outcome(cx: &mut Context<'_, '_>, action: Action) -> Result<Detail> {
+    let outcome = if action.status.has_run() { cx.tx.outcome(&action.id)? } else { None };
+    Ok(Detail { outcome, ..Detail::of(as_of_now(cx, action)) })
+}
+
+fn with_events(cx: &mut Context<'_, '_>, id: &ActionId) -> Result<Detail> {
+    let action = cx.find(id)?;
+    Ok(Detail { events: cx.tx.events_of(id)?, ..with_outcome(cx, action)? })
+}
+
+fn scrubbed(action: &Action, outcome: Outcome) -> Outcome {
+    let secrets = action.secrets();
+    let scrub = |cause: String| secrets.scrub(&cause).unwrap_or(cause);
+    match outcome {
+        Outcome::Result(result) => Outcome::Result(action.mask.scrub(result, &secrets)),
+        Outcome::Error(error) => Outcome::Error(action.mask.scrub(error, &secrets)),
+        Outcome::NotSent(cause) => Outcome::NotSent(scrub(cause)),
+        Outcome::Unknown(cause) => Outcome::Unknown(scrub(cause)),
+    }
+}
+
+impl Detail {
+    /// Of an action that has no outcome yet.
+    pub fn of(action: Action) -> Self {
+        Self { action, outcome: None, events: Vec::new(), is_revealed: false }
+    }
+
+    pub fn presentation(&self) -> Presentation<'_> {
+        if self.is_revealed { Presentation::unmasked(&self.action) } else { Presentation::of(&self.action) }
+    }
+
+    pub fn is_revealed(&self) -> bool {
+        self.is_revealed
+    }
+}
+
+impl Reports {
+    /// An action for a reviewer, without its outcome and events.
+    pub async fn action(&self, id: &ActionId) -> Result<Action> {
         let id = id.clone();
-        self.read(move |_, tx| {
-            let action = find(tx, &id)?;
-            Ok(Detail { events: tx.events_of(&id)?, ..with_outcome(tx, action)? })
-        })
-        .await
+        self.0.read(move |cx| cx.find(&id).map(|action| as_of_now(cx, action))).await
+    }
+
+    pub async fn detail(&self, id: &ActionId) -> Result<Detail> {
+        let id = id.clone();
+        self.0
+            .read(move |cx| {
+                let mut detail = with_events(cx, &id)?;
+                detail.outcome = detail.outcome.take().map(|outcome| scrubbed(&detail.action, outcome));
+                Ok(detail)
+            })
+            .await
+    }
+
+    /// The same with nothing masked, for a browser that is signed in. The audit trail records it.
+    pub async fn reveal(&self, id: &ActionId, by: Human) -> Result<Detail> {
+        let id = id.clone();
+        self.0
+            .write(move |cx| {
+                let (by, digest) = (by.now(cx)?, cx.find(&id)?.digest);
+                if !matches!(by.proof, Proof::PairedDevice | Proof::SingleSignOn) {
+                    return Err(GateError::Ineligible(
+                        "only a browser that is signed in reveals masked values".into(),
+                    ));
+                }
+                cx.tx.record(EventKind::Revealed, Some(&id), &by.actor(), json!({ "digest": digest }))?;
+                Ok(Detail { is_revealed: true, ..with_events(cx, &id)? })
+            })
+            .await
     }
 
     /// One of the agent's own actions, without its events.
-    pub async fn own(self: &Arc<Self>, id: &ActionId, agent: &Agent) -> Result<Detail> {
+    pub async fn own(&self, id: &ActionId, agent: &Agent) -> Result<Detail> {
         let (id, agent) = (id.clone(), agent.clone());
-        self.read(move |_, tx| find_own(tx, &id, &agent).and_then(|action| with_outcome(tx, action))).await
+        self.0.read(move |cx| cx.find_own(&id, &agent).and_then(|action| with_outcome(cx, action))).await
     }
 
-    pub async fn list(self: &Arc<Self>, filter: Filter, page: Page) -> Result<Listing> {
-        self.read(move |_, tx| {
-            let now = tx.now;
-            let mut actions: Vec<_> =
-                tx.actions(&filter, page)?.into_iter().map(|action| as_of(now, action)).collect();
-            let found = actions.len();
-            actions.retain(|action| filter.status.is_none_or(|status| status == action.status));
-            let total = tx.count_actions(&filter)?.saturating_sub((found - actions.len()) as u64);
-            Ok(Listing { actions, total })
-        })
-        .await
+    /// The approver's code for an action that they are being shown, if typing it in the chat would do
+    /// anything. Whoever has a link might not be its owner, so a link gives none.
+    pub fn code(&self, shown: Whole<'_>, approver: &Approver) -> Option<Secret> {
+        let identity = approver.human().identity();
+        if matches!(identity.proof, Proof::PersonalLink | Proof::BearerLink) {
+            return None;
+        }
+        codes::code_for(&self.0.rules(), shown.0, &identity.reviewer)
     }
 
-    pub async fn overview(self: &Arc<Self>) -> Result<Overview> {
-        let mut overview = self
-            .read(|_, tx| {
+    pub async fn list(&self, filter: Filter, page: Page) -> Result<Listing> {
+        self.0
+            .read(move |cx| {
+                let mut actions: Vec<_> =
+                    cx.tx.actions(&filter, page)?.into_iter().map(|action| as_of_now(cx, action)).collect();
+                let found = actions.len();
+                actions.retain(|action| filter.status.is_none_or(|status| status == action.status));
+                let total = cx.tx.count_actions(&filter)?.saturating_sub((found - actions.len()) as u64);
+                Ok(Listing { actions, total })
+            })
+            .await
+    }
+
+    pub async fn overview(&self) -> Result<Overview> {
+        self.0
+            .read(|cx| {
+                let (mut totals, mut by_tool) = (cx.tx.totals()?, cx.tx.figures_by_tool()?);
+                for (tool_id, calls) in &*cx.workspace.passed.lock() {
+                    by_tool.entry(tool_id.clone()).or_default().passed += calls;
+                    totals.passed += calls;
+                }
+                let mut by_declared_tool = BTreeMap::<_, Figures>::new();
+                for (tool_id, figures) in &by_tool {
+                    let name = cx.rules.skill_group(tool_id).unwrap_or_else(|| tool_id.clone());
+                    by_declared_tool.entry(name).or_default().include(*figures);
+                }
                 Ok(Overview {
-                    totals: tx.totals()?,
-                    by_tool: tx.figures_by_tool()?,
-                    by_day: tx.figures_by_day(CHART_DAYS)?,
-                    expiring_soon: tx.count_due_by(time::after(tx.now, SOON))?,
-                    undelivered: tx.count_deliveries()?,
+                    totals,
+                    by_tool,
+                    by_declared_tool,
+                    by_day: cx.tx.figures_by_day(CHART_DAYS)?,
+                    expiring_soon: cx.tx.count_due_by(time::after(cx.tx.now, SOON))?,
+                    undelivered: cx.tx.count_deliveries()?,
                 })
             })
-            .await?;
-        for (tool_id, calls) in &*self.passed.lock() {
-            overview.by_tool.entry(tool_id.clone()).or_default().passed += calls;
-            overview.totals.passed += calls;
-        }
-        Ok(overview)
+            .await
     }
 
-    pub async fn totals(self: &Arc<Self>) -> Result<Figures> {
-        self.read(|_, tx| Ok(tx.totals()?)).await
+    /// `None` if the agent has no such tool, and never had.
+    pub async fn figures_of(&self, tool_id: &ToolId) -> Result<Option<Figures>> {
+        let is_offered = tool_id.parts().is_some_and(|(alias, tool)| self.0.rules().offers(alias, tool));
+        Ok(self.overview().await?.by_tool.remove(tool_id).or(is_offered.then(Figures::default)))
+    }
+
+    pub async fn totals(&self) -> Result<Figures> {
+        self.0.read(|cx| Ok(cx.tx.totals()?)).await
     }
 
     /// Grows with every recorded change.
-    pub async fn version(self: &Arc<Self>) -> Result<u64> {
-        self.read(|_, tx| Ok(tx.stored_head()?.seq)).await
+    pub async fn version(&self) -> Result<u64> {
+        self.0.read(|cx| Ok(cx.tx.version()?)).await
     }
 }

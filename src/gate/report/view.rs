@@ -4,10 +4,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::presentation::{Part, Presentation};
+use super::query::Detail;
 use crate::action::{
     Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, RunId, Status, Subject, ToolId, time,
 };
-use crate::gate::{Detail, Gate};
+use crate::gate::people::links::Links;
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Approval")]
@@ -21,6 +23,8 @@ pub struct ActionView {
     /// The agent's arguments, if a reviewer has edited them.
     pub original_arguments: Option<Object>,
     pub parent_input: Option<Object>,
+    /// The request's other parameters, such as `_meta`, which the server gets too.
+    pub also_sent: Option<Object>,
     pub message: String,
     pub status: Status,
     /// Where it stands, in a sentence.
@@ -35,6 +39,7 @@ pub struct ActionView {
     pub risk: Risk,
     /// The tool's definition has changed since it was accepted.
     pub tool_changed: bool,
+    pub tool_change: Option<ToolChangeView>,
     pub votes: Vec<VoteView>,
     pub still_needed: Vec<String>,
     pub created_at: String,
@@ -65,6 +70,13 @@ pub struct ActionView {
 }
 
 #[derive(Serialize, JsonSchema)]
+#[schemars(rename = "ToolChange")]
+pub struct ToolChangeView {
+    accepted: Value,
+    current: Value,
+}
+
+#[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Rule")]
 pub struct RuleView {
     name: String,
@@ -80,18 +92,19 @@ pub struct VoteView {
     at: String,
 }
 
-impl Gate {
-    pub fn view(&self, action: &Action) -> ActionView {
+impl ActionView {
+    pub fn of(action: &Action, links: &Links) -> Self {
         let resolution = action.resolution.as_ref();
-        ActionView {
+        let mut view = Self {
             id: action.id.clone(),
             kind: action.call.kind,
             tool_id: action.call.tool_id(),
             tool_name: action.call.tool.clone(),
             server: action.call.server.clone(),
-            arguments: action.shown_arguments(),
-            original_arguments: action.original.as_ref().map(|original| action.mask.apply(original)),
-            parent_input: action.call.parent_input.clone(),
+            arguments: Object::new(),
+            original_arguments: None,
+            parent_input: None,
+            also_sent: None,
             message: action.message.clone(),
             status: action.status,
             summary: action.standing(),
@@ -107,7 +120,8 @@ impl Gate {
                 .map(|need| RuleView { name: need.rule.clone(), why: need.why.clone() })
                 .collect(),
             risk: action.requirement.risk.clone(),
-            tool_changed: action.former_definition.is_some(),
+            tool_changed: false,
+            tool_change: None,
             votes: action
                 .votes
                 .iter()
@@ -126,17 +140,31 @@ impl Gate {
             reason: resolution.and_then(|resolution| resolution.reason.clone()),
             ended_at: action.ended_at.map(time::stamp),
             result_id: action.result_id.clone(),
-            review_url: self.review_url(action),
-            run_url: self.link(Subject::Run(action.origin.run.clone()), None),
+            review_url: links.review_url(action),
+            run_url: links.url(Subject::Run(action.origin.run.clone()), None),
             code: None,
             result: None,
             error: None,
             events: None,
+        };
+        for part in Presentation::of(action).parts {
+            match part {
+                Part::ToolChange { accepted, current } => {
+                    (view.tool_changed, view.tool_change) =
+                        (true, Some(ToolChangeView { accepted, current }));
+                }
+                Part::Edit { before, .. } => view.original_arguments = Some(before),
+                Part::Arguments(fields) => view.arguments = fields,
+                Part::ParentInput(fields) => view.parent_input = Some(fields),
+                Part::AlsoSent(fields) => view.also_sent = Some(fields),
+                Part::Bookkeeping(_) => {}
+            }
         }
+        view
     }
 
-    pub fn full_view(&self, detail: Detail) -> ActionView {
-        let (result, error) = match detail.shown_outcome() {
+    pub fn in_full(detail: Detail, links: &Links) -> Self {
+        let (result, error) = match detail.outcome {
             Some(Outcome::Result(result)) => (Some(result), None),
             Some(Outcome::Error(error)) => (None, Some(error)),
             Some(Outcome::NotSent(cause) | Outcome::Unknown(cause)) => {
@@ -144,21 +172,6 @@ impl Gate {
             }
             None => (None, None),
         };
-        ActionView { result, error, events: Some(detail.events), ..self.view(&detail.action) }
-    }
-}
-
-impl Detail {
-    /// The outcome as reviewers see it.
-    pub fn shown_outcome(&self) -> Option<Outcome> {
-        let secrets = self.action.secrets();
-        let scrub = |value| self.action.mask.scrub(value, &secrets);
-        let scrub_text = |text: &String| secrets.scrub(text).unwrap_or_else(|| text.clone());
-        Some(match self.outcome.as_ref()? {
-            Outcome::Result(result) => Outcome::Result(scrub(result)),
-            Outcome::Error(error) => Outcome::Error(scrub(error)),
-            Outcome::NotSent(cause) => Outcome::NotSent(scrub_text(cause)),
-            Outcome::Unknown(cause) => Outcome::Unknown(scrub_text(cause)),
-        })
+        Self { result, error, events: Some(detail.events), ..Self::of(&detail.action, links) }
     }
 }

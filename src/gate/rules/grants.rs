@@ -1,14 +1,13 @@
-//! Standing changes to who is asked: grants, and gates that an admin adds to a tool.
-
-use std::sync::Arc;
-use std::time::Duration;
+//! Stored grants. A grant is worth what its grantor may do now.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::action::{Action, Actor, EventKind, Grant, GrantScope, Human, Need, Proof, Status, ToolId};
-use crate::gate::{Gate, GateError, Result};
+use super::roles::reviewer_now;
+use super::snapshot::Rules;
+use crate::action::{Action, Actor, EventKind, Grant, Identity, Proof, Reviewer, Vote};
+use crate::gate::error::{GateError, Result};
 use crate::store::{Document, Tx};
 
 impl Document for Grant {
@@ -40,47 +39,37 @@ impl Document for GrantStanding {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct AddedGate {
-    tool_id: ToolId,
-    by: String,
-    timeout: Option<Duration>,
-}
-
-impl Document for AddedGate {
-    const KIND: &'static str = "gate";
-
-    fn id(&self) -> String {
-        self.tool_id.to_string()
+/// Why this person may not give such a grant with their approval of `action`.
+pub fn objection(action: &Action, by: &Identity, for_every_agent: bool) -> Option<String> {
+    let name = &by.reviewer.name;
+    if for_every_agent && !by.reviewer.is_admin() {
+        return Some(format!("only an admin may grant for every agent, and {name} is not one"));
     }
-}
-
-impl AddedGate {
-    pub fn need(&self) -> Need {
-        Need {
-            timeout: self.timeout,
-            ..Need::anyone("admin's gate", format!("{} required approval for this tool", self.by))
-        }
+    if for_every_agent && matches!(by.proof, Proof::PersonalLink | Proof::BearerLink) {
+        return Some("a link cannot grant for every agent, so use a browser that is signed in".into());
     }
-}
-
-fn ensure_admin(by: &Human, what: &str) -> Result<()> {
-    if by.reviewer.is_admin() {
-        Ok(())
+    let need = action.requirement.bars_grant_of(&by.reviewer)?;
+    Some(if need.grantable {
+        format!("only an admin may lift an admin's gate, and {name} is not one, so approve without a grant")
     } else {
-        Err(GateError::Ineligible(format!("only an admin may {what}, and {} is not one", by.reviewer.name)))
-    }
+        format!("the rule {} allows no grant, so approve without one", need.rule)
+    })
 }
 
-fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()> {
+pub fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()> {
+    if let Some(objection) =
+        action.and_then(|action| objection(action, &grant.by, grant.is_for_every_agent()))
+    {
+        return Err(GateError::Ineligible(objection));
+    }
     tx.put(grant)?;
     tx.put(&GrantStanding { grant: grant.id.clone(), proof: Some(grant.by.proof) })?;
-    let detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": grant.describe() });
+    let detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": grant.describe(), "reach": grant.reach });
     Ok(tx.record(EventKind::Granted, action.map(|action| &action.id), &grant.by.actor(), detail)?)
 }
 
 /// Revokes the grants that `chosen` picks, and returns them.
-pub(in crate::gate) fn revoke_where(
+pub fn revoke_where(
     tx: &mut Tx<'_>,
     by: &Actor,
     reason: Option<&str>,
@@ -104,139 +93,46 @@ pub(in crate::gate) fn revoke_where(
     Ok(grants)
 }
 
-impl Gate {
-    pub(in crate::gate) fn grant(
-        &self,
-        tx: &mut Tx<'_>,
-        action: &Action,
-        scope: GrantScope,
-        by: &Human,
-    ) -> Result<()> {
-        if scope == GrantScope::Always {
-            ensure_admin(by, "grant for every agent")?;
+/// The grantor as they are now; `None` if they could no longer give this grant.
+pub fn grantor_now(tx: &mut Tx<'_>, rules: &Rules, grant: &Grant) -> Result<Option<Reviewer>> {
+    // A reviewer who was added since this process started may have granted in a terminal.
+    let grantor = reviewer_now(tx, &rules.of_newest_files(), &grant.by)?;
+    Ok(grantor.filter(|grantor| grantor.is_admin() || !grant.is_for_every_agent()))
+}
+
+/// The votes that the grants in force cast for a new action, one for each person at most.
+pub fn votes_for(tx: &mut Tx<'_>, rules: &Rules, action: &Action) -> Result<Vec<Vote>> {
+    let mut votes = Vec::<Vote>::new();
+    if !action.requirement.is_grantable() {
+        return Ok(votes);
+    }
+    for grant in tx.documents::<Grant>()? {
+        if !grant.covers(action, tx.now) {
+            continue;
         }
-        match action.requirement.needs.iter().find(|need| !need.grantable) {
-            Some(need) => Err(GateError::Ineligible(format!(
-                "the rule {} allows no grant, so approve without one",
-                need.rule
-            ))),
-            None => add(tx, &Grant::like(action, scope, by.clone(), tx.now), Some(action)),
-        }
-    }
 
-    /// Casts the votes of the grants that cover a new action, and says whether that approved it.
-    pub(in crate::gate) fn apply_grants(&self, tx: &mut Tx<'_>, action: &mut Action) -> Result<bool> {
-        if !action.requirement.is_grantable() {
-            return Ok(false);
-        }
-        for grant in tx.documents::<Grant>()? {
-            // The grantor counts with the roles that they have now.
-            let current = self.config.reviewer(&grant.by.reviewer.name);
-            let Some(reviewer) =
-                (grant.by.proof == Proof::SingleSignOn).then_some(&grant.by.reviewer).or(current)
-            else {
-                continue;
-            };
-            let has_voted = action.votes.iter().any(|vote| vote.reviewer.is(&reviewer.name));
-            if has_voted || !grant.covers(action, tx.now) || action.objection(reviewer).is_some() {
-                continue;
-            }
-            action.votes.push(crate::action::Vote { reviewer: reviewer.clone(), ..grant.vote(tx.now) });
-            let by = Actor { name: reviewer.name.clone(), proof: Proof::Grant };
-            if action.is_approvable() {
-                return self.resolve(tx, action, Status::Approved, by, None).map(|()| true);
-            }
-            tx.save(action)?;
-            tx.record(
-                EventKind::Voted,
-                Some(&action.id),
-                &by,
-                json!({ "digest": action.digest, "grants": [grant.id], "rules": action.requirement.rules() }),
-            )?;
-        }
-        Ok(false)
-    }
-
-    /// How a grant's maker was identified; `None` if it was revoked.
-    pub(in crate::gate) fn grantor_proof(&self, tx: &mut Tx<'_>, grant: &str) -> Result<Option<Proof>> {
-        Ok(tx.document::<GrantStanding>(grant)?.and_then(|standing| standing.proof))
-    }
-
-    /// The grants in force, oldest first.
-    pub async fn grants(self: &Arc<Self>) -> Result<Vec<Grant>> {
-        self.read(|_, tx| {
-            let (mut grants, living) = (tx.documents::<Grant>()?, tx.living_processes()?);
-            grants.retain(|grant| grant.process.as_ref().is_none_or(|process| living.contains(process)));
-            grants.sort_by_key(|grant| grant.created_at);
-            Ok(grants)
-        })
-        .await
-    }
-
-    /// Any reviewer may: it only means that more is asked.
-    pub async fn revoke_grant(self: &Arc<Self>, id: String, by: Human) -> Result<Grant> {
-        self.write(move |_, tx| {
-            let revoked = revoke_where(tx, &by.actor(), None, |grant| grant.id == id)?.pop();
-            revoked.ok_or_else(|| GateError::NotFound(format!("There is no grant with the id {id}.")))
-        })
-        .await
-    }
-
-    /// Requires approval for a tool, or lifts that with a permanent grant, which it returns.
-    pub async fn set_tool_approval(
-        self: &Arc<Self>,
-        tool_id: ToolId,
-        enabled: bool,
-        timeout: Option<Duration>,
-        by: Human,
-    ) -> Result<Option<Grant>> {
-        ensure_admin(&by, "change a tool's approval")?;
-        self.ensure_listed(&by)?;
-        // A server's tools are known by their pins, once it has been seen.
-        let pinned: Vec<_> = self.pins().await?.into_iter().map(|pin| pin.tool_id).collect();
-        let exists = |alias: &str| {
-            pinned.contains(&tool_id)
-                || !pinned.iter().any(|other| other.as_str().starts_with(&format!("{alias}.")))
+        let (Some(reviewer), Some(_)) =
+            (reviewer_now(tx, rules, &grant.by)?, grantor_now(tx, rules, &grant)?)
+        else {
+            continue;
         };
-        if !tool_id
-            .parts()
-            .is_some_and(|(alias, tool)| self.config.policy.lists(alias, tool) && exists(alias))
+        let has_voted = votes.iter().any(|vote| vote.reviewer.is(&reviewer.name));
+        if !has_voted
+            && action.objection(&reviewer).is_none()
+            && action.requirement.bars_grant_of(&reviewer).is_none()
         {
-            return Err(GateError::NotFound(format!(
-                "`{tool_id}` is not a tool of this agent. A tool's id is alias.tool."
-            )));
+            votes.push(Vote { reviewer, ..grant.vote(tx.now) });
         }
-        let changed = self.write(move |gate, tx| {
-            revoke_where(tx, &by.actor(), Some("the tool's approval was set anew"), |grant| {
-                grant.tool_id == tool_id && (enabled || grant.agent.is_none())
-            })?;
-            let detail =
-                json!({ "tool_id": tool_id, "timeout_seconds": timeout.map(|timeout| timeout.as_secs()) });
-            let grant = (!enabled).then(|| Grant::permanent(tool_id.clone(), by.clone(), tx.now));
-            if let Some(grant) = &grant {
-                if tx.take::<AddedGate>(tool_id.as_str())?.is_some() {
-                    tx.record(EventKind::GateRemoved, None, &by.actor(), detail)?;
-                    gate.note_overtaken(tx, |action| action.call.tool_id() == tool_id)?;
-                }
-                add(tx, grant, None)?;
-            } else {
-                tx.put(&AddedGate { tool_id, by: by.reviewer.name.clone(), timeout })?;
-                tx.record(EventKind::GateAdded, None, &by.actor(), detail)?;
-            }
-            Ok(grant)
-        });
-        let grant = changed.await?;
-        self.load_standing_rules().await?;
-        Ok(grant)
     }
+    Ok(votes)
+}
 
-    pub(in crate::gate) fn refresh_added_gates(&self, tx: &mut Tx<'_>) -> Result<()> {
-        let gates = tx.documents::<AddedGate>()?;
-        *self.added_gates.write() = gates.into_iter().map(|gate| (gate.tool_id.clone(), gate)).collect();
-        Ok(())
+/// How the maker of a grant that has voted was identified; `None` if its vote no longer stands.
+pub fn standing_proof(tx: &mut Tx<'_>, rules: &Rules, id: &str) -> Result<Option<Proof>> {
+    if let Some(grant) = tx.document::<Grant>(id)?
+        && grantor_now(tx, rules, &grant)?.is_none()
+    {
+        return Ok(None);
     }
-
-    pub(in crate::gate) async fn load_standing_rules(self: &Arc<Self>) -> Result<()> {
-        self.read(|gate, tx| gate.refresh_added_gates(tx).and_then(|()| gate.refresh_overtaken(tx))).await
-    }
+    Ok(tx.document::<GrantStanding>(id)?.and_then(|standing| standing.proof))
 }

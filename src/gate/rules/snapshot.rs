@@ -1,160 +1,319 @@
-//! Gathers every source of rules into one verdict. The files are followed as they change, but a
-//! change can only tighten what the process started with.
+//! The rules at one moment. Whoever needs a verdict, a role or a mask asks here, and nowhere else.
+//!
+//! A running proxy follows its files, but an agent that can write to them must gain nothing. So once
+//! they have changed, a snapshot holds two versions, and every answer is the stricter of the two.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::Value;
 
-use crate::action::{Actor, Digest, EventKind, Human, Mask, Proof};
-use crate::config::{Config, Diagnostic};
-use crate::gate::{Gate, GateError, Result};
-use crate::policy::{Case, Verdict};
-use crate::store::{Document, Tx};
+use super::tools::ToolList;
+use crate::action::{Agent, Call, Digest, Kind, Mask, Need, Reviewer, Secret, ToolId};
+use crate::config::{AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, ServerEntry};
+use crate::gate::error::Result;
+use crate::policy::{Case, Denial, Effect, Verdict};
 
-/// The policy files when they were last looked at.
 #[derive(Clone)]
-pub struct Files {
-    stamp: Digest,
-    registry: Option<std::path::PathBuf>,
-    /// `None` while they are as they were at the start.
-    changed: std::result::Result<Option<Arc<Config>>, Diagnostic>,
+pub struct Rules {
+    /// The files as they were at the start.
+    first: Arc<Version>,
+    /// The files as they last could be read, if that differs.
+    changed: Option<Arc<Version>>,
+    /// Why they cannot be read now. No call is judged while there is one.
+    pub(super) fault: Option<Diagnostic>,
+    pub(super) admin_gates: Arc<HashMap<ToolId, Need>>,
 }
 
-impl Files {
-    pub fn unchanged(config: &Config) -> Self {
-        Self { stamp: config.stamp.clone(), registry: config.registry.clone(), changed: Ok(None) }
+struct Version {
+    config: Arc<Config>,
+    bearers: Vec<(Secret, Bearer)>,
+}
+
+impl Version {
+    fn of(config: Arc<Config>) -> Arc<Self> {
+        Arc::new(Self { bearers: config.bearers(), config })
+    }
+
+    /// Nobody, for a token that two share.
+    fn holder_of(&self, token: &str) -> Option<&Bearer> {
+        let mut holders = self.bearers.iter().filter(|(known, _)| known.matches(token));
+        let (first, second) = (holders.next(), holders.next());
+        if second.is_some() { None } else { first.map(|(_, holder)| holder) }
     }
 }
 
-/// The policy that the audit trail last told of.
-#[derive(Serialize, Deserialize)]
-struct KnownPolicy {
-    stamp: Digest,
-}
+/// The versions.
+impl Rules {
+    /// The files alone, with nothing that is stored.
+    pub fn of(config: Arc<Config>) -> Self {
+        Self { first: Version::of(config), changed: None, fault: None, admin_gates: Arc::default() }
+    }
 
-impl Document for KnownPolicy {
-    const KIND: &'static str = "policy";
+    pub(super) fn with_files(&self, mut config: Config) -> Self {
+        config.policy.keep_identities_of(&self.first.config.policy);
+        let changed = (config.stamp != self.first.config.stamp).then(|| Version::of(Arc::new(config)));
+        Self { changed, fault: None, ..self.clone() }
+    }
 
-    fn id(&self) -> String {
-        String::new()
+    /// Without the files as they were when this process started, which do not bind another process.
+    pub(super) fn of_newest_files(&self) -> Self {
+        Self { first: self.versions().last().unwrap_or(&self.first).clone(), changed: None, ..self.clone() }
+    }
+
+    fn versions(&self) -> impl Iterator<Item = &Arc<Version>> {
+        std::iter::once(&self.first).chain(&self.changed)
+    }
+
+    fn configs(&self) -> impl Iterator<Item = &Config> {
+        self.versions().map(|version| &*version.config)
+    }
+
+    pub(super) fn newest(&self) -> &Config {
+        &self.changed.as_ref().unwrap_or(&self.first).config
+    }
+
+    pub(in crate::gate) fn stamp(&self) -> &Digest {
+        &self.newest().stamp
+    }
+
+    pub(in crate::gate) fn is_readable(&self) -> bool {
+        self.fault.is_none()
+    }
+
+    fn entries(&self, alias: &str) -> impl Iterator<Item = &ServerEntry> {
+        self.configs().filter_map(move |config| Some(&config.server_entry(alias)?.value))
     }
 }
 
-impl Gate {
-    /// Reads the files again if they have changed, and says whether they had. It blocks.
-    pub(in crate::gate) fn refresh_files(&self) -> bool {
-        let known = self.files.read().clone();
-        let stamp = self.config.sources.stamp(known.registry.as_deref());
-        if stamp == known.stamp && known.changed.is_ok() {
-            return false;
+/// Calls and tools.
+impl Rules {
+    /// The verdict on a call to a tool of `list`. A server must not shed a rule by dropping an
+    /// annotation or changing a default, so the call is judged under each of the tool's `definitions`.
+    pub fn judge(&self, call: &Call, definitions: &[&Value], list: Option<&ToolList>) -> Result<Verdict> {
+        if let Some(fault) = &self.fault {
+            return Err(fault.clone().into());
         }
-        let loaded = Config::load(&self.config.sources).and_then(|config| {
-            match config.workspace == self.config.workspace {
-                true => Ok(config),
-                false => Err(Diagnostic::new(config.sources.config.display(), "`metadata.id` has changed")
-                    .help("restart Countersign")),
-            }
-        });
-        let files = match loaded {
-            Ok(config) if config.stamp == self.config.stamp => Files::unchanged(&config),
-            Ok(mut config) => {
-                config.policy.keep_identities_of(&self.config.policy);
-                Files {
-                    stamp: config.stamp.clone(),
-                    registry: config.registry.clone(),
-                    changed: Ok(Some(Arc::new(config))),
-                }
-            }
-            Err(error) => Files { stamp, changed: Err(error), ..known.clone() },
-        };
-        let is_news = files.stamp != known.stamp;
-        match &files.changed {
-            Err(error) if is_news => {
-                tracing::error!("{error}\n  No call runs until the policy can be read again.")
-            }
-            Ok(_) if is_news => tracing::info!(
-                "the policy files changed: new rules apply now; the rules and settings from the start hold until a restart"
-            ),
-            _ => {}
+        if call.kind == Kind::McpTool && !self.offers(&call.server, &call.tool) {
+            return Ok(Verdict::Hidden);
         }
-        *self.files.write() = files;
-        is_news
-    }
-
-    /// The files as they are now, if they differ from the start. An error if they are unreadable.
-    pub(in crate::gate) fn changed_config(&self) -> Result<Option<Arc<Config>>> {
-        Ok(self.files.read().changed.clone()?)
-    }
-
-    /// The verdict of the files and of the gates that admins added.
-    pub fn judge(&self, case: Case<'_>) -> Result<Verdict> {
-        let mut verdict = self.config.policy.judge(case);
-        if let Some(current) = self.changed_config()? {
-            verdict = verdict.and(current.policy.judge(case));
-        }
-        let gates = self.added_gates.read();
-        let added = (!gates.is_empty()).then(|| gates.get(&case.call.tool_id())).flatten();
-        Ok(added.into_iter().fold(verdict, |verdict, gate| verdict.and(Verdict::hold(gate.need()))))
-    }
-
-    /// The same, for a tool that had the definition `former`. A server must not shed a rule by dropping
-    /// an annotation or changing a default.
-    pub(in crate::gate) fn judge_since(
-        &self,
-        case: Case<'_>,
-        former: Option<&serde_json::Value>,
-    ) -> Result<Verdict> {
-        former.into_iter().try_fold(self.judge(case)?, |verdict, definition| {
-            Ok(verdict.and(self.judge(Case { definition, ..case })?))
-        })
-    }
-
-    /// Refuses someone whom the files no longer list.
-    pub(in crate::gate) fn ensure_listed(&self, by: &Human) -> Result<()> {
-        match self.changed_config().ok().flatten() {
-            Some(config)
-                if by.proof != Proof::SingleSignOn && config.reviewer(&by.reviewer.name).is_none() =>
-            {
-                Err(GateError::Ineligible(format!("{} is no longer a reviewer", by.reviewer.name)))
+        let mut verdict = Verdict::Pass;
+        for config in self.configs() {
+            for definition in definitions {
+                verdict = verdict.and(config.policy.judge(Case { call, definition }));
             }
-            _ => Ok(()),
         }
+        let mut added = list.map(|list| self.doubts(list, &call.tool)).unwrap_or_default();
+        if !self.admin_gates.is_empty() {
+            added.extend(self.admin_gates.get(&call.tool_id()).cloned());
+        }
+        Ok(added.into_iter().map(Verdict::hold).fold(verdict, Verdict::and))
     }
 
-    pub(in crate::gate) fn message(&self, case: Case<'_>, mask: &Mask) -> String {
-        self.changed_config().ok().flatten().as_deref().unwrap_or(&self.config).policy.message(case, mask)
+    /// Whether the agent may see and call one of a server's tools.
+    pub fn offers(&self, alias: &str, tool: &str) -> bool {
+        self.configs().all(|config| config.policy.lists(alias, tool))
+            && self.entries(alias).all(|entry| !entry.disabled && entry.offers(tool))
+    }
+
+    /// Whether a request method outside MCP may be relayed to a server.
+    pub fn relays(&self, alias: &str, method: &str) -> bool {
+        let lists =
+            |entry: &ServerEntry| !entry.disabled && entry.methods.iter().any(|listed| listed == method);
+        self.is_readable()
+            && self.configs().all(|config| config.server_entry(alias).is_some_and(|entry| lists(entry)))
+    }
+
+    /// What misspelt rules ask, which were probably meant for this tool.
+    pub fn doubts(&self, list: &ToolList, tool: &str) -> Vec<Need> {
+        self.configs().filter_map(|config| list.lints(config).doubts.get(tool).cloned()).flatten().collect()
+    }
+
+    /// The rules in the newest files that do not fit a server's tools.
+    pub fn faults(&self, list: &ToolList) -> Vec<Diagnostic> {
+        self.configs().map(|config| list.lints(config).faults.clone()).last().unwrap_or_default()
+    }
+
+    /// What is wrong with the newest files themselves.
+    pub(in crate::gate) fn findings(&self) -> &[Finding] {
+        &self.newest().findings
+    }
+
+    pub(in crate::gate) fn has_target(&self, call: &Call) -> bool {
+        self.configs().any(|config| config.policy.target(call.kind, &call.server).is_some())
+    }
+
+    /// The name under which a remote agent's skills are counted together, if the files do not name this
+    /// one. An agent can make up any number of them.
+    pub(in crate::gate) fn skill_group(&self, tool_id: &ToolId) -> Option<ToolId> {
+        let (alias, skill) = tool_id.strip_prefix("remote_agents:")?.split_once('.')?;
+        let target = self.newest().policy.target(Kind::RemoteAgent, alias);
+        let mut named = target.into_iter().flat_map(|target| target.entries.iter().flatten());
+        (!named.any(|entry| entry.name.as_str() == skill)).then(|| format!("remote_agents:{alias}.*").into())
+    }
+
+    pub(in crate::gate) fn pins(&self, alias: &str) -> bool {
+        self.configs().any(|config| config.server_entry(alias).is_none_or(|entry| entry.pins != Some(false)))
+    }
+
+    /// The rules that would hold or deny less if a tool's definition went from `accepted` to `changed`.
+    pub(in crate::gate) fn shed_by(&self, call: &Call, accepted: &Value, changed: &Value) -> Vec<String> {
+        let case = Case { call, definition: changed };
+        let shed = self.configs().flat_map(|config| config.policy.shed_since(case, accepted));
+        shed.collect::<indexmap::IndexSet<_>>().into_iter().collect()
+    }
+
+    pub fn mask(&self, call: &Call) -> Mask {
+        let mut mask = Mask::default();
+        if call.kind == Kind::McpTool {
+            for entry in self.entries(&call.server) {
+                mask.extend(&Mask::new(&entry.redact));
+            }
+        }
+        mask
+    }
+
+    /// What the reviewer is asked.
+    pub fn question(&self, case: Case<'_>, mask: &Mask) -> String {
+        self.newest().policy.message(case, mask)
+    }
+
+    pub(in crate::gate) fn denial_reason(&self, denial: &Denial, case: Case<'_>, mask: &Mask) -> String {
+        let note = denial
+            .message
+            .as_ref()
+            .map(|template| format!(": {}", template.render(&self.newest().workspace, case, mask)));
+        format!("the rule {} denies it, because {}{}", denial.rule, denial.why, note.unwrap_or_default())
     }
 
     pub(in crate::gate) fn max_tool_calls(&self) -> Option<u64> {
-        let current =
-            self.files.read().changed.as_ref().ok().and_then(|config| config.as_ref()?.policy.max_tool_calls);
-        current.into_iter().chain(self.config.policy.max_tool_calls).min()
+        self.configs().filter_map(|config| config.policy.max_tool_calls).min()
     }
 
-    pub(in crate::gate) async fn note_policy_at_start(self: &Arc<Self>) -> Result<()> {
-        let known = self.read(|_, tx| Ok(tx.document::<KnownPolicy>("")?)).await?;
-        match known {
-            Some(known) if known.stamp == self.config.stamp => Ok(()),
-            _ => self.write(Self::note_policy).await,
-        }
+    /// How long an action may wait.
+    pub fn timeout(&self) -> Duration {
+        self.configs().map(|config| config.runtime.approvals.timeout.0).min().unwrap_or_default()
+    }
+}
+
+/// People, and what counts as their word.
+impl Rules {
+    /// A listed reviewer, with the roles that they have now.
+    pub(in crate::gate) fn reviewer(&self, name: &str) -> Option<Reviewer> {
+        let mut reviewer = self.first.config.reviewer(name)?.clone();
+        let newest = self.newest().reviewer(name)?;
+        reviewer.roles.retain(|role| newest.roles.contains(role));
+        Some(reviewer)
     }
 
-    /// Records that the policy differs from the one that was last recorded.
-    pub(in crate::gate) fn note_policy(&self, tx: &mut Tx<'_>) -> Result<()> {
-        let current = self.changed_config()?;
-        let config = current.as_deref().unwrap_or(&self.config);
-        let before = tx.document::<KnownPolicy>("")?.map(|known| known.stamp);
-        if before.as_ref() != Some(&config.stamp) {
-            let rules: Vec<_> = config.policy.rules.iter().map(|rule| &rule.name).collect();
-            let detail = json!({ "policy": config.stamp, "previous": before, "governance_rules": rules });
-            tx.record(EventKind::PolicyChanged, None, &Actor::system(), detail)?;
-            tx.put(&KnownPolicy { stamp: config.stamp.clone() })?;
-            self.note_overtaken(tx, |action| {
-                config.policy.judge(Case { call: &action.call, definition: &action.definition })
-                    == Verdict::Pass
-            })?;
-        }
-        Ok(())
+    pub(in crate::gate) fn reviewers(&self) -> impl Iterator<Item = Reviewer> {
+        self.first.config.reviewers.iter().filter_map(|reviewer| self.reviewer(&reviewer.name))
+    }
+
+    pub(in crate::gate) fn holder_of(&self, token: &str) -> Option<&Bearer> {
+        let holder = self.first.holder_of(token)?;
+        self.changed.iter().all(|changed| changed.holder_of(token) == Some(holder)).then_some(holder)
+    }
+
+    /// Whether some configured token has three parts, as a signed one does.
+    pub(in crate::gate) fn has_dotted_token(&self) -> bool {
+        self.first.bearers.iter().any(|(token, _)| token.expose().matches('.').count() == 2)
+    }
+
+    pub(in crate::gate) fn slack_reviewer(&self, slack_user: &str) -> Option<Reviewer> {
+        let name_in = |config: &Config| {
+            let mut entries = config.runtime.reviewers.iter().flatten();
+            Some(
+                entries.find(|entry| entry.slack_user.as_deref() == Some(slack_user))?.name.trim().to_owned(),
+            )
+        };
+        let name = name_in(&self.first.config)?;
+        if name_in(self.newest())? == name { self.reviewer(&name) } else { None }
+    }
+
+    /// The roles of which someone who signs on needs one. Empty without single sign-on.
+    pub(in crate::gate) fn sign_on_roles(&self) -> Vec<String> {
+        let roles_in = |config: &Config| match &config.runtime.oidc {
+            None => Vec::new(),
+            Some(oidc) if !oidc.reviewer_roles.is_empty() => oidc.reviewer_roles.clone(),
+            Some(_) => {
+                let mut roles = Vec::new();
+                for rule in &config.policy.rules {
+                    if let Effect::RequireApproval(need) = &rule.effect {
+                        roles.extend(need.approvers.roles.iter().cloned());
+                        roles.extend(need.escalation.iter().flat_map(|to| to.roles.iter().cloned()));
+                    }
+                }
+                roles.extend([Reviewer::ADMIN.into(), "reviewer".into()]);
+                roles
+            }
+        };
+        let (mut roles, newest) = (roles_in(&self.first.config), roles_in(self.newest()));
+        roles.retain(|role| newest.contains(role));
+        roles
+    }
+
+    /// Whether the access tokens of a provider's client speak for a reviewer.
+    pub(in crate::gate) fn is_reviewers_client(&self, client: &str) -> bool {
+        self.configs().all(|config| {
+            config.runtime.oidc.as_ref().is_some_and(|oidc| match &oidc.reviewer_clients {
+                Some(listed) => listed.iter().any(|listed| listed == client),
+                None => oidc.client_id == client,
+            })
+        })
+    }
+
+    pub fn in_chat(&self) -> InChat {
+        let any = |setting| self.configs().any(|config| config.runtime.approvals.in_chat == setting);
+        [InChat::Off, InChat::Confirm]
+            .into_iter()
+            .find(|setting| any(*setting))
+            .unwrap_or(InChat::TrustClient)
+    }
+
+    /// Whether an answer to a form is a human's. On stdio only the user's client can send one. Over
+    /// HTTP anyone with the agent's token can, so its entry must opt in.
+    pub(in crate::gate) fn trusts_forms_of(&self, agent: &Agent) -> bool {
+        let opts_in = |config: &Config| {
+            let by_token =
+                config.runtime.agents.iter().any(|entry| entry.trust_forms && entry.name == agent.name);
+            let by_client = config.runtime.oidc.iter().any(|oidc| oidc.form_clients.contains(&agent.name));
+            (agent.comes_from("token") && by_token) || (agent.comes_from("oidc") && by_client)
+        };
+        agent.is_local() || self.configs().all(opts_in)
+    }
+
+    /// Whether the link that an agent is given decides by itself.
+    pub(in crate::gate) fn has_bearer_links(&self) -> bool {
+        self.configs().all(|config| config.runtime.approvals.agent_links == AgentLinks::Bearer)
+    }
+
+    /// The channels that this process was started with, and that still lead to the same people.
+    pub(in crate::gate) fn channels(&self) -> impl Iterator<Item = &ChannelEntry> {
+        let owner = |channel: &ChannelEntry| channel.reviewer.as_ref().map(|name| name.to_lowercase());
+        let started = self.first.config.runtime.notify.iter().map(|channel| &channel.value);
+        started.filter(move |channel| {
+            self.newest()
+                .runtime
+                .notify
+                .iter()
+                .any(|newest| newest.name == channel.name && owner(newest) == owner(channel))
+        })
+    }
+
+    /// Whether the newest files have a channel, even one that only a restart will serve.
+    pub(in crate::gate) fn has_channel(&self, name: &str) -> bool {
+        self.newest().runtime.notify.iter().any(|channel| channel.name == name)
+    }
+
+    /// Whether a webhook's callbacks may decide in someone's name.
+    pub(in crate::gate) fn decides_for(&self, channel: &str, reviewer: &Reviewer) -> bool {
+        self.configs().all(|config| {
+            let entries = config.runtime.notify.iter().filter(|entry| entry.name == channel);
+            entries
+                .flat_map(|entry| entry.reviewer.iter().chain(&entry.decides_for))
+                .any(|name| reviewer.is(name))
+        })
     }
 }

@@ -13,7 +13,10 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::action::{Action, ActionId, Agent, Call, GrantScope, Human, Outcome, Proof, Status, json};
+use crate::action::{
+    Action, ActionId, Agent, Call, Digest, GrantScope, IDEMPOTENCY_KEY, Object, Outcome, Proof, Site, Status,
+    json,
+};
 use crate::config::Sources;
 
 /// `free` passes, `one` needs any reviewer, and `two` needs two from finance other than alice. An
@@ -42,6 +45,15 @@ struct Bench {
     gate: Arc<Gate>,
     runs: [Arc<Run>; 2],
     seconds_ahead: i64,
+    /// Which server the alias `up` stands for.
+    server: usize,
+}
+
+enum Answer {
+    Approve,
+    Grant(GrantScope),
+    EditInto(Object),
+    Reject,
 }
 
 /// Agent 0 acts for alice, and agent 1 for nobody.
@@ -49,15 +61,16 @@ fn agent(index: usize) -> Agent {
     Agent::remote("token", &index.to_string(), (index == 0).then_some("alice"))
 }
 
-fn arguments(n: u64) -> crate::action::Object {
+fn arguments(n: u64) -> Object {
     json::object(json!({ "n": n }))
 }
 
+fn listed(definition: Value) -> Arc<Tool> {
+    ToolList::new("up", vec![definition.clone()]).tool(&definition)
+}
+
 fn tool(name: &str) -> Arc<Tool> {
-    Arc::new(Tool::new(
-        &json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }),
-        Vec::new(),
-    ))
+    listed(json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }))
 }
 
 fn proposal(tool: Arc<Tool>, n: u64) -> Proposal {
@@ -66,7 +79,7 @@ fn proposal(tool: Arc<Tool>, n: u64) -> Proposal {
 
 /// Returns once the writes that were begun before are over: writers take their turns in order.
 async fn await_writers(gate: &Arc<Gate>) {
-    gate.write(|_, _| Ok(())).await.unwrap();
+    gate.workspace.write(|_| Ok(())).await.unwrap();
 }
 
 impl Bench {
@@ -76,12 +89,20 @@ impl Bench {
         std::fs::create_dir(folder.path().join("policies")).unwrap();
         std::fs::write(folder.path().join("policies/org.yaml"), GOVERNANCE).unwrap();
         std::fs::write(folder.path().join("policy.yaml"), policy).unwrap();
-        Self { gate: Self::open(&folder).await, folder, runs: Default::default(), seconds_ahead: 0 }
+        Self {
+            gate: Self::open(&folder).await,
+            folder,
+            runs: Default::default(),
+            seconds_ahead: 0,
+            server: 0,
+        }
     }
 
     async fn open(folder: &tempfile::TempDir) -> Arc<Gate> {
         Gate::open_to_serve(
-            Config::load(&Sources { config: folder.path().join("policy.yaml"), runtime: None }).unwrap(),
+            Config::load(&Sources { config: folder.path().join("policy.yaml"), runtime: None })
+                .unwrap()
+                .into(),
         )
         .await
         .unwrap()
@@ -90,21 +111,33 @@ impl Bench {
     async fn restart(&mut self) {
         (self.gate, self.runs) = (Self::open(&self.folder).await, Default::default());
         self.jump(0);
-        self.gate.sweep().await.unwrap();
+        self.gate.maintenance.sweep().await.unwrap();
     }
 
     fn jump(&mut self, seconds: i64) {
         self.seconds_ahead += seconds;
-        self.gate.store.set_clock_ahead(self.seconds_ahead * 1000);
+        self.gate.workspace.store.set_clock_ahead(self.seconds_ahead * 1000);
     }
 
-    fn rewrite(&self, file: &str, text: &str) {
+    async fn rewrite(&self, file: &str, text: &str) {
         std::fs::write(self.folder.path().join(file), text).unwrap();
-        self.gate.refresh_files();
+        self.gate.workspace.reload_rules().await.unwrap();
     }
 
     fn human(&self, name: &str) -> Human {
-        self.gate.human(name, Proof::ApiToken).unwrap()
+        Human::unchecked(self.gate.workspace.started.reviewer(name).unwrap().clone(), Proof::ApiToken)
+    }
+
+    fn approver(&self, name: &str) -> Approver {
+        self.human(name).approver().unwrap()
+    }
+
+    /// The server lists these tools.
+    async fn list(&self, tools: &[Arc<Tool>]) {
+        let list = ToolList::new("up", tools.iter().map(|tool| tool.definition.clone()).collect());
+        self.gate.tools.observe(&list, tools.to_vec()).await;
+        tokio::task::yield_now().await;
+        await_writers(&self.gate).await;
     }
 
     async fn propose(&self, by: usize, name: &str, n: u64, context: Value) -> Result<Submitted> {
@@ -112,25 +145,49 @@ impl Bench {
     }
 
     async fn offer(&self, by: usize, proposal: Proposal) -> Result<Submitted> {
-        match self.gate.pass(proposal, &self.runs[by]).await {
+        match self.gate.calls.pass(proposal, &self.runs[by]).await {
             Ok(cleared) => Ok(Submitted::Passed(cleared)),
             Err(proposal) => {
-                self.gate.submit(*proposal, agent(by), self.runs[by].clone(), Default::default()).await
+                let server = Digest::of(&json!(self.server));
+                let sender = Sender {
+                    agent: agent(by),
+                    run: self.runs[by].clone(),
+                    site: Site::new(&server, &[]),
+                    server: Some(server),
+                };
+                self.gate.calls.submit(*proposal, sender).await
             }
         }
     }
 
-    async fn decide(&self, id: &ActionId, name: &str, choice: Choice, shown: Shown) -> Result<Action> {
-        self.gate.decide(id, Decision { by: self.human(name), choice, reason: None, shown }).await
+    async fn decide(&self, id: &ActionId, name: &str, answer: Answer, shown: Shown) -> Result<Action> {
+        let (arguments, grant) = match answer {
+            Answer::Reject => {
+                return self.gate.decisions.decide(id, Choice::reject(&self.human(name)).of(shown)).await;
+            }
+            Answer::Approve => (None, None),
+            Answer::Grant(scope) => (None, Some(scope)),
+            Answer::EditInto(arguments) => (Some(arguments), None),
+        };
+        self.gate
+            .decisions
+            .decide(id, Choice::Approve { by: self.approver(name), arguments, grant }.of(shown))
+            .await
     }
 
     async fn action(&self, id: &ActionId) -> Action {
-        self.gate.detail(id).await.unwrap().action
+        self.gate.reports.detail(id).await.unwrap().action
     }
 
     /// What would go on the wire, if the claim succeeds.
-    async fn claim(&self, id: &ActionId, name: &str) -> Option<crate::action::Object> {
-        self.gate.claim(id, tool(name)).await.ok().flatten().map(|cleared| cleared.spend(Clone::clone).0)
+    async fn claim(&self, id: &ActionId, name: &str) -> Option<Object> {
+        self.gate
+            .releases
+            .claim(id, tool(name))
+            .await
+            .ok()
+            .flatten()
+            .map(|cleared| cleared.spend(Clone::clone).0)
     }
 
     /// The action that a call by agent 0 makes or joins.
@@ -146,16 +203,16 @@ impl Bench {
     }
 
     async fn approve(&self, id: &ActionId, name: &str) {
-        self.decide(id, name, Choice::APPROVE, Shown::default()).await.unwrap();
+        self.decide(id, name, Answer::Approve, Shown::default()).await.unwrap();
     }
 
     /// Approves, and grants later calls.
     async fn grant(&self, id: &ActionId, name: &str, scope: GrantScope) -> Result<Action> {
-        self.decide(id, name, Choice::Approve { grant: Some(scope) }, Shown::default()).await
+        self.decide(id, name, Answer::Grant(scope), Shown::default()).await
     }
 
     async fn run(&self, id: &ActionId) {
         self.claim(id, "one").await.unwrap();
-        self.gate.finish(id, Outcome::Result(json!({}))).await.unwrap();
+        self.gate.releases.record(id, Outcome::Result(json!({}))).await.unwrap();
     }
 }

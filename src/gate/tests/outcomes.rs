@@ -5,10 +5,14 @@ use crate::action::EventKind;
 
 /// Claims with a first attempt that the store fails.
 async fn claim_after_a_failure(gate: &Arc<Gate>, id: &ActionId) -> bool {
-    let database = rusqlite::Connection::open(gate.config.sqlite_file()).unwrap();
+    let database = rusqlite::Connection::open(gate.workspace.started.sqlite_file()).unwrap();
     database.execute_batch("ALTER TABLE actions RENAME TO away").unwrap();
-    let mut claim = std::pin::pin!(gate.claim(id, tool("one")));
-    assert!(futures::poll!(&mut claim).is_pending());
+    // An attempt begins by reading the admins' gates, so a new one shows when it is under way.
+    let gate_on =
+        "INSERT INTO documents (workspace, kind, id, body) VALUES ('test', 'gate', hex(randomblob(8)), '')";
+    database.execute_batch(gate_on).unwrap();
+    let (mut rules, mut claim) = (gate.watch_rules(), std::pin::pin!(gate.releases.claim(id, tool("one"))));
+    tokio::select! { _ = &mut claim => panic!("it did not wait"), _ = rules.changed() => {} }
     await_writers(gate).await;
     database.execute_batch("ALTER TABLE away RENAME TO actions").unwrap();
     claim.await.unwrap().is_some()
@@ -29,14 +33,14 @@ async fn a_claim_whose_commit_was_in_doubt_is_resumed_only_by_its_own_process_an
     assert!(!claim_after_a_failure(&neighbour, &id).await);
     // To the store, this is a claim whose commit went through although it reported a failure.
     assert!(claim_after_a_failure(&bench.gate, &id).await);
-    bench.gate.finish(&id, Outcome::Result(json!({}))).await.unwrap();
+    bench.gate.releases.record(&id, Outcome::Result(json!({}))).await.unwrap();
     assert!(!claim_after_a_failure(&bench.gate, &id).await);
 }
 
 #[tokio::test]
 async fn each_end_has_its_own_event_with_its_cause() {
     let bench = Bench::new(POLICY).await;
-    let last = async |id: &ActionId| bench.gate.detail(id).await.unwrap().events.pop().unwrap();
+    let last = async |id: &ActionId| bench.gate.reports.detail(id).await.unwrap().events.pop().unwrap();
     let ends = [
         (Outcome::Result(json!({})), "Executed"),
         (Outcome::Result(json!({ "isError": true })), "Failed"),
@@ -46,13 +50,13 @@ async fn each_end_has_its_own_event_with_its_cause() {
     for (n, (outcome, told)) in (1..).zip(ends) {
         let id = approved(&bench, n).await;
         bench.claim(&id, "one").await.unwrap();
-        bench.gate.finish(&id, outcome).await.unwrap();
+        bench.gate.releases.record(&id, outcome).await.unwrap();
         // A repeat, as after a commit whose answer was lost, changes nothing.
-        bench.gate.finish(&id, Outcome::Unknown("again".into())).await.unwrap();
+        bench.gate.releases.record(&id, Outcome::Unknown("again".into())).await.unwrap();
         assert_eq!(last(&id).await.describe(), told);
     }
     let id = bench.call("one", 0).await.id;
-    bench.decide(&id, "bob", Choice::Reject, Shown::default()).await.unwrap();
+    bench.decide(&id, "bob", Answer::Reject, Shown::default()).await.unwrap();
     assert_eq!(last(&id).await.kind, EventKind::Rejected);
 }
 
@@ -63,9 +67,9 @@ async fn a_late_answer_is_not_kept_for_an_action_that_was_purged() {
     bench.claim(&id, "one").await.unwrap();
     bench.restart().await;
     bench.jump(3700);
-    bench.gate.sweep().await.unwrap();
-    bench.gate.finish(&id, Outcome::Result(json!({ "private": true }))).await.unwrap();
-    let detail = bench.gate.detail(&id).await.unwrap();
+    bench.gate.maintenance.sweep().await.unwrap();
+    bench.gate.releases.record(&id, Outcome::Result(json!({ "private": true }))).await.unwrap();
+    let detail = bench.gate.reports.detail(&id).await.unwrap();
     assert_eq!((detail.action.purged, detail.outcome), (true, None));
 }
 
@@ -75,13 +79,13 @@ async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes
     let (sent, unsent) = (approved(&bench, 1).await, approved(&bench, 2).await);
     bench.claim(&sent, "one").await.unwrap();
     let neighbour = Bench::open(&bench.folder).await;
-    assert!(neighbour.releasable(|_| false).await.unwrap().is_empty());
-    assert_eq!(bench.gate.releasable(|_| false).await.unwrap().len(), 1);
+    assert!(neighbour.releases.due(|_| false).await.unwrap().is_empty());
+    assert_eq!(bench.gate.releases.due(|_| false).await.unwrap().len(), 1);
     bench.restart().await;
-    assert_eq!(neighbour.releasable(|_| false).await.unwrap()[0].id, unsent);
-    assert!(neighbour.finish(&unsent, Outcome::Result(json!({}))).await.is_err());
-    neighbour.finish(&sent, Outcome::Result(json!({ "late": true }))).await.unwrap();
-    let detail = bench.gate.detail(&sent).await.unwrap();
+    assert_eq!(neighbour.releases.due(|_| false).await.unwrap()[0].id, unsent);
+    assert!(neighbour.releases.record(&unsent, Outcome::Result(json!({}))).await.is_err());
+    neighbour.releases.record(&sent, Outcome::Result(json!({ "late": true }))).await.unwrap();
+    let detail = bench.gate.reports.detail(&sent).await.unwrap();
     assert_eq!(
         (detail.action.status, detail.outcome),
         (Status::OutcomeUnknown, Some(Outcome::Result(json!({ "late": true }))))

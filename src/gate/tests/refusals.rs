@@ -20,7 +20,7 @@ async fn what_is_stored_may_be_as_large_as_the_limit_and_what_passes_larger() {
     assert!(matches!(bench.propose(0, "one", 2, keyed.clone()).await, Err(GateError::Limit(_))));
     assert!(matches!(bench.propose(0, "free", 2, keyed).await, Ok(Submitted::Passed(_))));
     assert!(matches!(
-        bench.gate.edit(&id, arguments(10), bench.human("bob"), None).await,
+        bench.gate.decisions.edit(&id, arguments(10), bench.human("bob"), None).await,
         Err(GateError::Limit(_))
     ));
 }
@@ -31,12 +31,12 @@ async fn a_runs_limit_leaves_out_denied_calls_and_is_recorded_once() {
     bench.call("one", 9).await;
     bench.call("one", 1).await;
     assert!(matches!(bench.propose(0, "free", 1, json!({})).await, Ok(Submitted::Passed(_))));
-    let before = bench.gate.version().await.unwrap();
+    let before = bench.gate.reports.version().await.unwrap();
     for name in ["free", "one", "two"] {
         assert!(matches!(bench.propose(0, name, 2, json!({})).await, Err(GateError::Limit(_))));
-        assert_eq!(bench.gate.version().await.unwrap(), before + 1);
+        assert_eq!(bench.gate.reports.version().await.unwrap(), before + 1);
     }
-    assert_eq!(bench.gate.overview().await.unwrap().totals.passed, 1);
+    assert_eq!(bench.gate.reports.overview().await.unwrap().totals.passed, 1);
 }
 
 #[tokio::test]
@@ -45,7 +45,7 @@ async fn a_denial_is_repeated_only_while_its_rule_stands() {
     let denied = bench.call("one", 9).await;
     assert!(denied.standing().contains("the rule org/cap denies it, because n > 8"));
     assert_eq!(bench.call("one", 9).await.id, denied.id);
-    bench.rewrite("policies/org.yaml", "rules: []");
+    bench.rewrite("policies/org.yaml", "rules: []").await;
     bench.restart().await;
     assert_eq!(bench.call("one", 9).await.status, Status::AwaitingApproval);
 }
@@ -53,13 +53,17 @@ async fn a_denial_is_repeated_only_while_its_rule_stands() {
 #[tokio::test]
 async fn a_decision_keeps_its_reason_tidied_and_a_late_one_learns_of_it() {
     let bench = Bench::new(POLICY).await;
-    let cancel =
-        async |id, reason: &str| bench.gate.cancel(id, bench.human("bob"), Some(reason.into())).await;
+    let cancel = async |id, reason: &str| {
+        bench.gate.decisions.cancel(id, bench.human("bob"), Some(reason.into())).await
+    };
     let (first, second) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
     assert_eq!(cancel(&first, " a\r\nb ").await.unwrap().resolution.unwrap().reason.unwrap(), "a\nb");
     assert_eq!(cancel(&second, " ").await.unwrap().resolution.unwrap().reason, None);
     assert!(cancel(&first, "").await.unwrap_err().to_string().contains("already decided. Cancelled by bob"));
-    assert_eq!(bench.gate.detail(&first).await.unwrap().events.last().unwrap().kind, EventKind::Cancelled);
+    assert_eq!(
+        bench.gate.reports.detail(&first).await.unwrap().events.last().unwrap().kind,
+        EventKind::Cancelled
+    );
 }
 
 #[tokio::test]
@@ -69,7 +73,8 @@ async fn an_admin_or_the_requester_may_cancel_what_they_could_not_approve() {
         .replace("name: eve", "name: eve, roles: [admin]");
     let bench = Bench::new(&policy.replace("carol, roles: [finance]", "carol")).await;
     for (n, (name, may)) in (1..).zip([("alice", true), ("eve", true), ("carol", false)]) {
-        let cancelled = bench.gate.cancel(&bench.call("two", n).await.id, bench.human(name), None).await;
+        let cancelled =
+            bench.gate.decisions.cancel(&bench.call("two", n).await.id, bench.human(name), None).await;
         assert_eq!(cancelled.is_ok(), may, "{name}");
     }
 }
@@ -81,7 +86,7 @@ async fn a_row_that_was_changed_behind_the_gates_back_is_not_released() {
     bench.approve(&id, "bob").await;
     let mut action = bench.action(&id).await;
     action.call.arguments = arguments(2);
-    bench.gate.write(move |_, tx| Ok(tx.save(&action)?)).await.unwrap();
+    bench.gate.workspace.write(move |cx| Ok(cx.tx.save(&action)?)).await.unwrap();
     assert_eq!((bench.claim(&id, "one").await, bench.action(&id).await.status), (None, Status::Rejected));
 }
 
@@ -94,17 +99,17 @@ async fn an_ask_is_claimed_once_by_its_agent_for_what_was_approved() {
     .await;
     let call =
         |alias, n| Call { kind: crate::action::Kind::LocalTool, ..Call::mcp(alias, alias, arguments(n)) };
-    let ask = async |call| bench.gate.ask(call, None, agent(0), bench.runs[0].clone()).await;
+    let ask = async |call| bench.gate.asks.ask(call, None, agent(0), bench.runs[0].clone()).await;
     assert!(ask(Call::mcp("up", "one", arguments(1))).await.is_err());
     assert!(ask(call("free", 1)).await.unwrap().is_none());
     let (asked, proxied) = (ask(call("t", 1)).await.unwrap().unwrap(), bench.call("one", 1).await);
-    assert!(bench.gate.claim_ask(&asked.id, call("t", 1), agent(0)).await.is_err());
+    assert!(bench.gate.asks.claim(&asked.id, call("t", 1), agent(0)).await.is_err());
     bench.approve(&asked.id, "bob").await;
     bench.approve(&proxied.id, "bob").await;
-    assert_eq!(bench.gate.releasable(|_| false).await.unwrap().len(), 1);
-    assert!(bench.gate.claim_ask(&proxied.id, proxied.call, agent(0)).await.is_err());
+    assert_eq!(bench.gate.releases.due(|_| false).await.unwrap().len(), 1);
+    assert!(bench.gate.asks.claim(&proxied.id, proxied.call, agent(0)).await.is_err());
     for (n, by, succeeds) in [(2, 0, false), (1, 1, false), (1, 0, true), (1, 0, false)] {
-        assert_eq!(bench.gate.claim_ask(&asked.id, call("t", n), agent(by)).await.is_ok(), succeeds);
+        assert_eq!(bench.gate.asks.claim(&asked.id, call("t", n), agent(by)).await.is_ok(), succeeds);
     }
 }
 

@@ -10,8 +10,8 @@ async fn a_retry_collects_once_and_within_ten_minutes_and_a_rejection_lasts_one(
         bench.approve(id, "eve").await;
         bench.run(id).await;
     }
-    bench.gate.mark_collected(&ids[1]).await.unwrap();
-    bench.decide(&ids[2], "eve", Choice::Reject, Shown::default()).await.unwrap();
+    bench.gate.releases.mark_collected(&ids[1]).await.unwrap();
+    bench.decide(&ids[2], "eve", Answer::Reject, Shown::default()).await.unwrap();
     for (seconds, joins) in [(30, [true, false, true]), (31, [true, false, false]), (540, [false; 3])] {
         bench.jump(seconds);
         for ((n, id), joins) in (1..).zip(&ids).zip(joins) {
@@ -41,7 +41,7 @@ async fn a_cancelled_call_takes_its_action_along_unless_another_has_joined() {
     let (alone, joined) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
     bench.call("one", 2).await;
     for (id, status) in [(alone, Status::Cancelled), (joined, Status::AwaitingApproval)] {
-        bench.gate.abandon(&id).await.unwrap();
+        bench.gate.decisions.abandon(&id).await.unwrap();
         assert_eq!(bench.action(&id).await.status, status);
     }
 }
@@ -63,7 +63,7 @@ async fn a_run_and_its_grant_end_with_idleness_but_waiting_is_not_idling() {
             bench.run(&action.id).await;
         }
     }
-    assert!(bench.gate.grants().await.unwrap().is_empty());
+    assert!(bench.gate.trust.grants().await.unwrap().is_empty());
 }
 
 #[tokio::test]
@@ -71,10 +71,14 @@ async fn a_code_is_good_for_one_reviewer_revision_and_agent_until_five_are_wrong
     let bench = Bench::new(POLICY).await;
     let (action, other) = (bench.call("two", 1).await, bench.call("one", 1).await);
     let code = |action: &Action, name| {
-        bench.gate.code(action, &bench.human(name).reviewer).map(|code| code.expose().to_owned())
+        bench
+            .gate
+            .reports
+            .code(Presentation::of(action).whole().unwrap(), &bench.approver(name))
+            .map(|code| code.expose().to_owned())
     };
     let offer = async |action: &Action, by, code: String| {
-        bench.gate.approve_with_code(&action.id, agent(by), code).await
+        bench.gate.decisions.approve_in_chat(&action.id, agent(by), Some(code)).await
     };
     assert_eq!([code(&action, "alice"), code(&action, "eve")], [None, None]);
     assert!(matches!(
@@ -83,7 +87,7 @@ async fn a_code_is_good_for_one_reviewer_revision_and_agent_until_five_are_wrong
     ));
     let spaced =
         format!(" {}-", code(&action, "bob").unwrap().to_lowercase().replace('0', "o").replace('1', "l"));
-    assert_eq!(offer(&action, 0, spaced).await.unwrap().votes[0].reviewer.name, "bob");
+    assert_eq!(offer(&action, 0, spaced).await.unwrap().unwrap().votes[0].reviewer.name, "bob");
     for left in (0..5).rev() {
         let refused = offer(&other, 0, code(&action, "carol").unwrap()).await;
         assert!(
@@ -99,34 +103,31 @@ async fn a_page_from_before_an_edit_is_stale_even_if_the_edit_was_undone() {
     let bench = Bench::new(POLICY).await;
     let action = bench.call("one", 1).await;
     for n in [2, 1] {
-        bench.gate.edit(&action.id, arguments(n), bench.human("bob"), None).await.unwrap();
+        bench.gate.decisions.edit(&action.id, arguments(n), bench.human("bob"), None).await.unwrap();
     }
     let (id, shown) = Shown::from_tag(&Shown::tag(&action)).unwrap();
-    assert!(matches!(bench.decide(&id, "bob", Choice::APPROVE, shown).await, Err(GateError::Stale)));
+    assert!(matches!(bench.decide(&id, "bob", Answer::Approve, shown).await, Err(GateError::Stale)));
     for unfit in [r#"{"n": "text"}"#, r#"{"n": 1, "x": [{"y": 1e999}]}"#] {
-        let choice = Choice::ApproveWith { arguments: json::parse_arguments(unfit).unwrap(), grant: None };
+        let choice = Answer::EditInto(json::parse_arguments(unfit).unwrap());
         assert!(matches!(
             bench.decide(&id, "bob", choice, Shown::default()).await,
             Err(GateError::BadArguments(_))
         ));
     }
-    bench
-        .decide(&id, "bob", Choice::ApproveWith { arguments: arguments(3), grant: None }, Shown::default())
-        .await
-        .unwrap();
+    bench.decide(&id, "bob", Answer::EditInto(arguments(3)), Shown::default()).await.unwrap();
     assert_eq!(bench.claim(&id, "one").await.unwrap()["arguments"], json!({ "n": 3 }));
 }
 
 #[tokio::test]
 async fn after_a_vote_that_edits_the_others_are_asked_again_and_a_wrong_code_is_told_of_the_change() {
     let bench = Bench::new(&format!("{POLICY}  notify: [{{ name: c, type: command, command: none }}]")).await;
-    let editing = Choice::ApproveWith { arguments: arguments(5), grant: None };
-    for (n, choice, asked) in [(1, Choice::APPROVE, 0), (2, editing, 1)] {
+    let editing = Answer::EditInto(arguments(5));
+    for (n, choice, asked) in [(1, Answer::Approve, 0), (2, editing, 1)] {
         let id = bench.call("two", n).await.id;
-        let before = bench.gate.overview().await.unwrap().undelivered;
+        let before = bench.gate.reports.overview().await.unwrap().undelivered;
         bench.decide(&id, "bob", choice, Shown::default()).await.unwrap();
-        assert_eq!(bench.gate.overview().await.unwrap().undelivered, before + asked);
-        let refused = bench.gate.approve_with_code(&id, agent(0), "wrong".into()).await;
+        assert_eq!(bench.gate.reports.overview().await.unwrap().undelivered, before + asked);
+        let refused = bench.gate.decisions.approve_in_chat(&id, agent(0), Some("wrong".into())).await;
         assert!(
             matches!(refused, Err(GateError::WrongCode { has_changed, .. }) if has_changed == (asked == 1))
         );
@@ -137,7 +138,7 @@ async fn after_a_vote_that_edits_the_others_are_asked_again_and_a_wrong_code_is_
 async fn a_call_that_was_cancelled_or_expired_is_asked_anew() {
     let mut bench = Bench::new(POLICY).await;
     let cancelled = bench.call("one", 1).await.id;
-    bench.gate.abandon(&cancelled).await.unwrap();
+    bench.gate.decisions.abandon(&cancelled).await.unwrap();
     let expiring = bench.call("one", 1).await.id;
     bench.jump(3601);
     let last = bench.call("one", 1).await.id;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::*;
 
 async fn set_gate(bench: &Bench, tool_id: &str, enabled: bool, by: &str) -> Result<bool> {
-    let set = bench.gate.set_tool_approval(tool_id.into(), enabled, None, bench.human(by)).await;
+    let set = bench.gate.trust.set_tool_approval(tool_id.into(), enabled, None, bench.approver(by)).await;
     set.map(|grant| grant.is_some())
 }
 
@@ -41,14 +41,16 @@ async fn a_gate_ends_its_tools_grants_and_a_permanent_grant_only_its_forerunner(
         [("up.one", false, 2), ("up.one", false, 2), ("up.two", true, 2), ("up.one", true, 0)]
     {
         set_gate(&bench, tool_id, enabled, "alice").await.unwrap();
-        assert_eq!(bench.gate.grants().await.unwrap().len(), left);
+        assert_eq!(bench.gate.trust.grants().await.unwrap().len(), left);
     }
 }
 
 #[tokio::test]
 async fn grants_cast_one_vote_for_each_person_who_may_vote() {
     let bench = Bench::new(POLICY).await;
-    bench.rewrite("policies/org.yaml", &GOVERNANCE.replace("quorum: 2 }", "quorum: 2 }, grantable: true"));
+    bench
+        .rewrite("policies/org.yaml", &GOVERNANCE.replace("quorum: 2 }", "quorum: 2 }, grantable: true"))
+        .await;
     let bench = Bench { gate: Bench::open(&bench.folder).await, ..bench };
     bench.call("two", 0).await;
     set_gate(&bench, "up.two", false, "alice").await.unwrap();
@@ -60,7 +62,7 @@ async fn grants_cast_one_vote_for_each_person_who_may_vote() {
     }
     let third = bench.call("two", 3).await;
     assert_eq!((third.status, third.votes.len()), (Status::AwaitingApproval, 1));
-    let voted = bench.decide(&third.id, "bob", Choice::APPROVE, Shown::default()).await.unwrap();
+    let voted = bench.decide(&third.id, "bob", Answer::Approve, Shown::default()).await.unwrap();
     assert_eq!((voted.status, voted.votes.len()), (Status::AwaitingApproval, 1));
     bench.grant(&third.id, "carol", for_an_hour).await.unwrap();
     assert_eq!(bench.call("two", 4).await.status, Status::Approved);
@@ -76,13 +78,13 @@ async fn an_escalation_outlives_an_edit_and_is_not_lent_to_another_rule() {
         )
     };
     let rules = [rule("small", "{ lt: 5 }"), rule("large", "{ gte: 5 }")].join(", ");
-    bench.rewrite("policies/org.yaml", &format!("applies_to: always\nrules: [{rules}]"));
+    bench.rewrite("policies/org.yaml", &format!("applies_to: always\nrules: [{rules}]")).await;
     bench.restart().await;
     let id = bench.call("one", 1).await.id;
     bench.jump(700);
-    assert_eq!(bench.gate.sweep().await.unwrap(), 0);
-    for (n, escalated) in [(2, [false, true]), (6, [false, false])] {
-        let edited = bench.gate.edit(&id, arguments(n), bench.human("eve"), None).await.unwrap();
+    assert_eq!(bench.gate.maintenance.sweep().await.unwrap(), 0);
+    for (n, escalated) in [(2, &[false, true][..]), (6, &[false, true, false])] {
+        let edited = bench.gate.decisions.edit(&id, arguments(n), bench.human("eve"), None).await.unwrap();
         assert_eq!(edited.requirement.needs.iter().map(|need| need.escalated).collect::<Vec<_>>(), escalated);
     }
 }
@@ -93,14 +95,15 @@ async fn what_a_grant_approved_may_start_after_its_end_but_not_after_its_revocat
     for (scope, is_revoked) in [(minute, false), (GrantScope::Run, false), (minute, true)] {
         let mut bench = Bench::new(POLICY).await;
         bench.grant(&bench.call("one", 0).await.id, "bob", scope).await.unwrap();
-        let (action, granted) = (bench.call("one", 1).await, bench.gate.grants().await.unwrap().remove(0));
-        assert!(bench.gate.revoke_grant("another".into(), bench.human("eve")).await.is_err());
+        let (action, granted) =
+            (bench.call("one", 1).await, bench.gate.trust.grants().await.unwrap().remove(0));
+        assert!(bench.gate.trust.revoke_grant("another".into(), bench.human("eve")).await.is_err());
         if is_revoked {
-            bench.gate.revoke_grant(granted.id, bench.human("eve")).await.unwrap();
+            bench.gate.trust.revoke_grant(granted.id, bench.human("eve")).await.unwrap();
         }
         bench.jump(61);
         bench.restart().await;
-        assert!(bench.gate.grants().await.unwrap().is_empty());
+        assert!(bench.gate.trust.grants().await.unwrap().is_empty());
         assert_eq!(bench.claim(&action.id, "one").await.is_none(), is_revoked, "{scope:?}");
     }
 }
@@ -113,7 +116,7 @@ async fn a_grant_votes_with_the_place_and_roles_that_its_maker_has_now() {
         .await
         .unwrap();
     for (n, (bob, roles)) in (1..).zip([("bob, roles: [ops]", Some("ops")), ("bert", None)]) {
-        bench.rewrite("policy.yaml", &POLICY.replace("bob, roles: [finance]", bob));
+        bench.rewrite("policy.yaml", &POLICY.replace("bob, roles: [finance]", bob)).await;
         bench.restart().await;
         let vote = bench.call("one", n).await.votes.pop();
         assert_eq!(vote.map(|vote| vote.reviewer.roles.join(" ")).as_deref(), roles);
@@ -124,7 +127,12 @@ async fn a_grant_votes_with_the_place_and_roles_that_its_maker_has_now() {
 async fn an_admins_gate_brings_its_timeout() {
     let mut bench = Bench::new(POLICY).await;
     let timeout = Some(Duration::from_secs(60));
-    bench.gate.set_tool_approval("up.free".into(), true, timeout, bench.human("alice")).await.unwrap();
+    bench
+        .gate
+        .trust
+        .set_tool_approval("up.free".into(), true, timeout, bench.approver("alice"))
+        .await
+        .unwrap();
     let id = bench.call("free", 1).await.id;
     bench.jump(61);
     assert_eq!(bench.action(&id).await.status, Status::Expired);

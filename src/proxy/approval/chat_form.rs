@@ -1,20 +1,18 @@
 //! The form in the chat. Some clients accept or decline forms by themselves, so only an explicit
 //! `decision` counts: anything else leaves the action waiting.
 
-use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::time::Duration;
 
+use indexmap::IndexSet;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::action::{
-    Action, ActionId, Agent, Digest, Human, Object, Proof, Status, json, random_text, text, time,
-};
-use crate::config::InChat;
-use crate::gate::{Choice, Decision, Gate, GateError, Shown};
+use crate::action::{Action, ActionId, Agent, Digest, Object, Status, json, random_text, time};
+use crate::gate::{Choice, Gate, GateError, Once, Presentation, Room, Shown};
 use crate::proxy::session::eras::ensure_capable;
 use crate::proxy::session::{Request, call_digest};
 use crate::wire::meta;
@@ -24,8 +22,8 @@ pub const METHOD: &str = "elicitation/create";
 const PURPOSE: &str = "form";
 const KEY: &str = "countersign_approval";
 
-/// A chat's dialog does not hold more.
-const ARGUMENTS_LIMIT: usize = 3000;
+/// The oldest dismissed forms are forgotten beyond this many.
+const MOST_DISMISSED: usize = 10_000;
 
 /// One client's forms.
 #[derive(Default)]
@@ -34,12 +32,24 @@ pub struct Forms {
     /// may take longer than a client waits.
     open: Mutex<HashMap<ActionId, AbortOnDropHandle<()>>>,
     /// Those of tasks that came back without a decision, and are not offered again.
-    pub dismissed: Mutex<HashSet<(ActionId, u32)>>,
+    dismissed: Mutex<IndexSet<(ActionId, u32)>>,
 }
 
 impl Forms {
     pub fn is_open(&self, id: &ActionId) -> bool {
         self.open.lock().get(id).is_some_and(|form| !form.is_finished())
+    }
+
+    pub fn dismiss(&self, action: &Action) {
+        let mut dismissed = self.dismissed.lock();
+        dismissed.insert((action.id.clone(), action.voidings));
+        if dismissed.len() > MOST_DISMISSED {
+            dismissed.shift_remove_index(0);
+        }
+    }
+
+    pub fn is_dismissed(&self, action: &Action) -> bool {
+        self.dismissed.lock().contains(&(action.id.clone(), action.voidings))
     }
 
     pub fn withdraw_all(&self) {
@@ -52,70 +62,58 @@ pub fn is_answer(params: &Object) -> bool {
     meta::text(params, "requestState").starts_with(STATE_PREFIX)
 }
 
-/// The reviewer for whom an agent's chat speaks.
-pub fn speaker(gate: &Gate, agent: &Agent, proof: Proof) -> Result<Human, GateError> {
-    let nobody = || {
-        GateError::Ineligible(
-            "this agent acts for nobody (`on_behalf_of`), so its chat cannot approve".into(),
-        )
-    };
-    gate.human(agent.requester.as_deref().ok_or_else(nobody)?, proof)
-}
-
 /// Why there is no point in showing the form, if there is none.
 pub fn why_not(request: &Request, action: &Action) -> Option<String> {
     let gate = request.gate();
-    if gate.config.runtime.approvals.in_chat != InChat::Confirm
-        || ensure_capable(&request.profile, METHOD, &Object::new()).is_err()
-    {
-        let command = gate.config.sources.command("pending");
+    let other_ways = || {
+        let command = gate.settings().command("pending");
+        format!(
+            "The user can open the link, or read a one-time code by running this in a terminal of their own: {command}"
+        )
+    };
+    if ensure_capable(&request.profile, METHOD, &Object::new()).is_err() {
         return Some(format!(
-            "Not approved: that needs proof of a human, and this client shows no forms. \
-             The user can open the link, or read a one-time code by running this in a terminal of their own: \
-             {command}"
+            "Not approved: that needs proof of a human, and this client shows no forms. {}",
+            other_ways()
         ));
     }
-    match speaker(gate, &action.origin.agent, Proof::Elicitation) {
-        Ok(human) if action.awaits(&human.reviewer) => None,
-        Ok(human) => Some(format!(
-            "Not approved: {}.",
-            action
-                .objection(&human.reviewer)
-                .unwrap_or_else(|| format!("{} has already voted", human.reviewer.name))
-        )),
-        Err(error) => Some(error.to_string()),
-    }
+    let human = match gate.people.by_form(&action.origin.agent) {
+        Ok(human) => human,
+        Err(error) => return Some(format!("{error} {}", other_ways())),
+    };
+    let reviewer = human.reviewer();
+    let objection =
+        || action.objection(reviewer).unwrap_or_else(|| format!("{} has already voted", reviewer.name));
+    (!action.awaits(reviewer)).then(|| format!("Not approved: {}.", objection()))
 }
 
 /// The parameters of `elicitation/create`.
 pub fn question(gate: &Gate, action: &Action) -> Object {
-    let arguments = action.argument_lines().join("\n");
-    let shown = text::cut(&arguments, ARGUMENTS_LIMIT);
-    let page = gate
-        .review_url(action)
-        .unwrap_or_else(|| gate.config.sources.command(&format!("show {}", action.id)));
-    let mut lines = vec![
-        text::one_line(&action.message),
-        String::new(),
-        format!("Tool: {}", text::one_line(&action.call.tool_id())),
-        shown.to_string(),
-    ];
-    if shown.len() != arguments.len() {
-        lines.push(format!("\nTHE ARGUMENTS ARE CUT SHORT HERE. Read all of them before you decide: {page}"));
-    }
-    lines.extend(action.edit_summary().map(|summary| format!("\n{summary}.")));
-    if action.former_definition.is_some() {
-        lines.push(format!("\nThis tool's definition has changed. See how: {page}"));
-    }
+    let shown = Presentation::of(action).fit(Room::ChatForm);
+    let mut lines = vec![shown.question, String::new(), shown.summary, shown.details];
     if action.requirement.needs.iter().any(|need| need.approvers.quorum > 1) {
         lines.push(format!("\n{}", action.standing()));
     }
-    let decision = json!({
-        "type": "string",
-        "title": "Decision",
-        "description": "approve runs this call once; reject stops it.",
-        "enum": ["reject", "approve"],
-    });
+    let (options, description) = match shown.whole {
+        Some(_) => (["reject", "approve"], "approve runs this call once; reject stops it."),
+        None => {
+            let page = gate
+                .links
+                .review_url(action)
+                .unwrap_or_else(|| gate.settings().command(&format!("show {}", action.id)));
+            let what = if action.former_definition.is_some() {
+                "THE TOOL HAS CHANGED"
+            } else {
+                "THE CALL IS CUT SHORT HERE"
+            };
+            lines.push(format!(
+                "\n{what}, so this form cannot approve it. Read all of it, and decide there: {page}"
+            ));
+            (["wait", "reject"], "wait leaves this call to be decided on its page; reject stops it.")
+        }
+    };
+    let decision =
+        json!({ "type": "string", "title": "Decision", "description": description, "enum": options });
     let schema =
         json!({ "type": "object", "properties": { "decision": decision }, "required": ["decision"] });
     json::object(json!({ "message": lines.join("\n"), "requestedSchema": schema }))
@@ -123,20 +121,18 @@ pub fn question(gate: &Gate, action: &Action) -> Object {
 
 /// Records the decision in an answer, if it holds one.
 pub async fn record(
-    gate: &Arc<Gate>,
+    gate: &Gate,
     id: &ActionId,
     agent: &Agent,
     shown: Shown,
     answer: &Value,
 ) -> Result<(), GateError> {
     let choice = match (answer["action"].as_str(), answer["content"]["decision"].as_str()) {
-        (Some("accept"), Some("approve")) => Choice::APPROVE,
-        (Some("accept"), Some("reject")) => Choice::Reject,
+        (Some("accept"), Some("approve")) => Choice::approve(&gate.people.by_form(agent)?)?,
+        (Some("accept"), Some("reject")) => Choice::reject(&gate.people.by_form(agent)?),
         _ => return Err(GateError::Invalid("The form came back without a decision.".into())),
     };
-    gate.decide(id, Decision { by: speaker(gate, agent, Proof::Elicitation)?, choice, reason: None, shown })
-        .await
-        .map(drop)
+    gate.decisions.decide(id, choice.of(shown)).await.map(drop)
 }
 
 /// Shows the form to a legacy client. The receiver learns what came of it.
@@ -149,7 +145,7 @@ pub fn show(forms: &Forms, request: &Request, action: &Action) -> oneshot::Recei
             let mut changes = gate.changes();
             let is_current =
                 |now: &Action| now.status == Status::AwaitingApproval && now.voidings == action.voidings;
-            while gate.own(&action.id, agent).await.ok().is_none_or(|now| is_current(&now.action)) {
+            while gate.reports.own(&action.id, agent).await.ok().is_none_or(|now| is_current(&now.action)) {
                 changes.next(|change| change.touches(&action.id)).await;
             }
         };
@@ -201,19 +197,22 @@ pub fn input_required(gate: &Gate, action: &Action, call: Digest) -> Result<Valu
 
 impl State {
     /// Opens the state in a call's second round. It is good for this agent and this call, once.
-    pub async fn redeem(gate: &Arc<Gate>, agent: &Agent, params: &Object) -> Result<Option<Self>, GateError> {
+    pub async fn redeem(gate: &Gate, agent: &Agent, params: &Object) -> Result<Option<Self>, GateError> {
         let token = meta::text(params, "requestState").trim_start_matches(STATE_PREFIX);
         let state = gate.keys()?.unseal::<Self>(PURPOSE, token).ok();
-        let state = state
-            .filter(|state| state.agent == Digest::of_text(&agent.key) && state.call == call_digest(params));
+        let state = state.filter(|state| {
+            state.agent == Digest::of_text(&agent.key)
+                && state.call == call_digest(params)
+                && gate.now() < state.expires_at
+        });
         let Some(state) = state else { return Ok(None) };
-        // An escalation can outlast `expires_at`, so the nonce is kept well beyond it.
-        let remember_for =
-            time::between(gate.now(), state.expires_at) + std::time::Duration::from_secs(30 * 24 * 3600);
-        Ok(gate.spend(&state.nonce, remember_for).await?.then_some(state))
+        // Remembered a little longer than it is good, since the store has a clock of its own.
+        let nonce =
+            Once::new(&state.nonce, time::between(gate.now(), state.expires_at) + Duration::from_secs(3600));
+        Ok(gate.decisions.redeem_form(agent, nonce).await?.then_some(state))
     }
 
-    pub async fn record(&self, gate: &Arc<Gate>, agent: &Agent, params: &Object) -> Result<(), GateError> {
+    pub async fn record(&self, gate: &Gate, agent: &Agent, params: &Object) -> Result<(), GateError> {
         let answer = params.get("inputResponses").map_or(&Value::Null, |responses| &responses[KEY]);
         record(
             gate,

@@ -57,7 +57,7 @@ impl Executor {
         loop {
             let executor = self.clone();
             let is_under_way = move |id: &ActionId| executor.under_way.lock().contains(id);
-            for release in self.shared.gate.releasable(is_under_way).await.unwrap_or_default() {
+            for release in self.shared.gate.releases.due(is_under_way).await.unwrap_or_default() {
                 self.start(release);
             }
             let heard = tokio::select! {
@@ -95,9 +95,10 @@ impl Executor {
     async fn execute(&self, release: &Release) -> Result<Attempt, GateError> {
         let gate = &self.shared.gate;
         let Some(Place { upstream, client }) = self.find_place(release).await else {
+            gate.releases.note_obstacle(&release.id, None).await?;
             return Ok(Attempt::NotHere);
         };
-        let Some((connection, tool)) = await_server(&upstream, release).await? else {
+        let Some((connection, tool)) = self.await_server(&upstream, release).await? else {
             return Ok(Attempt::NotClaimed);
         };
 
@@ -106,11 +107,11 @@ impl Executor {
         if self.shared.closing.is_cancelled() {
             return Ok(Attempt::NotHere);
         }
-        let Some(cleared) = gate.claim(&release.id, tool.clone()).await? else {
+        let Some(cleared) = gate.releases.claim(&release.id, tool.clone()).await? else {
             return Ok(Attempt::NotClaimed);
         };
         let outcome = self.send(release, cleared, &connection, &tool, client).await;
-        gate.finish(&release.id, outcome).await?;
+        gate.releases.record(&release.id, outcome).await?;
         Ok(Attempt::Done)
     }
 
@@ -170,26 +171,38 @@ impl Executor {
         tracing::info!("{} ({tool_id}) is {}", release.id, outcome.status());
         outcome
     }
-}
 
-/// The server's connection, and the tool as it now describes it. `None` if the server is too busy to say.
-async fn await_server(
-    upstream: &Handle,
-    release: &Release,
-) -> Result<Option<(Arc<Connection>, Arc<Tool>)>, GateError> {
-    let not_ready = |cause: &str| GateError::NotFound(format!("`{}` is not ready: {cause}", release.server));
-    upstream.settled().await;
-    let connection =
-        upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))?;
-    if !connection.is_responsive().await {
-        return Ok(None);
+    /// The server's connection, and the tool as it now describes it. `None` if the server is too busy to say.
+    async fn await_server(
+        &self,
+        upstream: &Handle,
+        release: &Release,
+    ) -> Result<Option<(Arc<Connection>, Arc<Tool>)>, GateError> {
+        let note =
+            async |cause: String| self.shared.gate.releases.note_obstacle(&release.id, Some(cause)).await;
+        let not_ready =
+            |cause: &str| GateError::NotFound(format!("`{}` is not ready: {cause}", release.server));
+        if let Some(cause) = upstream.cause() {
+            note(cause).await?;
+        }
+        upstream.settled().await;
+        if let Some(cause) = upstream.cause() {
+            note(cause).await?;
+        }
+        let connection =
+            upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))?;
+        if !connection.is_responsive().await {
+            note("it did not answer a ping".into()).await?;
+            return Ok(None);
+        }
+        if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
+            upstream.refresh(Instant::now()).await;
+        }
+        let Some(tool) = upstream.catalog().tool_named(&release.tool) else {
+            let cause = "it no longer lists the tool";
+            note(cause.into()).await?;
+            return Err(not_ready(cause));
+        };
+        Ok(Some((connection, tool)))
     }
-    if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
-        upstream.refresh(Instant::now()).await;
-    }
-    let tool = upstream
-        .catalog()
-        .tool_named(&release.tool)
-        .ok_or_else(|| not_ready("it no longer lists the tool"))?;
-    Ok(Some((connection, tool)))
 }

@@ -8,7 +8,7 @@ use super::chat::Chat;
 use super::wait::{self, Asked, Wait};
 use super::{chat_form, replies, tasks, tools};
 use crate::action::{Action, ActionId, Call, Digest, Object, Release, Status, json};
-use crate::gate::{Cleared, Detail, GateError, Proposal, Submitted, Tool};
+use crate::gate::{Cleared, Detail, GateError, Proposal, Sender, Submitted, Tool};
 use crate::proxy::relay::calls;
 use crate::proxy::session::{Request, call_digest, invalid_state};
 use crate::upstream::Handle;
@@ -27,7 +27,7 @@ pub async fn call(
     let proposal = Proposal { call, context, tool: tool.clone() };
 
     // Judge. A call that plainly passes touches no disk.
-    let proposal = match request.gate().pass(proposal, &request.client.run).await {
+    let proposal = match request.gate().calls.pass(proposal, &request.client.run).await {
         Ok(cleared) => return relay(chat, request, upstream, &tool, cleared).await,
         Err(proposal) => proposal,
     };
@@ -100,16 +100,21 @@ async fn store(
     if let Some(fields) = proposal.context.get_mut("_meta").and_then(Value::as_object_mut) {
         fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
     }
-    let (agent, site) = (request.client.agent().await.clone(), request.client.site(upstream).await);
+    let client = &request.client;
+    let sender = Sender {
+        agent: client.agent().await.clone(),
+        run: client.run.clone(),
+        site: client.site(upstream).await,
+        server: Some(upstream.server.identity.clone()),
+    };
     let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
     // A task of its own, so that a cancellation in the middle of the commit still finds the action.
     let stored = tokio::spawn(async move {
-        let (action, is_new) =
-            match request.gate().submit(proposal, agent, request.client.run.clone(), site).await? {
-                Submitted::Passed(cleared) => return Ok(Stored::Passed(cleared)),
-                Submitted::Parked(action) => (action, true),
-                Submitted::Joined(action) => (action, false),
-            };
+        let (action, is_new) = match request.gate().calls.submit(proposal, sender).await? {
+            Submitted::Passed(cleared) => return Ok(Stored::Passed(cleared)),
+            Submitted::Parked(action) => (action, true),
+            Submitted::Joined(action) => (action, false),
+        };
         if is_new {
             executor.waiters.note_origin(&action.id, &relay);
         }
@@ -133,10 +138,9 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
             held.call.clone().unwrap_or_else(|| action.digest.clone()),
         );
     }
-    let is_asking = gate.is_announced(action) || chat.forms.is_open(&action.id);
-    if is_first_asking && !is_asking {
-        let detail = Detail { action: action.clone(), outcome: None, events: Vec::new() };
-        return Asked::Answer(replies::about(gate, detail, None, false));
+    let is_asking = gate.outbox.is_asking(action) || chat.forms.is_open(&action.id);
+    if (is_first_asking && !is_asking) || (held.is_new && action.is_denied()) {
+        return Asked::Answer(replies::about(gate, Detail::of(action.clone()), None, false));
     }
     Asked::Wait(Box::new(
         Wait::holding(chat, request, &action.id, is_asking).as_repeat(action.status.is_final()),
@@ -149,8 +153,9 @@ pub async fn resume_after_form(chat: &Chat, request: &Arc<Request>, params: Obje
     let recorded = async {
         let Some(state) = chat_form::State::redeem(gate, agent, &params).await? else { return Ok(None) };
         let recorded = state.record(gate, agent, &params).await;
-        let action = gate.own(&state.action, agent).await?.action;
-        let wait = Wait::holding(chat, request, &action.id, gate.is_announced(&action)).after(recorded)?;
+        let action = gate.reports.own(&state.action, agent).await?.action;
+        let wait =
+            Wait::holding(chat, request, &action.id, gate.outbox.is_asking(&action)).after(recorded)?;
         Ok::<_, GateError>(Some((wait, action.id)))
     };
     let (wait, id) = match recorded.await {
@@ -182,7 +187,8 @@ impl Drop for CancelWithRequest {
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             // It fails only if the action is past cancelling.
-            runtime.spawn(shared.busy.track_future(async move { request.gate().abandon(&id).await }));
+            runtime
+                .spawn(shared.busy.track_future(async move { request.gate().decisions.abandon(&id).await }));
         }
     }
 }

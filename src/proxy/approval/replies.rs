@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, Outcome, Proof, Status, json, text, time};
+use crate::action::{Action, Obstacle, Outcome, Status, json, text, time};
 use crate::config::InChat;
 use crate::gate::{Detail, Gate, GateError};
 use crate::upstream::Failure;
@@ -51,7 +51,7 @@ pub fn facts(gate: &Gate, action: &Action) -> Value {
         "id": action.id,
         "status": action.status,
         "message": action.message,
-        "review_url": gate.agent_url(action),
+        "review_url": gate.links.agent_url(action),
         "expires_at": time::stamp(action.expires_at),
     });
     if let Some(started) = action.started_at {
@@ -86,14 +86,14 @@ fn edit_note(action: &Action) -> Option<String> {
 
 fn next_steps(gate: &Gate, action: &Action) -> String {
     let id = &action.id;
-    let show = match gate.agent_url(action) {
+    let show = match gate.links.agent_url(action) {
         Some(url) => format!("Show the user this link, where a reviewer can approve or reject it: {url}"),
         None => format!(
             "Tell the user that they can review it by running this in a terminal of their own: {}",
-            gate.config.sources.command(&format!("approve {id}"))
+            gate.settings().command(&format!("approve {id}"))
         ),
     };
-    let in_chat = match gate.config.runtime.approvals.in_chat {
+    let in_chat = match gate.rules().in_chat() {
         InChat::Confirm if action.code_attempts_left() > 0 => {
             "If the user gives you a one-time code, call approve_action with action_id and code. \
              Never guess or fetch a code. You cannot approve it yourself."
@@ -119,7 +119,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
     let wait = format!(
         "Call await_action with {{\"action_id\": \"{id}\"}} to get the result. Do not send the call again."
     );
-    let by_policy = action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Policy);
+
     let body = match (action.status, outcome) {
         (Status::AwaitingApproval, _) => format!(
             "NOT RUN YET. This call needs a human's approval, and is held as action {id} \
@@ -127,11 +127,19 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
             text::one_line(&action.message),
             next_steps(gate, action)
         ),
+        (Status::Approved, _) if action.obstacle == Some(Obstacle::ServerChanged) => {
+            format!(
+                "APPROVED, BUT CANNOT RUN. Action {id}: {standing}\nTell the user. A new call needs a new approval."
+            )
+        }
+        (Status::Approved, _) if action.obstacle.is_some() => {
+            format!("APPROVED, NOT RUN YET. Action {id}: {standing} {wait}")
+        }
         (Status::Approved, _) => {
             format!("APPROVED, NOT RUN YET. Action {id} will run as soon as its server is available. {wait}")
         }
         (Status::Executing, _) => format!("RUNNING. Action {id}: {standing} {wait}"),
-        (Status::Rejected, _) if by_policy => {
+        (Status::Rejected, _) if action.is_denied() => {
             format!("DENIED. Action {id}: {standing}\nNobody can approve it. {NO_DETOUR}")
         }
         (Status::Rejected, _) => format!("REJECTED. Action {id}: {standing}\n{NO_DETOUR}"),
@@ -173,14 +181,12 @@ pub fn about(gate: &Gate, detail: Detail, preface: Option<String>, is_repeat: bo
                 .flatten()
                 .map(|note| json!({ "type": "text", "text": format!("Countersign: {note}") }));
             let notes: Vec<_> = notes.collect();
-            let content = result
-                .as_object_mut()
-                .filter(|_| !notes.is_empty())
-                .map(|fields| fields.entry("content").or_insert_with(|| json!([])));
-            content
-                .and_then(Value::as_array_mut)
-                .into_iter()
-                .for_each(|content| content.extend(notes.iter().cloned()));
+            if !notes.is_empty()
+                && let Some(fields) = result.as_object_mut()
+                && let Value::Array(content) = fields.entry("content").or_insert_with(|| json!([]))
+            {
+                content.extend(notes);
+            }
             result
         }
         Some(Outcome::Error(error)) => {

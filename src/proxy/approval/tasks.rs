@@ -36,6 +36,7 @@ pub(super) fn is_wanted(chat: &Chat, request: &Request, context: &Object) -> boo
 fn task(request: &Request, action: &Action, status: &str) -> Value {
     let link = request
         .gate()
+        .links
         .agent_url(action)
         .filter(|_| action.status == Status::AwaitingApproval)
         .map_or(String::new(), |url| format!(" Review it at {url}"));
@@ -106,26 +107,28 @@ async fn own(
 ) -> Result<Reply, GateError> {
     let (gate, agent, is_modern) =
         (request.gate(), request.client.agent().await, request.profile.is_modern());
-    let detail = gate.own(&id, agent).await?;
+    let detail = gate.reports.own(&id, agent).await?;
     match method {
         "tasks/result" => {
             Ok(Wait::at_most(chat, request, &id, Duration::from_secs(365 * 24 * 3600)).reply().await)
         }
-        "tasks/cancel" => match gate.withdraw_own(&id, agent.clone(), Status::Cancelled, None).await {
-            // A modern cancellation is only a wish, and is acknowledged either way.
-            Ok(_) | Err(GateError::Conflict(_)) if is_modern => Ok(Ok(json!({}))),
-            cancelled => Ok(Ok(task(request, &cancelled?, "cancelled"))),
-        },
+        "tasks/cancel" => {
+            match gate.decisions.withdraw_own(&id, agent.clone(), Status::Cancelled, None).await {
+                // A modern cancellation is only a wish, and is acknowledged either way.
+                Ok(_) | Err(GateError::Conflict(_)) if is_modern => Ok(Ok(json!({}))),
+                cancelled => Ok(Ok(task(request, &cancelled?, "cancelled"))),
+            }
+        }
         "tasks/update" => {
             let (action, audience) = (&detail.action, chat.executor.waiters.of(&id));
             for (key, answer) in params.get("inputResponses").and_then(Value::as_object).into_iter().flatten()
             {
                 if *key != form_key(action) || chat_form::why_not(request, action).is_some() {
                     audience.answer(key, answer);
-                } else if let Err(GateError::Invalid(_)) =
+                } else if let Err(GateError::Invalid(_) | GateError::NotShownWhole) =
                     chat_form::record(gate, &id, agent, Shown::of(action), answer).await
                 {
-                    chat.forms.dismissed.lock().insert((id.clone(), action.voidings));
+                    chat.forms.dismiss(action);
                 }
             }
             Ok(Ok(json!({})))
@@ -137,7 +140,7 @@ async fn own(
 async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
     let (gate, action) = (request.gate(), detail.action.clone());
     let mut questions = chat.executor.waiters.of(&action.id).open_questions();
-    let is_dismissed = chat.forms.dismissed.lock().contains(&(action.id.clone(), action.voidings));
+    let is_dismissed = chat.forms.is_dismissed(&action);
     if action.status == Status::AwaitingApproval
         && !is_dismissed
         && chat_form::why_not(request, &action).is_none()
@@ -162,7 +165,7 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
     if let Some((key, value)) = payload.filter(|_| request.profile.is_modern()) {
         task[key] = value;
         if action.status.has_run() && !action.collected {
-            let _ = gate.mark_collected(&action.id).await;
+            let _ = gate.releases.mark_collected(&action.id).await;
         }
     }
     replies::with_facts(gate, &action, task)

@@ -8,18 +8,18 @@ use serde_json::{Value, json};
 use super::chat::Chat;
 use super::wait::{self, Asked, LONGEST_WAIT, Wait};
 use super::{chat_form, replies};
-use crate::action::{ActionId, Agent, Object, Proof, Status, json};
-use crate::config::{Config, InChat};
-use crate::gate::{Choice, Decision, GateError, Shown};
+use crate::action::{ActionId, Agent, Object, Status, json, text};
+use crate::config::InChat;
+use crate::gate::GateError;
+use crate::gate::{Filter, Page};
 use crate::proxy::session::{Request, call_digest};
-use crate::store::{Filter, Page};
 use crate::wire::{Reply, meta};
 
 pub const NAMES: [&str; 4] = ["approve_action", "reject_action", "await_action", "list_actions"];
 
 const MOST_LISTED: u64 = 50;
 
-pub fn definitions(config: &Config) -> Vec<Value> {
+pub fn definitions(in_chat: InChat) -> Vec<Value> {
     let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
     let code = json!({ "type": "string", "description": "The one-time code, exactly as the user gave it." });
     let reason = json!({ "type": "string", "description": "Why, for the record." });
@@ -37,7 +37,7 @@ pub fn definitions(config: &Config) -> Vec<Value> {
             "required": required,
         })
     };
-    let approve = match config.runtime.approvals.in_chat {
+    let approve = match in_chat {
         InChat::Confirm => {
             "Passes on the user's approval of a held action; the call then runs once and you get its result. \
              This needs proof of a human, which you cannot supply yourself: \
@@ -112,8 +112,12 @@ async fn attempt(
             .filter(|text| !text.trim().is_empty())
     };
     if name == "list_actions" {
-        let status = given("status").map(|status| status.parse()).transpose().map_err(GateError::Invalid)?;
+        let status = given("status")
+            .map(|status| text::cut(&status, 60).parse())
+            .transpose()
+            .map_err(GateError::Invalid)?;
         let listing = gate
+            .reports
             .list(Filter { status, agent: Some(agent.key), ..Filter::default() }, Page::newest(MOST_LISTED))
             .await?;
         return Ok(Ok(replies::listing(gate, &listing.actions, listing.total)));
@@ -141,7 +145,7 @@ async fn attempt(
             )
         }
         "reject_action" => Wait::at_most(chat, request, &id, Duration::ZERO)
-            .after(gate.withdraw_own(&id, agent, Status::Rejected, given("reason")).await)?,
+            .after(gate.decisions.withdraw_own(&id, agent, Status::Rejected, given("reason")).await)?,
         _ => {
             let call = json::object(json!({ "name": name, "arguments": arguments }));
             return approve(chat, request, id, agent, given("code"), call_digest(&call)).await;
@@ -159,31 +163,22 @@ async fn approve(
     call: crate::action::Digest,
 ) -> Result<Reply, GateError> {
     let gate = request.gate();
-    let action = gate.own(&id, &agent).await?.action;
-    let refuse = |reason: &str| Err(GateError::Invalid(reason.into()));
-    let decided = match (gate.config.runtime.approvals.in_chat, code) {
-        _ if action.status != Status::AwaitingApproval => Ok(action),
-        (InChat::Off, _) => refuse("Approval in the chat is switched off."),
-        (_, Some(code)) => gate.approve_with_code(&id, agent, code).await,
-        (InChat::TrustClient, None) => match chat_form::speaker(gate, &agent, Proof::TrustClient) {
-            Ok(by) => {
-                gate.decide(
-                    &id,
-                    Decision { by, choice: Choice::APPROVE, reason: None, shown: Shown::default() },
-                )
-                .await
-            }
-            Err(error) => Err(error),
-        },
-        (InChat::Confirm, None) => match chat_form::why_not(request, &action) {
+    let action = gate.reports.own(&id, &agent).await?.action;
+    let decided = match action.status {
+        Status::AwaitingApproval => gate.decisions.approve_in_chat(&id, agent, code).await,
+        _ => Ok(Some(action.clone())),
+    };
+    let decided = match decided {
+        Ok(None) => match chat_form::why_not(request, &action) {
+            Some(reason) => Err(GateError::Invalid(reason)),
             None => {
                 return Ok(match wait::show_form(chat, request, &action, call) {
                     Asked::Answer(reply) => reply,
                     Asked::Wait(wait) => wait.reply().await,
                 });
             }
-            Some(reason) => refuse(&reason),
         },
+        decided => decided,
     };
     Ok(Wait::while_running(chat, request, &id).after(decided)?.reply().await)
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use super::chat::Chat;
 use super::waiters::Waiting;
 use super::{chat_form, replies};
-use crate::action::{Action, ActionId, Digest, Status, json, time};
+use crate::action::{Action, ActionId, Digest, Obstacle, Status, json, time};
 use crate::gate::{Detail, GateError};
 use crate::proxy::session::Request;
 use crate::upstream::Caller;
@@ -23,6 +23,10 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
 /// The store's clock may be behind this machine's, which must not make a wait spin.
 const SHORTEST_SLEEP: Duration = Duration::from_millis(100);
+
+/// A call whose server has changed is not waited for. But that may have been noted before this client
+/// came, and the executor gets this long to find otherwise.
+const SECOND_LOOK: Duration = Duration::from_secs(3);
 
 pub struct Wait<'a> {
     chat: &'a Chat,
@@ -61,7 +65,7 @@ pub fn show_form<'a>(chat: &'a Chat, request: &'a Arc<Request>, action: &Action,
 }
 
 fn hold_time(request: &Request, is_asking: bool) -> Duration {
-    if is_asking { request.gate().config.runtime.approvals.hold.0 } else { Duration::ZERO }
+    if is_asking { request.gate().settings().hold } else { Duration::ZERO }
 }
 
 impl<'a> Wait<'a> {
@@ -129,7 +133,7 @@ impl<'a> Wait<'a> {
         if detail.action.status.has_run()
             && !detail.action.collected
             && self.request.is_open()
-            && let Err(error) = gate.mark_collected(&id).await
+            && let Err(error) = gate.releases.mark_collected(&id).await
         {
             tracing::warn!("{id} could not be marked as collected: {error}");
         }
@@ -141,12 +145,15 @@ impl<'a> Wait<'a> {
         let (gate, shared, agent) = (request.gate(), &request.client.shared, request.client.agent().await);
         let mut changes = gate.changes();
         loop {
-            let detail = gate.own(&id, agent).await?;
+            let detail = gate.reports.own(&id, agent).await?;
             let (action, gone) = (&detail.action, request.reply_to().gone);
             // Joined only after the look-up, which has shown that the action is this agent's.
             let waiting = self.waiting.get_or_insert_with(|| self.chat.executor.waiters.add(&id, request));
             let deadline = match action.status {
                 Status::AwaitingApproval => self.start + self.for_decision,
+                _ if action.obstacle == Some(Obstacle::ServerChanged) => {
+                    self.start + self.for_result.min(SECOND_LOOK)
+                }
                 _ => {
                     waiting.last_question().map_or(self.start, |asked| asked.max(self.start))
                         + self.for_result
@@ -177,14 +184,15 @@ impl<'a> Wait<'a> {
     }
 
     fn form_closed(&mut self, action: &Action, failure: Option<GateError>) {
-        let is_asking = self.request.gate().is_announced(action);
+        let is_asking = self.request.gate().outbox.is_asking(action);
         self.form = None;
         self.for_decision = hold_time(self.request, is_asking);
         self.preface = if is_asking { None } else { failure.map(|error| error.to_string()) };
     }
 
     fn send_progress(&mut self, action: &Action) {
-        let link = self.request.gate().agent_url(action).map_or(String::new(), |url| format!(": {url}"));
+        let link =
+            self.request.gate().links.agent_url(action).map_or(String::new(), |url| format!(": {url}"));
         // Progress must rise. The steps are tiny, so that the upstream's own can follow them.
         let progress = json!({
             "progress": f64::from(self.progress_sent) / 1e4,

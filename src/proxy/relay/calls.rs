@@ -25,7 +25,8 @@ pub async fn list(relay: &Arc<Relay>, own_tools: Vec<Value>) -> Reply {
         [only] => only.extras.clone(),
         _ => Object::new(),
     };
-    let tools = catalogs.iter().flat_map(|catalog| catalog.shown()).chain(own_tools);
+    let rules = relay.client.shared.gate.rules();
+    let tools = catalogs.iter().flat_map(|catalog| catalog.shown(&rules)).chain(own_tools);
     result.insert("tools".into(), tools.collect());
     Ok(result.into())
 }
@@ -67,7 +68,9 @@ pub async fn find_tool<'a>(
     name: &str,
 ) -> Result<(&'a Arc<Handle>, Arc<Tool>), ErrorData> {
     let upstreams = relay.upstreams();
-    let current = || upstreams.tool(name).filter(|(upstream, _)| !upstream.is_stale());
+    let current = || {
+        upstreams.tool(&relay.client.shared.gate.rules(), name).filter(|(upstream, _)| !upstream.is_stale())
+    };
     if let Some(found) = current() {
         return Ok(found);
     }
@@ -75,7 +78,7 @@ pub async fn find_tool<'a>(
     if current().is_none() {
         Box::pin(upstreams.refresh(false)).await;
     }
-    upstreams.tool(name).ok_or_else(|| unknown_tool(relay, name))
+    upstreams.tool(&relay.client.shared.gate.rules(), name).ok_or_else(|| unknown_tool(relay, name))
 }
 
 pub fn unknown_tool(relay: &Arc<Relay>, name: &str) -> ErrorData {

@@ -6,10 +6,12 @@ use std::sync::{Arc, OnceLock, Weak};
 use futures::future::BoxFuture;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::subscribers::{Subscribers, list_of};
 use super::upstream_set::UpstreamSet;
 use crate::action::Object;
+use crate::gate::Rules;
 use crate::proxy::session::Client;
 use crate::upstream::{Caller, Pool, Profile};
 use crate::wire::meta::{self, Level};
@@ -55,6 +57,20 @@ impl Relays {
 
     pub fn present(&self) -> Vec<Arc<Relay>> {
         self.present.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Tells each client when a change to the rules has changed its list of tools.
+    pub async fn announce_rule_changes(self: Arc<Self>, mut snapshots: watch::Receiver<Arc<Rules>>) {
+        let mut before = snapshots.borrow_and_update().clone();
+        while snapshots.changed().await.is_ok() {
+            let after = snapshots.borrow_and_update().clone();
+            for relay in self.present() {
+                if relay.started_upstreams().is_some_and(|upstreams| upstreams.differs(&before, &after)) {
+                    relay.announce_change("tools");
+                }
+            }
+            before = after;
+        }
     }
 }
 

@@ -99,7 +99,7 @@ pub async fn handle(relay: &Arc<Relay>, request: &Arc<Request>, method: &str, mu
             let allowed = upstreams
                 .all
                 .iter()
-                .find(|upstream| upstream.server.entry.methods.iter().any(|listed| listed == method));
+                .find(|upstream| request.gate().rules().relays(&upstream.server.alias, method));
             allowed.ok_or_else(|| {
                 unknown_method(
                     method,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::gate::Tool;
+use crate::gate::{Rules, Tool};
 use crate::upstream::{Connection, Handle};
 use crate::wire::meta;
 
@@ -63,10 +63,19 @@ impl UpstreamSet {
         join_all(self.all.iter().map(|upstream| upstream.refresh(since))).await;
     }
 
-    pub fn tool(&self, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
-        self.all
-            .iter()
-            .find_map(|upstream| Some((upstream, upstream.catalog().tools.get(exposed)?.tool.clone())))
+    /// A tool that the rules offer, by the name that an agent calls it.
+    pub fn tool(&self, rules: &Rules, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
+        self.all.iter().find_map(|upstream| {
+            let tool = upstream.catalog().tools.get(exposed)?.tool.clone();
+            rules.offers(&upstream.server.alias, tool.name()).then_some((upstream, tool))
+        })
+    }
+
+    /// Whether the agent sees other tools under one set of rules than under the other.
+    pub fn differs(&self, before: &Rules, after: &Rules) -> bool {
+        self.all.iter().map(|upstream| upstream.catalog()).any(|catalog| {
+            catalog.offered(before).map(|(name, _)| name).ne(catalog.offered(after).map(|(name, _)| name))
+        })
     }
 
     pub fn by_alias(&self, alias: &str) -> Option<&Arc<Handle>> {
@@ -141,7 +150,9 @@ impl UpstreamSet {
 fn merge(all: &mut Value, more: Value) {
     match (all, more) {
         (Value::Object(all), Value::Object(more)) => {
-            more.into_iter().for_each(|(key, value)| merge(all.entry(key).or_insert(Value::Null), value))
+            for (key, value) in more {
+                merge(all.entry(key).or_insert(Value::Null), value);
+            }
         }
         (all @ (Value::Null | Value::Bool(false)), more) => *all = more,
         _ => {}

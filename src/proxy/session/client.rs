@@ -16,7 +16,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::eras::{ensure_capable, inline_profile};
 use super::outbound::Sink;
 use super::shared::{Mode, Shared};
-use crate::action::{Agent, AgentKey, Object, Site, json, text};
+use crate::action::{Agent, AgentKey, Object, Site, random_text, text};
 use crate::gate::Run;
 use crate::upstream::{Profile, Upstream};
 use crate::wire::meta::{self, Level};
@@ -26,6 +26,9 @@ const ROOTS_LIMIT: Duration = Duration::from_secs(3);
 
 /// A client's open requests may add up to this many of the largest message.
 const MESSAGES_IN_FLIGHT: usize = 4;
+
+/// The URIs of a client's roots; `None` if it has roots and did not say which.
+type Roots = Option<Vec<String>>;
 
 pub enum Identity {
     /// The user at stdio, in this directory, with the client's roots; and their stream.
@@ -53,7 +56,10 @@ pub struct Client {
     profile: OnceLock<Arc<Profile>>,
 
     agent: OnceLock<Agent>,
-    roots: tokio::sync::Mutex<Option<Vec<String>>>,
+    /// `None` until it has been asked.
+    roots: tokio::sync::Mutex<Option<Roots>>,
+    /// Stands for its roots while they are unknown.
+    unknown_roots: String,
     /// Open requests, and their bytes.
     load: Arc<Mutex<(usize, usize)>>,
 }
@@ -104,12 +110,13 @@ impl Client {
 
             agent: OnceLock::new(),
             roots: Default::default(),
+            unknown_roots: format!("unknown:{}", random_text(20)),
             load: Arc::default(),
         })
     }
 
     pub fn admit(&self, size: usize) -> Result<Permit, ErrorData> {
-        let limits = &self.shared.gate.config.runtime.limits;
+        let limits = &self.shared.gate.settings().limits;
         let mut load = self.load.lock();
         if load.0 >= limits.open_requests {
             return Err(ErrorData::invalid_request(
@@ -171,9 +178,9 @@ impl Client {
             60,
         );
         let agent = Agent::local(
-            &self.shared.gate.config.user,
+            &self.shared.gate.settings().user,
             &directory.to_string_lossy(),
-            &self.roots().await,
+            &self.roots().await.unwrap_or_else(|| vec!["unanswered".into()]),
             &name,
         );
         self.agent.get_or_init(|| agent)
@@ -188,30 +195,23 @@ impl Client {
     }
 
     /// Asked for only when they matter, since many calls never need them.
-    async fn roots(&self) -> Vec<String> {
+    async fn roots(&self) -> Roots {
         let mut known = self.roots.lock().await;
         if known.is_none()
             && self.legacy.get().is_some_and(|legacy| legacy.profile.capabilities.get("roots").is_some())
         {
-            let mut uris: Vec<_> = match tokio::time::timeout(
-                ROOTS_LIMIT,
-                self.ask_during(None, "roots/list".into(), Object::new()),
-            )
-            .await
-            {
-                Ok(reply) => reply.unwrap_or_default()["roots"]
-                    .as_array()
-                    .into_iter()
-                    .flatten()
-                    .map(|root| json::plain(&root["uri"]))
-                    .collect(),
-                // Unknown roots must not pass for none.
-                Err(_) => vec!["unanswered".into()],
-            };
-            uris.sort();
-            *known = Some(uris);
+            *known = Some(self.ask_for_roots().await);
         }
-        known.clone().unwrap_or_default()
+        known.clone().unwrap_or(Some(Vec::new()))
+    }
+
+    async fn ask_for_roots(&self) -> Roots {
+        let asked = self.ask_during(None, "roots/list".into(), Object::new());
+        let reply = tokio::time::timeout(ROOTS_LIMIT, asked).await.ok()?.ok()?;
+        let uris = reply["roots"].as_array()?.iter().map(|root| root["uri"].as_str().map(str::to_owned));
+        let mut uris: Vec<_> = uris.collect::<Option<_>>()?;
+        uris.sort();
+        Some(uris)
     }
 
     pub async fn forget_roots(&self) {
@@ -219,12 +219,10 @@ impl Client {
         self.shared.sites_changed.notify_one();
     }
 
-    /// Where a call through this upstream would run.
+    /// Where a call through this upstream would run. Unknown roots are equal to no other client's.
     pub async fn site(&self, upstream: &Upstream) -> Site {
-        Site::new(
-            &upstream.server.definition,
-            &if upstream.is_private { self.roots().await } else { Vec::new() },
-        )
+        let roots = if upstream.is_private { self.roots().await } else { Some(Vec::new()) };
+        Site::new(&upstream.server.definition, &roots.unwrap_or_else(|| vec![self.unknown_roots.clone()]))
     }
 
     /// Puts a request to a legacy client. Dropping the future cancels it.

@@ -54,6 +54,6 @@ impl ServedClient {
     pub(super) async fn leave(&self) {
         self.handler.left();
         self.paused.clear();
-        self.client.shared.gate.end_run(&self.client.run).await;
+        self.client.shared.gate.runs.end(&self.client.run).await;
     }
 }

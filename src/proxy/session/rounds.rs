@@ -82,7 +82,7 @@ impl Paused {
             drop(questions);
             return start(request, method, params).await;
         }
-        let most = request.gate().config.runtime.limits.open_requests;
+        let most = request.gate().settings().limits.open_requests;
         let (subject, state) = (Subject::of(&method, &params), meta::text(&params, "requestState"));
         let mut work = if state.starts_with(PREFIX) {
             let mut paused = self.0.lock();

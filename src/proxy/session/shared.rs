@@ -42,6 +42,6 @@ impl Shared {
     }
 
     pub fn codec(&self) -> Codec {
-        Codec::for_agents(&self.gate.config.runtime.limits)
+        Codec::for_agents(&self.gate.settings().limits)
     }
 }

@@ -8,8 +8,9 @@ use axum::extract::State;
 use serde_json::{Value, json};
 
 use super::{Answer, Path};
-use crate::action::{Human, Status, text, time};
-use crate::web::Web;
+use crate::action::{Action, Status, text, time};
+use crate::gate::{Human, Presentation, Room};
+use crate::web::{Web, heavy};
 
 const CATALOG: &str = "https://a2ui.org/specification/v1_0/catalogs/basic/catalog.json";
 
@@ -22,18 +23,14 @@ fn literal(text: &str) -> String {
 }
 
 pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<Value> {
-    let action = web.gate.detail(&id.as_str().into()).await?.action;
-    let mut lines = vec![
-        action.message.clone(),
-        format!("{} asks to run {}.", action.origin.agent.describe(), action.call.tool_id()),
-    ];
-    lines.extend(action.argument_lines());
-    lines.extend(
-        action
-            .former_definition
-            .iter()
-            .map(|_| "This tool's definition has changed since it was accepted.".to_owned()),
-    );
+    let action = web.gate.reports.action(&id.as_str().into()).await?;
+    Ok(Json(heavy::run(move || surface(&action)).await?))
+}
+
+fn surface(action: &Action) -> Value {
+    let shown = Presentation::of(action).fit(Room::Unlimited);
+    let mut lines = vec![shown.question, shown.summary];
+    lines.extend(shown.details.lines().map(str::to_owned));
     lines.push(action.standing());
     let is_open = action.status == Status::AwaitingApproval;
     lines.extend(is_open.then(|| format!("It expires at {}.", time::stamp(action.expires_at))));
@@ -49,8 +46,11 @@ pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>)
             "label": "Reason",
             "value": { "@path": "/reason" },
         }));
-        components.push(json!({ "id": "buttons", "component": "Row", "children": ["reject", "approve"] }));
-        for (name, text, status) in [("reject", "Reject", "rejected"), ("approve", "Approve", "approved")] {
+        let mut buttons = vec![("reject", "Reject", "rejected")];
+        buttons.extend(shown.whole.map(|_| ("approve", "Approve", "approved")));
+        let names: Vec<_> = buttons.iter().map(|(name, ..)| name).collect();
+        components.push(json!({ "id": "buttons", "component": "Row", "children": names }));
+        for (name, text, status) in buttons {
             let context = json!({
                 "id": action.id,
                 "status": status,
@@ -67,7 +67,7 @@ pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>)
         }
     }
     components.insert(0, json!({ "id": "root", "component": "Column", "children": children }));
-    Ok(Json(json!({
+    json!({
         "version": "1.0",
         "createSurface": {
             "surfaceId": action.id,
@@ -75,5 +75,5 @@ pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>)
             "dataModel": { "reason": "" },
             "components": components,
         },
-    })))
+    })
 }

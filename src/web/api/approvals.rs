@@ -10,12 +10,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path, Query};
-use crate::action::{Human, Object, Status, json};
+use crate::action::{Object, Status, json};
 use crate::config::grant_scope;
-use crate::gate::{ActionView, Choice, Decision, Shown};
-use crate::store::{Filter, Page};
-use crate::web::Web;
+use crate::gate::{ActionView, Choice, Decision, Human, Shown};
+use crate::gate::{Filter, Page};
 use crate::web::problem::Problem;
+use crate::web::{Web, heavy};
 
 const DEFAULT_PAGE_SIZE: u64 = 20;
 const LARGEST_PAGE: u64 = 1000;
@@ -134,29 +134,24 @@ pub struct Cancel {
 }
 
 impl Respond {
-    pub fn decision(self, by: Human) -> Result<Decision, Problem> {
+    pub fn decision(self, by: &Human) -> Result<Decision, Problem> {
         let grant = self
             .grant
             .map(|scope| grant_scope(&json::plain(&scope)))
             .transpose()
             .map_err(Problem::invalid)?;
         let choice = match (self.status, self.modified_arguments) {
-            (Answered::Approved, Some(arguments)) => Choice::ApproveWith { arguments, grant },
-            (Answered::Approved, None) => Choice::Approve { grant },
-            (_, None) if grant.is_none() => Choice::Reject,
+            (Answered::Approved, arguments) => Choice::Approve { by: by.approver()?, arguments, grant },
+            (_, None) if grant.is_none() => Choice::reject(by),
             _ => return Err(Problem::invalid("`modified_arguments` and `grant` go only with an approval.")),
         };
-        Ok(Decision {
-            by,
-            choice,
-            reason: self.reason,
-            shown: Shown { digest: self.digest.as_deref().map(Into::into), voidings: None },
-        })
+        let shown = Shown { digest: self.digest.as_deref().map(Into::into), voidings: None };
+        Ok(Decision { reason: self.reason, ..choice.of(shown) })
     }
 }
 
 async fn listed(
-    web: &Web,
+    web: &Arc<Web>,
     filter: Filter,
     page: Option<u64>,
     page_size: Option<u64>,
@@ -170,14 +165,12 @@ async fn listed(
     }
     let listing = web
         .gate
+        .reports
         .list(filter, Page { skip: (page - 1).saturating_mul(page_size), take: page_size, oldest_first })
         .await?;
-    Ok(Listed {
-        approvals: listing.actions.iter().map(|action| web.gate.view(action)).collect(),
-        total: listing.total,
-        page,
-        page_size,
-    })
+    let (gate, total) = (web.gate.clone(), listing.total);
+    let views = move || listing.actions.iter().map(|action| ActionView::of(action, &gate.links)).collect();
+    Ok(Listed { approvals: heavy::run(views).await?, total, page, page_size })
 }
 
 pub async fn pending(
@@ -190,7 +183,7 @@ pub async fn pending(
         ..Filter::status(Status::AwaitingApproval)
     };
     let listed = listed(&web, filter, query.page, query.page_size, true).await?;
-    let totals = web.gate.totals().await?;
+    let totals = web.gate.reports.totals().await?;
     Ok(Json(Pending { listed, pending: totals.waiting, expired: totals.expired }))
 }
 
@@ -220,7 +213,7 @@ pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<
 }
 
 pub async fn one(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<ActionView> {
-    Ok(Json(web.gate.full_view(web.gate.detail(&id.as_str().into()).await?)))
+    Ok(Json(ActionView::in_full(web.gate.reports.detail(&id.as_str().into()).await?, &web.gate.links)))
 }
 
 pub async fn respond(
@@ -229,7 +222,8 @@ pub async fn respond(
     Path(id): Path<String>,
     Body(body): Body<Respond>,
 ) -> Answer<ActionView> {
-    Ok(Json(web.gate.view(&web.gate.decide(&id.as_str().into(), body.decision(by)?).await?)))
+    let action = web.gate.decisions.decide(&id.as_str().into(), body.decision(&by)?).await?;
+    Ok(Json(ActionView::of(&action, &web.gate.links)))
 }
 
 pub async fn edit(
@@ -239,7 +233,8 @@ pub async fn edit(
     Body(body): Body<Edit>,
 ) -> Answer<ActionView> {
     let shown = body.digest.map(|digest| Shown { digest: Some(digest.as_str().into()), voidings: None });
-    Ok(Json(web.gate.view(&web.gate.edit(&id.as_str().into(), body.arguments, by, shown).await?)))
+    let action = web.gate.decisions.edit(&id.as_str().into(), body.arguments, by, shown).await?;
+    Ok(Json(ActionView::of(&action, &web.gate.links)))
 }
 
 pub async fn bulk_respond(
@@ -263,8 +258,8 @@ pub async fn bulk_respond(
             modified_arguments: None,
             grant: None,
         }
-        .decision(by.clone())?;
-        results.push(match web.gate.decide(&id.as_str().into(), decision).await {
+        .decision(&by)?;
+        results.push(match web.gate.decisions.decide(&id.as_str().into(), decision).await {
             Ok(action) => BulkResult { id, ok: true, status: Some(action.status), error: None },
             Err(error) => BulkResult { id, ok: false, status: None, error: Some(error.into()) },
         });
@@ -279,5 +274,6 @@ pub async fn cancel(
     Path(id): Path<String>,
     Query(query): Query<Cancel>,
 ) -> Answer<ActionView> {
-    Ok(Json(web.gate.view(&web.gate.cancel(&id.as_str().into(), by, query.reason).await?)))
+    let action = web.gate.decisions.cancel(&id.as_str().into(), by, query.reason).await?;
+    Ok(Json(ActionView::of(&action, &web.gate.links)))
 }

@@ -97,7 +97,7 @@ fn view(web: &Web, action: Action) -> Json<AskView> {
         approval_required: true,
         status: Some(action.status),
         summary: action.standing(),
-        review_url: web.gate.agent_url(&action),
+        review_url: web.gate.links.agent_url(&action),
         expires_at: Some(time::stamp(action.expires_at)),
         reason: action.resolution.and_then(|resolution| resolution.reason),
         arguments: Some(action.call.arguments),
@@ -109,7 +109,12 @@ pub async fn create(State(web): State<Arc<Web>>, agent: Agent, Body(ask): Body<A
     let (run, key) =
         (web.runs.lock().entry(agent.key.clone()).or_default().clone(), ask.idempotency_key.clone());
     let passed = || Json(AskView { summary: "No approval is needed.".into(), ..AskView::default() });
-    Ok(web.gate.ask(ask.call()?, key, agent, run).await?.map_or_else(passed, |action| view(&web, action)))
+    Ok(web
+        .gate
+        .asks
+        .ask(ask.call()?, key, agent, run)
+        .await?
+        .map_or_else(passed, |action| view(&web, action)))
 }
 
 pub async fn status(
@@ -122,7 +127,7 @@ pub async fn status(
     let deadline =
         tokio::time::Instant::now() + Duration::from_secs(query.wait_seconds.unwrap_or(0).min(LONGEST_WAIT));
     loop {
-        let action = web.gate.own(&id, &agent).await?.action;
+        let action = web.gate.reports.own(&id, &agent).await?.action;
         if action.call.kind == Kind::McpTool {
             return Err(GateError::UnknownAction(id).into());
         }
@@ -142,5 +147,5 @@ pub async fn claim(
     Path(id): Path<String>,
     Body(ask): Body<Ask>,
 ) -> Answer<AskView> {
-    Ok(view(&web, web.gate.claim_ask(&id.as_str().into(), ask.call()?, agent).await?))
+    Ok(view(&web, web.gate.asks.claim(&id.as_str().into(), ask.call()?, agent).await?))
 }

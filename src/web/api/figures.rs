@@ -10,7 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path};
-use crate::action::{Human, ToolId};
+use crate::action::ToolId;
+use crate::gate::Human;
 use crate::web::Web;
 use crate::web::problem::Problem;
 
@@ -77,9 +78,7 @@ pub async fn tool_stats(
     _: Human,
     Path(tool_id): Path<ToolId>,
 ) -> Answer<ToolStats> {
-    let is_known = tool_id.parts().is_some_and(|(alias, tool)| web.gate.config.policy.lists(alias, tool));
-    let figures = web.gate.overview().await?.by_tool.remove(&tool_id).or(is_known.then(Default::default));
-    let figures = figures.ok_or_else(|| {
+    let figures = web.gate.reports.figures_of(&tool_id).await?.ok_or_else(|| {
         Problem::new(StatusCode::NOT_FOUND, "There is no such tool. A tool's id is alias.tool.")
     })?;
     Ok(Json(ToolStats {
@@ -98,7 +97,7 @@ pub async fn tool_stats(
 }
 
 pub async fn summary(State(web): State<Arc<Web>>, _: Human) -> Answer<Summary> {
-    let overview = web.gate.overview().await?;
+    let overview = web.gate.reports.overview().await?;
     Ok(Json(Summary {
         total_pending: overview.totals.waiting,
         expiring_soon: overview.expiring_soon,
@@ -109,7 +108,7 @@ pub async fn summary(State(web): State<Arc<Web>>, _: Human) -> Answer<Summary> {
 }
 
 pub async fn cleanup(State(web): State<Arc<Web>>, _: Human) -> Answer<Cleanup> {
-    Ok(Json(Cleanup { expired: web.gate.sweep().await? }))
+    Ok(Json(Cleanup { expired: web.gate.maintenance.sweep().await? }))
 }
 
 pub async fn set_approval(
@@ -118,20 +117,21 @@ pub async fn set_approval(
     Path((agent_id, tool_id)): Path<(String, ToolId)>,
     Body(body): Body<ToolApproval>,
 ) -> Answer<ToolApprovalSet> {
-    if agent_id != web.gate.config.workspace {
+    if agent_id != web.gate.settings().workspace {
         return Err(Problem::new(
             StatusCode::NOT_FOUND,
-            format!("This gate serves the agent `{}` (its metadata.id).", web.gate.config.workspace),
+            format!("This gate serves the agent `{}` (its metadata.id).", web.gate.settings().workspace),
         ));
     }
     let timeout_seconds = body.timeout_seconds.map(u32::from);
     let grant = web
         .gate
+        .trust
         .set_tool_approval(
             tool_id.clone(),
             body.enabled,
             timeout_seconds.map(|seconds| Duration::from_secs(seconds.into())),
-            by,
+            by.approver()?,
         )
         .await?;
     Ok(Json(ToolApprovalSet {

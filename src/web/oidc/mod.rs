@@ -12,11 +12,11 @@ use serde::Deserialize;
 use serde_json::Value;
 
 pub use self::sign_in::routes;
-use super::identity::Holder;
+
 use super::problem::Problem;
-use crate::action::{Agent, Human, Proof, Reviewer, Secret};
+use crate::action::{Agent, Secret};
 use crate::config::{Config, Deferred, Diagnostic, Oidc};
-use crate::policy::Effect;
+use crate::gate::{Claims, Gate, GateError, Holder, Human};
 use crate::upstream::{describe, http_client};
 
 /// Keys are fetched again this often, and sooner, but not at anyone's whim, for an unknown one.
@@ -29,7 +29,7 @@ pub struct Provider {
     settings: Oidc,
     issuer: url::Url,
     client_secret: Option<Secret>,
-    reviewer_roles: Vec<String>,
+
     known: tokio::sync::Mutex<Option<(Instant, Arc<Known>)>>,
 }
 
@@ -84,21 +84,9 @@ impl Provider {
                 .error("the issuer must use https")
                 .help("its keys decide who may approve, so only loopback may go without"));
         }
-        let needs = config.policy.rules.iter().filter_map(|rule| {
-            if let Effect::RequireApproval(need) = &rule.effect { Some(need) } else { None }
-        });
-        let named = needs
-            .flat_map(|need| {
-                need.approvers.roles.iter().chain(need.escalation.iter().flat_map(|to| &to.roles))
-            })
-            .cloned();
-        let reviewer_roles = if settings.reviewer_roles.is_empty() {
-            named.chain([Reviewer::ADMIN.into(), "reviewer".into()]).collect()
-        } else {
-            settings.reviewer_roles.clone()
-        };
+
         let client_secret = settings.client_secret.as_ref().map(Deferred::secret).transpose()?;
-        Ok(Some(Self { settings, issuer, client_secret, reviewer_roles, known: Default::default() }))
+        Ok(Some(Self { settings, issuer, client_secret, known: Default::default() }))
     }
 
     async fn known(&self, at_most_old: Duration) -> Result<Arc<Known>, Problem> {
@@ -181,44 +169,35 @@ impl Provider {
         Some(name).filter(|name| !name.is_empty() && !is_service)
     }
 
-    fn reviewer(&self, claims: &Value) -> Result<Human, String> {
+    /// Puts verified claims to the gate. `client` is the one that an access token was issued to.
+    async fn reviewer(&self, gate: &Gate, claims: &Value, client: Option<&str>) -> Result<Human, GateError> {
         // A token that was exchanged so that something can act for a person is not that person.
-        let name = self
-            .username(claims)
-            .filter(|_| claims.get("act").is_none())
-            .ok_or("the provider gave no username of a person")?;
+        let name = if claims.get("act").is_none() { self.username(claims) } else { None };
+        let name =
+            name.ok_or_else(|| GateError::Ineligible("the provider gave no username of a person".into()))?;
         let roles = match claim(claims, self.settings.roles_claim.as_deref().unwrap_or("roles")) {
-            Value::Array(roles) => roles.iter().filter_map(Value::as_str).map(str::to_owned).collect(),
-            Value::String(roles) => roles.split_whitespace().map(str::to_owned).collect(),
-            _ => Vec::new(),
+            Value::Array(roles) => Some(roles.iter().filter_map(Value::as_str).map(str::to_owned).collect()),
+            Value::String(roles) => Some(roles.split_whitespace().map(str::to_owned).collect()),
+            _ => None,
         };
-        if !self.reviewer_roles.iter().any(|role| roles.contains(role)) {
-            return Err(format!(
-                "{name} has none of the roles that may review ({})",
-                self.reviewer_roles.join(", ")
-            ));
-        }
-        Ok(Human { reviewer: Reviewer { name: name.to_owned(), roles }, proof: Proof::SingleSignOn })
+        let issued_at = claims["iat"].as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+        let (issued_at, client) = (issued_at.unwrap_or_else(|| gate.now()), client.map(str::to_owned));
+        gate.people.by_sign_on(Claims { name: name.to_owned(), roles, issued_at, client }).await
     }
 
-    /// An access token is a reviewer's only if it was issued to a reviewers' client. An agent that
-    /// acts for a person carries that person's name and roles too, and must not decide with them.
-    pub async fn holder(&self, token: &str, base_url: &str) -> Result<Result<Holder, String>, Problem> {
+    /// An access token that is not a reviewer's is an agent's.
+    pub async fn holder(&self, gate: &Gate, token: &str) -> Result<Result<Holder, String>, Problem> {
+        let base_url = gate.links.base_url().unwrap_or_default();
         let audience = self.settings.audience.clone().unwrap_or_else(|| format!("{base_url}/mcp"));
         let claims = match self.verify(token, &audience).await? {
             Ok(claims) => claims,
             Err(reason) => return Ok(Err(reason)),
         };
         let client = client_of(&claims).unwrap_or_default();
-        let reviewer_clients = self
-            .settings
-            .reviewer_clients
-            .as_deref()
-            .unwrap_or(std::slice::from_ref(&self.settings.client_id));
-        if let Some(human) =
-            self.reviewer(&claims).ok().filter(|_| reviewer_clients.iter().any(|listed| listed == client))
-        {
-            return Ok(Ok(Holder::Human(human)));
+        match self.reviewer(gate, &claims, Some(client)).await {
+            Ok(human) => return Ok(Ok(Holder::Human(human))),
+            Err(GateError::Ineligible(_)) => {}
+            Err(error) => return Err(error.into()),
         }
         let subject = claims["sub"].as_str().unwrap_or_default();
         let source = format!("oidc:{}", crate::action::Digest::of_text(subject));

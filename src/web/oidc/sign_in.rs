@@ -18,7 +18,8 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{Provider, fetch};
-use crate::action::{Human, Secret, random_text, time};
+use crate::action::{Secret, random_text, time};
+use crate::gate::{GateError, Human};
 use crate::web::Web;
 use crate::web::pages::{Page, Visit};
 use crate::web::problem::Problem;
@@ -55,7 +56,7 @@ async fn resource_metadata(State(web): State<Arc<Web>>) -> Result<Json<Value>, P
     let issuer = provider(&web)?.known(super::KEYS_TTL).await?.metadata.issuer.clone();
     Ok(Json(json!({
         "resource": format!("{}/mcp", web.base_url()),
-        "resource_name": web.gate.config.name,
+        "resource_name": web.gate.settings().name,
         "authorization_servers": [issuer],
         "bearer_methods_supported": ["header"],
     })))
@@ -131,8 +132,8 @@ async fn finish(visit: Visit) -> Page {
             })?;
             let human = redeem(web, code, &attempt).await?;
             let ttl = provider(web)?.settings.session_ttl.map_or(SESSION_TTL, |ttl| ttl.0);
-            let secret = web.gate.sign_in(human, visit.browser(), ttl).await?;
-            Ok(visit.signed_in(&secret, ttl, &attempt.next))
+            let cookie = web.gate.devices.sign_in(human, visit.browser(), ttl).await?;
+            Ok(visit.signed_in(&cookie, &attempt.next))
         })
         .await
 }
@@ -181,5 +182,8 @@ async fn redeem(web: &Web, code: &str, attempt: &Attempt) -> Result<Human, Probl
     for (name, value) in others.into_iter().flat_map(crate::action::json::object) {
         claims.as_object_mut().map(|claims| claims.entry(name).or_insert(value));
     }
-    provider.reviewer(&claims).map_err(refused)
+    provider.reviewer(&web.gate, &claims, None).await.map_err(|error| match error {
+        GateError::Ineligible(reason) => refused(reason),
+        other => other.into(),
+    })
 }

@@ -3,12 +3,13 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
+use super::diff::{self, Budget};
 use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::{self, marked};
-use super::{Page, Visit, diff};
-use crate::action::{Action, Human, Object, Outcome, Status, Subject, json};
-use crate::gate::{Detail, Shown};
+use super::{Page, Visit};
+use crate::action::{Action, Outcome, Status, Subject, json};
+use crate::gate::{Detail, Human, Part, Shown, Whole};
 use crate::web::problem::Problem;
 
 pub struct ActionPage<'a> {
@@ -18,7 +19,7 @@ pub struct ActionPage<'a> {
     /// Why the decision that was just posted did not count, and the reason that came with it.
     pub refusal: Option<Problem>,
     pub reason: Option<String>,
-    pub is_revealed: bool,
+    pub budget: Budget,
 }
 
 /// Binds a form to the version of the action that its page shows.
@@ -32,11 +33,7 @@ pub fn version_fields(visit: &Visit, action: &Action) -> Markup {
 
 impl<'a> ActionPage<'a> {
     pub fn new(visit: &'a Visit, opened: &'a Opened, detail: Detail) -> Self {
-        Self { visit, opened, detail, refusal: None, reason: None, is_revealed: false }
-    }
-
-    fn shown(&self, arguments: &Object) -> Object {
-        if self.is_revealed { arguments.clone() } else { self.detail.action.mask.apply(arguments) }
+        Self { visit, opened, detail, refusal: None, reason: None, budget: Budget::for_a_page() }
     }
 
     fn here(&self, tail: &str) -> String {
@@ -45,6 +42,7 @@ impl<'a> ActionPage<'a> {
 
     pub fn render(self) -> Page {
         let (action, now) = (&self.detail.action, self.visit.web.gate.now());
+        let presentation = self.detail.presentation();
         let content = html! {
             @if let Some(refusal) = &self.refusal { p.notice.bad role="alert" { (marked(&refusal.detail)) } }
             // The script never swaps what is being decided on. It shows this instead.
@@ -62,14 +60,11 @@ impl<'a> ActionPage<'a> {
             h1.question { (marked(&action.message)) }
             div #standing data-live aria-live="polite" { (self.standing()) }
             (self.facts())
-            (self.changes())
-            section {
-                h2 { "Arguments" }
-                (values::arguments(&self.shown(&action.call.arguments)))
-                (self.reveal_button())
+            @for part in &presentation.parts { (self.part(part)) }
+            @if let Some(description) = action.definition["description"].as_str() {
+                details { summary { "What the server says this tool does" } p.text { (marked(description)) } }
             }
-            (self.extras())
-            div #decision data-live { (self.decision()) }
+            div #decision data-live { (self.decision(presentation.whole())) }
             section #timeline data-live { (self.timeline()) }
             p.quiet.fine {
                 (action.id) " · revision " (action.revision) " · digest "
@@ -78,8 +73,9 @@ impl<'a> ActionPage<'a> {
         };
         let latest_event = self.detail.events.last().map(|event| event.seq);
         let frame = Frame {
-            version: latest_event.filter(|_| !action.status.is_final() && !self.is_revealed),
-            is_unsettled: matches!(action.status, Status::Approved | Status::Executing) && !self.is_revealed,
+            version: latest_event.filter(|_| !action.status.is_final() && !self.detail.is_revealed()),
+            is_unsettled: matches!(action.status, Status::Approved | Status::Executing)
+                && !self.detail.is_revealed(),
             status: self.refusal.as_ref().map(Problem::status),
         };
         self.visit.page(&crate::action::text::one_line(&action.call.tool_id()), frame, content)
@@ -94,8 +90,7 @@ impl<'a> ActionPage<'a> {
             Status::Expired | Status::Cancelled => "calm",
         };
         let is_plain_wait = action.status == Status::AwaitingApproval && !action.needs_particular_people();
-        let outcome =
-            if self.is_revealed { self.detail.outcome.clone() } else { self.detail.shown_outcome() };
+        let outcome = self.detail.outcome.clone();
         html! {
             @if !is_plain_wait {
                 p class={ "notice " (tone) } {
@@ -106,7 +101,7 @@ impl<'a> ActionPage<'a> {
                 }
             }
             @if let Some(outcome) = outcome {
-                section { h2 { "Outcome" } (outcome_view(outcome)) }
+                section { h2 { "Outcome" } (outcome_view(outcome, self.budget)) }
             }
         }
     }
@@ -114,7 +109,7 @@ impl<'a> ActionPage<'a> {
     fn facts(&self) -> Markup {
         let (action, gate) = (&self.detail.action, &self.visit.web.gate);
         let device = self.visit.device.as_ref();
-        let run = device.and_then(|_| gate.link_token(Subject::Run(action.origin.run.clone()), None, false));
+        let run = device.and_then(|_| gate.links.token(Subject::Run(action.origin.run.clone()), None));
         html! {
             dl.facts {
                 dt { "Asked by" }
@@ -138,34 +133,49 @@ impl<'a> ActionPage<'a> {
         }
     }
 
-    fn changes(&self) -> Markup {
-        let action = &self.detail.action;
+    fn part(&self, part: &Part) -> Markup {
+        let (action, budget) = (&self.detail.action, self.budget);
         html! {
-            @if let Some(former) = &action.former_definition {
-                section.card.wait {
+            @match part {
+                Part::ToolChange { accepted, current } => section.card.wait {
                     h2 { "This tool has changed" }
                     p { "Its server describes it differently than before, so earlier approvals no longer count." }
-                    (diff::fields(&json::object(former.clone()), &json::object(action.definition.clone())))
-                }
-            }
-            @if let Some(original) = &action.original {
-                section.card.wait {
-                    h2 { "Edited by " (marked(action.edited_by.as_deref().unwrap_or_default())) }
-                    (diff::fields(&self.shown(original), &self.shown(&action.call.arguments)))
-                    @if action.mask.hides_any(original) && *original != action.call.arguments && !self.is_revealed {
+                    (diff::fields(&json::object(accepted.clone()), &json::object(current.clone()), budget))
+                },
+                Part::Edit { editor, before, after } => section.card.wait {
+                    h2 { "Edited by " (marked(editor)) }
+                    (diff::fields(before, after, budget))
+                    @if json::differing(before, after) != action.changed_arguments() {
                         p.quiet {
                             "Changed: " (marked(&action.changed_arguments().join(", ")))
                             ". A masked value shows only when it is revealed."
                         }
                     }
-                }
+                },
+                Part::Arguments(fields) => section {
+                    h2 { "Arguments" }
+                    (values::arguments(fields, budget))
+                    (self.reveal_button())
+                },
+                Part::ParentInput(fields) => section {
+                    h2 { "The delegating agent's input" }
+                    (values::arguments(fields, budget))
+                },
+                Part::AlsoSent(fields) => section {
+                    h2 { "Also sent with the call" }
+                    (values::arguments(fields, budget))
+                },
+                Part::Bookkeeping(fields) => details {
+                    summary { "The client's own notes on the call" }
+                    (values::arguments(fields, budget))
+                },
             }
         }
     }
 
     fn reveal_button(&self) -> Markup {
         let action = &self.detail.action;
-        let has_masked = action.mask.hides_any(&action.call.arguments) && !self.is_revealed;
+        let has_masked = action.mask.hides_any(&action.call.arguments) && !self.detail.is_revealed();
         html! {
             @if has_masked && self.visit.device.is_some() {
                 form method="post" action=(self.here("/reveal")) {
@@ -176,37 +186,16 @@ impl<'a> ActionPage<'a> {
         }
     }
 
-    fn extras(&self) -> Markup {
-        let action = &self.detail.action;
-        let mut context = self.shown(&action.context);
-        // Nearly every call has a progress token, and it means nothing to a reviewer.
-        context.retain(|key, value| {
-            key != "_meta"
-                || value.as_object().is_some_and(|meta| meta.keys().any(|key| key != "progressToken"))
-        });
-        html! {
-            @if let Some(input) = &action.call.parent_input {
-                section { h2 { "The delegating agent's input" } (values::arguments(input)) }
-            }
-            @if !context.is_empty() {
-                details { summary { "Also sent with the call" } (values::arguments(&context)) }
-            }
-            @if let Some(description) = action.definition["description"].as_str() {
-                details { summary { "What the server says this tool does" } p.text { (marked(description)) } }
-            }
-        }
-    }
-
-    fn decision(&self) -> Markup {
+    fn decision(&self, whole: Option<Whole<'_>>) -> Markup {
         let action = &self.detail.action;
         html! {
             @match (&self.opened.human, action.status) {
                 (None, Status::AwaitingApproval) => (self.visit.how_to_sign_in()),
                 (Some(human), Status::AwaitingApproval) => {
-                    @if let Some(objection) = action.objection(&human.reviewer) {
+                    @if let Some(objection) = action.objection(human.reviewer()) {
                         p.notice.calm { "You cannot decide this: " (marked(&objection)) "." }
                     } @else {
-                        (self.form(human))
+                        (self.form(human, whole))
                     }
                 },
                 (Some(_), Status::Approved) => form method="post" action=(self.here("")) {
@@ -218,10 +207,12 @@ impl<'a> ActionPage<'a> {
         }
     }
 
-    fn form(&self, human: &Human) -> Markup {
+    fn form(&self, human: &Human, whole: Option<Whole<'_>>) -> Markup {
         let (action, gate) = (&self.detail.action, &self.visit.web.gate);
-        let (can_approve, is_signed_in) =
-            (!action.has_vote_of(&human.reviewer), self.opened.link.reviewer.is_none());
+        let has_voted = action.has_vote_of(human.reviewer());
+        let approval = if has_voted { None } else { whole.zip(human.approver().ok()) };
+        let (can_approve, code) =
+            (approval.is_some(), approval.and_then(|(whole, by)| gate.reports.code(whole, &by)));
         html! {
             form.decide method="post" action=(self.here("")) {
                 (version_fields(self.visit, action))
@@ -229,18 +220,18 @@ impl<'a> ActionPage<'a> {
                 textarea #reason name="reason" rows="1" maxlength="2000" {
                     (self.reason.as_deref().unwrap_or_default())
                 }
-                @if can_approve && action.requirement.is_grantable() {
-                    (self.grant_choices(is_signed_in && human.reviewer.is_admin()))
+                @if can_approve && human.may_grant(action, false) {
+                    (self.grant_choices(human.may_grant(action, true)))
                 }
-                @if !can_approve { p.quiet { "You have approved. You can still reject." } }
+                @if has_voted { p.quiet { "You have approved. You can still reject." } }
                 div.buttons {
                     button.danger name="decision" value="reject" { "Reject" }
                     @if can_approve { button.primary name="decision" value="approve" { "Approve" } }
                 }
                 p.quiet {
-                    "Deciding as " strong { (marked(&human.reviewer.name)) } ". "
+                    "Deciding as " strong { (marked(&human.reviewer().name)) } ". "
                     a href=(self.here("/edit")) { "Edit the arguments" }
-                    @if let Some(code) = gate.code(action, &human.reviewer).filter(|_| is_signed_in) {
+                    @if let Some(code) = code {
                         br;
                         "Or approve in the chat with the code "
                         code { (code.expose()) }
@@ -293,7 +284,7 @@ impl<'a> ActionPage<'a> {
     }
 }
 
-fn outcome_view(outcome: Outcome) -> Markup {
+fn outcome_view(outcome: Outcome, budget: Budget) -> Markup {
     match outcome {
         Outcome::Result(result) => {
             let mut fields = json::object(result);
@@ -311,18 +302,18 @@ fn outcome_view(outcome: Outcome) -> Markup {
                         }
                     }
                 }
-                (None, None) => values::value(block),
+                (None, None) => values::value(block, budget),
             };
             html! {
                 @for item in &content { (block(item)) }
                 @if content.is_empty() {
-                    (values::arguments(&fields))
+                    (values::arguments(&fields, budget))
                 } @else if !fields.is_empty() {
-                    details { summary { "Structured result" } (values::arguments(&fields)) }
+                    details { summary { "Structured result" } (values::arguments(&fields, budget)) }
                 }
             }
         }
-        Outcome::Error(error) => values::value(&error),
+        Outcome::Error(error) => values::value(&error, budget),
         Outcome::NotSent(cause) => html! { p { "It could not be sent: " (marked(&cause)) "." } },
         Outcome::Unknown(cause) => {
             html! { p { "No answer came: " (marked(&cause)) ". Check at the server whether it took effect." } }

@@ -9,7 +9,7 @@ use super::layout::Frame;
 use super::values::marked;
 use super::{Page, Visit};
 use crate::action::time;
-use crate::store::Figures;
+use crate::gate::Figures;
 
 /// Each part of a bar: its class, its name, and its count.
 fn parts(day: &Figures) -> [(&'static str, &'static str, u64); 4] {
@@ -95,7 +95,7 @@ pub async fn show(visit: Visit) -> Page {
     visit
         .answer(async |visit| {
             visit.reviewer()?;
-            let overview = visit.web.gate.overview().await?;
+            let overview = visit.web.gate.reports.overview().await?;
             let mut tools: Vec<_> = overview.by_tool.iter().collect();
             tools.sort_by_key(|(_, figures)| std::cmp::Reverse(figures.requested));
             let today = overview.by_day.last().map_or(0, |(_, today)| today.requested);

@@ -1,6 +1,6 @@
 //! Old and new text as one coloured diff, with every line of both.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use maud::{Markup, html};
 use serde_json::Value;
@@ -9,12 +9,29 @@ use similar::{ChangeTag, TextDiff};
 use super::values::marked;
 use crate::action::{Object, json};
 
-/// After this, the diff is coarser but still complete.
-const PATIENCE: Duration = Duration::from_millis(200);
+/// Longer texts are not compared, but shown one after the other.
+const LONGEST_COMPARED: usize = 512 << 10;
 
-pub fn lines(old: &str, new: &str) -> Markup {
-    let diff = TextDiff::configure().timeout(PATIENCE).diff_lines(old, new);
-    let deadline = Some(std::time::Instant::now() + PATIENCE);
+/// The time that all of one page's diffs may take. After it they are coarser, but still complete.
+#[derive(Clone, Copy)]
+pub struct Budget(Instant);
+
+impl Budget {
+    pub fn for_a_page() -> Self {
+        Self(Instant::now() + Duration::from_millis(250))
+    }
+}
+
+pub fn lines(old: &str, new: &str, Budget(end): Budget) -> Markup {
+    if old.len() + new.len() > LONGEST_COMPARED || Instant::now() >= end {
+        return html! {
+            div.diff {
+                @if !old.is_empty() { del { (marked(old)) } }
+                @if !new.is_empty() { ins { (marked(new)) } }
+            }
+        };
+    }
+    let (diff, deadline) = (TextDiff::configure().deadline(end).diff_lines(old, new), Some(end));
     html! {
         div.diff {
             @for change in diff.ops().iter().flat_map(|op| diff.iter_inline_changes_deadline(op, deadline)) {
@@ -36,7 +53,7 @@ pub fn lines(old: &str, new: &str) -> Markup {
 }
 
 /// A diff for each field that differs.
-pub fn fields(old: &Object, new: &Object) -> Markup {
+pub fn fields(old: &Object, new: &Object, budget: Budget) -> Markup {
     let names = new
         .keys()
         .chain(old.keys().filter(|name| !new.contains_key(*name)))
@@ -60,7 +77,7 @@ pub fn fields(old: &Object, new: &Object) -> Markup {
                             small { "removed" }
                         }
                     }
-                    dd { (lines(&show(old), &show(new))) }
+                    dd { (lines(&show(old), &show(new), budget)) }
                 }
             }
         }

@@ -25,12 +25,11 @@ pub async fn show(visit: Visit, Path(token): Path<String>) -> Page {
         .answer(async |visit| {
             let opened = Opened::new(visit, &token)?;
             opened.decider()?;
-            let action = visit.web.gate.detail(opened.action_id()?).await?.action;
-            Ok(if action.status == Status::AwaitingApproval {
-                render(visit, &opened, &action, None)
-            } else {
-                visit.redirect(&opened.path)
-            })
+            let action = visit.web.gate.reports.action(opened.action_id()?).await?;
+            if action.status != Status::AwaitingApproval {
+                return Ok(visit.redirect(&opened.path));
+            }
+            visit.render(move |visit| render(visit, &opened, &action, None)).await
         })
         .await
 }
@@ -40,16 +39,20 @@ pub async fn save(visit: Visit, Path(token): Path<String>, body: Bytes) -> Page 
         .answer(async |visit| {
             let (opened, gate) = (Opened::new(visit, &token)?, &visit.web.gate);
             let (id, by, form) = (opened.action_id()?, opened.decider()?, visit.form(&body)?);
-            let action = gate.detail(id).await?.action;
+            let action = gate.reports.action(id).await?;
             let edited = match arguments(&action, &form) {
-                Ok(arguments) => gate.edit(id, arguments, by, Some(shown(&form))).await,
+                Ok(arguments) => gate.decisions.edit(id, arguments, by, Some(shown(&form))).await,
                 Err(error) => Err(error),
             };
             match edited {
                 Ok(_) => Ok(visit.redirect(&opened.path)),
                 // The fields are those of another revision, so what was typed no longer fits them.
                 Err(error @ (GateError::Stale | GateError::Conflict(_))) => Err(error.into()),
-                Err(error) => Ok(render(visit, &opened, &action, Some(Refused { form, error }))),
+                Err(error) => {
+                    visit
+                        .render(move |visit| render(visit, &opened, &action, Some(Refused { form, error })))
+                        .await
+                }
             }
         })
         .await

@@ -43,7 +43,7 @@ impl Visit {
                         p.brand {
                             img src=(self.to("assets/icon.svg")) alt="" width="22" height="22";
                             strong { "Countersign" }
-                            span { (marked(&self.web.gate.config.name)) }
+                            span { (marked(&self.web.gate.settings().name)) }
                         }
                         @if self.device.is_some() {
                             nav aria-label="Sections" {
@@ -93,7 +93,7 @@ impl Visit {
                          Run this once in a terminal of your own, and open the link that it prints \
                          in this browser:"
                     }
-                    pre.command { (self.web.gate.config.sources.command("pair")) }
+                    pre.command { (self.web.gate.settings().command("pair")) }
                 }
             }
         }

@@ -8,29 +8,23 @@ use super::review::Opened;
 use super::values::marked;
 use super::{Page, Visit};
 use crate::action::{Action, ActionId, Reviewer, RunId, Status, Subject, text};
-use crate::gate::{Choice, Decision, Listing, Shown};
-use crate::store::{self, Filter};
+use crate::gate::{self, Filter};
+use crate::gate::{Approver, Choice, Decision, GateError, Listing, Presentation, Room, Shown};
 use crate::web::problem::Problem;
 
 const PAGE_SIZE: u64 = 25;
 
-/// An action with more than this is approved on its own page, where all of it shows.
-const ROW_LIMIT: usize = 400;
+/// The most that one form decides, which is far more than a page lists.
+const MOST_SELECTED: usize = 1000;
 
-fn address(visit: &Visit, id: &ActionId, reviewer: Option<&Reviewer>) -> String {
-    let token = visit.web.gate.link_token(Subject::Action(id.clone()), reviewer, false);
+fn address(visit: &Visit, id: &ActionId, personal: Option<&Approver>) -> String {
+    let token = visit.web.gate.links.token(Subject::Action(id.clone()), personal);
     visit.to(&format!("r/{}", token.unwrap_or_default()))
 }
 
-/// Whether a row shows everything that a decision rests on.
-fn fits_a_row(action: &Action) -> bool {
-    action.former_definition.is_none()
-        && action.call.parent_input.is_none()
-        && action.argument_lines().iter().map(|line| line.chars().count() + 1).sum::<usize>() <= ROW_LIMIT
-}
-
-fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectable: bool) -> Markup {
+fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectable: bool) -> Markup {
     let is_waiting = action.status == Status::AwaitingApproval;
+    let shown = is_waiting.then(|| Presentation::of(action).fit(Room::InboxRow));
     html! {
         li.row {
             @if is_selectable {
@@ -41,11 +35,11 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Reviewer>, is_selectabl
                 a.question href=(address(visit, &action.id, personal)) {
                     (marked(&text::cut(&action.message, 200)))
                 }
-                @if is_waiting {
-                    pre.brief { (text::cut(&action.argument_lines().join("\n"), ROW_LIMIT)) }
+                @if let Some(shown) = &shown {
+                    pre.brief { (shown.details) }
                     @if action.former_definition.is_some() {
                         p.fault { "This tool has changed. Open it to see how." }
-                    } @else if is_selectable && !fits_a_row(action) {
+                    } @else if is_selectable && shown.whole.is_none() {
                         p.fault { "Not all of it shows here. Open it to approve it." }
                     }
                     @if action.needs_particular_people() { p.quiet { (marked(&action.standing())) } }
@@ -75,11 +69,11 @@ fn page_number(visit: &Visit) -> u64 {
 
 async fn fetch(visit: &Visit, filter: Filter, oldest_first: bool) -> Result<(Listing, u64), Problem> {
     let gate = &visit.web.gate;
-    let version = visit.await_news(|_| true, || gate.version()).await?;
+    let version = visit.await_news(|_| true, || gate.reports.version()).await?;
     let given = |name| visit.query.get(name).map(|text| text.trim().to_owned());
     let filter = Filter { tool: given("tool"), requester: given("requester"), ..filter };
-    let page = store::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first };
-    Ok((gate.list(filter, page).await?, version))
+    let page = gate::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first };
+    Ok((gate.reports.list(filter, page).await?, version))
 }
 
 fn pager(visit: &Visit, total: u64) -> Markup {
@@ -134,38 +128,42 @@ fn filters(visit: &Visit, with_status: bool) -> Markup {
 pub async fn inbox(visit: Visit) -> Page {
     visit
         .answer(async |visit| {
-            let reviewer = &visit.reviewer()?.reviewer;
+            let reviewer = visit.reviewer()?.reviewer().clone();
             let (listing, version) = fetch(visit, Filter::status(Status::AwaitingApproval), true).await?;
-            let content = html! {
-                h1 #heading data-live aria-live="polite" { "Inbox " small { (listing.total) " waiting" } }
-                (filters(visit, false))
-                form.bulk method="post" action=(visit.to("inbox")) {
-                    (visit.csrf_field())
-                    div #rows data-live {
-                        @if listing.actions.is_empty() {
-                            p.empty { "Nothing is waiting. A held call appears here as it arrives." }
-                        }
-                        ul.rows {
-                            @for action in &listing.actions {
-                                (row(visit, action, None, action.awaits(reviewer)))
-                            }
-                        }
-                        (pager(visit, listing.total))
-                    }
-                    div.bulk-actions {
-                        label for="reason" { "Reason " small { "optional; the agent is told it" } }
-                        textarea #reason name="reason" rows="1" maxlength="2000" {}
-                        div.buttons {
-                            button.danger name="decision" value="reject" { "Reject selected" }
-                            button.primary name="decision" value="approve" { "Approve selected" }
-                        }
-                    }
-                }
-            };
-            let title = if listing.total > 0 { format!("({}) Inbox", listing.total) } else { "Inbox".into() };
-            Ok(visit.page(&title, Frame { version: Some(version), ..Frame::default() }, content))
+            visit.render(move |visit| inbox_page(visit, &listing, version, &reviewer)).await
         })
         .await
+}
+
+fn inbox_page(visit: &Visit, listing: &Listing, version: u64, reviewer: &Reviewer) -> Page {
+    let content = html! {
+        h1 #heading data-live aria-live="polite" { "Inbox " small { (listing.total) " waiting" } }
+        (filters(visit, false))
+        form.bulk method="post" action=(visit.to("inbox")) {
+            (visit.csrf_field())
+            div #rows data-live {
+                @if listing.actions.is_empty() {
+                    p.empty { "Nothing is waiting. A held call appears here as it arrives." }
+                }
+                ul.rows {
+                    @for action in &listing.actions {
+                        (row(visit, action, None, action.awaits(reviewer)))
+                    }
+                }
+                (pager(visit, listing.total))
+            }
+            div.bulk-actions {
+                label for="reason" { "Reason " small { "optional; the agent is told it" } }
+                textarea #reason name="reason" rows="1" maxlength="2000" {}
+                div.buttons {
+                    button.danger name="decision" value="reject" { "Reject selected" }
+                    button.primary name="decision" value="approve" { "Approve selected" }
+                }
+            }
+        }
+    };
+    let title = if listing.total > 0 { format!("({}) Inbox", listing.total) } else { "Inbox".into() };
+    visit.page(&title, Frame { version: Some(version), ..Frame::default() }, content)
 }
 
 /// Each checkbox names the version that its row showed.
@@ -177,20 +175,28 @@ pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
                 Some(decision @ ("approve" | "reject")) => decision == "approve",
                 _ => return Err(Problem::invalid("`decision` must be approve or reject.")),
             };
-            let mut outcomes = Vec::new();
-            for (id, shown) in form.all("item").filter_map(Shown::from_tag).collect::<Vec<_>>() {
-                let action = gate.detail(&id).await?.action;
-                let choice = if is_approval { Choice::APPROVE } else { Choice::Reject };
-                let reason = form.get("reason").map(str::to_owned);
-                let decision = Decision { by: by.clone(), choice, reason, shown };
-                outcomes.push(if is_approval && !fits_a_row(&action) {
-                    (action, Err("Not approved: the inbox does not show all of it. Open it.".into()))
-                } else {
-                    let decided = gate.decide(&id, decision).await;
-                    (action, decided.map(|decided| decided.standing()).map_err(|error| error.to_string()))
-                });
+            let selected: Vec<_> = form.all("item").filter_map(Shown::from_tag).collect();
+            if selected.len() > MOST_SELECTED {
+                return Err(Problem::invalid(format!(
+                    "At most {MOST_SELECTED} actions can be decided at once."
+                )));
             }
-            let done = outcomes.iter().filter(|(_, outcome)| outcome.is_ok()).count();
+            let mut outcomes = Vec::new();
+            for (id, shown) in selected {
+                let question = text::cut(&gate.reports.action(&id).await?.message, 200).into_owned();
+                let choice = if is_approval { Choice::approve(by)? } else { Choice::reject(by) };
+                let reason = form.get("reason").map(str::to_owned);
+                let decision = Decision { reason, room: Some(Room::InboxRow), ..choice.of(shown) };
+                let outcome = match gate.decisions.decide(&id, decision).await {
+                    Ok(decided) => Ok(decided.standing()),
+                    Err(GateError::NotShownWhole) => {
+                        Err("Not approved: the inbox does not show all of it. Open it.".into())
+                    }
+                    Err(error) => Err(error.to_string()),
+                };
+                outcomes.push((id, question, outcome));
+            }
+            let done = outcomes.iter().filter(|(.., outcome)| outcome.is_ok()).count();
             let content = html! {
                 h1 {
                     @if outcomes.is_empty() {
@@ -201,11 +207,9 @@ pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
                     }
                 }
                 ul.rows {
-                    @for (action, outcome) in &outcomes {
+                    @for (id, question, outcome) in &outcomes {
                         li.row { div {
-                            a.question href=(address(visit, &action.id, None)) {
-                                (marked(&text::cut(&action.message, 200)))
-                            }
+                            a.question href=(address(visit, id, None)) { (marked(question)) }
                             @match outcome {
                                 Ok(standing) => p.quiet { (marked(standing)) },
                                 Err(refusal) => p.fault { (marked(refusal)) }
@@ -220,7 +224,7 @@ pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
         .await
 }
 
-fn plain_list(visit: &Visit, listing: &Listing, personal: Option<&Reviewer>) -> Markup {
+fn plain_list(visit: &Visit, listing: &Listing, personal: Option<&Approver>) -> Markup {
     html! {
         div #rows data-live {
             @if listing.actions.is_empty() { p.empty { "No actions." } }
@@ -236,12 +240,16 @@ pub async fn history(visit: Visit) -> Page {
             visit.reviewer()?;
             let status = visit.query.get("status").map(str::parse).transpose().map_err(Problem::invalid)?;
             let (listing, _) = fetch(visit, Filter { status, ..Filter::default() }, false).await?;
-            let content = html! {
-                h1 { "History " small { (text::count(listing.total, "action")) } }
-                (filters(visit, true))
-                (plain_list(visit, &listing, None))
-            };
-            Ok(visit.page("History", Frame::default(), content))
+            visit
+                .render(move |visit| {
+                    let content = html! {
+                        h1 { "History " small { (text::count(listing.total, "action")) } }
+                        (filters(visit, true))
+                        (plain_list(visit, &listing, None))
+                    };
+                    visit.page("History", Frame::default(), content)
+                })
+                .await
         })
         .await
 }
@@ -250,11 +258,19 @@ pub async fn history(visit: Visit) -> Page {
 pub async fn run(visit: &Visit, opened: &Opened, run: &RunId) -> Result<Page, Problem> {
     let (listing, version) =
         fetch(visit, Filter { run: Some(run.to_owned()), ..Filter::default() }, false).await?;
-    let personal = opened.link.reviewer.as_ref().and(opened.human.as_ref()).map(|human| &human.reviewer);
-    let content = html! {
-        h1 #heading data-live { "One run " small { (text::count(listing.total, "action")) } }
-        (plain_list(visit, &listing, personal))
-        p.quiet.fine { (run) }
+    let personal = match &opened.human {
+        Some(human) if opened.is_personal => Some(human.approver()?),
+        _ => None,
     };
-    Ok(visit.page("Run", Frame { version: Some(version), ..Frame::default() }, content))
+    let run = run.clone();
+    visit
+        .render(move |visit| {
+            let content = html! {
+                h1 #heading data-live { "One run " small { (text::count(listing.total, "action")) } }
+                (plain_list(visit, &listing, personal.as_ref()))
+                p.quiet.fine { (run) }
+            };
+            visit.page("Run", Frame { version: Some(version), ..Frame::default() }, content)
+        })
+        .await
 }

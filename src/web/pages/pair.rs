@@ -12,7 +12,7 @@ use super::{Page, Visit};
 pub async fn show(visit: Visit, Path(code): Path<String>) -> Page {
     visit
         .answer(async |visit| {
-            let reviewer = visit.web.gate.pairing_for(&code).await?;
+            let reviewer = visit.web.gate.devices.pairing_for(&code).await?;
             let content = html! {
                 h1 { "Pair this browser?" }
                 p {
@@ -35,10 +35,11 @@ pub async fn confirm(visit: Visit, body: Bytes) -> Page {
     visit
         .answer(async |visit| {
             let gate = &visit.web.gate;
-            let secret = gate
+            let cookie = gate
+                .devices
                 .finish_pairing(Fields::parse(&body).get("code").unwrap_or_default(), visit.browser())
                 .await?;
-            Ok(visit.signed_in(&secret, gate.config.runtime.approvals.device_ttl.0, "inbox"))
+            Ok(visit.signed_in(&cookie, "inbox"))
         })
         .await
 }

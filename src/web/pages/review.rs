@@ -7,14 +7,17 @@ use http::StatusCode;
 use super::action::ActionPage;
 use super::visit::Fields;
 use super::{Page, Visit, lists};
-use crate::action::{ActionId, GrantScope, Human, Link, LinkError, Proof, Subject};
+use crate::action::{ActionId, LinkError, Subject};
 use crate::config::grant_scope;
-use crate::gate::{Choice, Decision, Shown};
+use crate::gate::{Choice, Decision, Human, Shown};
 use crate::web::problem::Problem;
 
 /// A link, opened in a browser.
+#[derive(Clone)]
 pub struct Opened {
-    pub link: Link,
+    pub subject: Subject,
+    /// The link decides by itself.
+    pub is_personal: bool,
     /// From the gate's root.
     pub path: String,
     /// In whose name it decides here: the link's own reviewer, or whoever is signed in.
@@ -24,21 +27,21 @@ pub struct Opened {
 impl Opened {
     pub fn new(visit: &Visit, token: &str) -> Result<Self, Problem> {
         let gate = &visit.web.gate;
-        let link = gate.open_link(token).map_err(|error| {
+        let link = gate.links.open(token).map_err(|error| {
             let status = if error == LinkError::Expired { StatusCode::GONE } else { StatusCode::FORBIDDEN };
             Problem::new(status, error.to_string())
         })?;
-        let proof = if link.bearer { Proof::BearerLink } else { Proof::PersonalLink };
-        let personal = link.reviewer.as_ref().map(|name| gate.human(name, proof)).transpose()?;
+        let personal = link.holder.transpose()?;
         Ok(Self {
-            link,
+            subject: link.subject,
+            is_personal: personal.is_some(),
             path: format!("r/{token}"),
             human: personal.or_else(|| visit.reviewer().ok().cloned()),
         })
     }
 
     pub fn action_id(&self) -> Result<&ActionId, Problem> {
-        match &self.link.subject {
+        match &self.subject {
             Subject::Action(id) => Ok(id),
             Subject::Run(_) => {
                 Err(Problem::new(StatusCode::NOT_FOUND, "This link is for a run. Open one of its actions."))
@@ -64,16 +67,18 @@ pub async fn show(visit: Visit, Path(token): Path<String>) -> Page {
     visit
         .answer(async |visit| {
             let (opened, gate) = (Opened::new(visit, &token)?, &visit.web.gate);
-            let id = match &opened.link.subject {
+            let id = match &opened.subject {
                 Subject::Run(run) => return lists::run(visit, &opened, run).await,
                 Subject::Action(id) => id,
             };
             if visit.query.get("after").is_some() {
-                let version =
-                    || async { Ok(gate.detail(id).await?.events.last().map_or(0, |event| event.seq)) };
+                let version = || async {
+                    Ok(gate.reports.detail(id).await?.events.last().map_or(0, |event| event.seq))
+                };
                 visit.await_news(|change| change.touches(id), version).await?;
             }
-            Ok(ActionPage::new(visit, &opened, gate.detail(id).await?).render())
+            let detail = gate.reports.detail(id).await?;
+            visit.render(move |visit| ActionPage::new(visit, &opened, detail).render()).await
         })
         .await
 }
@@ -85,43 +90,29 @@ pub async fn decide(visit: Visit, Path(token): Path<String>, body: Bytes) -> Pag
             let (id, by, form) = (opened.action_id()?, opened.decider()?, visit.form(&body)?);
             let reason = form.get("reason").map(str::to_owned);
             let grant = form.get("grant").map(grant_scope).transpose().map_err(Problem::invalid)?;
-            if grant == Some(GrantScope::Always) && opened.link.reviewer.is_some() {
-                return Err(Problem::new(
-                    StatusCode::FORBIDDEN,
-                    "A link cannot grant for every agent. Use a browser that is signed in.",
-                ));
-            }
+            let decide = async |choice: Choice| {
+                gate.decisions
+                    .decide(id, Decision { reason: reason.clone(), ..choice.of(shown(&form)) })
+                    .await
+            };
             let decided = match form.get("decision") {
                 Some("approve") => {
-                    gate.decide(
-                        id,
-                        Decision {
-                            by,
-                            choice: Choice::Approve { grant },
-                            reason: reason.clone(),
-                            shown: shown(&form),
-                        },
-                    )
-                    .await
+                    decide(Choice::Approve { by: by.approver()?, arguments: None, grant }).await
                 }
-                Some("reject") => {
-                    gate.decide(
-                        id,
-                        Decision { by, choice: Choice::Reject, reason: reason.clone(), shown: shown(&form) },
-                    )
-                    .await
-                }
-                Some("cancel") => gate.cancel(id, by, None).await,
+                Some("reject") => decide(Choice::reject(&by)).await,
+                Some("cancel") => gate.decisions.cancel(id, by, None).await,
                 _ => return Err(Problem::invalid("`decision` must be approve or reject.")),
             };
             match decided {
                 Ok(_) => Ok(visit.redirect(&opened.path)),
-                Err(error) => Ok(ActionPage {
-                    refusal: Some(error.into()),
-                    reason,
-                    ..ActionPage::new(visit, &opened, gate.detail(id).await?)
+                Err(error) => {
+                    let (refusal, detail) = (Some(error.into()), gate.reports.detail(id).await?);
+                    visit
+                        .render(move |visit| {
+                            ActionPage { refusal, reason, ..ActionPage::new(visit, &opened, detail) }.render()
+                        })
+                        .await
                 }
-                .render()),
             }
         })
         .await
@@ -133,12 +124,8 @@ pub async fn reveal(visit: Visit, Path(token): Path<String>, body: Bytes) -> Pag
         .answer(async |visit| {
             let (opened, by, gate) = (Opened::new(visit, &token)?, visit.reviewer()?, &visit.web.gate);
             visit.form(&body)?;
-            gate.reveal(opened.action_id()?, by.clone()).await?;
-            Ok(ActionPage {
-                is_revealed: true,
-                ..ActionPage::new(visit, &opened, gate.detail(opened.action_id()?).await?)
-            }
-            .render())
+            let detail = gate.reports.reveal(opened.action_id()?, by.clone()).await?;
+            visit.render(move |visit| ActionPage::new(visit, &opened, detail).render()).await
         })
         .await
 }

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::diff;
+use super::diff::{self, Budget};
 use crate::action::{MASK, Object, json, text};
 
 /// Below this depth, nesting would leave no width on a phone.
@@ -35,12 +35,12 @@ pub fn marked(source: &str) -> Markup {
     }
 }
 
-pub fn arguments(fields: &Object) -> Markup {
-    html! { @if fields.is_empty() { p.quiet { "None" } } @else { (object(fields, 0)) } }
+pub fn arguments(fields: &Object, budget: Budget) -> Markup {
+    html! { @if fields.is_empty() { p.quiet { "None" } } @else { (object(fields, 0, budget)) } }
 }
 
-pub fn value(value: &Value) -> Markup {
-    nested(value, 0)
+pub fn value(value: &Value, budget: Budget) -> Markup {
+    nested(value, 0, budget)
 }
 
 /// The name of the text that replaces `key`'s, as with `oldText` and `newText`.
@@ -50,7 +50,7 @@ fn replacement<'a>(fields: &'a Object, key: &str) -> Option<(&'a String, &'a str
     Some((name, fields[key].as_str()?, new.as_str()?))
 }
 
-fn object(fields: &Object, depth: usize) -> Markup {
+fn object(fields: &Object, depth: usize, budget: Budget) -> Markup {
     let replacements: std::collections::HashSet<_> =
         fields.keys().filter_map(|key| Some(replacement(fields, key)?.0)).collect();
     html! {
@@ -59,10 +59,10 @@ fn object(fields: &Object, depth: usize) -> Markup {
                 div {
                     @if let Some((new_key, old, new)) = replacement(fields, key) {
                         dt { (marked(key)) " → " (marked(new_key)) }
-                        dd { (diff::lines(old, new)) }
+                        dd { (diff::lines(old, new, budget)) }
                     } @else {
                         dt { (marked(key)) (size_note(field)) }
-                        dd { (nested(field, depth + 1)) }
+                        dd { (nested(field, depth + 1, budget)) }
                     }
                 }
             }
@@ -83,7 +83,7 @@ fn size_note(value: &Value) -> Markup {
     html! { @if let Some(note) = note { " " small { (note) } } }
 }
 
-fn nested(value: &Value, depth: usize) -> Markup {
+fn nested(value: &Value, depth: usize, budget: Budget) -> Markup {
     html! {
         @match value {
             Value::String(masked) if masked == MASK => span.literal { (MASK) },
@@ -93,9 +93,9 @@ fn nested(value: &Value, depth: usize) -> Markup {
                 "\n" (marked(lines))
             },
             Value::String(line) => span.text { (marked(line)) },
-            Value::Object(fields) if !fields.is_empty() && depth < DEEPEST => (object(fields, depth)),
+            Value::Object(fields) if !fields.is_empty() && depth < DEEPEST => (object(fields, depth, budget)),
             Value::Array(items) if !items.is_empty() && depth < DEEPEST => ol.items {
-                @for item in items { li { (nested(item, depth + 1)) } }
+                @for item in items { li { (nested(item, depth + 1, budget)) } }
             },
             Value::Object(_) | Value::Array(_) if depth >= DEEPEST => pre.block { (marked(&json::pretty(value))) },
             _ => span.literal { (value.to_string()) },

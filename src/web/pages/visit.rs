@@ -12,11 +12,11 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 use maud::{Markup, html};
 
-use crate::action::{Digest, Human, Secret};
-use crate::gate::{Device, GateError};
-use crate::store::Change;
-use crate::web::Web;
+use crate::action::Digest;
+use crate::gate::Change;
+use crate::gate::{Cookie, GateError, Human, SignedIn};
 use crate::web::problem::Problem;
+use crate::web::{Web, heavy};
 
 const DEVICE_COOKIE: &str = "device";
 
@@ -26,7 +26,7 @@ const NEWS_WAIT: Duration = Duration::from_secs(25);
 pub type Page = Response;
 
 /// A query, or a posted form.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Fields(Vec<(String, String)>);
 
 impl Fields {
@@ -52,13 +52,14 @@ impl Fields {
     }
 }
 
+#[derive(Clone)]
 pub struct Visit {
     pub web: Arc<Web>,
     pub query: Fields,
     /// From the gate's root, without the first slash.
     pub path: String,
     /// Known once `answer` has begun.
-    pub device: Option<Device>,
+    pub device: Option<SignedIn>,
     headers: HeaderMap,
 }
 
@@ -88,16 +89,22 @@ impl Visit {
 
     async fn identify(&mut self) -> Result<(), GateError> {
         for cookie in self.cookies(DEVICE_COOKIE).take(16).map(str::to_owned).collect::<Vec<_>>() {
-            self.device = self.device.take().or(self.web.gate.device_for(&cookie).await?);
+            self.device = self.device.take().or(self.web.gate.devices.by_cookie(&cookie).await?);
         }
         Ok(())
+    }
+
+    /// Makes a page whose size an agent decides.
+    pub async fn render(&self, page: impl FnOnce(&Self) -> Page + Send + 'static) -> Result<Page, Problem> {
+        let visit = self.clone();
+        heavy::run(move || page(&visit)).await
     }
 
     /// The signed-in reviewer, for pages that no link opens.
     pub fn reviewer(&self) -> Result<&Human, Problem> {
         self.device
             .as_ref()
-            .map(|device| &device.owner)
+            .map(|device| &device.human)
             .ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, "This browser is not signed in."))
     }
 
@@ -111,6 +118,7 @@ impl Visit {
         // The root may have been reached without its slash, and nothing relative holds there.
         let absolute = self
             .web
+            .settings
             .public_url
             .as_ref()
             .filter(|_| self.path.is_empty())
@@ -120,14 +128,13 @@ impl Visit {
 
     /// Browsers share cookies among the ports of a host, so each workspace has names of its own.
     fn cookie_prefix(&self, kind: &str) -> String {
-        format!("countersign_{kind}_{}_", Digest::of_text(&self.web.gate.config.workspace).short())
+        format!("countersign_{kind}_{}_", Digest::of_text(&self.web.gate.settings().workspace).short())
     }
 
     /// Two stores with one `metadata.id` must not overwrite each other's cookie. Either name is read,
     /// so that a browser stays signed in when its store moves.
     fn cookie_name(&self, kind: &str) -> String {
-        self.cookie_prefix(kind)
-            + &Digest::of_text(&self.web.gate.config.state_dir.to_string_lossy()).short()[..4]
+        self.cookie_prefix(kind) + &self.web.settings.store_tag.short()[..4]
     }
 
     pub fn cookies(&self, kind: &str) -> impl Iterator<Item = &str> {
@@ -147,10 +154,11 @@ impl Visit {
         let is_forwarded = self.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         let is_public_tls = self
             .web
+            .settings
             .public_url
             .as_ref()
             .is_some_and(|url| url.scheme() == "https" && url.host_str() == host.split(':').next());
-        let secure = if is_forwarded || is_public_tls || self.web.gate.config.runtime.http.tls.is_some() {
+        let secure = if is_forwarded || is_public_tls || self.web.settings.http.tls.is_some() {
             "; Secure"
         } else {
             ""
@@ -162,8 +170,11 @@ impl Visit {
         )
     }
 
-    pub fn signed_in(&self, secret: &Secret, ttl: Duration, next: &str) -> Page {
-        ([(SET_COOKIE, self.set_cookie(DEVICE_COOKIE, secret.expose(), ttl))], self.redirect(next))
+    pub fn signed_in(&self, cookie: &Cookie, next: &str) -> Page {
+        (
+            [(SET_COOKIE, self.set_cookie(DEVICE_COOKIE, cookie.value.expose(), cookie.ttl))],
+            self.redirect(next),
+        )
             .into_response()
     }
 
@@ -200,7 +211,7 @@ impl Visit {
     fn csrf_subject(&self) -> &str {
         self.device
             .as_ref()
-            .map_or_else(|| self.path.split('/').nth(1).unwrap_or_default(), |device| &device.id)
+            .map_or_else(|| self.path.split('/').nth(1).unwrap_or_default(), |device| &device.device_id)
     }
 
     pub fn csrf_field(&self) -> Markup {

@@ -65,7 +65,7 @@ impl Sessions {
     pub fn open(self: &Arc<Self>, agent: Agent, streams: Streams) -> Result<Arc<HttpSession>, Refusal> {
         let mut by_id = self.by_id.lock();
         if by_id.values().filter(|session| session.agent == agent.key).count()
-            >= self.shared.gate.config.runtime.limits.sessions
+            >= self.shared.gate.settings().limits.sessions
         {
             return Err(Refusal::plain(
                 StatusCode::TOO_MANY_REQUESTS,
@@ -122,7 +122,7 @@ impl Sessions {
     }
 
     async fn end_the_idle(self: Arc<Self>) {
-        let limit = self.shared.gate.config.runtime.http.idle_timeout.0;
+        let limit = self.shared.gate.settings().idle_timeout;
         loop {
             tokio::time::sleep((limit / 4).clamp(Duration::from_millis(100), Duration::from_secs(60))).await;
             for session in self.by_id.lock().values() {
@@ -142,7 +142,7 @@ impl Sessions {
                 .map(|(key, entry)| (key.clone(), entry.clone()))
                 .collect();
             for (key, (served, used)) in candidates {
-                if self.shared.gate.is_run_over(&served.client.run).await
+                if self.shared.gate.runs.is_over(&served.client.run).await
                     && self
                         .stateless
                         .lock()

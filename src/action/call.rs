@@ -1,0 +1,66 @@
+//! What an agent asks to do.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Digest, Object, ToolId};
+
+/// In a request's `_meta`: the caller's own name for a call. The server gets the action's id under it.
+pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
+
+/// What is called. The proxy carries only MCP tools; for the rest, the host asks and acts itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    McpTool,
+    LocalTool,
+    LocalAgent,
+    RemoteAgent,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Call {
+    pub kind: Kind,
+    /// The alias of the server, or of the local tool or agent.
+    pub server: String,
+    /// The upstream's own name for the tool, or the skill; the alias again where there is neither.
+    pub tool: String,
+    pub arguments: Object,
+    /// For an ask, the input of the agent that delegates.
+    pub parent_input: Option<Object>,
+}
+
+impl Call {
+    pub fn mcp(server: &str, tool: &str, arguments: Object) -> Self {
+        Self {
+            kind: Kind::McpTool,
+            server: server.to_owned(),
+            tool: tool.to_owned(),
+            arguments,
+            parent_input: None,
+        }
+    }
+
+    /// `alias.tool`. Asks carry their kind too, since aliases are unique only within a kind.
+    pub fn tool_id(&self) -> ToolId {
+        let Self { server, tool, .. } = self;
+        match self.kind {
+            Kind::McpTool => ToolId::mcp(server, tool),
+            Kind::LocalTool => format!("local_tools:{server}").into(),
+            Kind::LocalAgent => format!("local_agents:{server}").into(),
+            Kind::RemoteAgent => format!("remote_agents:{server}.{tool}").into(),
+        }
+    }
+
+    /// Equal for identical calls, whatever their key order.
+    pub fn fingerprint(&self, workspace: &str) -> Digest {
+        Digest::of(&serde_json::json!([
+            workspace,
+            self.kind,
+            self.server,
+            self.tool,
+            self.arguments,
+            self.parent_input
+        ]))
+    }
+}

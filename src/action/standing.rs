@@ -1,0 +1,68 @@
+//! Where an action stands, in words.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Action, Status};
+
+/// Why an approved call has not started.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Obstacle {
+    /// No running proxy has the server as it was when the call was held.
+    ServerChanged,
+    /// The process that has the server cannot use it now.
+    ServerUnavailable { cause: String, process: String },
+}
+
+impl Obstacle {
+    pub fn describe(&self, server: &str) -> String {
+        match self {
+            Self::ServerChanged => format!(
+                "It cannot start: the server `{server}` has changed since the call was held (its entry, a key in \
+                 it, or the client's folder or roots), or that project is not open. It runs once the server is \
+                 back as it was. To use the server as it is now, have the agent send the call again."
+            ),
+            Self::ServerUnavailable { cause, .. } => {
+                format!("It starts once the server `{server}` is available: {cause}.")
+            }
+        }
+    }
+}
+
+impl Action {
+    /// Where it stands, as a sentence that names who decided what.
+    pub fn standing(&self) -> String {
+        let by = self.resolution.as_ref().map_or(String::new(), |resolution| {
+            let names = match self.votes.as_slice() {
+                votes @ [_, _, ..] if !matches!(self.status, Status::Rejected | Status::Cancelled) => {
+                    votes.iter().map(|vote| vote.reviewer.name.as_str()).collect::<Vec<_>>().join(" and ")
+                }
+                _ if resolution.by.proof == super::Proof::Policy => "policy".into(),
+                _ => format!("{} {}", resolution.by.name, resolution.by.proof.describe()),
+            };
+            format!(" by {names}")
+        });
+        let reason = self.resolution.as_ref().and_then(|resolution| resolution.reason.as_ref());
+        let reason = reason.map_or(String::new(), |reason| format!(" Reason: {reason}"));
+        match self.status {
+            Status::AwaitingApproval if self.is_damaged => "It cannot be approved, only cancelled.".into(),
+            Status::AwaitingApproval => format!("Waiting for {}.", self.still_needed().join(" and ")),
+            Status::Approved => match &self.obstacle {
+                Some(obstacle) => format!("Approved{by}. {}", obstacle.describe(&self.call.server)),
+                None => format!("Approved{by}. It has not started yet."),
+            },
+            Status::Executing => format!("Approved{by}. It is running."),
+            Status::Executed => format!("Approved{by}, and executed."),
+            Status::Failed => format!("Approved{by}, but the call failed."),
+            Status::OutcomeUnknown => format!(
+                "Approved{by} and sent, but the outcome is unknown: it may have run. It will not be sent again."
+            ),
+            Status::Rejected => format!("Rejected{by}. It did not run.{reason}"),
+            Status::Cancelled => format!("Cancelled{by}. It did not run.{reason}"),
+            Status::Expired if self.resolution.is_some() => {
+                format!("Expired before it could start, although approved{by}. It did not run.")
+            }
+            Status::Expired => "Expired: nobody decided in time. It did not run.".into(),
+        }
+    }
+}

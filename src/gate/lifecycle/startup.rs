@@ -1,0 +1,94 @@
+//! What a proxy settles before it serves: a store that was restored, or that an earlier version wrote.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{transitions, trust};
+use crate::action::{ActionId, Actor, EventKind, Grant, Reach, Site, Status};
+use crate::gate::error::Result;
+use crate::gate::people::devices;
+use crate::gate::rules::grants::revoke_where;
+use crate::gate::workspace::{Context, Workspace};
+use crate::store::{Document, Filter, Restored};
+
+/// Left by the upgrade from store 1, which could find only the first and the latest revision of an action.
+#[derive(Serialize, Deserialize)]
+struct EditedInStore1(ActionId);
+
+impl Document for EditedInStore1 {
+    const KIND: &'static str = "edited_in_store_1";
+
+    fn id(&self) -> String {
+        self.0.to_string()
+    }
+}
+
+pub async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
+    let has_work = workspace.read(|cx| {
+        Ok(cx.tx.document::<Restored>("")?.is_some()
+            || !cx.tx.documents::<EditedInStore1>()?.is_empty()
+            || cx.tx.documents::<Grant>()?.iter().any(|grant| grant.reach.is_none()))
+    });
+    if !has_work.await? {
+        return Ok(());
+    }
+    workspace
+        .write(|cx| {
+            if cx.tx.take::<Restored>("")?.is_some() {
+                distrust_the_copy(cx)?;
+            }
+            add_earlier_revisions(cx)?;
+            bind_grants(cx)
+        })
+        .await
+}
+
+/// A backup cannot know which of its approvals were used, or its grants and browsers revoked, after it
+/// was made.
+fn distrust_the_copy(cx: &mut Context<'_, '_>) -> Result<()> {
+    let reason = "the store was restored from a copy";
+    revoke_where(cx.tx, &Actor::policy(), Some(reason), |_| true)?;
+    devices::sign_out_all(cx.tx, reason)?;
+    for status in [Status::AwaitingApproval, Status::Approved] {
+        for id in cx.tx.action_ids(&Filter::status(status))? {
+            let mut action = cx.find(&id)?;
+            action.void_votes();
+            transitions::reopen(cx, &mut action, &format!("{reason}, so this call may have run since"))?;
+        }
+    }
+    Ok(())
+}
+
+/// An edit's digest is its call's fingerprint, unless the call had a masked value.
+fn add_earlier_revisions(cx: &mut Context<'_, '_>) -> Result<()> {
+    for EditedInStore1(id) in cx.tx.documents()? {
+        cx.tx.take::<EditedInStore1>(id.as_str())?;
+        let Some(action) = cx.tx.action(&id)?.filter(|action| !action.purged) else { continue };
+        for event in cx.tx.events_of(&id)?.iter().filter(|event| event.kind == EventKind::Edited) {
+            if let Some(digest) = event.detail.get("digest").and_then(Value::as_str) {
+                cx.tx.add_revision(&action, &digest.into())?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A grant of store 1 names no server. One for an agent gets that of the call with which it was given,
+/// and one for every agent the server as it is defined now.
+fn bind_grants(cx: &mut Context<'_, '_>) -> Result<()> {
+    for mut grant in cx.tx.documents::<Grant>()?.into_iter().filter(|grant| grant.reach.is_none()) {
+        let given_with = match cx.tx.action_that_gave(&grant.id)? {
+            Some(id) => cx.tx.action(&id)?.map(|action| action.origin.site),
+            None => None,
+        };
+        grant.reach = match given_with {
+            Some(site) if !grant.is_for_every_agent() || site == Site::default() => Some(Reach::Site(site)),
+            // Where this process cannot tell, one that has the server will.
+            _ => grant.tool_id.parts().and_then(|(alias, _)| trust::reach_of(cx.workspace, alias).ok()),
+        };
+        cx.tx.put(&grant)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! Values that are good once, such as a callback's signature.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::action::{Digest, time};
+use crate::gate::error::Result;
+use crate::store::{Document, Tx};
+
+#[derive(Clone, Debug)]
+pub struct Once {
+    value: Digest,
+    remember_for: Duration,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Spent {
+    value: Digest,
+    expires_at: Timestamp,
+}
+
+impl Document for Spent {
+    const KIND: &'static str = "spent";
+
+    fn id(&self) -> String {
+        self.value.to_string()
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+impl Once {
+    pub fn new(value: &str, remember_for: Duration) -> Self {
+        Self { value: Digest::of_text(value), remember_for }
+    }
+
+    /// False if it was used before.
+    pub(in crate::gate) fn spend(&self, tx: &mut Tx<'_>) -> Result<bool> {
+        let is_fresh = tx.document::<Spent>(self.value.as_str())?.is_none();
+        if is_fresh {
+            tx.put(&Spent { value: self.value.clone(), expires_at: time::after(tx.now, self.remember_for) })?;
+        }
+        Ok(is_fresh)
+    }
+}

@@ -1,0 +1,276 @@
+//! What a reviewer sees of an action, and whether that is all of it. Every surface shows these parts.
+
+use serde_json::Value;
+
+use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Object, Proof, text};
+
+/// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and no
+/// server acts on them, so a surface with little room may leave them out.
+const BOOKKEEPING: [&str; 8] = [
+    IDEMPOTENCY_KEY,
+    "progressToken",
+    "traceparent",
+    "tracestate",
+    "claudecode/toolUseId",
+    "x-codex-turn-metadata",
+    "vscode.conversationId",
+    "vscode.requestId",
+];
+
+const SUMMARY_LIMIT: usize = 600;
+
+pub struct Presentation<'a> {
+    action: &'a Action,
+    /// In the order in which to show them.
+    pub parts: Vec<Part>,
+}
+
+pub enum Part {
+    ToolChange {
+        accepted: Value,
+        current: Value,
+    },
+    Edit {
+        editor: String,
+        before: Object,
+        after: Object,
+    },
+    Arguments(Object),
+    /// For an ask, the input of the agent that delegates.
+    ParentInput(Object),
+    /// The request's other parameters, which the server gets too.
+    AlsoSent(Object),
+    Bookkeeping(Object),
+}
+
+/// How much a surface can show.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Room {
+    /// A page, a terminal, or JSON for a program.
+    Unlimited,
+    ChatForm,
+    Slack,
+    Ntfy,
+    InboxRow,
+    PendingList,
+}
+
+/// A presentation as plain text that fits a room, with nothing hidden in it.
+pub struct Fitted<'a> {
+    pub question: String,
+    /// Who asks for what, and anything that should give a reviewer pause.
+    pub summary: String,
+    /// A line for each value.
+    pub details: String,
+    /// `None` if anything that a decision rests on was left out.
+    pub whole: Option<Whole<'a>>,
+}
+
+/// Proof that all of an action is being shown. A button, a code and a form's `approve` each take one.
+#[derive(Clone, Copy)]
+pub struct Whole<'a>(pub(in crate::gate) &'a Action);
+
+/// The version of an action that a reviewer had before them.
+#[derive(Clone, Debug, Default)]
+pub struct Shown {
+    /// `None` means the first revision.
+    pub digest: Option<Digest>,
+    /// `Action::voidings`, from surfaces that can carry it. It tells apart an edit that was undone.
+    pub voidings: Option<u32>,
+}
+
+impl Room {
+    /// Where someone who was identified in this way is looking.
+    pub(in crate::gate) fn of(proof: Proof) -> Self {
+        match proof {
+            Proof::Elicitation => Self::ChatForm,
+            Proof::Slack => Self::Slack,
+            // A code is given out only beside a whole presentation.
+            Proof::Code => Self::Unlimited,
+            Proof::PersonalLink
+            | Proof::BearerLink
+            | Proof::PairedDevice
+            | Proof::SingleSignOn
+            | Proof::ApiToken
+            | Proof::Terminal
+            | Proof::Webhook
+            | Proof::TrustClient => Self::Unlimited,
+            Proof::Command | Proof::Grant | Proof::Agent | Proof::Policy | Proof::System => Self::Unlimited,
+        }
+    }
+
+    /// The weight that it has for the question, and for the summary and details together.
+    fn limits(self) -> (usize, usize) {
+        match self {
+            Self::Unlimited => (usize::MAX, usize::MAX),
+            Self::ChatForm => (2000, 3000),
+            // A text object holds 3,000 characters.
+            Self::Slack => (2900, 2900),
+            // ntfy turns a message over 4,096 bytes into an attachment, and refuses a title over 1 KB
+            // or a JSON body over 8 KB. The rest is for the link, which the body has twice.
+            Self::Ntfy => (250, 3300),
+            Self::InboxRow => (200, 480),
+            Self::PendingList => (2000, 680),
+        }
+    }
+
+    /// What a character takes up, once the surface has escaped it.
+    fn weight(self, c: char) -> usize {
+        match (self, c) {
+            (Self::Slack, '&' | '<' | '>') => 5,
+            (Self::Slack, _) => c.len_utf16(),
+            (Self::Ntfy, '"' | '\\' | '\n') => 2,
+            (Self::Ntfy, _) => c.len_utf8(),
+            _ => 1,
+        }
+    }
+
+    /// The text, or as much as fits `limit` with an ellipsis after it, and whether that is all of it.
+    fn cut(self, text: &str, limit: usize) -> (String, bool) {
+        let mut total = 0;
+        for (at, c) in text.char_indices() {
+            total += self.weight(c);
+            if total > limit {
+                return (format!("{}…", &text[..at]), false);
+            }
+        }
+        (text.to_owned(), true)
+    }
+}
+
+impl<'a> Presentation<'a> {
+    pub fn of(action: &'a Action) -> Self {
+        Self::showing(action, |fields| action.mask.apply(fields))
+    }
+
+    /// With the masked values, once the audit trail has recorded who looks.
+    pub(in crate::gate) fn unmasked(action: &'a Action) -> Self {
+        Self::showing(action, Object::clone)
+    }
+
+    fn showing(action: &'a Action, shown: impl Fn(&Object) -> Object) -> Self {
+        let (arguments, mut parts) = (shown(&action.call.arguments), Vec::new());
+        if let Some(accepted) = &action.former_definition {
+            parts.push(Part::ToolChange { accepted: accepted.clone(), current: action.definition.clone() });
+        }
+        if let Some(original) = &action.original {
+            let editor = action.edited_by.clone().unwrap_or_default();
+            parts.push(Part::Edit { editor, before: shown(original), after: arguments.clone() });
+        }
+        parts.push(Part::Arguments(arguments));
+        parts.extend(action.call.parent_input.as_ref().map(|input| Part::ParentInput(shown(input))));
+        let (also_sent, bookkeeping) = split_context(shown(&action.context));
+        parts.extend((!also_sent.is_empty()).then_some(Part::AlsoSent(also_sent)));
+        parts.extend((!bookkeeping.is_empty()).then_some(Part::Bookkeeping(bookkeeping)));
+        Self { action, parts }
+    }
+
+    /// For a surface that shows every part in its own way.
+    pub fn whole(&self) -> Option<Whole<'a>> {
+        (!self.action.is_damaged).then_some(Whole(self.action))
+    }
+
+    pub fn fit(&self, room: Room) -> Fitted<'a> {
+        let (for_question, mut left) = room.limits();
+        let asked = text::one_line(&self.action.message);
+        let (question, has_whole_question) = room.cut(&asked, for_question);
+        let (summary, has_whole_summary) = room.cut(&self.summary(), SUMMARY_LIMIT.max(left / 2));
+        left = left.saturating_sub(summary.chars().map(|c| room.weight(c)).sum());
+
+        let mut lines = Vec::from_iter((!has_whole_question).then_some(asked));
+        let mut has_every_part = true;
+        for part in &self.parts {
+            match part {
+                Part::ToolChange { accepted, current } if room == Room::Unlimited => {
+                    lines.extend([format!("The tool was: {accepted}"), format!("It is now: {current}")]);
+                }
+                // It takes a diff to see what has changed.
+                Part::ToolChange { .. } => has_every_part = false,
+                Part::Arguments(fields) if fields.is_empty() => lines.push("(no arguments)".into()),
+                Part::Arguments(fields) => lines.extend(field_lines("", fields)),
+                Part::ParentInput(fields) => lines.extend(field_lines("(delegating agent's input) ", fields)),
+                Part::AlsoSent(fields) => lines.extend(field_lines("(also sent) ", fields)),
+                // The summary names an edit.
+                Part::Edit { .. } | Part::Bookkeeping(_) => {}
+            }
+        }
+        // No character weighs less than one, so more than this could not be shown anyway.
+        let lines: Vec<_> =
+            lines.iter().map(|line| text::one_line(&text::cut(line, left.saturating_add(2)))).collect();
+        let (details, has_whole_details) = room.cut(&lines.join("\n"), left);
+        let is_whole = has_every_part && has_whole_summary && has_whole_details;
+        Fitted { question, summary, details, whole: if is_whole { self.whole() } else { None } }
+    }
+
+    fn summary(&self) -> String {
+        let action = self.action;
+        let mut parts =
+            vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_id())];
+        parts.extend(action.requirement.risk.labels());
+        parts.extend(action.edit_summary());
+        parts.extend(action.former_definition.iter().map(|_| "the tool's definition has changed".to_owned()));
+        text::one_line(&parts.join(" · "))
+    }
+}
+
+/// An odd name is quoted, so that it cannot pass for another name or for one of the gate's own labels.
+fn field_lines(label: &str, fields: &Object) -> impl Iterator<Item = String> {
+    fields.iter().map(move |(name, value)| {
+        let is_plain = !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c));
+        if is_plain {
+            format!("{label}{name}: {value}")
+        } else {
+            format!("{label}{}: {value}", Value::from(name.as_str()))
+        }
+    })
+}
+
+/// What a reviewer must see of a request's other parameters, and the client's bookkeeping.
+fn split_context(mut context: Object) -> (Object, Object) {
+    let mut bookkeeping = Object::new();
+    // It asks only for the result to be delivered as a task.
+    if context.get("task").and_then(Value::as_object).is_some_and(|task| task.keys().all(|key| key == "ttl"))
+    {
+        bookkeeping.extend(context.shift_remove_entry("task"));
+    }
+    if let Some(Value::Object(meta)) = context.get_mut("_meta") {
+        bookkeeping.extend(BOOKKEEPING.iter().filter_map(|key| meta.shift_remove_entry(*key)));
+        // It is of no interest even on a page.
+        bookkeeping.shift_remove("progressToken");
+        if meta.is_empty() {
+            context.shift_remove("_meta");
+        }
+    }
+    (context, bookkeeping)
+}
+
+impl Whole<'_> {
+    /// For a button or a checkbox that approves.
+    pub fn tag(self) -> String {
+        Shown::tag(self.0)
+    }
+}
+
+impl Shown {
+    pub fn of(action: &Action) -> Self {
+        Self { digest: Some(action.digest.clone()), voidings: Some(action.voidings) }
+    }
+
+    /// Names an action and this version of it in one word.
+    pub fn tag(action: &Action) -> String {
+        format!("{}:{}:{}", action.id, action.digest, action.voidings)
+    }
+
+    pub fn from_tag(tag: &str) -> Option<(ActionId, Self)> {
+        let mut parts = tag.split(':');
+        Some((
+            parts.next()?.into(),
+            Self { digest: Some(parts.next()?.into()), voidings: Some(parts.next()?.parse().ok()?) },
+        ))
+    }
+
+    pub(in crate::gate) fn is_current(&self, action: &Action) -> bool {
+        *self.digest.as_ref().unwrap_or(&action.first_digest) == action.digest
+            && self.voidings.is_none_or(|seen| seen == action.voidings)
+    }
+}

@@ -1,0 +1,92 @@
+//! Tools as their servers list them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use crate::action::{Digest, Need, Object};
+use crate::config::{Config, Diagnostic};
+use crate::policy::Policy;
+
+/// The parts of a definition that tell a model or a reviewer what a tool does.
+const PINNED: [&str; 6] = ["name", "title", "description", "inputSchema", "outputSchema", "annotations"];
+
+/// All that one server lists, hidden tools too.
+#[derive(Default)]
+pub struct ToolList {
+    pub alias: String,
+    pub tools: Vec<Value>,
+    /// By the stamp of the files that they were found in.
+    lints: Mutex<Vec<(Digest, Arc<Lints>)>>,
+}
+
+/// The rules that do not fit a server's tools.
+#[derive(Default)]
+pub struct Lints {
+    pub faults: Vec<Diagnostic>,
+    /// What misspelt rules ask, by the tool that they were probably meant for.
+    pub doubts: HashMap<String, Vec<Need>>,
+}
+
+/// One tool. The default stands for an ask, which has no server and no definition.
+#[derive(Default)]
+pub struct Tool {
+    /// Only its pinned parts.
+    pub definition: Value,
+    pub(in crate::gate) digest: Option<Digest>,
+    pub(in crate::gate) list: Option<Arc<ToolList>>,
+}
+
+impl ToolList {
+    pub fn new(alias: &str, tools: Vec<Value>) -> Arc<Self> {
+        Arc::new(Self { alias: alias.to_owned(), tools, lints: Mutex::default() })
+    }
+
+    /// `listed` is one of this list's `tools`.
+    pub fn tool(self: &Arc<Self>, listed: &Value) -> Arc<Tool> {
+        let part =
+            |key: &str| Some((key.to_owned(), listed.get(key).filter(|part| !part.is_null())?.clone()));
+        let definition = Value::Object(PINNED.into_iter().filter_map(part).collect::<Object>());
+        Arc::new(Tool { digest: Some(Digest::of(&definition)), definition, list: Some(self.clone()) })
+    }
+
+    pub(super) fn lints(&self, config: &Config) -> Arc<Lints> {
+        let mut known = self.lints.lock();
+        if let Some((_, lints)) = known.iter().find(|(stamp, _)| *stamp == config.stamp) {
+            return lints.clone();
+        }
+        let lints = Arc::new(self.lint(&config.policy));
+        // A snapshot asks about two versions at most.
+        if known.len() > 2 {
+            known.remove(0);
+        }
+        known.push((config.stamp.clone(), lints.clone()));
+        lints
+    }
+
+    fn lint(&self, policy: &Policy) -> Lints {
+        let named: Vec<_> =
+            self.tools.iter().map(|tool| (tool["name"].as_str().unwrap_or_default(), tool)).collect();
+        let mut lints = Lints::default();
+        for mut lint in policy.lint(&self.alias, &named) {
+            lint.suspects.retain(|tool| policy.lists(&self.alias, tool));
+            for tool in &lint.suspects {
+                lints.doubts.entry(tool.clone()).or_default().push(lint.need());
+            }
+            let fault = Diagnostic::new(lint.place, lint.message).help(lint.help);
+            lints.faults.push(match lint.suspects.join("` or `") {
+                tools if tools.is_empty() => fault,
+                tools => fault.and(&format!("Until then, every call to `{tools}` needs approval.")),
+            });
+        }
+        lints
+    }
+}
+
+impl Tool {
+    pub fn name(&self) -> &str {
+        self.definition["name"].as_str().unwrap_or_default()
+    }
+}

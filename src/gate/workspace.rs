@@ -1,0 +1,174 @@
+//! What every part of the gate works on: the store, the keys and the rules of one workspace.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
+
+use super::error::{GateError, Result};
+use super::rules::reload::Rulebook;
+use super::rules::snapshot::Rules;
+use super::rules::tools::ToolList;
+use super::settings::Settings;
+use crate::action::{Action, ActionId, Agent, Digest, Keyring, ToolId, text};
+use crate::config::{Config, Diagnostic};
+use crate::store::{Store, StoreError, Tx};
+
+pub struct Workspace {
+    pub settings: Settings,
+    /// For the settings that hold until a restart. Rules are asked of the snapshot.
+    pub started: Arc<Config>,
+    pub store: Store,
+    pub rulebook: Arc<Rulebook>,
+    /// It carries calls, unlike a command that only looks or decides.
+    pub is_serving: bool,
+    /// An error here stops only what needs the key.
+    keys: RwLock<std::result::Result<Arc<Keyring>, Diagnostic>>,
+    /// What links start with; `None` while nothing of ours serves them.
+    pub base_url: RwLock<Option<String>>,
+    /// What each server last listed, by alias.
+    pub tool_lists: RwLock<HashMap<String, Arc<ToolList>>>,
+    /// The tools that are known to be as they were pinned, so that a passing call needs no look-up.
+    pub accepted_tools: RwLock<HashMap<ToolId, Digest>>,
+    /// Counts of passed calls that are not stored yet.
+    pub passed: Mutex<HashMap<ToolId, u64>>,
+    /// Something has changed that open actions and grants must be held to.
+    pub recheck_wanted: Notify,
+}
+
+/// A transaction, with the one snapshot of the rules that all of it goes by.
+pub struct Context<'a, 'tx> {
+    pub tx: &'a mut Tx<'tx>,
+    pub rules: Arc<Rules>,
+    pub workspace: &'a Workspace,
+}
+
+impl Workspace {
+    pub async fn open(config: Arc<Config>, is_serving: bool) -> Result<Arc<Self>> {
+        let database = config.database()?;
+        config.create_state_dir()?;
+        let store = Store::open(&database, &config.workspace).await?;
+        store.ensure_not_moved().await?;
+        Ok(Arc::new(Self {
+            settings: Settings::of(&config),
+            keys: RwLock::new(config.keyring().map(Arc::new)),
+            rulebook: Rulebook::new(config.clone()),
+            started: config,
+            store,
+            is_serving,
+            base_url: RwLock::default(),
+            tool_lists: RwLock::default(),
+            accepted_tools: RwLock::default(),
+            passed: Mutex::default(),
+            recheck_wanted: Notify::new(),
+        }))
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        self.rulebook.now()
+    }
+
+    pub async fn reload_rules(&self) -> Result<()> {
+        let trail = if self.is_serving { Some((&self.store, self.keys()?)) } else { None };
+        if self.rulebook.reload(trail).await? {
+            self.recheck_wanted.notify_one();
+        }
+        Ok(())
+    }
+
+    pub fn keys(&self) -> Result<Arc<Keyring>> {
+        Ok(self.keys.read().clone()?)
+    }
+
+    /// Takes up a key that was rotated in. It blocks.
+    pub fn reload_keys(&self) -> Result<()> {
+        *self.keys.write() = Ok(Arc::new(self.started.keyring()?));
+        Ok(())
+    }
+
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let workspace = self.clone();
+        self.store
+            .read(move |tx| body(&mut Context { tx, rules: workspace.rules(), workspace: &workspace }))
+            .await
+    }
+
+    /// Commits if `body` succeeds, and changes nothing if it fails.
+    pub async fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let workspace = self.clone();
+        let body =
+            move |tx: &mut Tx<'_>| body(&mut Context { tx, rules: workspace.rules(), workspace: &workspace });
+        self.store.write(Some(self.keys()?), body).await
+    }
+}
+
+impl Context<'_, '_> {
+    /// For a transaction that judges: it must not miss a gate that another process has just added.
+    pub fn read_admin_gates(&mut self) -> Result<()> {
+        self.rules = self.workspace.rulebook.read_admin_gates(self.tx)?;
+        Ok(())
+    }
+
+    pub fn workspace_id(&self) -> &str {
+        &self.workspace.settings.workspace
+    }
+
+    /// What an action's server last listed, if this process has that server.
+    pub fn tool_list(&self, action: &Action) -> Option<Arc<ToolList>> {
+        if action.definition.is_null() {
+            None
+        } else {
+            self.workspace.tool_lists.read().get(&action.call.server).cloned()
+        }
+    }
+
+    pub fn find(&mut self, id: &ActionId) -> Result<Action> {
+        self.tx
+            .action(id)?
+            .ok_or_else(|| GateError::UnknownAction(text::cut(id.as_str(), 60).as_ref().into()))
+    }
+
+    pub fn find_own(&mut self, id: &ActionId, agent: &Agent) -> Result<Action> {
+        let action = self.find(id)?;
+        ensure_own(&action, agent)?;
+        Ok(action)
+    }
+}
+
+/// To an agent, another agent's action does not exist.
+pub fn ensure_own(action: &Action, agent: &Agent) -> Result<()> {
+    if action.origin.agent.key == agent.key {
+        Ok(())
+    } else {
+        Err(GateError::UnknownAction(action.id.clone()))
+    }
+}
+
+/// Repeats a write until the store takes it. `attempt` is told whether an earlier one has failed.
+pub async fn insist<T, F: Future<Output = Result<T>>>(
+    what: &str,
+    mut attempt: impl FnMut(bool) -> F,
+) -> Result<T> {
+    let mut pause = Duration::from_millis(100);
+    let mut is_repeat = false;
+    loop {
+        match attempt(is_repeat).await {
+            Err(GateError::Store(error @ StoreError::Unavailable(_))) if !is_repeat => {
+                tracing::warn!("{what} must wait: {error}")
+            }
+            Err(GateError::Store(StoreError::Unavailable(_))) => {}
+            settled => return settled,
+        }
+        is_repeat = true;
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_secs(2));
+    }
+}
