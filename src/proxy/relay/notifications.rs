@@ -16,6 +16,20 @@ use crate::upstream::Subscription;
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
 
+/// The most resources that a client may subscribe to, on one stream or in one session.
+const MOST_SUBSCRIPTIONS: usize = 1024;
+const LONGEST_URI: usize = 8 << 10;
+
+fn check_subscriptions(count: usize, uri: &str) -> Result<(), ErrorData> {
+    if count > MOST_SUBSCRIPTIONS || uri.len() > LONGEST_URI {
+        let message = format!(
+            "A client may subscribe to {MOST_SUBSCRIPTIONS} resources, with URIs of at most {LONGEST_URI} bytes."
+        );
+        return Err(ErrorData::invalid_params(message, None));
+    }
+    Ok(())
+}
+
 /// Passes a client's notification on to the upstreams that are its own.
 pub async fn forward(relay: &Relay, method: &str, params: Object) {
     // Anything else could be a request in disguise, which a lax server would carry out.
@@ -47,6 +61,8 @@ async fn subscription(relay: &Arc<Relay>, uri: &str) -> Result<(Arc<Subscription
 
 pub async fn subscribe(relay: &Arc<Relay>, params: Object) -> Reply {
     let uri = meta::text(&params, "uri");
+    let others = relay.subscribers.resources.lock().keys().filter(|other| *other != uri).count();
+    check_subscriptions(others + 1, uri)?;
     let (subscription, result) = subscription(relay, uri).await?;
     relay.subscribers.resources.lock().insert(uri.to_owned(), subscription);
     Ok(result)
@@ -88,14 +104,12 @@ pub async fn listen(relay: &Arc<Relay>, request: &Request, params: Object) -> Re
         .map(|list| format!("{list}ListChanged"));
     let mut filter: Object = lists.filter(|key| asked[key] == true).map(|key| (key, true.into())).collect();
     let (mut held, mut uris) = (Vec::new(), Vec::new());
-    for uri in asked["resourceSubscriptions"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_str)
-        .filter(|_| offered["resources"]["subscribe"] == true)
-        .collect::<Vec<_>>()
-    {
+    let wanted = match asked["resourceSubscriptions"].as_array() {
+        Some(wanted) if offered["resources"]["subscribe"] == true => wanted.as_slice(),
+        _ => &[],
+    };
+    for uri in wanted.iter().filter_map(Value::as_str) {
+        check_subscriptions(wanted.len(), uri)?;
         if let Ok((subscription, _)) = subscription(relay, uri).await {
             held.push(subscription);
             uris.push(uri);

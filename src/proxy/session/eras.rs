@@ -8,6 +8,24 @@ use crate::action::{Object, text};
 use crate::upstream::Profile;
 use crate::wire::meta;
 
+/// What a client says of itself is kept for as long as it stays, and repeated to its servers.
+const LARGEST_INTRODUCTION: usize = 256 << 10;
+
+pub fn check_introduction(method: &str, params: &Object) -> Result<(), ErrorData> {
+    let parts = match method {
+        "initialize" => [params.get("capabilities"), params.get("clientInfo")],
+        _ => [meta::get(params, meta::CAPABILITIES), meta::get(params, meta::CLIENT_INFO)],
+    };
+    let size: usize = parts.into_iter().flatten().map(|part| part.to_string().len()).sum();
+    if size > LARGEST_INTRODUCTION {
+        return Err(ErrorData::invalid_params(
+            "The client's capabilities and info are larger than the 256 KiB that they may be.",
+            None,
+        ));
+    }
+    Ok(())
+}
+
 /// The profile in a request's `_meta`, as 2026-07-28 has it.
 pub fn inline_profile(params: &Object) -> Option<Profile> {
     Some(Profile {

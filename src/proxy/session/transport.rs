@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::client::During;
 use super::connection::{Payload, Session};
+use super::eras;
 use super::open_requests::{Batch, OpenRequests};
 use super::outbound::Route;
 use crate::action::Object;
@@ -161,6 +162,7 @@ impl AgentTransport {
         params: Object,
         size: usize,
     ) -> Result<Option<ClientRequest>, ErrorData> {
+        eras::check_introduction(&method, &params)?;
         let lifecycle = || {
             [meta::VERSION, meta::CAPABILITIES]
                 .into_iter()

@@ -19,7 +19,7 @@ use super::sessions::Sessions;
 use super::streams::{Outlet, Streams};
 use crate::action::Agent;
 use crate::proxy::session::connection::Session;
-use crate::proxy::session::eras::{inline_profile, unknown_method};
+use crate::proxy::session::eras::{check_introduction, inline_profile, unknown_method};
 use crate::proxy::session::handler::ServedClient;
 use crate::proxy::session::transport;
 use crate::wire::{Frame, Message, events, headers, meta};
@@ -105,6 +105,9 @@ async fn stateless(sessions: &Sessions, agent: Agent, headers: &HeaderMap, frame
             StatusCode::BAD_REQUEST,
             ErrorData::header_mismatch("The MCP-Protocol-Version header disagrees with the body.", None),
         );
+    }
+    if let Err(error) = check_introduction(method, params) {
+        return refuse(StatusCode::BAD_REQUEST, error);
     }
     if method == "initialize" {
         return refuse(StatusCode::NOT_FOUND, unknown_method(method, " (not in this revision)"));
