@@ -37,12 +37,15 @@ pub struct Grant {
     /// The process that carries `run`; the run cannot outlive it.
     pub process: Option<String>,
     pub expires_at: Option<Timestamp>,
-    /// `None` in a grant of store 1, until a proxy has filled it in.
+    /// `None` in a grant of schema version 1, until a proxy has filled it in.
     #[serde(default)]
     pub reach: Option<Reach>,
 }
 
 impl Grant {
+    /// For a list of grants, in which one for a server that has changed looks like any other.
+    pub const REACH: &str = "A grant holds only while its server's entry is as it was, keys included.";
+
     /// Covers every agent's calls to the tool, for good.
     pub fn permanent(tool_id: ToolId, reach: Reach, by: Identity, now: Timestamp) -> Self {
         let id = format!("grant_{}", random_text(10));

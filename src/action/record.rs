@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Object, Obstacle, Requirement, Reviewer, RunId,
-    Secrets, Site, Status, ToolId, Vote, json, random_text, text,
+    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Requirement, Reviewer,
+    RunId, Secrets, Site, Status, ToolId, Vote, json, random_text, text,
 };
 
 /// Where a call came from.
@@ -21,7 +21,7 @@ pub struct Origin {
     pub process: String,
     /// It runs nowhere else.
     pub site: Site,
-    /// The server's entry, whatever the working directory and roots. Store 1 did not keep it.
+    /// The server's entry, whatever the working directory and roots. Schema version 1 did not keep it.
     #[serde(default)]
     pub server: Option<Digest>,
 }
@@ -305,12 +305,20 @@ impl Action {
     pub fn has_vote_of(&self, reviewer: &Reviewer) -> bool {
         let agent = &self.origin.agent;
         let own = self.votes.iter().find(|vote| vote.grant.is_none() && vote.reviewer.is(&reviewer.name));
-        own.is_some_and(|vote| {
-            self.requirement
-                .needs
-                .iter()
-                .all(|need| need.counts(vote, agent) || need.objection(reviewer, agent).is_some())
-        })
+        !self.needs_confirming()
+            && own.is_some_and(|vote| {
+                self.requirement
+                    .needs
+                    .iter()
+                    .all(|need| need.counts(vote, agent) || need.objection(reviewer, agent).is_some())
+            })
+    }
+
+    /// An escalation has made the votes enough. A timeout never approves, so it takes one more answer.
+    fn needs_confirming(&self) -> bool {
+        self.status == Status::AwaitingApproval
+            && self.requirement.needs.iter().any(|need| need.escalated)
+            && self.is_approvable()
     }
 
     /// Whether a rule rejected it, and not a person.
@@ -328,6 +336,7 @@ impl Action {
 
     pub fn still_needed(&self) -> Vec<String> {
         match self.status {
+            _ if self.needs_confirming() => vec!["an approver to confirm, now that it has escalated".into()],
             Status::AwaitingApproval => self.requirement.still_needed(&self.votes, &self.origin.agent),
             _ => Vec::new(),
         }
@@ -349,6 +358,18 @@ impl Action {
         let (editor, changed) = (self.edited_by.as_ref()?, self.changed_arguments().join(", "));
         let changed = if changed.is_empty() { "nothing".into() } else { text::cut(&changed, 200) };
         Some(text::one_line(&format!("Edited by {editor} (changed: {changed})")))
+    }
+
+    /// What should give a reviewer pause, a phrase each.
+    pub fn cautions(&self) -> Vec<String> {
+        let changed = self.former_definition.iter().map(|_| "the tool's definition has changed".to_owned());
+        let repeat = self.possible_repeat().map(str::to_owned);
+        self.edit_summary().into_iter().chain(changed).chain(repeat).collect()
+    }
+
+    /// Says which earlier action this one may repeat.
+    pub fn possible_repeat(&self) -> Option<&str> {
+        Some(&self.requirement.needs.iter().find(|need| need.rule == Need::POSSIBLE_REPEAT)?.why)
     }
 
     /// The arguments as every surface shows them.

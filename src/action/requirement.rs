@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Proof, Reviewer, text, time};
+use super::{ActionId, Agent, Proof, Reviewer, text, time};
 
 pub(super) const ANYONE: &str = "any one reviewer";
 
@@ -98,6 +98,8 @@ impl Need {
     /// The rule's name where an admin has required approval for a tool.
     pub const ADMINS_GATE: &str = "admin's gate";
 
+    pub const POSSIBLE_REPEAT: &str = "possible repeat";
+
     /// Any one reviewer, or their grant.
     pub fn anyone(rule: impl Into<String>, why: impl Into<String>) -> Self {
         Self {
@@ -115,6 +117,14 @@ impl Need {
     /// For a call that a faulty part of the policy could have been meant for.
     pub fn in_doubt(fault: impl Into<String>) -> Self {
         Self::anyone("fault in the policy file", fault)
+    }
+
+    /// For a call that `earlier` has made too, before its server changed. Only a human can tell whether
+    /// it is meant to run twice.
+    pub fn possible_repeat(earlier: &ActionId) -> Self {
+        let why =
+            format!("{earlier} is the same call from before its server changed, and it has run or still may");
+        Self { grantable: false, ..Self::anyone(Self::POSSIBLE_REPEAT, why) }
     }
 
     fn roles(&self) -> Vec<&str> {

@@ -12,19 +12,22 @@ pub enum Obstacle {
     ServerChanged,
     /// The process that has the server cannot use it now.
     ServerUnavailable { cause: String, process: String },
+    /// It cannot be judged a last time.
+    RulesUnreadable { fault: String },
 }
 
 impl Obstacle {
     pub fn describe(&self, server: &str) -> String {
         match self {
             Self::ServerChanged => format!(
-                "It cannot start: the server `{server}` has changed since the call was held (its entry, a key in \
+                "It cannot start: the server {server} has changed since the call was held (its entry, a key in \
                  it, or the client's folder or roots), or that project is not open. It runs once the server is \
                  back as it was. To use the server as it is now, have the agent send the call again."
             ),
             Self::ServerUnavailable { cause, .. } => {
-                format!("It starts once the server `{server}` is available: {cause}.")
+                format!("It starts once the server {server} is available: {cause}.")
             }
+            Self::RulesUnreadable { fault } => format!("It starts once the rules can be read again: {fault}"),
         }
     }
 }

@@ -55,8 +55,8 @@ fn heading(gate: &Gate, action: &Action) {
         &[vec![action.call.tool_id().to_string()], action.requirement.risk.labels()].concat().join(" · "),
     );
     fact("Asked by", &action.origin.agent.describe());
-    if let Some(summary) = action.edit_summary() {
-        say!("  {WARN}{summary}{WARN:#}");
+    for caution in action.cautions() {
+        say!("  {WARN}{caution}{WARN:#}");
     }
 }
 
@@ -78,7 +78,7 @@ pub fn print(gate: &Gate, action: &Action) {
             Part::Arguments(arguments) => fields("Arguments", &arguments),
             Part::ParentInput(input) => fields("The delegating agent's input", &input),
             Part::AlsoSent(context) => fields("Also sent with the call", &context),
-            Part::Bookkeeping(_) => {}
+            Part::Bookkeeping(notes) => fields("The client's own notes on the call", &notes),
         }
     }
     for vote in action.votes.iter().filter(|_| action.status == Status::AwaitingApproval) {

@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use std::num::NonZeroU64;
 
 use super::channel::ChannelEntry;
 use super::server::ServerEntry;
@@ -150,9 +151,9 @@ pub struct Limits {
     /// The arguments of those actions, all together; 256MiB.
     pub waiting_size: Size,
     /// Denied calls that are recorded, and actions that it withdraws itself, each per agent and hour; 2000.
-    pub discarded_actions: u64,
+    pub discarded_actions: NonZeroU64,
     /// Wrong one-time codes, per agent and hour; 10.
-    pub wrong_codes: u64,
+    pub wrong_codes: NonZeroU64,
     /// Requests in flight, per client; 1024.
     pub open_requests: usize,
     /// HTTP sessions, per agent; 1000.
@@ -169,8 +170,8 @@ impl Default for Limits {
             json_depth: json::MAX_DEPTH,
             waiting_actions: 1000,
             waiting_size: Size(256 << 20),
-            discarded_actions: 2000,
-            wrong_codes: 10,
+            discarded_actions: NonZeroU64::new(2000).unwrap_or(NonZeroU64::MIN),
+            wrong_codes: NonZeroU64::new(10).unwrap_or(NonZeroU64::MIN),
             open_requests: 1024,
             sessions: 1000,
             failed_sign_ins: 60,

@@ -94,7 +94,7 @@ pub struct Server {
     /// Changes with anything that decides where a call ends up.
     pub definition: Digest,
     /// The same, less the working directory that it inherits from the proxy.
-    pub identity: Digest,
+    pub definition_in_any_folder: Digest,
 }
 
 #[derive(Clone)]
@@ -245,7 +245,7 @@ impl Located<ServerEntry> {
             endpoint,
             entry: self.value.clone(),
             definition: in_this_folder,
-            identity: Digest::of(&definition),
+            definition_in_any_folder: Digest::of(&definition),
         })
     }
 

@@ -75,6 +75,13 @@ impl de::Error for Diagnostic {
         Self::new("", format!("unknown value `{value}`")).suggest(value, known)
     }
 
+    fn invalid_value(found: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        match found {
+            de::Unexpected::Unsigned(0) => Self::new("", "this must be at least 1"),
+            _ => Self::custom(format_args!("invalid value: {found}, expected {expected}")),
+        }
+    }
+
     fn missing_field(key: &'static str) -> Self {
         Self::new("", format!("`{key}` is missing")).help(format!("add `{key}:` to this entry"))
     }
@@ -116,9 +123,9 @@ impl<'a> Reader<'a> {
 macro_rules! whole_numbers {
     ($($method:ident)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Diagnostic> {
-            let number = self.text()?.trim().replace('_', "").parse();
-            let not_whole = |_| self.node.expected("a whole number").help("write digits only, as in 100");
-            visitor.visit_u64(number.map_err(not_whole)?)
+            let not_whole = || self.node.expected("a whole number").help("write digits only, as in 100");
+            self.node.text().map_err(|_| not_whole())?;
+            visitor.visit_u64(self.text()?.trim().replace('_', "").parse().map_err(|_| not_whole())?)
         }
     )*};
 }

@@ -12,7 +12,7 @@ use super::rules::reload::Rulebook;
 use super::rules::snapshot::Rules;
 use super::rules::tools::ToolList;
 use super::settings::Settings;
-use crate::action::{Action, ActionId, Agent, Digest, Keyring, ToolId, text};
+use crate::action::{Action, ActionId, Agent, Digest, Keyring, Kind, ToolId, text};
 use crate::config::{Config, Diagnostic};
 use crate::store::{Store, StoreError, Tx};
 
@@ -86,6 +86,13 @@ impl Workspace {
     pub fn reload_keys(&self) -> Result<()> {
         *self.keys.write() = Ok(Arc::new(self.started.keyring()?));
         Ok(())
+    }
+
+    /// The definition, in any folder, of the server that this process has under an alias.
+    pub fn server_named(&self, alias: &str) -> Result<Digest> {
+        let absent = || GateError::NotFound(format!("The policy has no server `{alias}`."));
+        let target = self.started.policy.target(Kind::McpTool, alias).ok_or_else(absent)?;
+        Ok(self.started.server(target)?.definition_in_any_folder)
     }
 
     pub async fn read<T: Send + 'static>(

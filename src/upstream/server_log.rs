@@ -58,7 +58,7 @@ impl ServerLog {
     pub fn clean(&self, text: &str, is_cut: bool) -> String {
         let secrets = self.secrets.lock();
         if secrets.is_full() {
-            return "(not shown: the server was given more masked values than can be searched for)".into();
+            return "(not shown until the server restarts: it was given too many masked values to search for)".into();
         }
         let kept = &text[..text.floor_char_boundary(LINE_LIMIT)];
         let mut line = secrets.scrub(kept).unwrap_or_else(|| kept.to_owned());

@@ -105,7 +105,10 @@ impl Server {
             "fail" => return Err(arguments["error"].clone()),
             "big" => return Ok(text("x".repeat(arguments["size"].as_u64().unwrap_or(0) as usize))),
             "env" => return Ok(text(json!(std::env::vars().collect::<HashMap<_, _>>()))),
-            "crash" => std::process::exit(3),
+            "crash" => {
+                eprintln!("cannot go on with {arguments}");
+                std::process::exit(3)
+            }
             "block" => {
                 wait_until(|| self.files.with_extension(arguments["until"].as_str().unwrap_or("go")).exists())
             }

@@ -9,7 +9,7 @@ use super::{tool_changes, transitions};
 use crate::action::{
     Action, ActionId, Actor, EventKind, Kind, Obstacle, Outcome, Release, Status, json, text,
 };
-use crate::gate::error::Result;
+use crate::gate::error::{GateError, Result};
 use crate::gate::report::integrity;
 use crate::gate::report::query::masked;
 use crate::gate::rules::recheck;
@@ -69,15 +69,7 @@ impl Releases {
                     }
                     (None, _) => Obstacle::ServerChanged,
                 };
-                if action.obstacle.as_ref() != Some(&obstacle) {
-                    tracing::info!(
-                        "{id} is approved. {}",
-                        text::one_line(&obstacle.describe(&action.call.server))
-                    );
-                    action.obstacle = Some(obstacle);
-                    cx.tx.save(&action)?;
-                }
-                Ok(())
+                set_obstacle(cx, action, obstacle)
             })
             .await
     }
@@ -120,7 +112,14 @@ impl Releases {
             }
         });
         // Commit before sending: after a crash, a doubt is better than a second payment.
-        Ok(claimed.await?.as_ref().map(Cleared::claimed))
+        let claimed = claimed.await;
+        if let Err(GateError::Config(fault)) = &claimed {
+            let (id, obstacle) = (id.clone(), Obstacle::RulesUnreadable { fault: fault.to_string() });
+            self.0
+                .write(move |cx| cx.find(&id).and_then(|action| set_obstacle(cx, action, obstacle)))
+                .await?;
+        }
+        Ok(claimed?.as_ref().map(Cleared::claimed))
     }
 
     /// Stores what came of a claimed call, however long the store takes to accept it.
@@ -167,7 +166,7 @@ impl Releases {
 
 /// Judges the final arguments under the rules as they are now, and claims if they still allow it.
 pub(super) fn check_and_claim(cx: &mut Context<'_, '_>, action: &mut Action, tool: &Tool) -> Result<bool> {
-    transitions::expire_if_due(cx, action)?;
+    transitions::escalate_or_expire(cx, action)?;
     if action.status != Status::Approved {
         return Ok(false);
     }
@@ -179,16 +178,29 @@ pub(super) fn check_and_claim(cx: &mut Context<'_, '_>, action: &mut Action, too
     let verdict = recheck::judge(cx.tx, &cx.rules, action, Some(&tool.definition), tool.list.as_deref())?;
     let found = recheck::apply(cx.tx, &cx.rules, action, verdict)?;
     transitions::tighten(cx, action, found)?;
-    transitions::expire_if_due(cx, action)?;
+    transitions::escalate_or_expire(cx, action)?;
     if action.status == Status::Approved && !action.is_approvable() {
         transitions::reopen(cx, action, "its votes do not meet its rules")?;
     }
     if action.status != Status::Approved || !cx.tx.claim(action)? {
         return Ok(false);
     }
-    let detail = json!({ "digest": action.digest, "approvers": transitions::approvers(action), "rules": action.requirement.rules() });
+    let detail = json!({
+        "digest": action.digest,
+        "approvers": transitions::approvers(action),
+        "rules": action.requirement.rules(),
+    });
     cx.tx.record(EventKind::Released, Some(&action.id), &Actor::system(), detail)?;
     Ok(true)
+}
+
+fn set_obstacle(cx: &mut Context<'_, '_>, mut action: Action, obstacle: Obstacle) -> Result<()> {
+    if action.status != Status::Approved || action.obstacle.as_ref() == Some(&obstacle) {
+        return Ok(());
+    }
+    tracing::info!("{} is approved. {}", action.id, text::one_line(&obstacle.describe(&action.call.server)));
+    action.obstacle = Some(obstacle);
+    Ok(cx.tx.save(&action)?)
 }
 
 fn deny_as_changed(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {

@@ -266,7 +266,13 @@ fn vote(cx: &mut Context<'_, '_>, action: &mut Action, by: &Identity, reason: Op
         return transitions::resolve(cx, action, Status::Approved, by.actor(), reason);
     }
     cx.tx.save(action)?;
-    let detail = json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules(), "still_needed": action.still_needed() });
+    let detail = json!({
+        "digest": action.digest,
+        "reason": reason,
+        "roles": by.reviewer.roles,
+        "rules": action.requirement.rules(),
+        "still_needed": action.still_needed(),
+    });
     Ok(cx.tx.record(EventKind::Voted, Some(&action.id), &by.actor(), detail)?)
 }
 

@@ -18,6 +18,9 @@ const MOST_REVISIONS: u32 = 100;
 /// The audit trail names this many of the arguments that an edit changed.
 const MOST_NAMED: usize = 50;
 
+/// Starts the reason of a rule that only an earlier revision fell under.
+pub(super) const BEFORE_AN_EDIT: &str = "before an edit, ";
+
 /// Makes `arguments` the next revision, and says whether they differ from the current ones.
 pub fn revise(
     cx: &mut Context<'_, '_>,
@@ -86,9 +89,7 @@ fn keep_every_need(requirement: &mut Requirement, before: &Requirement, after: R
     for need in &mut requirement.needs {
         match after.needs.iter().find(|now| now.rule == need.rule) {
             Some(now) => need.why.clone_from(&now.why),
-            None if before.rules().contains(&need.rule.as_str()) => {
-                need.why.insert_str(0, "before an edit, ")
-            }
+            None if before.rules().contains(&need.rule.as_str()) => need.why.insert_str(0, BEFORE_AN_EDIT),
             None => {}
         }
     }

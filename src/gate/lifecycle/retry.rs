@@ -5,9 +5,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde_json::json;
 
 use super::transitions;
-use crate::action::{Action, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId, time};
+use crate::action::{
+    Action, ActionId, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId, time,
+};
 use crate::gate::error::{GateError, Result};
 use crate::gate::workspace::{Context, Workspace};
 use crate::store::{CallMark, Changes};
@@ -23,19 +26,32 @@ pub(super) struct Attempt<'a> {
     pub is_denied: bool,
 }
 
-/// The action that a call is a retry of.
-pub(super) fn find(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>) -> Result<Option<Action>> {
+pub(super) enum Earlier {
+    /// The call is a retry of this action.
+    Retried(Box<Action>),
+    /// It would be a retry of this action, but their servers differ. That may be only a new key.
+    OnAnotherServer(ActionId),
+}
+
+/// Stands for the revisions of an action whose fingerprints are known only in their salted form.
+pub(super) fn salted_revisions() -> Digest {
+    Digest::of_text("salted revisions")
+}
+
+pub(super) fn find(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>) -> Result<Option<Earlier>> {
     let fingerprint = attempt.call.fingerprint(cx.workspace_id());
-    let found = match by_key(cx, attempt, &fingerprint)? {
-        Some(action) => Some(action),
+    let mut found = match by_key(cx, attempt, &fingerprint)? {
+        Some(action) => Some(Earlier::Retried(action.into())),
         None => by_call(cx, attempt, &fingerprint)?,
     };
-    let Some(mut action) = found else { return Ok(None) };
-    if !action.status.is_final() && !action.joined {
+    if let Some(Earlier::Retried(action)) = &mut found
+        && !action.status.is_final()
+        && !action.joined
+    {
         action.joined = true;
-        cx.tx.save(&action)?;
+        cx.tx.save(action)?;
     }
-    Ok(Some(action))
+    Ok(found)
 }
 
 /// A key names its action for good.
@@ -55,27 +71,49 @@ fn by_key(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest)
     )))
 }
 
-fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Action>> {
-    for id in cx.tx.actions_for_call(attempt.agent, fingerprint)? {
+fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Earlier>> {
+    let mut elsewhere = None;
+    for id in actions_with_revision(cx, attempt.agent, fingerprint)? {
         let mut action = cx.find(&id)?;
         // A damaged action has lost its site. If it may have been sent, it is not sent again.
         if action.origin.site != *attempt.site && !(action.is_damaged && !action.status.is_unsent()) {
             if attempt.key.is_none() {
                 supersede(cx, &mut action)?;
             }
+            if action.status != Status::Rejected && is_joined_by(cx, &action, attempt) {
+                elsewhere.get_or_insert(id);
+            }
             continue;
         }
         let was_open = !action.status.is_final();
         transitions::bring_up_to_date(cx, &mut action)?;
         if is_joined_by(cx, &action, attempt) {
-            return Ok(Some(action));
+            return Ok(Some(Earlier::Retried(action.into())));
         }
         // Of the actions that had ended, only the newest counts.
         if !was_open {
             break;
         }
     }
-    Ok(None)
+    Ok(elsewhere.map(Earlier::OnAnotherServer))
+}
+
+fn actions_with_revision(
+    cx: &mut Context<'_, '_>,
+    agent: &AgentKey,
+    fingerprint: &Digest,
+) -> Result<Vec<ActionId>> {
+    let ids = cx.tx.actions_for_call(agent, fingerprint)?;
+    if !ids.is_empty() {
+        return Ok(ids);
+    }
+    for id in cx.tx.actions_for_call(agent, &salted_revisions())? {
+        let digest = json!(cx.find(&id)?.salted(fingerprint));
+        if cx.tx.events_of(&id)?.iter().any(|event| event.detail.get("digest") == Some(&digest)) {
+            return Ok(vec![id]);
+        }
+    }
+    Ok(Vec::new())
 }
 
 fn is_joined_by(cx: &Context<'_, '_>, action: &Action, attempt: &Attempt<'_>) -> bool {
@@ -102,8 +140,8 @@ fn supersede(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
     transitions::resolve(cx, action, Status::Cancelled, Actor::system(), Some(reason.into()))
 }
 
-/// The stored calls that a retry could join, in short. With it, a call that passes asks the store only
-/// if it may be one of them.
+/// Hashes of the stored calls that a retry could join. With them, a call that passes asks the store only
+/// if it may be one of those.
 pub struct RetryIndex(Mutex<Index>);
 
 struct Index {
@@ -165,8 +203,8 @@ impl RetryIndex {
                 _ => return true,
             }
         };
-        let mark = call.fingerprint(&workspace.settings.workspace).prefix();
-        self.0.lock().calls.get(&tool).is_none_or(|calls| !calls.contains_key(&mark))
+        let marks = [call.fingerprint(&workspace.settings.workspace).prefix(), salted_revisions().prefix()];
+        self.0.lock().calls.get(&tool).is_none_or(|calls| !marks.iter().any(|mark| calls.contains_key(mark)))
     }
 
     /// Reads what was stored since the last reading, in case a hint was lost. `afresh` reads all, and so

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{transitions, trust};
-use crate::action::{ActionId, Actor, EventKind, Grant, Reach, Site, Status};
+use super::{edit, retry, transitions};
+use crate::action::{ActionId, Actor, Call, EventKind, Grant, Mask, Reach, Site, Status};
 use crate::gate::error::Result;
 use crate::gate::people::devices;
 use crate::gate::rules::grants::revoke_where;
+use crate::gate::rules::recheck;
 use crate::gate::workspace::{Context, Workspace};
+use crate::policy::Verdict;
 use crate::store::{Document, Filter, Restored};
 
-/// Left by the upgrade from store 1, which could find only the first and the latest revision of an action.
+/// Left by the upgrade from schema version 1, which could find only the first and the latest revision of an action.
 #[derive(Serialize, Deserialize)]
-struct EditedInStore1(ActionId);
+struct EditedInVersion1(ActionId);
 
-impl Document for EditedInStore1 {
-    const KIND: &'static str = "edited_in_store_1";
+impl Document for EditedInVersion1 {
+    const KIND: &'static str = "edited_in_version_1";
 
     fn id(&self) -> String {
         self.0.to_string()
@@ -28,7 +30,7 @@ impl Document for EditedInStore1 {
 pub async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
     let has_work = workspace.read(|cx| {
         Ok(cx.tx.document::<Restored>("")?.is_some()
-            || !cx.tx.documents::<EditedInStore1>()?.is_empty()
+            || !cx.tx.documents::<EditedInVersion1>()?.is_empty()
             || cx.tx.documents::<Grant>()?.iter().any(|grant| grant.reach.is_none()))
     });
     if !has_work.await? {
@@ -39,7 +41,7 @@ pub async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
             if cx.tx.take::<Restored>("")?.is_some() {
                 distrust_the_copy(cx)?;
             }
-            add_earlier_revisions(cx)?;
+            take_over_edits(cx)?;
             bind_grants(cx)
         })
         .await
@@ -61,21 +63,37 @@ fn distrust_the_copy(cx: &mut Context<'_, '_>) -> Result<()> {
     Ok(())
 }
 
-/// An edit's digest is its call's fingerprint, unless the call had a masked value.
-fn add_earlier_revisions(cx: &mut Context<'_, '_>) -> Result<()> {
-    for EditedInStore1(id) in cx.tx.documents()? {
-        cx.tx.take::<EditedInStore1>(id.as_str())?;
-        let Some(action) = cx.tx.action(&id)?.filter(|action| !action.purged) else { continue };
+/// Lets a retry find every revision of the actions that schema version 1 saw edited, and gives back
+/// the rules that those edits shed.
+fn take_over_edits(cx: &mut Context<'_, '_>) -> Result<()> {
+    for EditedInVersion1(id) in cx.tx.documents()? {
+        cx.tx.take::<EditedInVersion1>(id.as_str())?;
+        let Some(mut action) = cx.tx.action(&id)?.filter(|action| !action.purged) else { continue };
+        // An edit's event has its call's fingerprint as the digest, salted if a value was masked.
         for event in cx.tx.events_of(&id)?.iter().filter(|event| event.kind == EventKind::Edited) {
             if let Some(digest) = event.detail.get("digest").and_then(Value::as_str) {
                 cx.tx.add_revision(&action, &digest.into())?;
+            }
+        }
+        if action.mask != Mask::default() {
+            cx.tx.add_revision(&action, &retry::salted_revisions())?;
+        }
+        transitions::expire_if_over(cx, &mut action)?;
+        if let Some(arguments) = action.original.clone().filter(|_| action.status.is_unsent()) {
+            let call = Call { arguments, ..action.call.clone() };
+            if let Verdict::Hold(mut asked) = cx.rules.judge(&call, &[&action.definition], None)? {
+                for need in &mut asked.needs {
+                    need.why.insert_str(0, edit::BEFORE_AN_EDIT);
+                }
+                let found = recheck::apply(cx.tx, &cx.rules, &mut action, Verdict::Hold(asked))?;
+                transitions::tighten(cx, &mut action, found)?;
             }
         }
     }
     Ok(())
 }
 
-/// A grant of store 1 names no server. One for an agent gets that of the call with which it was given,
+/// A grant of schema version 1 names no server. One for an agent gets that of the call with which it was given,
 /// and one for every agent the server as it is defined now.
 fn bind_grants(cx: &mut Context<'_, '_>) -> Result<()> {
     for mut grant in cx.tx.documents::<Grant>()?.into_iter().filter(|grant| grant.reach.is_none()) {
@@ -86,7 +104,11 @@ fn bind_grants(cx: &mut Context<'_, '_>) -> Result<()> {
         grant.reach = match given_with {
             Some(site) if !grant.is_for_every_agent() || site == Site::default() => Some(Reach::Site(site)),
             // Where this process cannot tell, one that has the server will.
-            _ => grant.tool_id.parts().and_then(|(alias, _)| trust::reach_of(cx.workspace, alias).ok()),
+            _ => grant
+                .tool_id
+                .parts()
+                .and_then(|(alias, _)| cx.workspace.server_named(alias).ok())
+                .map(Reach::Server),
         };
         cx.tx.put(&grant)?;
     }

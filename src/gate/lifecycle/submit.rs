@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::cleared::{Cleared, held_context};
-use super::retry::{self, RetryIndex};
+use super::retry::{self, Earlier, RetryIndex};
 use super::runs::{Run, Runs};
 use super::{passed, tool_changes, transitions};
 use crate::action::{
-    Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Object, Origin, Proof, Site, Status,
-    ToolId, text,
+    Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Proof, Site,
+    Status, ToolId, text,
 };
 use crate::config::Limits;
 use crate::gate::error::{GateError, Result};
@@ -122,13 +122,19 @@ fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result
     cx.read_admin_gates()?;
     let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
     let accepted = tool_changes::check_pin(cx, &call.server, &tool_id, &proposal.tool)?;
-    let verdict = proposal.judge(&cx.rules, accepted.as_ref())?;
+    let mut verdict = proposal.judge(&cx.rules, accepted.as_ref())?;
 
     let (key, is_denied) = (proposal.idempotency_key().map(Digest::of), matches!(verdict, Verdict::Deny(_)));
     let attempt =
         retry::Attempt { call, agent: &sender.agent.key, site: &sender.site, key: key.as_ref(), is_denied };
-    if let Some(action) = retry::find(cx, &attempt)? {
-        return Ok(Found::Action(Submitted::Joined(Box::new(masked(&cx.rules, action)))));
+    match retry::find(cx, &attempt)? {
+        Some(Earlier::Retried(action)) => {
+            return Ok(Found::Action(Submitted::Joined(Box::new(masked(&cx.rules, *action)))));
+        }
+        Some(Earlier::OnAnotherServer(id)) => {
+            verdict = verdict.and(Verdict::hold(Need::possible_repeat(&id)))
+        }
+        None => {}
     }
 
     let size = match &verdict {
@@ -209,7 +215,12 @@ fn check_run(cx: &mut Context<'_, '_>, sender: &Sender, tool_id: &ToolId) -> Res
         return Ok(None);
     }
     if run.first_refusal(now) {
-        let detail = json!({ "rule": "constraints.limits.max_tool_calls", "tool_id": tool_id, "agent": sender.agent.name, "run": run.id_for_action(now) });
+        let detail = json!({
+            "rule": "constraints.limits.max_tool_calls",
+            "tool_id": tool_id,
+            "agent": sender.agent.name,
+            "run": run.id_for_action(now),
+        });
         cx.tx.record(EventKind::Denied, None, &Actor::policy(), detail)?;
     }
     Ok(Some(GateError::Limit(format!(
@@ -252,15 +263,19 @@ fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Resu
         return transitions::purge_if_large(cx, action);
     }
     for vote in grants::votes_for(cx.tx, &cx.rules, action)? {
-        let (by, grant) =
-            (Actor { name: vote.reviewer.name.clone(), proof: Proof::Grant }, vote.grant.clone());
+        let by = Actor { name: vote.reviewer.name.clone(), proof: Proof::Grant };
+        let detail = json!({
+            "digest": action.digest,
+            "grants": [vote.grant],
+            "roles": vote.reviewer.roles,
+            "rules": action.requirement.rules(),
+        });
         action.votes.push(vote);
         if action.is_approvable() {
             return transitions::resolve(cx, action, Status::Approved, by, None);
         }
         cx.tx.save(action)?;
-        let detail =
-            json!({ "digest": action.digest, "grants": [grant], "rules": action.requirement.rules() });
+
         cx.tx.record(EventKind::Voted, Some(&action.id), &by, detail)?;
     }
     outbox::ask_reviewers(cx, action)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, ActionId, Actor, EventKind, Outcome, Resolution, Status, text};
+use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
@@ -77,6 +77,7 @@ pub fn resolve(
         "reason": reason,
         "rules": action.requirement.rules(),
         "grants": Some(grants).filter(|grants| !grants.is_empty()),
+        "roles": action.votes.last().filter(|_| next == Status::Approved).map(|vote| &vote.reviewer.roles),
     });
     action.resolution = Some(Resolution { by: by.clone(), at: cx.tx.now, reason });
     step(cx, action, next, kind, &by, detail)
@@ -102,7 +103,13 @@ pub fn reopen(cx: &mut Context<'_, '_>, action: &mut Action, reason: &str) -> Re
     cx.tx.advance(action, Status::AwaitingApproval)?;
     action.resolution = None;
     cx.tx.save(action)?;
-    let detail = json!({ "digest": action.digest, "reason": reason, "rules": action.requirement.rules(), "approvers": approvers(action), "content": content });
+    let detail = json!({
+        "digest": action.digest,
+        "reason": reason,
+        "rules": action.requirement.rules(),
+        "approvers": approvers(action),
+        "content": content,
+    });
     cx.tx.record(EventKind::Reopened, Some(&action.id), &Actor::system(), detail)?;
     outbox::ask_reviewers(cx, action)
 }
@@ -121,15 +128,21 @@ pub fn recheck(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<Recheck>
     let list = cx.tool_list(action);
     let verdict = recheck::judge(cx.tx, &rules, action, None, list.as_deref())?;
     let found = recheck::apply(cx.tx, &rules, action, verdict)?;
-    // A denial is final, and the process that holds the action may have read newer files than this one.
-    let holder = &action.origin.process;
-    if matches!(found, Recheck::Denied(_))
-        && *holder != cx.tx.process
-        && cx.tx.living_processes()?.contains(holder)
-    {
+    if matches!(found, Recheck::Denied(_)) && !may_deny(cx, action)? {
         return Ok(Recheck::Unchanged);
     }
     Ok(found)
+}
+
+/// A denial is final, so it is left to a process that holds the action and may have read newer files,
+/// and to one that has the action's server. Whichever claims the action judges it again.
+fn may_deny(cx: &mut Context<'_, '_>, action: &Action) -> Result<bool> {
+    let Origin { process, server, .. } = &action.origin;
+    if *process == cx.tx.process {
+        return Ok(true);
+    }
+    let has_server = server.is_none() || *server == cx.workspace.server_named(&action.call.server).ok();
+    Ok(has_server && !cx.tx.living_processes()?.contains(process))
 }
 
 /// Stores what a recheck found.
@@ -142,7 +155,12 @@ pub fn tighten(cx: &mut Context<'_, '_>, action: &mut Action, found: Recheck) ->
     if action.status == Status::Approved && !action.is_approvable() {
         return reopen(cx, action, "the policy now asks for more approval");
     }
-    let detail = json!({ "rules": action.requirement.rules(), "approvers": approvers(action), "expires_at": action.expires_at, "content": signed_content(cx, action)? });
+    let detail = json!({
+        "rules": action.requirement.rules(),
+        "approvers": approvers(action),
+        "expires_at": action.expires_at,
+        "content": signed_content(cx, action)?,
+    });
     cx.tx.save(action)?;
     cx.tx.record(EventKind::Tightened, Some(&action.id), &Actor::system(), detail)?;
     if needs_others && action.status == Status::AwaitingApproval {
@@ -153,11 +171,15 @@ pub fn tighten(cx: &mut Context<'_, '_>, action: &mut Action, found: Recheck) ->
 }
 
 /// Escalates or expires an action whose time is up. A timeout never approves.
-pub fn expire_if_due(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+pub fn escalate_or_expire(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
     while action.status.is_unsent() && action.expires_at <= cx.tx.now {
         if action.escalate() {
+            let detail = json!({
+                "still_needed": action.still_needed(),
+                "expires_at": action.expires_at,
+                "content": signed_content(cx, action)?,
+            });
             cx.tx.save(action)?;
-            let detail = json!({ "still_needed": action.still_needed(), "expires_at": action.expires_at });
             cx.tx.record(EventKind::Escalated, Some(&action.id), &Actor::system(), detail)?;
             outbox::ask_reviewers(cx, action)?;
         } else {
@@ -174,7 +196,7 @@ pub fn expire_if_over(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<(
     }
     let mut as_read = action.clone();
     as_read.advance_to(cx.tx.now);
-    if as_read.status == Status::Expired { expire_if_due(cx, action) } else { Ok(()) }
+    if as_read.status == Status::Expired { escalate_or_expire(cx, action) } else { Ok(()) }
 }
 
 /// Holds an action to the rules and the clock as they are now.
@@ -182,7 +204,7 @@ pub fn bring_up_to_date(cx: &mut Context<'_, '_>, action: &mut Action) -> Result
     expire_if_over(cx, action)?;
     let found = recheck(cx, action)?;
     tighten(cx, action, found)?;
-    expire_if_due(cx, action)
+    escalate_or_expire(cx, action)
 }
 
 /// Ends an executing action with its outcome.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::action::{Digest, EventKind, Grant, Kind, Reach, ToolId, text};
+use crate::action::{Digest, EventKind, Grant, Reach, ToolId, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::proof::{Approver, Human};
 use crate::gate::rules::pins::Pin;
@@ -72,7 +72,8 @@ impl Trust {
                     return Ok(None);
                 }
                 admin_gates::remove(cx.tx, &tool_id, &by.actor())?;
-                let grant = Grant::permanent(tool_id.clone(), reach_of(cx.workspace, alias)?, by, cx.tx.now);
+                let reach = Reach::Server(cx.workspace.server_named(alias)?);
+                let grant = Grant::permanent(tool_id.clone(), reach, by, cx.tx.now);
                 grants::add(cx.tx, &grant, None)?;
                 Ok(Some(grant))
             })
@@ -136,11 +137,4 @@ fn existing_tools_server<'a>(cx: &mut Context<'_, '_>, tool_id: &'a ToolId) -> R
             text::cut(tool_id, 300)
         ))),
     }
-}
-
-/// The server that this process has under an alias, as a permanent grant names it.
-pub(super) fn reach_of(workspace: &Workspace, alias: &str) -> Result<Reach> {
-    let absent = || GateError::NotFound(format!("The policy has no server `{alias}`."));
-    let target = workspace.started.policy.target(Kind::McpTool, alias).ok_or_else(absent)?;
-    Ok(Reach::Server(workspace.started.server(target)?.identity))
 }

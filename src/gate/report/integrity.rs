@@ -18,7 +18,8 @@ pub fn content_digest(action: &Action) -> Digest {
     });
     let (origin, risk) = (&action.origin, &action.requirement.risk);
     action.salted(&json!([
-        [origin.agent.key, origin.site],
+        [origin.agent.key, origin.site, origin.server],
+        [action.expires_at, action.timeout],
         [action.message, action.original, action.context],
         [action.definition, action.former_definition],
         [needs.collect::<Vec<_>>(), risk.level, risk.tags],
@@ -37,7 +38,7 @@ pub fn disagreement(action: &Action, events: &[Event], workspace: &str) -> Optio
         ("decision", decision_agrees(action, events)),
         ("votes", votes_agree(action, events)),
         ("times", times_agree(action, events)),
-        // Store 1 wrote no such digest.
+        // Schema version 1 wrote no such digest.
         ("content", latest(events, "content").is_none_or(|digest| *digest == json!(content_digest(action)))),
     ];
     checks.into_iter().find(|(_, agrees)| !agrees).map(|(part, _)| part)
@@ -144,7 +145,7 @@ fn votes_agree(action: &Action, events: &[Event]) -> bool {
                 let kept = event.detail.get("approvers").and_then(Value::as_array);
                 match kept {
                     Some(names) => cast.retain(|(vote, _)| names.iter().any(|name| *name == vote.actor)),
-                    // Store 1 did not say which votes a reopened action kept.
+                    // Schema version 1 did not say which votes a reopened action kept.
                     None => cast = cast.into_iter().map(|(vote, _)| (vote, false)).collect(),
                 }
             }
@@ -156,8 +157,11 @@ fn votes_agree(action: &Action, events: &[Event]) -> bool {
             (&event.actor, event.proof, event.at) == (&vote.reviewer.name, vote.proof, vote.at)
         };
         let Some(index) = cast.iter().position(is_it) else { return false };
-        cast.swap_remove(index);
-        if vote.grant.is_some() != (vote.proof == Proof::Grant) {
+        // A vote can lose roles since it was cast, and never gain one.
+        let had = cast.swap_remove(index).0.detail.get("roles").and_then(Value::as_array);
+        let has_gained =
+            had.is_some_and(|had| vote.reviewer.roles.iter().any(|role| !had.contains(&json!(role))));
+        if has_gained || vote.grant.is_some() != (vote.proof == Proof::Grant) {
             return false;
         }
     }

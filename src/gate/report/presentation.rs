@@ -4,18 +4,29 @@ use serde_json::Value;
 
 use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Object, Proof, text};
 
-/// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and no
-/// server acts on them, so a surface with little room may leave them out.
-const BOOKKEEPING: [&str; 8] = [
+/// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and they
+/// do not say what it does, so a surface with little room may leave them out.
+const BOOKKEEPING: [&str; 13] = [
     IDEMPOTENCY_KEY,
     "progressToken",
     "traceparent",
     "tracestate",
     "claudecode/toolUseId",
-    "x-codex-turn-metadata",
+    // Codex
+    CODEX_TURN,
+    "callId",
+    "itemId",
+    "sessionId",
+    "threadId",
+    "windowId",
+    // VS Code
     "vscode.conversationId",
     "vscode.requestId",
 ];
+
+const CODEX_TURN: &str = "x-codex-turn-metadata";
+const LONGEST_CODEX_TURN: usize = 8192;
+const LONGEST_ID: usize = 512;
 
 const SUMMARY_LIMIT: usize = 600;
 
@@ -99,7 +110,7 @@ impl Room {
         }
     }
 
-    /// The weight that it has for the question, and for the summary and details together.
+    /// How much fits, counted by [`Room::weight`]: for the question, and for the summary and details together.
     fn limits(self) -> (usize, usize) {
         match self {
             Self::Unlimited => (usize::MAX, usize::MAX),
@@ -207,8 +218,7 @@ impl<'a> Presentation<'a> {
         let mut parts =
             vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_id())];
         parts.extend(action.requirement.risk.labels());
-        parts.extend(action.edit_summary());
-        parts.extend(action.former_definition.iter().map(|_| "the tool's definition has changed".to_owned()));
+        parts.extend(action.cautions());
         text::one_line(&parts.join(" · "))
     }
 }
@@ -225,16 +235,32 @@ fn field_lines(label: &str, fields: &Object) -> impl Iterator<Item = String> {
     })
 }
 
+/// These keys hold ids, but for Codex's description of its turn. Anything else in one is shown.
+fn is_bookkeeping(key: &str, value: &Value) -> bool {
+    match value {
+        _ if key == CODEX_TURN => value.to_string().len() <= LONGEST_CODEX_TURN,
+        Value::String(id) => id.len() <= LONGEST_ID,
+        other => other.is_number() || other.is_null(),
+    }
+}
+
 /// What a reviewer must see of a request's other parameters, and the client's bookkeeping.
 fn split_context(mut context: Object) -> (Object, Object) {
     let mut bookkeeping = Object::new();
     // It asks only for the result to be delivered as a task.
-    if context.get("task").and_then(Value::as_object).is_some_and(|task| task.keys().all(|key| key == "ttl"))
+    if context
+        .get("task")
+        .and_then(Value::as_object)
+        .is_some_and(|task| task.iter().all(|(key, value)| key == "ttl" && value.is_number()))
     {
         bookkeeping.extend(context.shift_remove_entry("task"));
     }
     if let Some(Value::Object(meta)) = context.get_mut("_meta") {
-        bookkeeping.extend(BOOKKEEPING.iter().filter_map(|key| meta.shift_remove_entry(*key)));
+        for key in BOOKKEEPING {
+            if meta.get(key).is_some_and(|value| is_bookkeeping(key, value)) {
+                bookkeeping.extend(meta.shift_remove_entry(key));
+            }
+        }
         // It is of no interest even on a page.
         bookkeeping.shift_remove("progressToken");
         if meta.is_empty() {

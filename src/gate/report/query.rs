@@ -122,6 +122,10 @@ impl Reports {
             .read(move |cx| {
                 let mut detail = with_events(cx, &id)?;
                 detail.outcome = detail.outcome.take().map(|outcome| scrubbed(&detail.action, outcome));
+                let secrets = detail.action.secrets();
+                for reason in detail.events.iter_mut().filter_map(|event| event.detail.get_mut("reason")) {
+                    secrets.scrub_value(reason);
+                }
                 Ok(detail)
             })
             .await

@@ -25,6 +25,8 @@ pub struct ActionView {
     pub parent_input: Option<Object>,
     /// The request's other parameters, such as `_meta`, which the server gets too.
     pub also_sent: Option<Object>,
+    /// Those of them in which a client keeps track of its calls.
+    pub client_notes: Option<Object>,
     pub message: String,
     pub status: Status,
     /// Where it stands, in a sentence.
@@ -105,6 +107,7 @@ impl ActionView {
             original_arguments: None,
             parent_input: None,
             also_sent: None,
+            client_notes: None,
             message: action.message.clone(),
             status: action.status,
             summary: action.standing(),
@@ -157,7 +160,7 @@ impl ActionView {
                 Part::Arguments(fields) => view.arguments = fields,
                 Part::ParentInput(fields) => view.parent_input = Some(fields),
                 Part::AlsoSent(fields) => view.also_sent = Some(fields),
-                Part::Bookkeeping(_) => {}
+                Part::Bookkeeping(fields) => view.client_notes = Some(fields),
             }
         }
         view

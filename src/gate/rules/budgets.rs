@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::action::{AgentKey, Digest, time};
 use crate::config::Limits;
 use crate::gate::error::{GateError, Result};
-use crate::store::{Document, Tx};
+use crate::store::{Document, StoreError, Tx};
 
 const WINDOW: Duration = Duration::from_secs(3600);
 
@@ -52,20 +52,27 @@ impl Budget {
             Self::FormAnswers => "form_answers",
         };
         let key = format!("{name}/{}", Digest::of_text(agent));
-        Ok(tx.document(&key)?.unwrap_or(Used { key, count: 0, until: time::after(tx.now, WINDOW) }))
+        let stored = match tx.document(&key) {
+            // It is written anew, or it would stop the agent's calls for good.
+            Err(StoreError::Damaged(_)) => None,
+            stored => stored?,
+        };
+        Ok(stored.unwrap_or(Used { key, count: 0, until: time::after(tx.now, WINDOW) }))
     }
 
     /// How much is left, or the refusal if nothing is.
     pub fn check(self, tx: &mut Tx<'_>, agent: &AgentKey, limits: &Limits) -> Result<u64> {
         let (most, what, then) = match self {
             Self::WrongCodes => {
-                (limits.wrong_codes, "wrong codes (limits.wrong_codes)", "no code of it is taken")
+                (limits.wrong_codes.get(), "wrong codes (limits.wrong_codes)", "no code of it is taken")
             }
-            Self::Denials => {
-                (limits.discarded_actions, "denied calls (limits.discarded_actions)", "no more are recorded")
-            }
+            Self::Denials => (
+                limits.discarded_actions.get(),
+                "denied calls (limits.discarded_actions)",
+                "no more are recorded",
+            ),
             Self::Withdrawals => (
-                limits.discarded_actions,
+                limits.discarded_actions.get(),
                 "withdrawn actions (limits.discarded_actions)",
                 "no new call is held",
             ),

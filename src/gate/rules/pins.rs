@@ -36,7 +36,11 @@ impl Pin {
         let shed =
             rules.shed_by(&Call::mcp(alias, tool, Object::new()), &self.accepted, self.changed.as_ref()?);
         (!shed.is_empty()).then(|| {
-            format!("only an admin may accept the change to {}, since fewer calls would then fall under the rule {}", self.tool_id, shed.join(" and the rule "))
+            let (tool, rules) = (&self.tool_id, shed.join(" and the rule "));
+            format!(
+                "only an admin may accept the change to {tool}, since fewer calls would then fall under the \
+                 rule {rules}"
+            )
         })
     }
 }

@@ -64,7 +64,11 @@ pub fn apply(tx: &mut Tx<'_>, rules: &Rules, action: &mut Action, verdict: Verdi
         Verdict::Deny(denial) => return Ok(Recheck::Denied(denial)),
         Verdict::Hidden => {
             let why = "the tool is no longer allowed".into();
-            return Ok(Recheck::Denied(Denial { rule: "allowed_tools".into(), why, message: None }));
+            return Ok(Recheck::Denied(Denial {
+                rule: rules.hidden_by(&action.call).into(),
+                why,
+                message: None,
+            }));
         }
     }
     recount(tx, rules, action)?;
@@ -75,8 +79,8 @@ pub fn apply(tx: &mut Tx<'_>, rules: &Rules, action: &mut Action, verdict: Verdi
     Ok(if is_stricter { Recheck::Stricter { needs_others } } else { Recheck::Unchanged })
 }
 
-/// Drops the votes of people who may no longer review and of grants that no longer stand, and the
-/// roles that were taken away.
+/// Takes from each vote the roles that its owner has lost. Drops it if it rested on those, if its owner
+/// may no longer review, or if its grant no longer stands.
 fn recount(tx: &mut Tx<'_>, rules: &Rules, action: &mut Action) -> Result<()> {
     // A reviewer who was added since this process started may have voted in a terminal.
     let rules = rules.of_newest_files();
@@ -87,8 +91,11 @@ fn recount(tx: &mut Tx<'_>, rules: &Rules, action: &mut Action) -> Result<()> {
         };
         let Some(proof) = proof else { continue };
         if let Some(now) = reviewer_now(tx, &rules, &Identity { reviewer: vote.reviewer.clone(), proof })? {
+            let was_eligible = action.objection(&vote.reviewer).is_none();
             vote.reviewer.roles.retain(|role| now.roles.contains(role));
-            action.votes.push(vote);
+            if !was_eligible || action.objection(&vote.reviewer).is_none() {
+                action.votes.push(vote);
+            }
         }
     }
     Ok(())

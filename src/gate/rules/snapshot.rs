@@ -117,6 +117,15 @@ impl Rules {
             && self.entries(alias).all(|entry| !entry.disabled && entry.offers(tool))
     }
 
+    /// The key that hides a tool which is not offered.
+    pub(super) fn hidden_by(&self, call: &Call) -> &'static str {
+        match self.entries(&call.server).find(|entry| entry.disabled || !entry.offers(&call.tool)) {
+            Some(entry) if entry.disabled => "disabled",
+            Some(_) => "include_tools or exclude_tools",
+            None => "allowed_tools",
+        }
+    }
+
     /// Whether a request method outside MCP may be relayed to a server.
     pub fn relays(&self, alias: &str, method: &str) -> bool {
         let lists =

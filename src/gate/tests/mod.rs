@@ -45,8 +45,6 @@ struct Bench {
     gate: Arc<Gate>,
     runs: [Arc<Run>; 2],
     seconds_ahead: i64,
-    /// Which server the alias `up` stands for.
-    server: usize,
 }
 
 enum Answer {
@@ -89,13 +87,7 @@ impl Bench {
         std::fs::create_dir(folder.path().join("policies")).unwrap();
         std::fs::write(folder.path().join("policies/org.yaml"), GOVERNANCE).unwrap();
         std::fs::write(folder.path().join("policy.yaml"), policy).unwrap();
-        Self {
-            gate: Self::open(&folder).await,
-            folder,
-            runs: Default::default(),
-            seconds_ahead: 0,
-            server: 0,
-        }
+        Self { gate: Self::open(&folder).await, folder, runs: Default::default(), seconds_ahead: 0 }
     }
 
     async fn open(folder: &tempfile::TempDir) -> Arc<Gate> {
@@ -148,7 +140,7 @@ impl Bench {
         match self.gate.calls.pass(proposal, &self.runs[by]).await {
             Ok(cleared) => Ok(Submitted::Passed(cleared)),
             Err(proposal) => {
-                let server = Digest::of(&json!(self.server));
+                let server = self.gate.workspace.server_named("up").unwrap();
                 let sender = Sender {
                     agent: agent(by),
                     run: self.runs[by].clone(),

@@ -62,8 +62,8 @@ pub fn is_answer(params: &Object) -> bool {
     meta::text(params, "requestState").starts_with(STATE_PREFIX)
 }
 
-/// Why there is no point in showing the form, if there is none.
-pub fn why_not(request: &Request, action: &Action) -> Option<String> {
+/// Why the form cannot be shown; `None` if it can.
+pub fn reason_not_to_show(request: &Request, action: &Action) -> Option<String> {
     let gate = request.gate();
     let other_ways = || {
         let command = gate.settings().command("pending");

@@ -62,7 +62,7 @@ impl Executor {
             }
             let heard = tokio::select! {
                 change = changes.next_change(|change| change.approved) => change,
-                () = self.shared.sites_changed.notified() => None,
+                () = self.shared.look_for_releases.notified() => None,
             };
             for release in heard.into_iter().flat_map(|change| change.own_releases) {
                 self.start(release);
@@ -87,7 +87,7 @@ impl Executor {
             executor.under_way.lock().remove(&release.id);
             // It may have been approved again meanwhile, or be worth another try.
             if !matches!(attempt, Ok(Attempt::Done | Attempt::NotHere)) {
-                executor.shared.sites_changed.notify_one();
+                executor.shared.look_for_releases.notify_one();
             }
         });
     }

@@ -105,7 +105,7 @@ async fn store(
         agent: client.agent().await.clone(),
         run: client.run.clone(),
         site: client.site(upstream).await,
-        server: Some(upstream.server.identity.clone()),
+        server: Some(upstream.server.definition_in_any_folder.clone()),
     };
     let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
     // A task of its own, so that a cancellation in the middle of the commit still finds the action.
@@ -130,7 +130,7 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
         return Asked::Answer(Ok(tasks::created(request, action)));
     }
     let is_first_asking = held.is_new && action.status == Status::AwaitingApproval;
-    if is_first_asking && chat_form::why_not(request, action).is_none() {
+    if is_first_asking && chat_form::reason_not_to_show(request, action).is_none() {
         return wait::show_form(
             chat,
             request,

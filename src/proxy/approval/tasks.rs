@@ -123,7 +123,7 @@ async fn own(
             let (action, audience) = (&detail.action, chat.executor.waiters.of(&id));
             for (key, answer) in params.get("inputResponses").and_then(Value::as_object).into_iter().flatten()
             {
-                if *key != form_key(action) || chat_form::why_not(request, action).is_some() {
+                if *key != form_key(action) || chat_form::reason_not_to_show(request, action).is_some() {
                     audience.answer(key, answer);
                 } else if let Err(GateError::Invalid(_) | GateError::NotShownWhole) =
                     chat_form::record(gate, &id, agent, Shown::of(action), answer).await
@@ -143,7 +143,7 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
     let is_dismissed = chat.forms.is_dismissed(&action);
     if action.status == Status::AwaitingApproval
         && !is_dismissed
-        && chat_form::why_not(request, &action).is_none()
+        && chat_form::reason_not_to_show(request, &action).is_none()
     {
         questions.insert(
             form_key(&action),

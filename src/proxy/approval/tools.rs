@@ -169,7 +169,7 @@ async fn approve(
         _ => Ok(Some(action.clone())),
     };
     let decided = match decided {
-        Ok(None) => match chat_form::why_not(request, &action) {
+        Ok(None) => match chat_form::reason_not_to_show(request, &action) {
             Some(reason) => Err(GateError::Invalid(reason)),
             None => {
                 return Ok(match wait::show_form(chat, request, &action, call) {

@@ -78,7 +78,7 @@ impl Relay {
     /// Its upstreams, which start when it is first known what to tell them of the client.
     pub fn upstreams(self: &Arc<Self>) -> &UpstreamSet {
         self.upstreams.get_or_init(|| {
-            self.client.shared.sites_changed.notify_one();
+            self.client.shared.look_for_releases.notify_one();
             UpstreamSet::new(self.relays.pool.for_client(&(self.clone() as Arc<dyn Caller>)))
         })
     }

@@ -207,7 +207,11 @@ impl Client {
 
     async fn ask_for_roots(&self) -> Roots {
         let asked = self.ask_during(None, "roots/list".into(), Object::new());
-        let reply = tokio::time::timeout(ROOTS_LIMIT, asked).await.ok()?.ok()?;
+        let reply = match tokio::time::timeout(ROOTS_LIMIT, asked).await.ok()? {
+            // Unlike any other error, this one says for certain that the client has none.
+            Err(error) if error.code == rmcp::model::ErrorCode::METHOD_NOT_FOUND => return Some(Vec::new()),
+            reply => reply.ok()?,
+        };
         let uris = reply["roots"].as_array()?.iter().map(|root| root["uri"].as_str().map(str::to_owned));
         let mut uris: Vec<_> = uris.collect::<Option<_>>()?;
         uris.sort();
@@ -216,7 +220,7 @@ impl Client {
 
     pub async fn forget_roots(&self) {
         *self.roots.lock().await = None;
-        self.shared.sites_changed.notify_one();
+        self.shared.look_for_releases.notify_one();
     }
 
     /// Where a call through this upstream would run. Unknown roots are equal to no other client's.

@@ -19,8 +19,8 @@ pub enum Mode {
 pub struct Shared {
     pub gate: Arc<Gate>,
     pub mode: Mode,
-    /// A client has come or changed its roots, so an approved call may now have a place to run.
-    pub sites_changed: Notify,
+    /// An approved call may now be able to run: a client has come or changed its roots, or an attempt failed.
+    pub look_for_releases: Notify,
     /// Requests and released calls that are under way.
     pub busy: TaskTracker,
     /// No new work is taken, and nobody is kept waiting for a decision.
@@ -34,7 +34,7 @@ impl Shared {
         Arc::new(Self {
             gate,
             mode,
-            sites_changed: Notify::new(),
+            look_for_releases: Notify::new(),
             busy: TaskTracker::new(),
             closing: CancellationToken::new(),
             closed: CancellationToken::new(),

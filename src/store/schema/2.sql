@@ -15,7 +15,7 @@ SELECT workspace, edited_fingerprint, id, seq FROM actions WHERE edited_fingerpr
 
 -- Their earlier revisions are only in their events. The gate adds those when it next serves.
 INSERT INTO documents (workspace, kind, id, body)
-SELECT workspace, 'edited_in_store_1', id, '"' || id || '"' FROM actions WHERE edited_fingerprint IS NOT NULL;
+SELECT workspace, 'edited_in_version_1', id, '"' || id || '"' FROM actions WHERE edited_fingerprint IS NOT NULL;
 
 DROP INDEX actions_by_edit;
 ALTER TABLE actions DROP COLUMN edited_fingerprint;

@@ -84,6 +84,7 @@ impl<'a> ActionPage<'a> {
     fn standing(&self) -> Markup {
         let action = &self.detail.action;
         let tone = match action.status {
+            Status::Approved if action.obstacle.is_some() => "wait",
             Status::Approved | Status::Executing | Status::Executed => "good",
             Status::Failed | Status::Rejected => "bad",
             Status::AwaitingApproval | Status::OutcomeUnknown => "wait",

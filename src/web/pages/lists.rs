@@ -42,6 +42,7 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
                     } @else if is_selectable && shown.whole.is_none() {
                         p.fault { "Not all of it shows here. Open it to approve it." }
                     }
+                    @if let Some(repeat) = action.possible_repeat() { p.fault { (marked(repeat)) "." } }
                     @if action.needs_particular_people() { p.quiet { (marked(&action.standing())) } }
                 }
                 p.topline.quiet {

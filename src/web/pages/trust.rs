@@ -57,7 +57,11 @@ fn page(visit: &Visit, reviewer: &Reviewer, pins: &[Pin], grants: &[Grant], devi
         }
         section {
             h2 { "Grants" }
-            @if grants.is_empty() { p.quiet { "None. You can grant later calls when you approve one." } }
+            @if grants.is_empty() {
+                p.quiet { "None. You can grant later calls when you approve one." }
+            } @else {
+                p.quiet { (Grant::REACH) }
+            }
             ul.rows {
                 @for grant in grants {
                     li.row {

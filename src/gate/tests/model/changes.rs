@@ -13,13 +13,19 @@ impl Model {
             return;
         }
         if (action.tool == "one" && files.excludes_one) || action.would_deny(action.n, self.accepted) {
-            return action.deny(now);
+            // Only a process that has its server denies it.
+            if action.server == self.started.server {
+                action.deny(now);
+            }
+            return;
         }
         action.tighten(files);
         action.votes.retain(|_, vote| vote.grant.as_ref().is_none_or(|grant| !self.revoked.contains(grant)));
-        for (person, vote) in &mut action.votes {
-            vote.from_finance &= self.newest.is_in_finance(person);
-        }
+        action.votes.retain(|person, vote| {
+            let is_demoted = vote.from_finance && !self.newest.is_in_finance(person);
+            vote.from_finance &= !is_demoted;
+            !(is_demoted && action.needs_two)
+        });
         if !action.is_approvable() {
             action.status = Status::AwaitingApproval;
         }
@@ -94,7 +100,7 @@ impl Model {
         let folder = self.bench.folder.path();
         std::fs::write(folder.join("policy.yaml"), self.newest.policy()).unwrap();
         std::fs::write(folder.join("policies/org.yaml"), self.newest.governance()).unwrap();
-        (self.started, self.bench.server, self.is_unreadable) = (self.newest, self.newest.server, false);
+        (self.started, self.is_unreadable) = (self.newest, false);
         self.bench.restart().await;
         self.bench.list(&[self.tool("erase")]).await;
         self.grants.retain(|grant| grant.scope != GrantScope::Run);

@@ -56,6 +56,7 @@ pub struct Expected {
     pub status: Status,
     pub is_denied: bool,
     pub needs_two: bool,
+    pub may_repeat: bool,
     pub can_escalate: bool,
     pub has_escalated: bool,
     pub votes: BTreeMap<String, Vote>,
@@ -174,7 +175,7 @@ impl Expected {
     }
 
     pub fn is_grantable(&self) -> bool {
-        !self.needs_two && self.former.is_none()
+        !self.needs_two && !self.may_repeat && self.former.is_none()
     }
 
     pub fn is_approvable(&self) -> bool {

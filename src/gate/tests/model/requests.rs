@@ -42,6 +42,11 @@ impl Model {
         };
         let must_join =
             here().any(|action| !action.status.is_final()) || here().next_back().is_some_and(is_joinable);
+        let ran_elsewhere = self.actions.iter().any(|action| {
+            let is_sent = action.status == Status::Executing || action.status.has_run();
+            is_same(action) && action.server != files.server && is_sent && is_joinable(action)
+        });
+        let must_warn = ran_elsewhere && !denied && here().next().is_none();
         let Ok(submitted) = submitted else { return assert!(self.is_unreadable || is_hidden) };
         assert!(!self.is_unreadable, "doubt must close the gate");
         match &submitted {
@@ -50,8 +55,9 @@ impl Model {
             }
             _ if must_join => panic!("a retry did not join its action"),
             _ if is_hidden => panic!("a hidden tool was called"),
-            Submitted::Passed(_) => assert!(passes),
-            Submitted::Parked(_) => assert!(!passes),
+            Submitted::Passed(_) => assert!(passes && !must_warn),
+            Submitted::Parked(action) if action.possible_repeat().is_some() => assert!(ran_elsewhere),
+            Submitted::Parked(_) => assert!(!passes && !must_warn),
         }
 
         // What was asked of another server must not run beside this.
@@ -70,7 +76,7 @@ impl Model {
     }
 
     fn add(&mut self, stored: Action, agent: usize, tool: &'static str, n: u64, is_denied: bool) {
-        let (files, now) = (self.files(), self.now());
+        let (files, now, may_repeat) = (self.files(), self.now(), stored.possible_repeat().is_some());
         let mut action = Expected {
             id: stored.id,
             agent,
@@ -85,6 +91,7 @@ impl Model {
             status: if is_denied { Status::Rejected } else { Status::AwaitingApproval },
             is_denied,
             needs_two: false,
+            may_repeat,
             can_escalate: tool == "two",
             has_escalated: false,
             votes: Default::default(),
