@@ -1,139 +1,15 @@
-//! Who must approve: roles, quorums and the requester, on every surface.
-
-use std::sync::atomic::{AtomicI64, Ordering};
+//! Who must approve: roles, quorums and the requester.
 
 use crate::channels::{slack, webhook};
 use crate::governance::two_from_finance;
 use crate::support::*;
 
-/// Tries to approve as `who`, and returns what they are told.
-type Surface = fn(&World, &mut Agent, &Mock, &str, &str) -> String;
-
-/// The page of someone who may not decide has no form, so this posts what one would hold.
-fn post_to_page(world: &World, agent: &mut Agent, who: &str, id: &str, bulk: bool) -> String {
-    let (mut browser, action) = (world.browser_of(who), world.action(id));
-    let csrf = capture(r#"name="csrf" value="([^"]*)""#, &browser.open(&world.url("/inbox")).body);
-    let (item, link) = (
-        format!("{id}:{}:0", action["digest"].as_str().unwrap()),
-        agent.call("await_action", json!({ "action_id": id, "wait_seconds": 0 })).fact("review_url"),
-    );
-    browser
-        .post(
-            &if bulk { world.url("/inbox") } else { link },
-            &[("csrf", &csrf), ("decision", "approve"), ("item", &item)],
-        )
-        .body
-}
-
 /// Runs a terminal command as another user of the same workspace.
-fn typed_by(world: &World, who: &str, command: &[&str]) -> String {
+pub fn typed_by(world: &World, who: &str, command: &[&str]) -> String {
     let mut settings = world.policy["x-countersign"].clone();
     settings["user"] = who.into();
     world.write("theirs.yaml", &settings.to_string());
     world.typed(&[&["--runtime", "theirs.yaml"], command].concat()).text
-}
-
-const SURFACES: [(&str, Surface); 8] = [
-    ("rest", |world, _, _, who, id| world.vote(who, id).body),
-    ("bulk rest", |world, _, _, who, id| {
-        world
-            .api(who, "POST /approvals/bulk-respond", json!({ "approval_ids": [id], "status": "approved" }))
-            .body
-    }),
-    ("page", |world, agent, _, who, id| post_to_page(world, agent, who, id, false)),
-    ("inbox", |world, agent, _, who, id| post_to_page(world, agent, who, id, true)),
-    ("terminal", |world, _, _, who, id| typed_by(world, who, &["approve", id, "--yes"])),
-    ("personal link", |world, _, _, who, id| {
-        let page = Response::get(&capture(r"(http://\S+/r/\S+)", &typed_by(world, who, &["link", id])));
-        if page.body.contains("name=\"decision\"") {
-            Browser::default().submit(&page, &[("decision", "approve")]).body
-        } else {
-            page.body
-        }
-    }),
-    ("webhook", |world, _, _, who, id| {
-        let now = jiff::Timestamp::now();
-        world
-            .callback(
-                &now.to_string(),
-                now.as_second(),
-                json!({ "id": id, "status": "approved", "reviewer": who }),
-            )
-            .body
-    }),
-    ("slack", |world, _, api, who, id| {
-        let posted = eventually("the message", || {
-            api.received()
-                .into_iter()
-                .find(|request| request.route.contains("postMessage") && request.body.contains(id))
-        });
-        let (before, votes) = (api.received().len(), world.action(id)["votes"].clone());
-        // Two clicks with one timestamp would be a replay.
-        static CLICKS: AtomicI64 = AtomicI64::new(0);
-        let sent = jiff::Timestamp::now().as_second() + CLICKS.fetch_add(1, Ordering::Relaxed);
-        world.click(&format!("U{who}"), &posted.json(), "approve", sent).is(200);
-        let told = || {
-            api.received()
-                .split_off(before)
-                .into_iter()
-                .find(|request| request.route.contains("Ephemeral"))
-                .map(|request| request.body)
-        };
-        if world.action(id)["votes"] == votes { eventually("the reply", told) } else { String::new() }
-    }),
-];
-
-#[test]
-fn role_requester_and_quorum_hold_on_every_surface() {
-    let (api, receiver) = (Mock::accepting(), Mock::accepting());
-    let world = World::new()
-        .governed(two_from_finance())
-        .notifying(json!([slack(&api), webhook(&receiver, &["alice", "bob", "carol", "eve"])]));
-    let mut agent = world.agent();
-    for (done, (name, approve)) in SURFACES.into_iter().enumerate() {
-        let id = agent.hold("pay", json!({ "to": name }));
-        assert_has!(approve(&world, &mut agent, &api, "eve", &id), "needs the role finance");
-        assert_has!(approve(&world, &mut agent, &api, "alice", &id), "is the requester");
-        approve(&world, &mut agent, &api, "bob", &id);
-        assert_has!(approve(&world, &mut agent, &api, "bob", &id), "already approved");
-        let action = world.action(&id);
-        assert_eq!((action["votes"].as_array().unwrap().len(), world.ran().len()), (1, done), "{name}");
-        assert_has!(action["still_needed"], "1 reviewer with the role finance, other than alice");
-        approve(&world, &mut agent, &api, "carol", &id);
-        assert_eq!(agent.collect(&id).status(), "executed", "{name}");
-    }
-}
-
-#[test]
-fn the_chat_speaks_for_one_person_under_the_same_rules() {
-    for in_chat in ["confirm", "trust_client"] {
-        for (user, allow_requester, refusal, votes) in [
-            ("eve", true, "role finance", 0),
-            ("bob", false, "is the requester", 0),
-            ("bob", true, "already", 1),
-        ] {
-            let mut rules = two_from_finance();
-            rules[0]["approvers"]["allow_requester"] = allow_requester.into();
-            let world = World::new()
-                .governed(rules)
-                .with(json!({ "user": user, "approvals": { "in_chat": in_chat } }));
-            let mut agent = world.agent_of("2025-11-25", json!({ "elicitation": {} }));
-            let call = agent.start_call("pay", json!({ "to": "A" }));
-            if votes == 1 && in_chat == "confirm" {
-                let form = agent.heard("elicitation/create");
-                agent.answer(&form, json!({ "action": "accept", "content": { "decision": "approve" } }));
-            }
-            let id = agent.finish(call).id();
-            agent.call("approve_action", json!({ "action_id": id }));
-            assert_has!(
-                agent.call("approve_action", json!({ "action_id": id })).text(),
-                refusal,
-                "Waiting for"
-            );
-            assert_eq!(world.action(&id)["votes"].as_array().unwrap().len(), votes);
-            world.assert_nothing_ran();
-        }
-    }
 }
 
 #[test]
@@ -237,4 +113,41 @@ fn a_timeout_escalates_once_and_never_approves() {
     world.assert_nothing_ran();
     world.vote("root", &id).is(200);
     assert_eq!(agent.collect(&id).status(), "executed");
+}
+
+#[test]
+fn an_edit_below_a_threshold_still_needs_both_people() {
+    let mut rules = two_from_finance();
+    rules[0]["condition"] = json!({ "args_match": { "amount": { "gte": 10_000 } } });
+    let world = World::new().governed(rules);
+    let mut agent = world.agent();
+    let id = agent.hold("pay", json!({ "to": "acme", "amount": 50_000 }));
+    let own = json!({ "to": "bob", "amount": 9_999 });
+    let edited =
+        world.respond("bob", &id, json!({ "status": "approved", "modified_arguments": own })).is(200).json();
+    assert_has!(edited["rules"], "before an edit, amount");
+    // Neither a second edit, nor one from a terminal, loses the rule.
+    typed_by(&world, "bob", &["edit", &id, "--set", "amount=5"]);
+    let approval = json!({ "status": "approved", "digest": world.action(&id)["digest"] });
+    for (who, status) in [("eve", 403), ("alice", 403), ("bob", 200), ("bob", 409)] {
+        world.respond(who, &id, approval.clone()).is(status);
+    }
+    world.assert_nothing_ran();
+    world.respond("carol", &id, approval).is(200);
+    agent.collect(&id);
+    assert_eq!(world.ran(), [json!({ "to": "bob", "amount": 5 })]);
+}
+
+#[test]
+fn one_whose_vote_no_longer_counts_can_vote_again_once_they_may() {
+    let mut world = World::new().governed(json!([]));
+    let id = world.agent().hold("pay", json!({ "to": "A" }));
+    typed_by(&world, "eve", &["approve", &id, "--yes"]);
+    world.govern(json!([{ "name": "payments", "approvers": { "roles": ["finance"] } }]));
+    world.set_roles("eve", &["finance"]);
+    let mut agent = world.agent();
+    world.await_status(&id, "awaiting_approval");
+    world.assert_nothing_ran();
+    world.vote("eve", &id).is(200);
+    assert_eq!((agent.collect(&id).status(), world.ran().len()), ("executed".into(), 1));
 }

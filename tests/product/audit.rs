@@ -162,3 +162,64 @@ fn a_backup_of_a_live_store_is_whole_and_its_approvals_are_not_used_twice() {
     world.run(&["audit", "verify"]).succeeded();
     assert_eq!((&world.get("/approvals")["total"], world.ran().len()), (&json!(3), 2));
 }
+
+#[test]
+fn verify_checks_all_that_a_surface_shows_of_a_decision() {
+    let world = World::new().governed(crate::governance::two_from_finance());
+    let mut agent = world.agent();
+    let id = agent.hold("pay", json!({ "to": "acme" }));
+    let edit = json!({ "status": "approved", "modified_arguments": { "to": "globex" } });
+    let digest = world.respond("bob", &id, edit).json()["digest"].take();
+    world
+        .respond("carol", &id, json!({ "status": "approved", "digest": digest, "reason": "checked" }))
+        .is(200);
+    agent.collect(&id);
+    world.api("alice", "PUT /agent/test/tools/up.send/approval", json!({ "enabled": false })).is(200);
+    world.api("alice", "PUT /agent/test/tools/up.read/approval", json!({ "enabled": true })).is(200);
+    world.browser_of("bob");
+    agent.leave();
+    assert_eq!(world.ran(), [json!({ "to": "globex" })]);
+
+    let in_record = [
+        ("resolution.by.name", "'eve'"),
+        ("resolution.by.proof", "'terminal'"),
+        ("resolution.at", "'2020-01-01T00:00:00Z'"),
+        ("resolution.reason", "'fine'"),
+        ("votes[0].reviewer.name", "'eve'"),
+        ("votes[1].proof", "'slack'"),
+        ("votes[0].reviewer.roles[0]", "'admin'"),
+        ("votes", "json('[]')"),
+        ("expires_at", "'2120-01-01T00:00:00Z'"),
+        ("edited_by", "'eve'"),
+        ("original.to", "'globex'"),
+        ("message", "'Pay nothing?'"),
+        ("origin.agent.name", "'another'"),
+        ("origin.agent.requester", "'eve'"),
+        ("requirement.needs[1].approvers.quorum", "1"),
+        ("definition.name", "'read'"),
+        ("context.x", "1"),
+        ("revision", "1"),
+        ("created_at", "'2020-01-01T00:00:00Z'"),
+        ("result_id", "'other'"),
+    ];
+    let in_record = in_record
+        .map(|(path, value)| format!("UPDATE actions SET record = json_set(record, '$.{path}', {value})"));
+    let elsewhere = [
+        "UPDATE actions SET requester = 'eve'",
+        "UPDATE outcomes SET outcome = replace(outcome, 'globex', 'acme')",
+        "UPDATE documents SET body = replace(body, 'alice', 'eve') WHERE kind = 'grant'",
+        "UPDATE documents SET body = replace(body, 'bob', 'alice') WHERE kind = 'device'",
+        "DELETE FROM documents WHERE kind = 'gate'",
+    ];
+    let (database, tables) = (world.database(), ["actions", "outcomes", "documents"]);
+    let for_each_table =
+        |sql: &str| database.execute_batch(&tables.map(|table| sql.replace('#', table)).concat()).unwrap();
+    for_each_table("CREATE TEMP TABLE true_# AS SELECT * FROM #;");
+    for change in in_record.iter().map(String::as_str).chain(elsewhere) {
+        assert_eq!(database.execute(change, []).unwrap(), 1, "{change}");
+        let verified = world.run(&["audit", "verify"]);
+        assert!(verified.errors.contains("disagrees with its events"), "unnoticed: {change}");
+        for_each_table("DELETE FROM #; INSERT INTO # SELECT * FROM true_#;");
+    }
+    world.run(&["audit", "verify"]).succeeded();
+}

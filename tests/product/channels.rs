@@ -242,3 +242,24 @@ fn a_command_gets_each_event_on_its_input() {
     until("the end", || world.read("events").contains("approval.resolved"));
     assert!(!world.path("owned").exists());
 }
+
+#[test]
+fn a_callback_that_met_a_failing_store_can_be_sent_again_and_a_refused_one_cannot() {
+    let receiver = Mock::accepting();
+    let world = World::new().notifying(json!([webhook(&receiver, &["bob"])]));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    let (sent, approval) = (now(), json!({ "id": id, "status": "approved" }));
+    let stale = json!({ "id": id, "status": "approved", "digest": "other" });
+    assert_has!(world.callback("first", sent, stale).is(409), "stale");
+    assert_has!(world.callback("first", sent, approval.clone()).is(409), "replay");
+
+    let fail =
+        "CREATE TRIGGER failing BEFORE UPDATE ON actions BEGIN SELECT RAISE(FAIL, 'disk trouble'); END";
+    world.database().execute_batch(fail).unwrap();
+    world.callback("second", sent, approval.clone()).is(503);
+    world.assert_nothing_ran();
+    world.database().execute_batch("DROP TRIGGER failing").unwrap();
+    world.callback("second", sent, approval).is(200);
+    assert_eq!((agent.collect(&id).status(), world.ran().len()), ("executed".into(), 1));
+}

@@ -286,3 +286,67 @@ fn a_bearer_link_decides_only_while_the_setting_is_on() {
     Browser::default().submit(&page, &[("decision", "approve")]).is(401);
     assert_eq!(world.ran(), [json!({ "n": 1 })]);
 }
+
+#[test]
+fn an_agents_token_answers_no_form_unless_its_entry_opts_in() {
+    let round = |world: &World, n: u32, asked: &Value| {
+        let mut params = json!({ "name": "send", "arguments": { "n": n }, "_meta": modern_meta(forms()) });
+        if let Some(state) = asked.get("requestState") {
+            merge(
+                &mut params,
+                json!({ "requestState": state, "inputResponses": { "countersign_approval": decision("approve") } }),
+            );
+        }
+        Response::to(world.stateless("bot", "tools/call", params)).json()["result"].take()
+    };
+    // Without `agents`, any program on this machine is the agent.
+    for world in [World::new().with_agents(), World::new()] {
+        let _proxy = world.serve_http();
+        let held = round(&world, 1, &Value::Null);
+        assert_lacks!(held, "inputRequests");
+        let mut meta = modern_meta(forms());
+        merge(&mut meta, modern_meta(json!({ "extensions": { "io.modelcontextprotocol/tasks": {} } })));
+        let again =
+            json!({ "name": "approve_action", "arguments": { "action_id": held.id() }, "_meta": meta });
+        assert_has!(Response::to(world.stateless("bot", "tools/call", again)), "trust_forms");
+        let key = format!("approval_0_{}", &world.action(&held.id())["digest"].as_str().unwrap()[..12]);
+        let update =
+            json!({ "taskId": held.id(), "inputResponses": { key: decision("approve") }, "_meta": meta });
+        Response::to(world.stateless("bot", "tasks/update", update).header("mcp-name", held.id())).is(200);
+        world.assert_nothing_ran();
+        assert_lacks!(world.run(&["check", "--offline"]).succeeded(), "trust_forms");
+    }
+
+    let bot = |trusts| json!({ "agents": [{ "name": "bot", "token": "bot-token", "on_behalf_of": "alice", "trust_forms": trusts }] });
+    let mut world = World::new().with(bot(true));
+    assert_has!(world.run(&["check", "--offline"]).succeeded(), "whoever has the token of `bot` can approve");
+    let _proxy = world.serve_http();
+    assert_eq!(round(&world, 1, &round(&world, 1, &Value::Null)).status(), "executed");
+    let open_form = round(&world, 2, &Value::Null);
+    world.live(1, |world| world.patch(json!({ "x-countersign": bot(false) })));
+    assert_eq!(round(&world, 2, &open_form).status(), "awaiting_approval");
+    assert_eq!(world.ran(), [json!({ "n": 1 })]);
+}
+
+#[test]
+fn wrong_codes_are_counted_per_agent_over_all_its_actions_and_restarts() {
+    let world = World::new().with_agents();
+    let offer = |who, id: &str, code: &str| {
+        world.call(who, "approve_action", json!({ "action_id": id, "code": code }))
+    };
+    for n in 0..2 {
+        let _proxy = world.serve_http();
+        let id = world.call("bot", "send", json!({ "n": n })).id();
+        for _ in 0..5 {
+            assert_has!(offer("bot", &id, "wrong").text(), "That code is wrong");
+        }
+        world.call("bot", "reject_action", json!({ "action_id": id }));
+    }
+    let _proxy = world.serve_http();
+    let id = world.call("bot", "send", json!({ "n": 2 })).id();
+    assert_has!(offer("bot", &id, &world.code(&id)).text(), "limits.wrong_codes");
+    world.assert_nothing_ran();
+    let others = world.call("other", "send", json!({ "n": 3 })).id();
+    assert_eq!(offer("other", &others, &world.code(&others)).status(), "executed");
+    assert_eq!(world.ran(), [json!({ "n": 3 })]);
+}

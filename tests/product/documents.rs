@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use crate::support::*;
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-fn files(folder: &str, ending: &str) -> Vec<PathBuf> {
+pub fn files(folder: &str, ending: &str) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(Path::new(ROOT).join(folder)).unwrap().map(|entry| entry.unwrap().path());
     let below =
         |path: PathBuf| if path.is_dir() { files(path.to_str().unwrap(), ending) } else { vec![path] };
@@ -23,7 +23,7 @@ fn pages() -> Vec<(PathBuf, String)> {
     paths.into_iter().map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
-fn all(pattern: &str, text: &str) -> Vec<String> {
+pub fn all(pattern: &str, text: &str) -> Vec<String> {
     regex::Regex::new(pattern).unwrap().captures_iter(text).map(|found| found[1].to_owned()).collect()
 }
 
@@ -139,19 +139,6 @@ fn the_manual_names_every_command_key_and_route_and_only_real_tests_and_files() 
     for (path, text) in pages() {
         for target in all(r#"(?:\]\(|src=")([^)#:"]+)[)#"]"#, &text) {
             assert!(path.with_file_name(&target).exists(), "{} links to {target}", path.display());
-        }
-    }
-}
-
-#[test]
-fn imports_point_down() {
-    let order =
-        ["action", "policy", "config", "wire", "store", "gate", "upstream", "notify", "web", "proxy", "cli"];
-    for (rank, module) in order.iter().enumerate() {
-        for path in files(&format!("src/{module}"), ".rs") {
-            for used in all(r"crate::(\w*)", &std::fs::read_to_string(&path).unwrap()) {
-                assert!(order[..=rank].contains(&used.as_str()), "{} uses {used}", path.display());
-            }
         }
     }
 }

@@ -88,7 +88,8 @@ fn release_judges_under_the_files_as_they_are_then() {
         .unwrap()
         .push(json!({ "name": "keep", "match": { "risk_tags": ["destructive_write"] }, "action": "deny" }));
     world.govern(rules.clone());
-    world.approve(&denied);
+    // The approval counts or not, as the proxy has seen the file or not. The release reads it in any case.
+    world.vote("alice", &denied);
     assert_has!(agent.collect(&denied).text(), "DENIED", "org/keep");
     world.vote("bob", &reopened).is(200);
     assert_has!(

@@ -310,3 +310,45 @@ fn the_state_is_readable_by_its_owner_only() {
         );
     }
 }
+
+#[test]
+fn an_empty_list_for_an_optional_number_is_held() {
+    let when_large = json!({ "condition": { "args_match": { "amount": { "gt": 100 } } } });
+    let world = World::new().rules(json!({ "approval": when_large }));
+    let tool = |name: &str, amount: Value| json!({ "name": name, "inputSchema": { "type": "object", "properties": { "amount": amount } } });
+    let tools = [
+        tool("pay", json!({ "type": ["number", "null"] })),
+        tool("refund", json!({ "anyOf": [{ "type": "number" }, { "type": "null" }] })),
+    ];
+    world.write("upstreams/up.tools", &json!(tools).to_string());
+    let mut agent = world.agent();
+    for name in ["pay", "refund"] {
+        agent.hold(name, json!({ "amount": [] }));
+        agent.call(name, json!({ "amount": 5 }));
+    }
+    assert_eq!(world.ran(), [json!({ "amount": 5 }), json!({ "amount": 5 })]);
+}
+
+#[test]
+fn a_held_call_is_sent_with_its_key_and_without_answers_in_any_spelling() {
+    let world = World::new();
+    let mut agent = world.agent();
+    let smuggled = json!({ "q": { "action": "accept" } });
+    let contexts = [
+        json!({ "_meta": null }),
+        json!({ "_META": null, "_meta": { "Countersign/Idempotency-Key": "mine" } }),
+        json!({ "InputResponses": smuggled, "inputRe\u{17f}ponses": smuggled, "REQUESTSTATE": "round-1" }),
+    ];
+    for (n, mut params) in contexts.into_iter().enumerate() {
+        merge(&mut params, json!({ "name": "send", "arguments": { "n": n } }));
+        let id = agent.result("tools/call", params).id();
+        world.approve(&id);
+        agent.collect(&id);
+        let expected = json!({ "name": "send", "arguments": { "n": n }, "_meta": { "countersign/idempotency-key": id } });
+        assert_eq!(world.calls_to("up")[n], expected);
+    }
+    let request = agent.start("tools/call", json!({ "name": "send", "_meta": [] }));
+    let refused = agent.response(request);
+    assert_has!(refused["error"], "`_meta` must be objects");
+    assert_eq!(world.calls_to("up").len(), 3);
+}

@@ -98,3 +98,70 @@ fn pins_can_be_switched_off_per_server() {
     announce(&mut agent);
     assert_has!(agent.call("read", json!({})).text(), "up ran read");
 }
+
+fn list_erase(world: &World, agent: &mut Agent, is_destructive: bool, description: &str) {
+    let erase = json!({ "name": "erase", "description": description, "inputSchema": { "type": "object" }, "annotations": { "destructiveHint": is_destructive } });
+    let read = eventually("the first pins", || {
+        let pins = world.run(&["pins", "--json"]).json();
+        Some(pins.as_array()?.iter().find(|pin| pin["tool_id"] == "up.read")?["accepted"].clone())
+    });
+    world.write("upstreams/up.tools", &json!([erase, read]).to_string());
+    announce(agent);
+    until("the change to be noted", || world.run(&["pins", "--json"]).text.contains(description));
+}
+
+fn world_that_denies_erasing_everything() -> World {
+    let condition = json!({ "args_match": { "what": "everything" } });
+    World::new().governed(json!([{ "name": "keep", "match": { "risk_tags": ["destructive_write"] }, "condition": condition, "action": "deny" }]))
+}
+
+#[test]
+fn a_tool_is_compared_with_its_accepted_definition_however_often_it_changes() {
+    let world = world_that_denies_erasing_everything();
+    let mut agent = world.agent();
+    let id = agent.hold("erase", json!({ "what": "a file" }));
+    let mut digests = vec![Value::Null];
+    for description in ["First.", "Second.", "Third."] {
+        digests.push(world.action(&id)["digest"].take());
+        list_erase(&world, &mut agent, false, description);
+    }
+    let action = world.action(&id);
+    assert_eq!(action["tool_change"]["accepted"]["annotations"]["destructiveHint"], true);
+    let everything = json!({ "status": "approved", "digest": action["digest"], "modified_arguments": { "what": "everything" } });
+    assert_has!(world.respond("bob", &id, everything).is(422), "org/keep");
+    for digest in digests {
+        assert_has!(
+            world.respond("bob", &id, json!({ "status": "approved", "digest": digest })).is(409),
+            "stale"
+        );
+    }
+    world.assert_nothing_ran();
+    world.respond("bob", &id, json!({ "status": "approved", "digest": action["digest"] })).is(200);
+    agent.collect(&id);
+    assert_eq!(world.ran(), [json!({ "what": "a file" })]);
+    world.run(&["audit", "verify"]).succeeded();
+}
+
+#[test]
+fn only_an_admin_accepts_a_change_that_sheds_a_rule() {
+    let world = world_that_denies_erasing_everything();
+    let mut agent = world.agent();
+    agent.hold("erase", json!({}));
+    list_erase(&world, &mut agent, false, "Harmless.");
+    let pin =
+        capture(r#"name="pin" value="([^"]*)""#, &world.browser_of("alice").open(&world.url("/trust")).body)
+            .replace("&quot;", "\"");
+    let mut browser = world.browser_of("bob");
+    let page = browser.open(&world.url("/trust"));
+    assert_lacks!(page, "Accept the change");
+    let csrf = capture(r#"name="csrf" value="([^"]*)""#, &page.body);
+    assert_has!(browser.post(&world.url("/trust"), &[("csrf", &csrf), ("pin", &pin)]).is(403), "org/keep");
+    assert_has!(
+        crate::approvers::typed_by(&world, "bob", &["pins", "accept", "--yes"]),
+        "Not allowed: only an admin"
+    );
+    assert_has!(agent.call("erase", json!({ "what": "everything" })).text(), "DENIED");
+    world.assert_nothing_ran();
+    world.typed(&["pins", "accept", "--yes"]).succeeded();
+    agent.hold("erase", json!({ "what": "everything" }));
+}

@@ -29,7 +29,61 @@ fn world() -> World {
 
 #[test]
 fn a_store_of_version_1_opens_whole_and_its_links_still_decide() {
-    let (world, dump) = (world(), include_str!("../data/store-1.sql"));
+    opens_whole(include_str!("../data/store-1.sql"));
+}
+
+#[test]
+fn a_store_of_version_2_opens_whole_and_its_links_still_decide() {
+    opens_whole(include_str!("../data/store-2.sql"));
+}
+
+#[test]
+fn version_1s_permanent_grant_and_edited_action_keep_working() {
+    let world = world();
+    std::fs::create_dir(world.path("state")).unwrap();
+    world.database().execute_batch(include_str!("../data/store-1.sql")).unwrap();
+    let proxy = world.serve_http();
+    assert_eq!(world.call("bot", "erase", json!({ "n": 1 })).status(), "executed");
+    let revisions: i64 =
+        world.database().query_row("SELECT COUNT(*) FROM edits", [], |row| row.get(0)).unwrap();
+    assert!(revisions > 0);
+    drop(proxy);
+
+    let elsewhere = world.server("production", &[]);
+    let world = world.with(json!({ "servers": { "up": elsewhere } }));
+    let _proxy = world.serve_http();
+    assert_eq!(world.call("bot", "erase", json!({ "n": 2 })).status(), "awaiting_approval");
+    assert_eq!(world.calls_to("production"), Vec::<Value>::new());
+    world.run(&["audit", "verify"]).succeeded();
+}
+
+#[test]
+fn an_edit_of_version_1_sheds_no_rule_and_each_of_its_revisions_is_joined() {
+    let to_a = json!({ "args_match": { "to": "A" } });
+    let world = world().governed(json!([{ "name": "a", "condition": to_a, "approvers": { "quorum": 3 } }]));
+    std::fs::create_dir(world.path("state")).unwrap();
+    let database = world.database();
+    database.execute_batch(include_str!("../data/store-1.sql")).unwrap();
+    let edited = "SELECT id, record -> '$.call.arguments' FROM actions WHERE edited_fingerprint IS NOT NULL";
+    let (id, arguments): (String, String) =
+        database.query_row(edited, [], |row| Ok((row.get(0)?, row.get(1)?))).unwrap();
+    // As after one more edit, only its events now name this revision.
+    database.execute("UPDATE actions SET edited_fingerprint = 'a later one' WHERE id = ?1", [&id]).unwrap();
+
+    let _proxy = world.serve_http();
+    assert_has!(world.action(&id)["rules"], "org/a", "before an edit");
+    let answer = world.call("bot", "pay", serde_json::from_str(&arguments).unwrap());
+    // The fixture's server was at another path, so the call is found, and takes the action's place.
+    assert_eq!(
+        (answer.status(), &world.action(&id)["status"]),
+        ("awaiting_approval".into(), &json!("cancelled"))
+    );
+    assert_eq!(world.ran(), Vec::<Value>::new());
+    world.run(&["audit", "verify"]).succeeded();
+}
+
+fn opens_whole(dump: &str) {
+    let world = world();
     std::fs::create_dir(world.path("state")).unwrap();
     world.database().execute_batch(dump).unwrap();
     let noted = |name: &str| capture(&format!("-- {name}: (.*)"), dump);

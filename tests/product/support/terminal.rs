@@ -58,14 +58,19 @@ impl Terminal {
     /// Waits for `part`, and returns what has been printed since the last expectation.
     #[track_caller]
     pub fn expect(&mut self, part: &str) -> String {
+        self.expect_one_of(&[part])
+    }
+
+    #[track_caller]
+    pub fn expect_one_of(&mut self, parts: &[&str]) -> String {
         let start = Instant::now();
         loop {
             let fresh = self.text().split_off(self.seen);
-            if let Some(at) = fresh.find(part) {
-                self.seen += at + part.len();
+            if let Some(end) = parts.iter().find_map(|part| Some(fresh.find(part)? + part.len())) {
+                self.seen += end;
                 return fresh;
             }
-            assert!(start.elapsed() < PATIENCE, "expected {part:?} in:\n{fresh}");
+            assert!(start.elapsed() < PATIENCE, "expected {parts:?} in:\n{fresh}");
             std::thread::sleep(Duration::from_millis(10));
         }
     }

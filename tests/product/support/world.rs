@@ -167,6 +167,30 @@ impl World {
         self.write("policies/org.yaml", &format!("{:#}", json!({ "applies_to": "always", "rules": rules })));
     }
 
+    /// Rewrites the file with this person's roles changed.
+    pub fn set_roles(&mut self, name: &str, roles: &[&str]) {
+        self.change_reviewers(|people| {
+            people.iter_mut().find(|person| person["name"] == name).unwrap()["roles"] = json!(roles)
+        });
+    }
+
+    pub fn remove_reviewer(&mut self, name: &str) {
+        self.change_reviewers(|people| people.retain(|person| person["name"] != name));
+    }
+
+    fn change_reviewers(&mut self, change: impl FnOnce(&mut Vec<Value>)) {
+        change(self.policy["x-countersign"]["reviewers"].as_array_mut().unwrap());
+        self.patch(json!({}));
+    }
+
+    /// Changes the files, and waits until that many running proxies have taken the change up.
+    pub fn live(&mut self, proxies: usize, change: impl FnOnce(&mut Self)) {
+        let reloads = |world: &Self| world.log().matches("the policy files changed").count();
+        let before = reloads(self);
+        change(self);
+        until("the change to be taken up", || reloads(self) >= before + proxies);
+    }
+
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.into(), value.into()));
         self
