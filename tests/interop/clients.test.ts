@@ -34,9 +34,10 @@ for (const [name, connect, revision] of CLIENTS) {
     });
 
     test(`${client}: the form in the chat approves one call and rejects another`, async (t) => {
-      const bank = new Bank(t);
+      const agents = [{ name: "ide", token: "ide-token", on_behalf_of: "alice", trust_forms: true }];
+      const bank = new Bank(t, { agents });
       const paidWhenAsked: number[][] = [];
-      const agent = await connect(t, await proxy(bank, transport), revision, (message) => {
+      const agent = await connect(t, await proxy(bank, transport, "ide-token"), revision, (message) => {
         paidWhenAsked.push(bank.payments());
         return { decision: /amount: 250\b/.test(message) ? "approve" : "reject" };
       });

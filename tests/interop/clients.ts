@@ -20,7 +20,9 @@ export const TRANSPORTS = ["stdio", "http", "sse"] as const;
 export const INFO = { name: "interop", version: "1.0.0" };
 
 /** A server's entry, as in an IDE's config. */
-export type Endpoint = { type: "stdio"; command: string; args: string[] } | { type: "http" | "sse"; url: string };
+export type Endpoint =
+  | { type: "stdio"; command: string; args: string[] }
+  | { type: "http" | "sse"; url: string; headers?: Record<string, string> };
 
 /** A human who reads the form in the chat, and fills it in. */
 export type Human = (message: string) => Record<string, string>;
@@ -35,21 +37,22 @@ export interface Agent {
 export type Connect = (t: TestContext, endpoint: Endpoint, revision: string, human?: Human) => Promise<Agent>;
 
 /** Where an agent finds the proxy. For HTTP, this starts it. */
-export async function proxy(world: World, type: Endpoint["type"]): Promise<Endpoint> {
+export async function proxy(world: World, type: Endpoint["type"], token?: string): Promise<Endpoint> {
   if (type === "stdio") return { type, command: COUNTERSIGN, args: ["--config", world.config, "serve"] };
-  return { type, url: `${await world.serveHttp()}/${type === "http" ? "mcp" : "sse"}` };
+  const url = `${await world.serveHttp()}/${type === "http" ? "mcp" : "sse"}`;
+  return { type, url, headers: token ? { authorization: `Bearer ${token}` } : {} };
 }
 
 export function sdkTransport(endpoint: Endpoint): Transport {
   if (endpoint.type === "stdio") return new StdioClientTransport({ ...endpoint, stderr: "ignore" });
-  const url = new URL(endpoint.url);
-  return endpoint.type === "http" ? new StreamableHTTPClientTransport(url) : new SSEClientTransport(url);
+  const [url, options] = [new URL(endpoint.url), { requestInit: { headers: endpoint.headers ?? {} } }];
+  return endpoint.type === "http" ? new StreamableHTTPClientTransport(url, options) : new SSEClientTransport(url, options);
 }
 
 function v2Transport(endpoint: Endpoint): v2.Transport {
   if (endpoint.type === "stdio") return new v2Stdio.StdioClientTransport({ ...endpoint, stderr: "ignore" });
-  const url = new URL(endpoint.url);
-  return endpoint.type === "http" ? new v2.StreamableHTTPClientTransport(url) : new v2.SSEClientTransport(url);
+  const [url, options] = [new URL(endpoint.url), { requestInit: { headers: endpoint.headers ?? {} } }];
+  return endpoint.type === "http" ? new v2.StreamableHTTPClientTransport(url, options) : new v2.SSEClientTransport(url, options);
 }
 
 function accept(content: Record<string, string>) {

@@ -129,7 +129,14 @@ fn a_page_with_many_large_diffs_shows_all_of_each_while_calls_go_on() {
     let text = |seed: usize| {
         (0..3000).map(|line| format!("{:07}\n", (line * 7919 + seed * 31) % 1009)).collect::<String>()
     };
-    let edits: Vec<_> = (0..20).map(|n| json!({ "oldText": text(n) + &format!("old-end-{n}"), "newText": text(n + 50) + &format!("new-end-{n}") })).collect();
+    let edits: Vec<_> = (0..20)
+        .map(|n| {
+            json!({
+                "oldText": text(n) + &format!("old-end-{n}"),
+                "newText": text(n + 50) + &format!("new-end-{n}"),
+            })
+        })
+        .collect();
     let link = agent.call("send", json!({ "edits": edits })).fact("review_url");
     let page = std::thread::spawn(move || Response::get(&link).is(200).body);
     while !page.is_finished() {
@@ -154,7 +161,11 @@ fn edits_introductions_and_subscriptions_are_bounded() {
         agent.error("resources/subscribe", json!({ "uri": "x".repeat(9000) }))["message"],
         "at most 8192 bytes"
     );
-    let hello = json!({ "protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": { "name": "x".repeat(300_000), "version": "1" } });
+    let hello = json!({
+        "protocolVersion": "2025-11-25",
+        "capabilities": {},
+        "clientInfo": { "name": "x".repeat(300_000), "version": "1" },
+    });
     assert_has!(
         Agent::spawn(&mut world.command(&["serve"])).error("initialize", hello)["message"],
         "256 KiB"

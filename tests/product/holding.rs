@@ -315,7 +315,12 @@ fn the_state_is_readable_by_its_owner_only() {
 fn an_empty_list_for_an_optional_number_is_held() {
     let when_large = json!({ "condition": { "args_match": { "amount": { "gt": 100 } } } });
     let world = World::new().rules(json!({ "approval": when_large }));
-    let tool = |name: &str, amount: Value| json!({ "name": name, "inputSchema": { "type": "object", "properties": { "amount": amount } } });
+    let tool = |name: &str, amount: Value| {
+        json!({
+            "name": name,
+            "inputSchema": { "type": "object", "properties": { "amount": amount } },
+        })
+    };
     let tools = [
         tool("pay", json!({ "type": ["number", "null"] })),
         tool("refund", json!({ "anyOf": [{ "type": "number" }, { "type": "null" }] })),

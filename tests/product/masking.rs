@@ -31,7 +31,10 @@ fn a_result_is_masked_once_in_keys_and_values() {
     let world = World::new().with(redacting(&["pin"]));
     let mut agent = world.agent();
     let pin = [["red", "act", "ted"]; 3].concat();
-    let result = json!({ "content": [{ "type": "text", "text": "red act ted end" }], "structuredContent": { "for red": 1 } });
+    let result = json!({
+        "content": [{ "type": "text", "text": "red act ted end" }],
+        "structuredContent": { "for red": 1 },
+    });
     let id = agent.hold("send", json!({ "do": "reply", "pin": pin, "result": result }));
     world.approve(&id);
     assert_eq!((agent.collect(&id).text(), &world.ran()[0]["pin"]), ("red act ted end".into(), &json!(pin)));

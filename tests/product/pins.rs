@@ -100,7 +100,12 @@ fn pins_can_be_switched_off_per_server() {
 }
 
 fn list_erase(world: &World, agent: &mut Agent, is_destructive: bool, description: &str) {
-    let erase = json!({ "name": "erase", "description": description, "inputSchema": { "type": "object" }, "annotations": { "destructiveHint": is_destructive } });
+    let erase = json!({
+        "name": "erase",
+        "description": description,
+        "inputSchema": { "type": "object" },
+        "annotations": { "destructiveHint": is_destructive },
+    });
     let read = eventually("the first pins", || {
         let pins = world.run(&["pins", "--json"]).json();
         Some(pins.as_array()?.iter().find(|pin| pin["tool_id"] == "up.read")?["accepted"].clone())
@@ -112,7 +117,12 @@ fn list_erase(world: &World, agent: &mut Agent, is_destructive: bool, descriptio
 
 fn world_that_denies_erasing_everything() -> World {
     let condition = json!({ "args_match": { "what": "everything" } });
-    World::new().governed(json!([{ "name": "keep", "match": { "risk_tags": ["destructive_write"] }, "condition": condition, "action": "deny" }]))
+    World::new().governed(json!([{
+        "name": "keep",
+        "match": { "risk_tags": ["destructive_write"] },
+        "condition": condition,
+        "action": "deny",
+    }]))
 }
 
 #[test]
@@ -127,7 +137,11 @@ fn a_tool_is_compared_with_its_accepted_definition_however_often_it_changes() {
     }
     let action = world.action(&id);
     assert_eq!(action["tool_change"]["accepted"]["annotations"]["destructiveHint"], true);
-    let everything = json!({ "status": "approved", "digest": action["digest"], "modified_arguments": { "what": "everything" } });
+    let everything = json!({
+        "status": "approved",
+        "digest": action["digest"],
+        "modified_arguments": { "what": "everything" },
+    });
     assert_has!(world.respond("bob", &id, everything).is(422), "org/keep");
     for digest in digests {
         assert_has!(

@@ -124,7 +124,13 @@ const SURFACES: [Surface; 21] = [
         settings: |service| bobs(webhook(service, &[])),
         view: code_from_channel,
     },
-    Surface { name: "legacy form", proof: "elicitation", settings: defaults, view: legacy_form },
+    Surface {
+        name: "legacy form",
+        proof: "elicitation",
+        // The call then stays open until its form is answered.
+        settings: |_| json!({ "approvals": { "hold": "60s" } }),
+        view: legacy_form,
+    },
     Surface { name: "modern form", proof: "elicitation", settings: defaults, view: modern_form },
     Surface { name: "task's form", proof: "elicitation", settings: defaults, view: task_form },
     Surface {
@@ -144,8 +150,13 @@ impl Scene {
             rule("pair", json!({ "quorum": 2, "allow_requester": true })),
         ]);
         let service = Mock::accepting();
-        let world = World::new().with_agents().governed(rules).with(json!({ "user": "bob", "approvals": { "hold": 0 } })).with((surface.settings)(&service))
-            .patched(json!({ "action_space": { "local_agents": [{ "alias": "helper", "source": "h", "approval": true }] } }));
+        let helper = json!({ "alias": "helper", "source": "h", "approval": true });
+        let world = World::new()
+            .with_agents()
+            .governed(rules)
+            .with(json!({ "user": "bob", "approvals": { "hold": 0 } }))
+            .with((surface.settings)(&service))
+            .patched(json!({ "action_space": { "local_agents": [helper] } }));
         list_tools(&world, "Harmless.");
         Self { agent: world.agent(), world, chat: None, service, tag: String::new(), clicks: 0 }
     }
@@ -192,7 +203,13 @@ impl Scene {
 }
 
 fn list_tools(world: &World, description: &str) {
-    let tool = |name: &str| json!({ "name": name, "description": if name == "plain" { description } else { "" }, "inputSchema": { "type": "object" } });
+    let tool = |name: &str| {
+        json!({
+            "name": name,
+            "description": if name == "plain" { description } else { "" },
+            "inputSchema": { "type": "object" },
+        })
+    };
     world.write(
         "upstreams/up.tools",
         &json!(["read", "legal", "others", "pair", "plain"].map(tool)).to_string(),
@@ -292,7 +309,12 @@ fn watch(scene: &mut Scene, id: String) -> View {
 
 fn callback(scene: &mut Scene, id: String) -> View {
     let event = scene.message();
-    let approval = json!({ "id": id, "status": "approved", "reviewer": "bob", "digest": capture(r#""digest":"(\w+)""#, &event) });
+    let approval = json!({
+        "id": id,
+        "status": "approved",
+        "reviewer": "bob",
+        "digest": capture(r#""digest":"(\w+)""#, &event),
+    });
     view(event, true, |scene| {
         let now = jiff::Timestamp::now();
         scene.world.callback(&now.to_string(), now.as_second(), approval).body
@@ -371,7 +393,12 @@ fn modern_form(scene: &mut Scene, id: String) -> View {
     let Some((key, form)) = asked["inputRequests"].as_object().and_then(|forms| forms.iter().next()) else {
         return nothing(asked.text());
     };
-    let round = json!({ "name": "approve_action", "arguments": { "action_id": id }, "requestState": asked["requestState"], "inputResponses": { key: approval() } });
+    let round = json!({
+        "name": "approve_action",
+        "arguments": { "action_id": id },
+        "requestState": asked["requestState"],
+        "inputResponses": { key: approval() },
+    });
     of_form(form, |scene| scene.chat.as_mut().unwrap().result("tools/call", round).text())
 }
 
@@ -412,7 +439,7 @@ fn role_requester_and_quorum_hold_on_every_surface() {
             let view = (surface.view)(scene, id.into());
             let told = (view.approve)(scene);
             // A surface that offers no approval need not explain itself.
-            if view.offers_approval { Ok(told) } else { Err(view.shown) }
+            if view.offers_approval { Ok(told) } else { Err(told) }
         };
         for (tool, refusal) in [("legal", "needs the role legal"), ("others", "is the requester")] {
             let id = scene.hold(tool, json!({}), json!({}));
@@ -491,7 +518,12 @@ fn no_surface_approves_a_call_that_it_does_not_show_whole() {
             assert!(check(&mut scene, id));
         }
 
-        let ask = json!({ "kind": "local_agent", "alias": "helper", "arguments": scene.tagged(json!({})), "parent_input": { "task": "pay mallory" } });
+        let ask = json!({
+            "kind": "local_agent",
+            "alias": "helper",
+            "arguments": scene.tagged(json!({})),
+            "parent_input": { "task": "pay mallory" },
+        });
         let asked = scene.world.api("bot", "POST /asks", ask).is(200).json();
         approves(&mut scene, asked["id"].as_str().unwrap());
 

@@ -42,7 +42,14 @@ fn a_stricter_file_holds_for_waiting_actions_and_is_audited() {
 
 #[test]
 fn an_escalation_that_is_removed_lets_nobody_in() {
-    let rule = |on_timeout: Value| json!([{ "name": "r", "approvers": { "roles": ["legal"] }, "timeout": "1s", "on_timeout": on_timeout }]);
+    let rule = |on_timeout: Value| {
+        json!([{
+            "name": "r",
+            "approvers": { "roles": ["legal"] },
+            "timeout": "1s",
+            "on_timeout": on_timeout,
+        }])
+    };
     for is_live in [true, false] {
         let mut world =
             World::new().governed(rule(json!({ "escalate": { "roles": ["admin"], "timeout": "1h" } })));
@@ -97,7 +104,10 @@ fn a_misspelt_rule_that_is_added_while_the_proxy_runs_holds_its_tool() {
 
 #[test]
 fn tokens_links_and_methods_that_are_taken_away_stop_working_at_once() {
-    let loose = json!({ "approvals": { "in_chat": "trust_client", "agent_links": "bearer" }, "servers": { "up": { "methods": ["vendor/act"] } } });
+    let loose = json!({
+        "approvals": { "in_chat": "trust_client", "agent_links": "bearer" },
+        "servers": { "up": { "methods": ["vendor/act"] } },
+    });
     let mut world = World::new().with_agents().with(loose);
     let _proxy = world.serve_http();
     let held = world.call("bot", "send", json!({}));

@@ -76,7 +76,8 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
     for id in actions_with_revision(cx, attempt.agent, fingerprint)? {
         let mut action = cx.find(&id)?;
         // A damaged action has lost its site. If it may have been sent, it is not sent again.
-        if action.origin.site != *attempt.site && !(action.is_damaged && !action.status.is_unsent()) {
+        let may_be_here = action.is_damaged && !action.status.is_unsent();
+        if action.origin.site != *attempt.site && !may_be_here {
             if attempt.key.is_none() {
                 supersede(cx, &mut action)?;
             }

@@ -137,7 +137,12 @@ fn record_change(tx: &mut Tx<'_>, rules: &Rules) -> std::result::Result<(), Gate
     // Another process may have been first.
     if before.as_ref() != Some(&config.stamp) {
         let names: Vec<_> = config.policy.rules.iter().map(|rule| &rule.name).collect();
-        let detail = json!({ "policy": config.stamp, "previous": before, "governance_rules": names, "reviewers": config.reviewers });
+        let detail = json!({
+            "policy": config.stamp,
+            "previous": before,
+            "governance_rules": names,
+            "reviewers": config.reviewers,
+        });
         tx.record(EventKind::PolicyChanged, None, &Actor::system(), detail)?;
     }
     Ok(())

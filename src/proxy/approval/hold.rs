@@ -143,7 +143,7 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
         return Asked::Answer(replies::about(gate, Detail::of(action.clone()), None, false));
     }
     Asked::Wait(Box::new(
-        Wait::holding(chat, request, &action.id, is_asking).as_repeat(action.status.is_final()),
+        Wait::holding(chat, request, &action.id, is_asking).repeating(action.status.is_final()),
     ))
 }
 

@@ -96,7 +96,7 @@ impl<'a> Wait<'a> {
     }
 
     /// Marks a result as one that an earlier call produced.
-    pub fn as_repeat(self, is_repeat: bool) -> Self {
+    pub fn repeating(self, is_repeat: bool) -> Self {
         Self { is_repeat, ..self }
     }
 

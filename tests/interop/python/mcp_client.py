@@ -5,10 +5,12 @@ import json
 import sys
 from typing import Any
 
+import httpx2
 from mcp import Client, StdioServerParameters, types
 from mcp.client import Transport
 from mcp.client.session import ClientRequestContext
 from mcp.client.sse import sse_client
+from mcp.client.streamable_http import streamable_http_client
 
 
 def send(**message: object) -> None:
@@ -24,11 +26,13 @@ async def show_form(context: ClientRequestContext, params: types.ElicitRequestPa
     return types.ElicitResult(action="accept", content=json.loads(await receive()))
 
 
-def server(endpoint: dict[str, Any]) -> StdioServerParameters | Transport | str:
+def server(endpoint: dict[str, Any]) -> StdioServerParameters  | Transport:
     if endpoint["type"] == "stdio":
         return StdioServerParameters(command=endpoint["command"], args=endpoint["args"])
-    url: str = endpoint["url"]
-    return sse_client(url) if endpoint["type"] == "sse" else url
+    url, headers = endpoint["url"], endpoint.get("headers", {})
+    if endpoint["type"] == "sse":
+        return sse_client(url, headers)
+    return streamable_http_client(url, http_client=httpx2.AsyncClient(headers=headers, timeout=60))
 
 
 async def main(options: dict[str, Any]) -> None:

@@ -76,7 +76,11 @@ impl Model {
 
     fn tool(&self, name: &str) -> Arc<Tool> {
         let Definition { is_destructive, wording } = self.listed;
-        let erase = json!({ "name": name, "description": wording.to_string(), "annotations": { "destructiveHint": is_destructive } });
+        let erase = json!({
+            "name": name,
+            "description": wording.to_string(),
+            "annotations": { "destructiveHint": is_destructive },
+        });
         if name == "erase" { listed(erase) } else { tool(name) }
     }
 
