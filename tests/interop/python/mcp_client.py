@@ -26,7 +26,7 @@ async def show_form(context: ClientRequestContext, params: types.ElicitRequestPa
     return types.ElicitResult(action="accept", content=json.loads(await receive()))
 
 
-def server(endpoint: dict[str, Any]) -> StdioServerParameters  | Transport:
+def server(endpoint: dict[str, Any]) -> StdioServerParameters | Transport:
     if endpoint["type"] == "stdio":
         return StdioServerParameters(command=endpoint["command"], args=endpoint["args"])
     url, headers = endpoint["url"], endpoint.get("headers", {})
