@@ -15,7 +15,7 @@ const COPY: &str = "
         SELECT 'act_' || lower(hex(randomblob(7))) AS new, n * 10 + 1000 AS at FROM numbers;
     INSERT INTO actions
         SELECT workspace, new, at, status, digest, agent, requester, run, tool_id, tool,
-            lower(hex(randomblob(32))), NULL, NULL, created_at, NULL, kept_since, replace(record, id, new)
+            lower(hex(randomblob(32))), NULL, created_at, NULL, kept_since, replace(record, id, new)
         FROM copies CROSS JOIN (SELECT * FROM actions LIMIT 1);
     INSERT INTO outcomes SELECT workspace, new, outcome
         FROM copies CROSS JOIN (SELECT * FROM outcomes LIMIT 1);

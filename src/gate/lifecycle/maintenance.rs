@@ -55,8 +55,11 @@ impl Maintenance {
     async fn follow_store(&self) {
         let mut changes = self.workspace.store.changes();
         loop {
-            let _ = self.workspace.read(|cx| cx.read_admin_gates()).await;
-            let _ = self.retries.read(&self.workspace, false).await;
+            let version =
+                self.workspace.read(|cx| cx.read_admin_gates().and_then(|()| Ok(cx.tx.version()?)));
+            if version.await.is_ok_and(|version| !self.retries.is_read_to(version)) {
+                let _ = self.retries.read(&self.workspace, false).await;
+            }
             let matters = |change: &crate::store::Change| !self.retries.take_hints() || change.documents;
             let _ = timeout(LOOK_EVERY, changes.next(matters)).await;
         }

@@ -192,6 +192,11 @@ impl RetryIndex {
         index.missed_in.is_none()
     }
 
+    /// Whether it is complete, and has been read at this version of the store.
+    pub(super) fn is_read_to(&self, version: u64) -> bool {
+        self.take_hints() && self.0.lock().read_to == Some(version)
+    }
+
     /// True only if [`find`] would certainly find nothing.
     pub(super) async fn rules_out(&self, workspace: &Arc<Workspace>, call: &Call, tool_id: &ToolId) -> bool {
         if !self.take_hints() && Box::pin(self.read(workspace, false)).await.is_err() {
