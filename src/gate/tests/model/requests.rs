@@ -177,9 +177,10 @@ impl Model {
         let action = &mut self.actions[index];
         let edited =
             self.bench.gate.decisions.edit(&action.id, arguments(n), self.bench.human(person), None).await;
+        let is_hidden = action.tool == "one" && its_files.excludes_one;
         let counts = action.status == Status::AwaitingApproval
             && action.may_decide(person, files)
-            && (n == action.n || !(self.is_unreadable || action.would_deny(n, self.accepted)));
+            && (n == action.n || !(self.is_unreadable || is_hidden || action.would_deny(n, self.accepted)));
         assert_eq!(edited.is_ok(), counts, "an edit counted, or did not: {:?}", edited.err());
         if counts && n != action.n {
             action.n = n;
