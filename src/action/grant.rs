@@ -44,7 +44,8 @@ pub struct Grant {
 
 impl Grant {
     /// For a list of grants, in which one for a server that has changed looks like any other.
-    pub const REACH: &str = "A grant holds only while its server's entry is as it was, keys included.";
+    pub const NOTE_ON_SERVERS: &str =
+        "A grant holds only while its server's entry is as it was, keys included.";
 
     /// Covers every agent's calls to the tool, for good.
     pub fn permanent(tool_id: ToolId, reach: Reach, by: Identity, now: Timestamp) -> Self {

@@ -56,7 +56,7 @@ fn locate(gate: &Gate, config: &Config, port: &Port) -> Result<Standing> {
 }
 
 fn warn_if_unserved(config: &Config, standing: &Standing, remedy: &str) {
-    if matches!(standing, Standing::Held(..)) & config.runtime.database.is_none() {
+    if matches!(standing, Standing::Held(..)) && config.runtime.database.is_none() {
         warn(format!("no proxy is running, so the link opens only once one is. {remedy}"));
     }
 }

@@ -77,7 +77,7 @@ pub async fn grants(gate: &Arc<Gate>, options: Revocable) -> Result {
             ["ID", "BY", "SCOPE"],
             grants.iter().map(|grant| [grant.id.clone(), grant.by.reviewer.name.clone(), grant.describe()]),
         );
-        say!("{}", Grant::REACH);
+        say!("{}", Grant::NOTE_ON_SERVERS);
     }
     Ok(())
 }
@@ -118,8 +118,7 @@ pub async fn pins(gate: &Arc<Gate>, command: Option<Pins>, format: Format) -> Re
         print_change(gate, pin);
     }
     let (by, number) = (gate.people.at_command_line()?.approver()?, text::count(changed.len(), "change"));
-    let needs_an_admin = changed.iter().find_map(|pin| pin.needs_an_admin(&gate.rules()));
-    if let Some(reason) = needs_an_admin.filter(|_| !by.human().reviewer().is_admin()) {
+    if let Some(reason) = changed.iter().find_map(|pin| pin.objection(&gate.rules(), by.human().reviewer())) {
         return Err(
             format!("Not allowed: {reason}. Accept others with `countersign pins accept TOOL`.").into()
         );

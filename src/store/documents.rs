@@ -19,6 +19,24 @@ pub trait Document: Serialize + DeserializeOwned {
     }
 }
 
+/// Makes a [`Document`] of each struct, which has an `expires_at` and its id in the named field.
+macro_rules! expiring_document {
+    ($($document:ty: $kind:literal by $key:ident),*) => {$(
+        impl $crate::store::Document for $document {
+            const KIND: &'static str = $kind;
+
+            fn id(&self) -> String {
+                self.$key.to_string()
+            }
+
+            fn expires_at(&self) -> Option<jiff::Timestamp> {
+                Some(self.expires_at)
+            }
+        }
+    )*};
+}
+pub(crate) use expiring_document;
+
 const LIVE: &str = "SELECT body, id FROM documents \
     WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
 
@@ -27,6 +45,14 @@ impl Tx<'_> {
         self.first(&format!("{LIVE} AND id = ?4"), params![D::KIND, self.now, id])?
             .map(|row| row.json(0))
             .transpose()
+    }
+
+    /// For a document that is about to be replaced or removed, so that a damaged one stops nothing.
+    pub fn document_if_readable<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
+        match self.document(id) {
+            Err(StoreError::Damaged(_)) => Ok(None),
+            found => found,
+        }
     }
 
     /// Leaves out any that cannot be read, so that one bad row hides no others.
@@ -53,10 +79,7 @@ impl Tx<'_> {
 
     /// Removes a document, and returns it if it can be read.
     pub fn take<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
-        let document = match self.document(id) {
-            Err(StoreError::Damaged(_)) => None,
-            found => found?,
-        };
+        let document = self.document_if_readable(id)?;
         self.change.documents |= self.execute(
             "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2 AND id = ?3",
             params![D::KIND, id],

@@ -26,6 +26,7 @@ use tokio::sync::{Semaphore, broadcast};
 pub use actions::{Filter, Page};
 pub use changes::{CallMark, Change, Changes};
 pub use documents::Document;
+pub(crate) use documents::expiring_document;
 pub use outbox::{Delivery, Topic};
 pub use tallies::Figures;
 pub use transfer::Restored;

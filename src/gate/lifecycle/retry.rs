@@ -2,7 +2,7 @@
 //! or one request could run twice.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use serde_json::json;
@@ -34,9 +34,7 @@ pub(super) enum Earlier {
 }
 
 /// Stands for the revisions of an action whose fingerprints are known only in their salted form.
-pub(super) fn salted_revisions() -> Digest {
-    Digest::of_text("salted revisions")
-}
+pub(super) static SALTED_REVISIONS: LazyLock<Digest> = LazyLock::new(|| Digest::of_text("salted revisions"));
 
 pub(super) fn find(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>) -> Result<Option<Earlier>> {
     let fingerprint = attempt.call.fingerprint(cx.workspace_id());
@@ -108,7 +106,7 @@ fn actions_with_revision(
     if !ids.is_empty() {
         return Ok(ids);
     }
-    for id in cx.tx.actions_for_call(agent, &salted_revisions())? {
+    for id in cx.tx.actions_for_call(agent, &SALTED_REVISIONS)? {
         let digest = json!(cx.find(&id)?.salted(fingerprint));
         if cx.tx.events_of(&id)?.iter().any(|event| event.detail.get("digest") == Some(&digest)) {
             return Ok(vec![id]);
@@ -209,7 +207,7 @@ impl RetryIndex {
                 _ => return true,
             }
         };
-        let marks = [call.fingerprint(&workspace.settings.workspace).prefix(), salted_revisions().prefix()];
+        let marks = [call.fingerprint(&workspace.settings.workspace).prefix(), SALTED_REVISIONS.prefix()];
         self.0.lock().calls.get(&tool).is_none_or(|calls| !marks.iter().any(|mark| calls.contains_key(mark)))
     }
 

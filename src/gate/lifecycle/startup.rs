@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{edit, retry, transitions};
-use crate::action::{ActionId, Actor, Call, EventKind, Grant, Mask, Reach, Site, Status};
+use crate::action::{ActionId, Actor, Call, EventKind, Grant, Reach, Site, Status};
 use crate::gate::error::Result;
 use crate::gate::people::devices;
 use crate::gate::rules::grants::revoke_where;
@@ -75,8 +75,8 @@ fn take_over_edits(cx: &mut Context<'_, '_>) -> Result<()> {
                 cx.tx.add_revision(&action, &digest.into())?;
             }
         }
-        if action.mask != Mask::default() {
-            cx.tx.add_revision(&action, &retry::salted_revisions())?;
+        if !action.mask.is_empty() {
+            cx.tx.add_revision(&action, &retry::SALTED_REVISIONS)?;
         }
         transitions::expire_if_over(cx, &mut action)?;
         if let Some(arguments) = action.original.clone().filter(|_| action.status.is_unsent()) {

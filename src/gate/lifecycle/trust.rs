@@ -103,9 +103,7 @@ impl Trust {
                             text::cut(&tool_id, 300)
                         )));
                     };
-                    if !by.reviewer.is_admin()
-                        && let Some(reason) = pin.needs_an_admin(&cx.rules)
-                    {
+                    if let Some(reason) = pin.objection(&cx.rules, &by.reviewer) {
                         return Err(GateError::Ineligible(reason));
                     }
                     let detail = json!({ "tool_id": tool_id, "definition": digest });

@@ -13,7 +13,7 @@ use crate::action::{Actor, Digest, EventKind, Identity, Proof, Reviewer, Secret,
 use crate::gate::error::{GateError, Result};
 use crate::gate::rules::roles::reviewer_now;
 use crate::gate::workspace::Workspace;
-use crate::store::{Document, Tx};
+use crate::store::{Tx, expiring_document};
 
 const PAIRING_TTL: Duration = Duration::from_secs(10 * 60);
 
@@ -50,22 +50,6 @@ pub struct Device {
     pub paired_at: Timestamp,
     pub expires_at: Timestamp,
     secret: Digest,
-}
-
-macro_rules! expiring_document {
-    ($($document:ty: $kind:literal by $key:ident),*) => {$(
-        impl Document for $document {
-            const KIND: &'static str = $kind;
-
-            fn id(&self) -> String {
-                self.$key.to_string()
-            }
-
-            fn expires_at(&self) -> Option<Timestamp> {
-                Some(self.expires_at)
-            }
-        }
-    )*};
 }
 
 expiring_document!(Pairing: "pairing" by code, Device: "device" by id);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::action::{Digest, time};
 use crate::gate::error::Result;
-use crate::store::{Document, Tx};
+use crate::store::{Tx, expiring_document};
 
 #[derive(Clone, Debug)]
 pub struct Once {
@@ -21,17 +21,7 @@ struct Spent {
     expires_at: Timestamp,
 }
 
-impl Document for Spent {
-    const KIND: &'static str = "spent";
-
-    fn id(&self) -> String {
-        self.value.to_string()
-    }
-
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.expires_at)
-    }
-}
+expiring_document!(Spent: "spent" by value);
 
 impl Once {
     pub fn new(value: &str, remember_for: Duration) -> Self {

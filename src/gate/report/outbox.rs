@@ -16,7 +16,7 @@ use crate::gate::people::codes;
 use crate::gate::people::links::Links;
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::workspace::{Context, Workspace, insist};
-use crate::store::{Delivery, Document, Topic};
+use crate::store::{Delivery, Topic, expiring_document};
 
 const RECEIPT_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -53,17 +53,7 @@ struct Receipt {
     expires_at: Timestamp,
 }
 
-impl Document for Receipt {
-    const KIND: &'static str = "receipt";
-
-    fn id(&self) -> String {
-        self.key.clone()
-    }
-
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.expires_at)
-    }
-}
+expiring_document!(Receipt: "receipt" by key);
 
 fn receipt_key(delivery: &Delivery) -> String {
     format!("{}/{}", delivery.action, delivery.channel)

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::action::{AgentKey, Digest, time};
 use crate::config::Limits;
 use crate::gate::error::{GateError, Result};
-use crate::store::{Document, StoreError, Tx};
+use crate::store::{Tx, expiring_document};
 
 const WINDOW: Duration = Duration::from_secs(3600);
 
@@ -28,20 +28,10 @@ pub enum Budget {
 struct Used {
     key: String,
     count: u64,
-    until: Timestamp,
+    expires_at: Timestamp,
 }
 
-impl Document for Used {
-    const KIND: &'static str = "budget";
-
-    fn id(&self) -> String {
-        self.key.clone()
-    }
-
-    fn expires_at(&self) -> Option<Timestamp> {
-        Some(self.until)
-    }
-}
+expiring_document!(Used: "budget" by key);
 
 impl Budget {
     fn used(self, tx: &mut Tx<'_>, agent: &AgentKey) -> Result<Used> {
@@ -52,12 +42,8 @@ impl Budget {
             Self::FormAnswers => "form_answers",
         };
         let key = format!("{name}/{}", Digest::of_text(agent));
-        let stored = match tx.document(&key) {
-            // It is written anew, or it would stop the agent's calls for good.
-            Err(StoreError::Damaged(_)) => None,
-            stored => stored?,
-        };
-        Ok(stored.unwrap_or(Used { key, count: 0, until: time::after(tx.now, WINDOW) }))
+        let stored = tx.document_if_readable(&key)?;
+        Ok(stored.unwrap_or(Used { key, count: 0, expires_at: time::after(tx.now, WINDOW) }))
     }
 
     /// How much is left, or the refusal if nothing is.
@@ -80,7 +66,7 @@ impl Budget {
         };
         let used = self.used(tx, agent)?;
         if used.count >= most {
-            let until = time::stamp(used.until);
+            let until = time::stamp(used.expires_at);
             return Err(GateError::Limit(format!(
                 "This agent has had {most} {what} within an hour, so {then} until {until}."
             )));

@@ -110,7 +110,6 @@ pub fn votes_for(tx: &mut Tx<'_>, rules: &Rules, action: &Action) -> Result<Vec<
         if !grant.covers(action, tx.now) {
             continue;
         }
-
         let (Some(reviewer), Some(_)) =
             (reviewer_now(tx, rules, &grant.by)?, grantor_now(tx, rules, &grant)?)
         else {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::snapshot::Rules;
-use crate::action::{Call, Digest, Need, Object, ToolId};
+use crate::action::{Call, Digest, Need, Object, Reviewer, ToolId};
 use crate::store::Document;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,6 +28,11 @@ impl Pin {
     /// Names the change, so that what is accepted is what was shown.
     pub fn change_digest(&self) -> Option<Digest> {
         self.changed.as_ref().map(Digest::of)
+    }
+
+    /// Why this reviewer may not accept the change.
+    pub fn objection(&self, rules: &Rules, reviewer: &Reviewer) -> Option<String> {
+        if reviewer.is_admin() { None } else { self.needs_an_admin(rules) }
     }
 
     /// Why only an admin may accept the change, if that is so.

@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::waiters::Waiters;
-use crate::action::{ActionId, Outcome, Release, Site, json, text};
+use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
 use crate::gate::{Cleared, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};
@@ -167,7 +167,7 @@ impl Executor {
             answer = result.map_err(|failure| upstream::Failure::Lost(failure.to_string()));
         }
         let outcome = upstream::outcome(answer);
-        let tool_id = text::one_line(&format!("{}.{}", release.server, release.tool));
+        let tool_id = text::one_line(&ToolId::mcp(&release.server, &release.tool));
         tracing::info!("{} ({tool_id}) is {}", release.id, outcome.status());
         outcome
     }

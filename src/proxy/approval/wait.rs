@@ -159,9 +159,9 @@ impl<'a> Wait<'a> {
                         + self.for_result
                 }
             };
-            let is_dismissed =
+            let is_cut_off =
                 gone.is_cancelled() || (action.status.is_unsent() && shared.closing.is_cancelled());
-            if is_reached(action) || is_dismissed || Instant::now() >= deadline {
+            if is_reached(action) || is_cut_off || Instant::now() >= deadline {
                 return Ok(detail);
             }
             let next_progress = self.start + PROGRESS_EVERY * self.progress_sent;

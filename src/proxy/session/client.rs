@@ -101,13 +101,10 @@ impl Client {
             run: Arc::default(),
             legacy: OnceLock::new(),
             ready: CancellationToken::new(),
-
             log_level: Mutex::default(),
-
             party: PARTIES.fetch_add(1, Ordering::Relaxed),
             identity,
             profile: OnceLock::new(),
-
             agent: OnceLock::new(),
             roots: Default::default(),
             unknown_roots: format!("unknown:{}", random_text(20)),

@@ -47,9 +47,10 @@ fn page(visit: &Visit, reviewer: &Reviewer, pins: &[Pin], grants: &[Grant], devi
                     p { "Calls to it are held until this change is accepted." }
                     (diff::fields(&json::object(pin.accepted.clone()), &json::object(now), budget))
                     @let change = serde_json::json!([pin.tool_id, digest]).to_string();
-                    @let reason = pin.needs_an_admin(&rules);
-                    @if let Some(reason) = &reason { p.fault { "Take care: " (marked(reason)) "." } }
-                    @if reason.is_none() || reviewer.is_admin() {
+                    @if let Some(reason) = pin.needs_an_admin(&rules) {
+                        p.fault { "Take care: " (marked(&reason)) "." }
+                    }
+                    @if pin.objection(&rules, reviewer).is_none() {
                         (button(visit, "pin", &change, "Accept the change"))
                     }
                 }
@@ -60,7 +61,7 @@ fn page(visit: &Visit, reviewer: &Reviewer, pins: &[Pin], grants: &[Grant], devi
             @if grants.is_empty() {
                 p.quiet { "None. You can grant later calls when you approve one." }
             } @else {
-                p.quiet { (Grant::REACH) }
+                p.quiet { (Grant::NOTE_ON_SERVERS) }
             }
             ul.rows {
                 @for grant in grants {
