@@ -69,3 +69,31 @@ fn a_name_that_is_added_to_redact_is_masked_in_earlier_actions_on_every_surface(
     assert_eq!(world.ran()[1], json!({ "to": "C", "pin": "secret-4711" }));
     world.run(&["audit", "verify"]).succeeded();
 }
+
+#[test]
+fn a_reason_that_quotes_a_value_is_masked_once_redact_names_it() {
+    let mut world = World::new();
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({ "pin": "secret-4711" }));
+    agent.call("reject_action", json!({ "action_id": id, "reason": "secret-4711 was wrong" }));
+    world.live(1, |world| world.patch(json!({ "x-countersign": redacting(&["pin"]) })));
+    let action = world.get(&format!("/approvals/{id}"));
+    assert_has!(action["events"], "[redacted] was wrong");
+    assert_lacks!(action, "secret-4711");
+    world.assert_nothing_ran();
+}
+
+#[test]
+fn a_removed_reviewers_browser_reveals_nothing() {
+    let mut world = World::new().with(redacting(&["pin"]));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({ "pin": "secret-4711" }));
+    let link = world.action(&id)["review_url"].as_str().unwrap().to_owned();
+    let mut browser = world.browser_of("bob");
+    let csrf = capture(r#"name="csrf" value="([^"]*)""#, &browser.open(&link).body);
+    let mut reveal = || browser.post(&format!("{link}/reveal"), &[("csrf", &csrf)]);
+    assert_has!(reveal().is(200), "secret-4711");
+    world.live(1, |world| world.remove_reviewer("bob"));
+    assert_lacks!(reveal().is(401), "secret-4711");
+    world.assert_nothing_ran();
+}
