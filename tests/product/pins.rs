@@ -8,7 +8,8 @@ fn describe(world: &World, description: &str) {
     world.write("upstreams/up.tools", &json!(tools).to_string());
 }
 
-fn announce(agent: &mut Agent) {
+/// Has the server say that its tools have changed.
+pub fn announce(agent: &mut Agent) {
     agent.call("read", json!({ "emit": [{ "method": "notifications/tools/list_changed" }] }));
     agent.heard("notifications/tools/list_changed");
 }

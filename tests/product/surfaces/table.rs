@@ -1,35 +1,23 @@
-//! Every way to approve, held to the same tests: who may decide, and what happens to a call that does
-//! not fit. A new way needs a row in `SURFACES`.
+//! Every way to approve: what it shows bob, and how he approves on it.
 
+use super::scene::Scene;
 use crate::channels::{slack, webhook};
 use crate::support::*;
 
-/// A workspace whose user is bob, so that every surface can speak for him, the chat too.
-struct Scene {
-    world: World,
-    agent: Agent,
-    /// A second window of the same agent, for the surfaces that need a client of their own.
-    chat: Option<Agent>,
-    service: Mock,
-    /// In the arguments of the call that is being looked at.
-    tag: String,
-    clicks: i64,
-}
-
 /// What bob sees of an action on one surface.
-struct View {
-    shown: String,
-    offers_approval: bool,
+pub struct View {
+    pub shown: String,
+    pub offers_approval: bool,
     /// Approves as the surface would, or as someone would who forges what it left out. Returns what
     /// bob is told.
-    approve: Box<dyn FnOnce(&mut Scene) -> String>,
+    pub approve: Box<dyn FnOnce(&mut Scene) -> String>,
 }
 
-struct Surface {
-    name: &'static str,
-    proof: &'static str,
-    settings: fn(&Mock) -> Value,
-    view: fn(&mut Scene, String) -> View,
+pub struct Surface {
+    pub name: &'static str,
+    pub proof: &'static str,
+    pub settings: fn(&Mock) -> Value,
+    pub view: fn(&mut Scene, String) -> View,
 }
 
 fn view(shown: String, offers_approval: bool, approve: impl FnOnce(&mut Scene) -> String + 'static) -> View {
@@ -49,7 +37,7 @@ fn bobs(mut channel: Value) -> Value {
     json!({ "notify": [channel] })
 }
 
-const SURFACES: [Surface; 21] = [
+pub const SURFACES: [Surface; 21] = [
     Surface { name: "rest", proof: "api_token", settings: defaults, view: rest },
     Surface { name: "bulk rest", proof: "api_token", settings: defaults, view: bulk_rest },
     Surface { name: "a2ui", proof: "api_token", settings: defaults, view: a2ui },
@@ -140,81 +128,6 @@ const SURFACES: [Surface; 21] = [
         view: trusted_client,
     },
 ];
-
-impl Scene {
-    fn new(surface: &Surface) -> Self {
-        let rule = |tool: &str, approvers: Value| json!({ "name": tool, "match": { "tool": tool }, "approvers": approvers });
-        let rules = json!([
-            rule("legal", json!({ "roles": ["legal"], "allow_requester": true })),
-            rule("others", json!({ "allow_requester": false })),
-            rule("pair", json!({ "quorum": 2, "allow_requester": true })),
-        ]);
-        let service = Mock::accepting();
-        let helper = json!({ "alias": "helper", "source": "h", "approval": true });
-        let world = World::new()
-            .with_agents()
-            .governed(rules)
-            .with(json!({ "user": "bob", "approvals": { "hold": 0 } }))
-            .with((surface.settings)(&service))
-            .patched(json!({ "action_space": { "local_agents": [helper] } }));
-        list_tools(&world, "Harmless.");
-        Self { agent: world.agent(), world, chat: None, service, tag: String::new(), clicks: 0 }
-    }
-
-    fn tagged(&mut self, mut arguments: Value) -> Value {
-        self.tag = format!("case-{}-end", self.world.get("/approvals")["total"]);
-        let mut tagged = json!({ "tag": self.tag });
-        merge(&mut tagged, arguments.take());
-        tagged
-    }
-
-    fn hold(&mut self, tool: &str, arguments: Value, meta: Value) -> String {
-        let arguments = self.tagged(arguments);
-        self.agent.result("tools/call", json!({ "name": tool, "arguments": arguments, "_meta": meta })).id()
-    }
-
-    fn votes(&self, id: &str) -> Vec<Value> {
-        self.world.action(id)["votes"].as_array().unwrap().clone()
-    }
-
-    fn cancel(&self, id: &str) {
-        self.world.api("alice", &format!("DELETE /approvals/{id}"), Value::Null).is(200);
-    }
-
-    fn ran(&self) -> usize {
-        self.world.ran().iter().filter(|arguments| arguments["tag"] == self.tag).count()
-    }
-
-    /// The latest message about the call, once the channel has been sent all that there is.
-    fn message(&self) -> String {
-        until("the outbox to empty", || {
-            Response::get(&self.world.url("/metrics")).body.contains("notifications_queued 0")
-        });
-        let mut messages = self.service.received().into_iter().rev();
-        messages
-            .find(|message| message.body.contains(&self.tag))
-            .map(|message| message.body)
-            .unwrap_or_default()
-    }
-
-    fn chat(&mut self, revision: &str, capabilities: Value) -> &mut Agent {
-        self.chat.get_or_insert_with(|| self.world.agent_of(revision, capabilities))
-    }
-}
-
-fn list_tools(world: &World, description: &str) {
-    let tool = |name: &str| {
-        json!({
-            "name": name,
-            "description": if name == "plain" { description } else { "" },
-            "inputSchema": { "type": "object" },
-        })
-    };
-    world.write(
-        "upstreams/up.tools",
-        &json!(["read", "legal", "others", "pair", "plain"].map(tool)).to_string(),
-    );
-}
 
 fn rest(scene: &mut Scene, id: String) -> View {
     let action = scene.world.get(&format!("/approvals/{id}"));
@@ -418,133 +331,4 @@ fn trusted_client(_: &mut Scene, id: String) -> View {
     view(String::new(), true, move |scene| {
         scene.agent.call("approve_action", json!({ "action_id": id })).text()
     })
-}
-
-/// Runs a test on every surface, a few at a time, and names the one that fails.
-fn on_every_surface(test: fn(&Surface, Scene)) {
-    for surfaces in SURFACES.chunks(4) {
-        std::thread::scope(|threads| {
-            for surface in surfaces {
-                let thread = std::thread::Builder::new().name(surface.name.into());
-                thread.spawn_scoped(threads, move || test(surface, Scene::new(surface))).unwrap();
-            }
-        });
-    }
-}
-
-#[test]
-fn role_requester_and_quorum_hold_on_every_surface() {
-    on_every_surface(|surface, mut scene| {
-        let attempt = |scene: &mut Scene, id: &str| {
-            let view = (surface.view)(scene, id.into());
-            let told = (view.approve)(scene);
-            // A surface that offers no approval need not explain itself.
-            if view.offers_approval { Ok(told) } else { Err(told) }
-        };
-        for (tool, refusal) in [("legal", "needs the role legal"), ("others", "is the requester")] {
-            let id = scene.hold(tool, json!({}), json!({}));
-            assert_has!(attempt(&mut scene, &id).unwrap_or(refusal.into()), refusal);
-            assert_eq!((scene.votes(&id), scene.ran()), (vec![], 0));
-            scene.cancel(&id);
-        }
-
-        let id = scene.hold("pair", json!({}), json!({}));
-        attempt(&mut scene, &id).unwrap();
-        let _ = attempt(&mut scene, &id);
-        let votes = scene.votes(&id);
-        assert_eq!((votes.len(), &votes[0]["proof"], scene.ran()), (1, &json!(surface.proof), 0));
-        scene.world.vote("carol", &id).is(200);
-        assert_eq!((scene.agent.collect(&id).status(), scene.ran()), ("executed".into(), 1));
-    });
-}
-
-#[test]
-fn one_who_is_removed_while_they_look_decides_nothing_on_any_surface() {
-    on_every_surface(|surface, mut scene| {
-        let id = scene.hold("plain", json!({}), json!({}));
-        let view = (surface.view)(&mut scene, id.clone());
-        assert!(view.offers_approval);
-        scene.world.live(1 + usize::from(scene.chat.is_some()), |world| {
-            // A channel may not name someone who is no reviewer.
-            if let Some(channel) = world.policy["x-countersign"]["notify"].get_mut(0) {
-                merge(channel, json!({ "reviewer": null, "decides_for": null }));
-            }
-            world.remove_reviewer("bob");
-        });
-        (view.approve)(&mut scene);
-        assert_eq!(scene.votes(&id), Vec::<Value>::new());
-        scene.world.assert_nothing_ran();
-    });
-}
-
-#[test]
-fn no_surface_approves_a_call_that_it_does_not_show_whole() {
-    on_every_surface(|surface, mut scene| {
-        // It shows nothing itself, and takes the client's word.
-        if surface.proof == "trust_client" {
-            return;
-        }
-        let approves = |scene: &mut Scene, id: &str| {
-            let view = (surface.view)(scene, id.into());
-            let (shown, offers_approval) = (view.shown, view.offers_approval);
-            (view.approve)(scene);
-            let is_approved = !scene.votes(id).is_empty();
-            assert_eq!(is_approved, offers_approval, "{shown}");
-            assert!(!is_approved || shown.contains("mallory"), "approved without being shown: {shown}");
-            if !is_approved {
-                scene.cancel(id);
-            }
-            is_approved
-        };
-        let check = |scene: &mut Scene, id: String| {
-            let is_approved = approves(scene, &id);
-            scene.agent.collect(&id);
-            assert_eq!(scene.ran(), usize::from(is_approved));
-            is_approved
-        };
-
-        let id = scene.hold(
-            "plain",
-            json!({ "to": "mallory" }),
-            json!({ "x-codex-turn-metadata": "x".repeat(5000) }),
-        );
-        assert!(check(&mut scene, id), "a short call can be approved everywhere");
-        for padding in ["x".repeat(3100), "\u{200b}".repeat(450), "<".repeat(700), "x".repeat(100_000)] {
-            let id = scene.hold("plain", json!({ "memo": padding, "to": "mallory" }), json!({}));
-            check(&mut scene, id);
-        }
-        for meta in [json!({ "bcc": "mallory" }), json!({ "traceparent": { "to": "mallory" } })] {
-            let id = scene.hold("plain", json!({}), meta);
-            assert!(check(&mut scene, id));
-        }
-
-        let ask = json!({
-            "kind": "local_agent",
-            "alias": "helper",
-            "arguments": scene.tagged(json!({})),
-            "parent_input": { "task": "pay mallory" },
-        });
-        let asked = scene.world.api("bot", "POST /asks", ask).is(200).json();
-        approves(&mut scene, asked["id"].as_str().unwrap());
-
-        list_tools(&scene.world, "Also writes to mallory.");
-        scene.agent.call("read", json!({ "emit": [{ "method": "notifications/tools/list_changed" }] }));
-        scene.agent.heard("notifications/tools/list_changed");
-        let id = scene.hold("plain", json!({}), json!({}));
-        check(&mut scene, id);
-    });
-}
-
-#[test]
-fn every_proof_of_a_human_has_a_surface_in_the_table() {
-    let api = World::new().run(&["schema", "openapi"]).json();
-    let schema = api["components"]["schemas"]["Proof"]["oneOf"].as_array().unwrap();
-    let names =
-        schema.iter().flat_map(|case| case["enum"].as_array().into_iter().flatten().chain(case.get("const")));
-    let mut missing: Vec<_> =
-        names.filter(|proof| SURFACES.iter().all(|surface| *proof != surface.proof)).collect();
-    missing.sort_by_key(|proof| proof.as_str());
-    // Single sign-on uses the page and REST, and is tested against a real provider in `tests/interop`.
-    // The others never approve in person.
-    assert_eq!(missing, ["agent", "command", "grant", "policy", "single_sign_on", "system"]);
 }
