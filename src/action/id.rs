@@ -19,6 +19,10 @@ pub fn random_text(length: usize) -> String {
         // Every key and id depends on this, so there is no safe way to go on.
         panic!("the operating system gave no random bytes: {error}");
     }
+    five_bits_each(&bytes)
+}
+
+pub(super) fn five_bits_each(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| char::from(ALPHABET[usize::from(byte % 32)])).collect()
 }
 

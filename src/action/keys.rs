@@ -13,6 +13,9 @@ use super::Secret;
 /// The format of every sealed token, links included.
 const FORMAT: u32 = 1;
 
+/// In characters.
+pub(super) const BRIEF_SIGNATURE: usize = 16;
+
 #[derive(Clone, Debug)]
 pub struct Keyring {
     workspace: String,
@@ -48,15 +51,36 @@ impl Keyring {
     }
 
     pub fn verify(&self, purpose: &str, text: &str, signature: &str) -> bool {
+        self.is_by_any_key(signature, |key| self.sign_with(key, purpose, text))
+    }
+
+    /// Eighty bits of a signature, in letters and digits, for a token that only shows and never decides.
+    pub fn sign_briefly(&self, purpose: &str, text: &str) -> String {
+        self.sign_briefly_with(&self.current, purpose, text)
+    }
+
+    pub fn verify_brief(&self, purpose: &str, text: &str, signature: &str) -> bool {
+        self.is_by_any_key(signature, |key| self.sign_briefly_with(key, purpose, text))
+    }
+
+    fn is_by_any_key(&self, signature: &str, sign: impl Fn(&Secret) -> String) -> bool {
         std::iter::once(&self.current)
             .chain(&self.previous)
-            .any(|key| self.sign_with(key, purpose, text).as_bytes().ct_eq(signature.as_bytes()).into())
+            .any(|key| sign(key).as_bytes().ct_eq(signature.as_bytes()).into())
     }
 
     fn sign_with(&self, key: &Secret, purpose: &str, text: &str) -> String {
+        URL_SAFE_NO_PAD.encode(self.mac(key, purpose, text))
+    }
+
+    fn sign_briefly_with(&self, key: &Secret, purpose: &str, text: &str) -> String {
+        super::id::five_bits_each(&self.mac(key, purpose, text)[..BRIEF_SIGNATURE])
+    }
+
+    fn mac(&self, key: &Secret, purpose: &str, text: &str) -> Vec<u8> {
         // Neither a purpose nor a workspace holds a line break, so the parts cannot run together.
         let context = format!("countersign/{FORMAT}\n{purpose}\n{}\n", self.workspace);
-        URL_SAFE_NO_PAD.encode(hmac(key.expose().as_bytes(), &[context.as_bytes(), text.as_bytes()]))
+        hmac(key.expose().as_bytes(), &[context.as_bytes(), text.as_bytes()])
     }
 
     /// A token that carries `content` in the open: `<format>.<content>.<signature>`.

@@ -2,10 +2,15 @@
 
 use jiff::Timestamp;
 
-use super::keys::SealError;
+use super::keys::{BRIEF_SIGNATURE, SealError};
 use super::{ActionId, Keyring, RunId};
 
 const PURPOSE: &str = "link";
+
+/// A short token is this letter, the action's id, its expiry in hexadecimal seconds, and a signature.
+const SHORT: char = 's';
+const SHORT_PURPOSE: &str = "short link";
+const EXPIRY_DIGITS: usize = 9;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Subject {
@@ -50,12 +55,28 @@ impl Link {
         keys.seal(PURPOSE, &content)
     }
 
+    /// A token that fits a line of a terminal. It shows an action, and decides nothing by itself.
+    pub fn seal_short(keys: &Keyring, id: &ActionId, expires_at: Timestamp) -> String {
+        let id = id.as_str().trim_start_matches("act_");
+        let content = format!("{id}{:0EXPIRY_DIGITS$x}", expires_at.as_second().min((1 << 36) - 1));
+        format!("{SHORT}{content}{}", keys.sign_briefly(SHORT_PURPOSE, &content))
+    }
+
+    fn unseal_short(keys: &Keyring, token: &str) -> Option<Content> {
+        let (content, signature) = token.split_at_checked(token.len().checked_sub(BRIEF_SIGNATURE)?)?;
+        let (id, expiry) = content.split_at_checked(content.len().checked_sub(EXPIRY_DIGITS)?)?;
+        let expiry = i64::from_str_radix(expiry, 16).ok()?;
+        keys.verify_brief(SHORT_PURPOSE, content, signature).then(|| ('a', format!("act_{id}"), expiry, None))
+    }
+
     pub fn open(keys: &Keyring, token: &str, now: Timestamp) -> Result<Self, LinkError> {
-        let (kind, id, expiry, reviewer): Content =
-            keys.unseal(PURPOSE, token).map_err(|error| match error {
+        let (kind, id, expiry, reviewer): Content = match token.strip_prefix(SHORT) {
+            Some(short) => Self::unseal_short(keys, short).ok_or(LinkError::Forged)?,
+            None => keys.unseal(PURPOSE, token).map_err(|error| match error {
                 SealError::Forged => LinkError::Forged,
                 SealError::NewerFormat => LinkError::NewerFormat,
-            })?;
+            })?,
+        };
         let subject = match kind {
             'a' | 'b' => Subject::Action(id.as_str().into()),
             'r' => Subject::Run(id.into()),
@@ -109,11 +130,12 @@ mod tests {
     #[test]
     fn no_changed_character_opens() {
         let keys = keys("w", "k", &[]);
-        let token = link().seal(&keys);
-        for index in 0..token.len() {
-            let mut changed = token.clone();
-            changed.replace_range(index..=index, if &token[index..=index] == "A" { "B" } else { "A" });
-            assert_eq!(Link::open(&keys, &changed, at(0)), Err(LinkError::Forged), "{changed}");
+        for token in [link().seal(&keys), Link::seal_short(&keys, &"act_1".into(), at(100))] {
+            for index in 0..token.len() {
+                let mut changed = token.clone();
+                changed.replace_range(index..=index, if &token[index..=index] == "a" { "b" } else { "a" });
+                assert_eq!(Link::open(&keys, &changed, at(0)), Err(LinkError::Forged), "{changed}");
+            }
         }
     }
 
@@ -125,6 +147,19 @@ mod tests {
         assert_eq!(Link::open(&keys("w", "new", &["k"]), &token, at(0)), Ok(link()));
         let other = keys("w", "k", &[]).seal("form", &('a', "act_1", 100, Some("zoë")));
         assert_eq!(Link::open(&keys("w", "k", &[]), &other, at(0)), Err(LinkError::Forged));
+    }
+
+    #[test]
+    fn a_short_link_that_was_given_out_opens_until_it_expires_and_names_no_reviewer() {
+        const GIVEN_OUT: &str = "s1000000064nvt9bas396kdbx09";
+        assert_eq!(Link::seal_short(&keys("w", "k", &[]), &"act_1".into(), at(100)), GIVEN_OUT);
+        let rotated = keys("w", "new", &["k"]);
+        assert_eq!(Link::open(&rotated, GIVEN_OUT, at(100)), Ok(Link { reviewer: None, ..link() }));
+        assert_eq!(Link::open(&rotated, GIVEN_OUT, at(101)), Err(LinkError::Expired));
+        assert_eq!(Link::open(&keys("other", "k", &[]), GIVEN_OUT, at(0)), Err(LinkError::Forged));
+        for broken in ["s", "sé", &"sé".repeat(20)] {
+            assert_eq!(Link::open(&rotated, broken, at(0)), Err(LinkError::Forged));
+        }
     }
 
     #[test]

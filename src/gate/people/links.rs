@@ -39,6 +39,11 @@ impl Links {
         self.url(Subject::Action(action.id.clone()), None)
     }
 
+    /// As [`Links::review_url`], in a form that fits one line of a terminal.
+    pub fn short_url(&self, action: &Action) -> Option<String> {
+        self.url_of(&Link::seal_short(&*self.0.keys().ok()?, &action.id, self.expiry()))
+    }
+
     /// The link that the agent is given.
     pub fn agent_url(&self, action: &Action) -> Option<String> {
         let rules = self.0.rules();
@@ -47,6 +52,11 @@ impl Links {
             _ => None,
         };
         self.url_of(&self.seal(Subject::Action(action.id.clone()), bearer.as_ref(), bearer.is_some())?)
+    }
+
+    /// The same for a client's status line. A link that decides by itself has no short form.
+    pub fn short_agent_url(&self, action: &Action) -> Option<String> {
+        if self.0.rules().has_bearer_links() { self.agent_url(action) } else { self.short_url(action) }
     }
 
     /// The link for a channel, which is personal if the channel is one reviewer's own.
@@ -66,16 +76,17 @@ impl Links {
         Ok(OpenedLink { subject: link.subject, holder })
     }
 
-    fn seal(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
+    fn expiry(&self) -> jiff::Timestamp {
         let (ttl, now) = (self.0.started.runtime.approvals.link_ttl.0, self.0.store.now());
         // A long life starts on the hour, so that an action's link stays the same for a while.
         let start =
             if ttl.as_secs() < 86_400 { now } else { time::from_millis(now.as_second() / 3600 * 3_600_000) };
+        time::after(start, ttl)
+    }
+
+    fn seal(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
         let reviewer = reviewer.map(|reviewer| reviewer.name.clone());
-        Some(
-            Link { subject, expires_at: time::after(start, ttl), reviewer, bearer }
-                .seal(&*self.0.keys().ok()?),
-        )
+        Some(Link { subject, expires_at: self.expiry(), reviewer, bearer }.seal(&*self.0.keys().ok()?))
     }
 
     fn url_of(&self, token: &str) -> Option<String> {
