@@ -5,6 +5,7 @@
 
 mod action;
 mod cli;
+mod clients;
 mod config;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]

@@ -15,13 +15,16 @@ pub struct Agent {
     pub name: String,
     /// The person it acts for, if one is known.
     pub requester: Option<String>,
+    /// Its key in schema version 1, if that was another. The roots of a modern client were not known then.
+    #[serde(skip)]
+    pub former_key: Option<AgentKey>,
 }
 
 impl Agent {
     /// An agent on stdio.
     pub fn local(user: &str, directory: &str, roots: &[String], name: &str) -> Self {
         let key = format!("stdio:{}", Digest::of(&json!([user, directory, roots])));
-        Self { key: key.into(), name: name.to_owned(), requester: Some(user.to_owned()) }
+        Self { key: key.into(), name: name.to_owned(), requester: Some(user.to_owned()), former_key: None }
     }
 
     /// An agent that proved its name over HTTP. `source` keeps names from different sources apart.
@@ -30,6 +33,7 @@ impl Agent {
             key: format!("{source}:{name}").into(),
             name: name.to_owned(),
             requester: requester.map(str::to_owned),
+            former_key: None,
         }
     }
 

@@ -26,6 +26,12 @@ pub struct Origin {
     pub server: Option<Digest>,
 }
 
+impl Origin {
+    pub fn is_of_first_schema(&self) -> bool {
+        self.server.is_none()
+    }
+}
+
 /// What it takes to find where an approved action may run.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Release {

@@ -33,7 +33,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     let standing = if options.http { hold(&port).await? } else { port.contend()? };
     gate.links.set_base_url(port.links(&standing));
 
-    let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio });
+    let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, None);
     let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
     let tended = gate.clone();

@@ -152,7 +152,8 @@ impl Context<'_, '_> {
 
 /// To an agent, another agent's action does not exist.
 pub fn ensure_own(action: &Action, agent: &Agent) -> Result<()> {
-    if action.origin.agent.key == agent.key {
+    let key = &action.origin.agent.key;
+    if *key == agent.key || (action.origin.is_of_first_schema() && agent.former_key.as_ref() == Some(key)) {
         Ok(())
     } else {
         Err(GateError::UnknownAction(action.id.clone()))

@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use tokio::io::AsyncRead;
 
+pub use self::approval::tools::AWAIT as AWAIT_TOOL;
 use self::approval::{Chat, Executor};
 use self::relay::Relays;
 use self::routing::Routing;
-pub use self::session::Mode;
 use self::session::{Client, Identity, ServedClient, Session, Shared};
+pub use self::session::{Mode, Wrapping};
 use crate::config::Server;
 use crate::gate::Gate;
 use crate::upstream::Pool;
@@ -29,10 +30,10 @@ pub struct Proxy {
 
 impl Proxy {
     /// Starts releasing approved calls at once, with or without a client.
-    pub fn start(gate: Arc<Gate>, servers: Vec<Server>, mode: Mode) -> Self {
-        let relays =
-            Relays::new(Pool::serving(gate.clone(), servers, &approval::tools::NAMES, mode == Mode::Http));
-        let shared = Shared::new(gate, mode);
+    pub fn start(gate: Arc<Gate>, servers: Vec<Server>, mode: Mode, wrapping: Option<Wrapping>) -> Self {
+        let reserved = approval::tools::reserved(wrapping);
+        let shared = Shared::new(gate.clone(), mode, wrapping, &servers);
+        let relays = Relays::new(Pool::serving(gate, servers, reserved, mode == Mode::Http));
         let executor = Executor::new(shared.clone(), relays.clone());
         tokio::spawn(shared.closing.clone().run_until_cancelled_owned(executor.clone().follow_approvals()));
         let announcing = relays.clone().announce_rule_changes(shared.gate.watch_rules());

@@ -1,8 +1,10 @@
 //! Which part of the proxy answers each of a client's requests.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use rmcp::ErrorData;
 
 use super::approval::{Chat, answers_a_form, hold, tasks, tools};
 use super::relay::{calls, notifications, resources};
@@ -21,7 +23,7 @@ impl Routing {
             return Box::pin(hold::resume_after_form(chat, request, params)).await;
         }
         let (name, arguments, context) = calls::split(params)?;
-        if tools::NAMES.contains(&name.as_str()) {
+        if tools::is_own(chat, &name) {
             return Box::pin(tools::call(chat, request, &name, arguments)).await;
         }
         hold::call(chat, request, &name, arguments, context).await
@@ -30,10 +32,19 @@ impl Routing {
 
 #[async_trait]
 impl Handler for Routing {
-    async fn offer(&self, is_modern: bool) -> Offer {
+    async fn offer(&self, limit: Option<Duration>) -> Result<Offer, ErrorData> {
         let upstreams = self.0.relay.upstreams();
-        upstreams.await_startup().await;
-        Offer { capabilities: upstreams.capabilities(is_modern), instructions: upstreams.instructions() }
+        match limit {
+            Some(limit) => drop(tokio::time::timeout(limit, upstreams.await_startup()).await),
+            None => {
+                upstreams.await_startup().await;
+                upstreams.ensure_wrapped_is_up()?;
+            }
+        }
+        Ok(Offer {
+            capabilities: upstreams.capabilities(limit.is_some()),
+            instructions: upstreams.instructions(),
+        })
     }
 
     async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply {
@@ -41,9 +52,7 @@ impl Handler for Routing {
         // Boxed, so that the future of a plain call stays small.
         match (method.as_str(), request.profile.is_modern()) {
             ("tools/call", _) => self.call_tool(&request, params).await,
-            ("tools/list", _) => {
-                Box::pin(calls::list(relay, tools::definitions(request.gate().rules().in_chat()))).await
-            }
+            ("tools/list", _) => Box::pin(calls::list(relay, &request, || tools::offered(chat))).await,
             ("subscriptions/listen", true) => Box::pin(notifications::listen(relay, &request, params)).await,
             ("resources/subscribe", false) => Box::pin(notifications::subscribe(relay, params)).await,
             ("resources/unsubscribe", false) => notifications::unsubscribe(relay, &params),

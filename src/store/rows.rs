@@ -35,6 +35,7 @@ fn agrees(action: &Action, row: &Row) -> bool {
 fn from_columns(row: &Row) -> Action {
     let (key, tool_id, created_at) = (row.text(4), row.text(7), time::from_millis(row.int(9)));
     let agent = Agent {
+        former_key: None,
         key: key.into(),
         name: "an agent".into(),
         requester: row.optional_text(5).map(str::to_owned),

@@ -93,7 +93,7 @@ impl Connection {
             *opened.lock() = Some(link.clone());
             let adapter = ServerTransport::new(&server.alias, link.clone(), incoming, routing.clone());
             let pending = adapter.pending.clone();
-            match shake_hands(adapter, &profile, handshake).await {
+            match shake_hands(adapter, routing, &profile, handshake).await {
                 Ok(running) => {
                     return Ok((Self::new(server, profile, routing, link, pending, &running), running));
                 }
@@ -158,6 +158,7 @@ impl Connection {
 
 async fn shake_hands(
     adapter: ServerTransport,
+    routing: &Arc<Routing>,
     profile: &Profile,
     handshake: Handshake,
 ) -> Result<Running, Refusal> {
@@ -175,7 +176,8 @@ async fn shake_hands(
             ClientLifecycleMode::Auto { preferred_versions, legacy_version: Some(legacy.clone()) }
         }
     };
-    let responder = Responder(ClientConfig::new(capabilities, info).with_protocol_version(legacy));
+    let config = ClientConfig::new(capabilities, info).with_protocol_version(legacy);
+    let responder = Responder { config, routing: routing.clone() };
     serve_client_with_lifecycle(responder, adapter, lifecycle).await.map_err(|error| {
         let failure = match &error {
             ClientInitializeError::TransportError { error, .. } => {

@@ -56,6 +56,7 @@ pub struct Upstream {
     listed_at: tokio::sync::Mutex<Option<Instant>>,
     subscriptions: Subscriptions,
     wanted: Notify,
+    renewing_roots: tokio::sync::Mutex<()>,
 }
 
 /// The instance runs for as long as one of these exists.
@@ -95,6 +96,7 @@ impl Upstream {
             listed_at: Default::default(),
             subscriptions: Subscriptions::default(),
             wanted: Notify::new(),
+            renewing_roots: Default::default(),
         });
         (Handle { upstream: upstream.clone(), _stop: stop.clone().drop_guard() }, upstream.keep_up(stop))
     }
@@ -136,6 +138,7 @@ impl Upstream {
         let limit = self.server.entry.startup_timeout();
         let start = async {
             let codec = self.context.codec;
+            self.routing.roots.forget();
             let (connection, running) =
                 Connection::open(&self.server, &self.profile, &self.routing, codec, link).await?;
             let connection = Arc::new(connection);
@@ -232,6 +235,11 @@ impl Upstream {
         }
     }
 
+    /// Whether it has ever been up.
+    pub fn has_started(&self) -> bool {
+        !self.catalog().list.alias.is_empty()
+    }
+
     pub fn is_starting(&self) -> bool {
         matches!(*self.state.borrow(), State::Starting)
     }
@@ -266,8 +274,31 @@ impl Upstream {
         let _ = self.state.subscribe().wait_for(|state| !matches!(state, State::Starting)).await;
     }
 
-    /// The connection, after waiting up to `patience` for a restart.
+    /// Whether the server has asked for the client's roots outside a call, and so keeps them.
+    pub fn follows_roots(&self) -> bool {
+        self.is_private && self.routing.roots.has_asked()
+    }
+
+    /// The connection, after waiting up to `patience` for a restart, and for the server to have its roots.
     pub async fn connection(&self, patience: Duration) -> Result<Arc<Connection>, Failure> {
+        let mut connection = self.await_restart(patience).await?;
+        if !self.follows_roots() {
+            return Ok(connection);
+        }
+        if let Some(roots) = self.routing.stated_roots() {
+            let _one_at_a_time = self.renewing_roots.lock().await;
+            let announce = connection.notify("notifications/roots/list_changed", Object::new());
+            // It asks only as it starts, and the client could not answer then.
+            if !self.routing.roots.renew(&roots, announce).await {
+                connection.broken.cancel();
+            }
+            connection = self.await_restart(self.server.entry.startup_timeout()).await?;
+        }
+        self.routing.roots.await_applied().await;
+        Ok(connection)
+    }
+
+    async fn await_restart(&self, patience: Duration) -> Result<Arc<Connection>, Failure> {
         if let Some(connection) = self.current() {
             return Ok(connection);
         }

@@ -9,6 +9,7 @@ mod names;
 pub mod oauth;
 mod pending;
 mod pool;
+mod roots;
 mod routing;
 mod server_log;
 mod subscriptions;
@@ -44,6 +45,12 @@ pub trait Caller: Send + Sync {
     fn output(&self) -> Option<lines::Writer> {
         None
     }
+
+    /// The client's last answer to `roots/list`, if it cannot be asked at any time.
+    fn stated_roots(&self) -> Option<Value> {
+        None
+    }
+
     fn notify(&self, method: &str, params: Object);
 
     /// Dropping the future withdraws the question.

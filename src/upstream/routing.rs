@@ -13,6 +13,7 @@ use serde_json::Value;
 use tokio::sync::Notify;
 
 use super::Caller;
+use super::roots::ToldRoots;
 use super::server_log::ServerLog;
 use crate::action::{Object, json};
 use crate::wire::{lines, meta};
@@ -27,6 +28,7 @@ pub struct Routing {
     alias: String,
     is_shared: bool,
     pub log: Arc<ServerLog>,
+    pub roots: ToldRoots,
     /// Of the client that owns this upstream.
     pub output: Option<lines::Writer>,
     /// Every client that uses this upstream, by party.
@@ -95,6 +97,7 @@ impl Routing {
             alias: alias.to_owned(),
             is_shared: owner.is_none(),
             log: Arc::new(ServerLog::new(alias)),
+            roots: ToldRoots::default(),
             output: owner.and_then(|owner| owner.output()),
             audience: Mutex::new(
                 owner.map(|owner| (owner.party(), Arc::downgrade(owner))).into_iter().collect(),
@@ -150,6 +153,16 @@ impl Routing {
 
     fn caller_where(&self, test: impl Fn(&OpenRequest) -> bool) -> Option<Arc<dyn Caller>> {
         self.open_requests.lock().values().find(|open| test(open)).map(|open| open.caller.clone())
+    }
+
+    pub fn has_open_call(&self) -> bool {
+        self.caller_where(|open| open.caller.party() != 0).is_some()
+    }
+
+    /// Those of the client that owns this upstream.
+    pub fn stated_roots(&self) -> Option<Value> {
+        let owner = self.audience.lock().values().next().filter(|_| !self.is_shared)?.upgrade()?;
+        owner.stated_roots()
     }
 
     /// The caller that a message without an address must be for. Party 0 is the proxy itself.

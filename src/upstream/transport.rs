@@ -199,7 +199,10 @@ impl Transport<RoleClient> for ServerTransport {
 }
 
 /// Answers an upstream's requests by putting them to the client that they are for.
-pub struct Responder(pub ClientConfig);
+pub struct Responder {
+    pub config: ClientConfig,
+    pub routing: Arc<Routing>,
+}
 
 impl Service<RoleClient> for Responder {
     async fn handle_request(
@@ -215,11 +218,22 @@ impl Service<RoleClient> for Responder {
         let caller = caller.inspect_err(|error| {
             tracing::warn!("refused an upstream's {:?}: {}", request.method, error.message)
         })?;
-        let answer = context
-            .ct
-            .run_until_cancelled(caller.ask(request.method, json::object(request.params.unwrap_or_default())))
-            .await;
-        let answer = answer.unwrap_or_else(|| Err(ErrorData::internal_error("cancelled", None)))?;
+        let routing = &self.routing;
+
+        // A server that asks during a call waits for the answer by itself.
+        let about_roots =
+            (request.method == "roots/list" && !routing.has_open_call()).then(|| routing.roots.question());
+        let answer = match about_roots.as_ref().and_then(|_| routing.stated_roots()) {
+            Some(roots) => roots,
+            None => {
+                let asked = caller.ask(request.method, json::object(request.params.unwrap_or_default()));
+                let answer = context.ct.run_until_cancelled(asked).await;
+                answer.unwrap_or_else(|| Err(ErrorData::internal_error("cancelled", None)))?
+            }
+        };
+        if let Some(mut question) = about_roots {
+            question.answer = Some(answer.clone());
+        }
         Ok(ClientResult::CustomResult(CustomResult(answer)))
     }
 
@@ -232,6 +246,6 @@ impl Service<RoleClient> for Responder {
     }
 
     fn get_info(&self) -> ClientConfig {
-        self.0.clone()
+        self.config.clone()
     }
 }

@@ -6,26 +6,26 @@ use crate::documents::{ROOT, all, files};
 
 /// Lowest first. A file may use those before it. Each folder is one stretch of its list, with its
 /// `mod.rs` last, so that folders point down too.
-const MODULES: &str = "action policy config wire store gate upstream notify web proxy cli";
+const MODULES: &str = "action clients policy config wire store gate upstream notify web proxy cli";
 const GATE: &str = "
     error settings copies
     rules/tools rules/admin_gates rules/budgets rules/snapshot rules/reload rules/roles rules/grants rules/pins
         rules/recheck rules/mod
     workspace
     people/proof people/once people/identify people/callbacks people/codes people/links people/devices people/mod
-    report/presentation report/integrity report/query report/view report/outbox report/audit report/mod
+    report/presentation report/form report/integrity report/query report/view report/outbox report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim lifecycle/asks lifecycle/trust
         lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
-    session/shared session/eras session/outbound session/open_requests session/client session/request
+    session/shared session/eras session/outbound session/open_requests session/roots session/client session/request
         session/rounds session/handler session/connection session/transport
         session/http/bodies session/http/streams session/http/sessions session/http/streamable
         session/http/legacy_sse session/http/mod session/mod
     relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications relay/calls
         relay/mod
-    approval/replies approval/waiters approval/executor approval/chat_form approval/chat approval/wait
+    approval/notes approval/replies approval/waiters approval/executor approval/chat_form approval/chat approval/wait
         approval/tools approval/tasks approval/hold approval/mod
     routing mod";
 

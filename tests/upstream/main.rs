@@ -20,6 +20,8 @@ struct Server {
     flags: Vec<String>,
     /// Who waits for the answer to each of our own requests.
     asked: Mutex<HashMap<String, mpsc::Sender<Value>>>,
+    /// The last that it was given.
+    roots: Mutex<Value>,
 }
 
 fn send(mut message: Value) {
@@ -105,6 +107,7 @@ impl Server {
             "fail" => return Err(arguments["error"].clone()),
             "big" => return Ok(text("x".repeat(arguments["size"].as_u64().unwrap_or(0) as usize))),
             "env" => return Ok(text(json!(std::env::vars().collect::<HashMap<_, _>>()))),
+            "roots" => return Ok(text(self.roots.lock().clone())),
             "crash" => {
                 eprintln!("cannot go on with {arguments}");
                 std::process::exit(3)
@@ -199,7 +202,24 @@ impl Server {
         })
     }
 
+    /// With the flag `roots` it asks as it starts, and with `following` whenever they change too.
+    fn ask_for_roots(&self, message: &Value) {
+        let is_due = match message["method"].as_str() {
+            Some("notifications/initialized") => self.has("roots"),
+            Some("notifications/roots/list_changed") => self.has("following"),
+            _ => false,
+        };
+        if is_due {
+            send(json!({ "id": "roots", "method": "roots/list" }));
+        }
+    }
+
     fn handle(&self, message: &Value) {
+        if message["id"] == "roots" && message["result"].is_object() {
+            // As a real server looks at each folder first.
+            std::thread::sleep(Duration::from_millis(20));
+            *self.roots.lock() = message["result"]["roots"].clone();
+        }
         let (Some(id), Some(method)) = (message.get("id"), message["method"].as_str()) else {
             self.asked.lock().remove(&message["id"].to_string()).map(|waiter| waiter.send(message.clone()));
             return;
@@ -225,6 +245,7 @@ fn main() -> std::io::Result<()> {
         name,
         flags: args.collect(),
         asked: Mutex::default(),
+        roots: Mutex::default(),
     });
     std::fs::write(server.files.with_extension("pid"), std::process::id().to_string())?;
     if server.has("broken") {
@@ -242,6 +263,7 @@ fn main() -> std::io::Result<()> {
         log.write_all(line.as_bytes())?;
         let (server, message) = (server.clone(), serde_json::from_str::<Value>(&line).unwrap_or_default());
         let stops_reading = message["params"]["arguments"]["do"] == "stall";
+        server.ask_for_roots(&message);
         std::thread::spawn(move || server.handle(&message));
         wait_until(|| !stops_reading);
     }

@@ -31,7 +31,11 @@ impl Asks {
         let Err(proposal) = self.0.pass(Proposal { call, context, tool: Arc::default() }, &run).await else {
             return Ok(None);
         };
-        match self.0.submit(*proposal, Sender { agent, run, site: Site::default(), server: None }).await? {
+        match self
+            .0
+            .submit(*proposal, Sender { agent, run, site: Site::default(), former_site: None, server: None })
+            .await?
+        {
             Submitted::Passed(_) => Ok(None),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }

@@ -14,6 +14,7 @@ use crate::gate::error::{GateError, Result};
 use crate::gate::people::once::Once;
 use crate::gate::people::proof::{Approver, Human};
 use crate::gate::people::{codes, identify};
+use crate::gate::report::form::{Form, Viewer};
 use crate::gate::report::outbox;
 use crate::gate::report::presentation::{Presentation, Room, Shown};
 use crate::gate::report::query::masked;
@@ -42,6 +43,8 @@ pub struct Decision {
     pub reason: Option<String>,
     /// Set by a surface with less room than its proof implies, as a row of the inbox has.
     pub room: Option<Room>,
+    /// Set by a form in the chat, of which its client may show only a part.
+    pub viewer: Option<Viewer>,
     /// Set by a callback, which must not be replayed.
     pub once: Option<Once>,
 }
@@ -57,7 +60,7 @@ impl Choice {
 
     /// Of this version of an action.
     pub fn of(self, shown: Shown) -> Decision {
-        Decision { choice: self, shown, reason: None, room: None, once: None }
+        Decision { choice: self, shown, reason: None, room: None, viewer: None, once: None }
     }
 }
 
@@ -222,6 +225,11 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     let by = admit(cx, action, approver.human(), &shown)?;
     for room in decision.room.into_iter().chain([Room::of(by.proof)]) {
         ensure_shown_whole(cx, action, room)?;
+    }
+    if let Some(viewer) = decision.viewer
+        && Form::of(&masked(&cx.rules, action.clone()), viewer).whole.is_none()
+    {
+        return Err(GateError::NotShownWhole);
     }
     let mut is_edited = false;
     if let Some(arguments) = arguments {

@@ -107,6 +107,10 @@ fn check_depth(arguments: &Object, limit: usize) -> Result<()> {
     }
 }
 
+pub fn fits_schema(fields: &Object, schema: &Value) -> bool {
+    validate(fields, schema).is_ok()
+}
+
 /// A schema that cannot be compiled, such as one with a remote reference, checks nothing: the
 /// upstream still has its own say.
 fn validate(arguments: &Object, schema: &Value) -> Result<()> {

@@ -4,7 +4,7 @@ pub mod asks;
 pub mod claim;
 pub mod cleared;
 pub mod decide;
-mod edit;
+pub mod edit;
 pub mod expire;
 pub mod maintenance;
 mod passed;

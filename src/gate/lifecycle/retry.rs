@@ -24,6 +24,14 @@ pub(super) struct Attempt<'a> {
     pub key: Option<&'a Digest>,
     /// The rules deny it now.
     pub is_denied: bool,
+    /// `agent` and `site` are what they were in schema version 1, so only its actions count.
+    pub is_former: bool,
+}
+
+impl Attempt<'_> {
+    fn concerns(&self, action: &Action) -> bool {
+        !self.is_former || action.origin.is_of_first_schema()
+    }
 }
 
 pub(super) enum Earlier {
@@ -55,7 +63,11 @@ pub(super) fn find(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>) -> Result<Op
 /// A key names its action for good.
 fn by_key(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Action>> {
     let Some(key) = attempt.key else { return Ok(None) };
-    let Some(mut action) = cx.tx.action_with_key(attempt.agent, key)? else { return Ok(None) };
+    let Some(mut action) =
+        cx.tx.action_with_key(attempt.agent, key)?.filter(|action| attempt.concerns(action))
+    else {
+        return Ok(None);
+    };
     let difference = if !action.began_as(fingerprint) {
         "a call with other arguments".to_owned()
     } else if action.origin.site != *attempt.site {
@@ -73,6 +85,9 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
     let mut elsewhere = None;
     for id in actions_with_revision(cx, attempt.agent, fingerprint)? {
         let mut action = cx.find(&id)?;
+        if !attempt.concerns(&action) {
+            continue;
+        }
         // A damaged action has lost its site. If it may have been sent, it is not sent again.
         let may_be_here = action.is_damaged && !action.status.is_unsent();
         if action.origin.site != *attempt.site && !may_be_here {

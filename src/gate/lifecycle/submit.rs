@@ -41,6 +41,8 @@ pub struct Sender {
     pub agent: Agent,
     pub run: Arc<Run>,
     pub site: Site,
+    /// The site that goes with the agent's `former_key`.
+    pub former_site: Option<Site>,
     /// The server's entry; `None` for an ask.
     pub server: Option<Digest>,
 }
@@ -125,9 +127,19 @@ fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result
     let mut verdict = proposal.judge(&cx.rules, accepted.as_ref())?;
 
     let (key, is_denied) = (proposal.idempotency_key().map(Digest::of), matches!(verdict, Verdict::Deny(_)));
-    let attempt =
-        retry::Attempt { call, agent: &sender.agent.key, site: &sender.site, key: key.as_ref(), is_denied };
-    match retry::find(cx, &attempt)? {
+    let attempt = retry::Attempt {
+        call,
+        agent: &sender.agent.key,
+        site: &sender.site,
+        key: key.as_ref(),
+        is_denied,
+        is_former: false,
+    };
+    let mut earlier = retry::find(cx, &attempt)?;
+    if let (None, Some(agent), Some(site)) = (&earlier, &sender.agent.former_key, &sender.former_site) {
+        earlier = retry::find(cx, &retry::Attempt { agent, site, is_former: true, ..attempt })?;
+    }
+    match earlier {
         Some(Earlier::Retried(action)) => {
             return Ok(Found::Action(Submitted::Joined(Box::new(masked(&cx.rules, *action)))));
         }
@@ -229,7 +241,7 @@ fn check_run(cx: &mut Context<'_, '_>, sender: &Sender, tool_id: &ToolId) -> Res
 }
 
 fn draft(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result<Action> {
-    let (Proposal { call, context, tool }, Sender { agent, run, site, server }) = (proposal, sender);
+    let (Proposal { call, context, tool }, Sender { agent, run, site, server, .. }) = (proposal, sender);
     let origin =
         Origin { agent, run: run.id_for_action(cx.tx.now), process: cx.tx.process.clone(), site, server };
     let mask = cx.rules.mask(&call);

@@ -3,29 +3,8 @@
 use serde_json::Value;
 
 use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Object, Proof, text};
+use crate::clients::{CLIENTS, UNKNOWN};
 
-/// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and they
-/// do not say what it does, so a surface with little room may leave them out.
-const BOOKKEEPING: [&str; 13] = [
-    IDEMPOTENCY_KEY,
-    "progressToken",
-    "traceparent",
-    "tracestate",
-    "claudecode/toolUseId",
-    // Codex
-    CODEX_TURN,
-    "callId",
-    "itemId",
-    "sessionId",
-    "threadId",
-    "windowId",
-    // VS Code
-    "vscode.conversationId",
-    "vscode.requestId",
-];
-
-const CODEX_TURN: &str = "x-codex-turn-metadata";
-const LONGEST_CODEX_TURN: usize = 8192;
 const LONGEST_ID: usize = 512;
 
 const SUMMARY_LIMIT: usize = 600;
@@ -235,11 +214,18 @@ fn field_lines(label: &str, fields: &Object) -> impl Iterator<Item = String> {
     })
 }
 
-/// These keys hold ids, but for Codex's description of its turn. Anything else in one is shown.
-fn is_bookkeeping(key: &str, value: &Value) -> bool {
+/// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and they do
+/// not say what it does, so a surface with little room may leave them out.
+fn bookkeeping_keys() -> impl Iterator<Item = (&'static str, usize)> {
+    let of_clients = [&UNKNOWN].into_iter().chain(&CLIENTS).flat_map(|client| client.habits.bookkeeping);
+    std::iter::once((IDEMPOTENCY_KEY, LONGEST_ID)).chain(of_clients.copied())
+}
+
+/// Most of those keys hold an id. Anything else in one is shown.
+fn is_bookkeeping(value: &Value, longest: usize) -> bool {
     match value {
-        _ if key == CODEX_TURN => value.to_string().len() <= LONGEST_CODEX_TURN,
-        Value::String(id) => id.len() <= LONGEST_ID,
+        _ if longest > LONGEST_ID => value.to_string().len() <= longest,
+        Value::String(id) => id.len() <= longest,
         other => other.is_number() || other.is_null(),
     }
 }
@@ -256,8 +242,8 @@ fn split_context(mut context: Object) -> (Object, Object) {
         bookkeeping.extend(context.shift_remove_entry("task"));
     }
     if let Some(Value::Object(meta)) = context.get_mut("_meta") {
-        for key in BOOKKEEPING {
-            if meta.get(key).is_some_and(|value| is_bookkeeping(key, value)) {
+        for (key, longest) in bookkeeping_keys() {
+            if meta.get(key).is_some_and(|value| is_bookkeeping(value, longest)) {
                 bookkeeping.extend(meta.shift_remove_entry(key));
             }
         }

@@ -142,6 +142,7 @@ impl Bench {
             Err(proposal) => {
                 let server = self.gate.workspace.server_named("up").unwrap();
                 let sender = Sender {
+                    former_site: None,
                     agent: agent(by),
                     run: self.runs[by].clone(),
                     site: Site::new(&server, &[]),

@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::action::{Action, ActionId, Agent, Digest, Object, Status, json, random_text, time};
-use crate::gate::{Choice, Gate, GateError, Once, Presentation, Room, Shown};
+use crate::action::{Action, ActionId, Agent, Digest, Object, Status, json, random_text, text, time};
+use crate::clients::{Overflow, Screen};
+use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
 use crate::proxy::session::eras::ensure_capable;
 use crate::proxy::session::{Request, call_digest};
 use crate::wire::meta;
@@ -87,36 +88,56 @@ pub fn reason_not_to_show(request: &Request, action: &Action) -> Option<String> 
     (!action.awaits(reviewer)).then(|| format!("Not approved: {}.", objection()))
 }
 
+/// A modern client's form cannot be withdrawn, and would keep the agent waiting after a decision on a phone.
+pub fn is_shown_unasked(request: &Request, action: &Action) -> bool {
+    reason_not_to_show(request, action).is_none()
+        && !(request.profile.is_modern() && request.gate().outbox.is_asking(action))
+}
+
 /// The parameters of `elicitation/create`.
-pub fn question(gate: &Gate, action: &Action) -> Object {
-    let shown = Presentation::of(action).fit(Room::ChatForm);
-    let mut lines = vec![shown.question, String::new(), shown.summary, shown.details];
+pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
+    let form = Form::of(action, viewer);
+    let link = gate
+        .links
+        .short_url(action)
+        .unwrap_or_else(|| format!("In a terminal: countersign show {}", action.id));
+    let opening = format!("{}\n{}\n{link}", form.question, form.extent);
+    // Most clients choose the first option on a bare Enter.
+    let (options, keys, description): (&[_], _, _) = match form.whole {
+        Some(_) => (
+            &["wait", "approve", "reject"],
+            "Type a to approve, r to reject",
+            "approve runs it once. wait keeps it held, or goes on if decided elsewhere.",
+        ),
+        None => (
+            &["wait", "reject"],
+            "Decide at the link, then press esc",
+            "Decide at the link, then choose wait to go on. reject stops the call.",
+        ),
+    };
+    let mut title = "Decision".to_owned();
+    let mut notes = Vec::new();
     if action.requirement.needs.iter().any(|need| need.approvers.quorum > 1) {
-        lines.push(format!("\n{}", action.standing()));
+        notes.push(action.standing());
     }
-    let (options, description) = match shown.whole {
-        Some(_) => (["reject", "approve"], "approve runs this call once; reject stops it."),
-        None => {
-            let page = gate
-                .links
-                .review_url(action)
-                .unwrap_or_else(|| gate.settings().command(&format!("show {}", action.id)));
-            let what = if action.former_definition.is_some() {
-                "THE TOOL HAS CHANGED"
-            } else {
-                "THE CALL IS CUT SHORT HERE"
-            };
-            lines.push(format!(
-                "\n{what}, so this form cannot approve it. Read all of it, and decide there: {page}"
-            ));
-            (["wait", "reject"], "wait leaves this call to be decided on its page; reject stops it.")
+    let description = match viewer.screen {
+        // The message has no row left for the tool and its risk, and the options are folded away.
+        Some(Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
+            title = text::one_line(&action.call.tool_id());
+            notes.extend(action.requirement.risk.labels());
+            notes.push(keys.into());
+            text::one_line(&notes.join(" · "))
+        }
+        _ => {
+            notes.extend(form.is_scrolled.then(|| opening.clone()));
+            notes.push(description.into());
+            notes.join("\n")
         }
     };
-    let decision =
-        json!({ "type": "string", "title": "Decision", "description": description, "enum": options });
+    let decision = json!({ "type": "string", "title": title, "description": description, "enum": options });
     let schema =
         json!({ "type": "object", "properties": { "decision": decision }, "required": ["decision"] });
-    json::object(json!({ "message": lines.join("\n"), "requestedSchema": schema }))
+    json::object(json!({ "message": format!("{opening}\n{}", form.details), "requestedSchema": schema }))
 }
 
 /// Records the decision in an answer, if it holds one.
@@ -124,7 +145,7 @@ pub async fn record(
     gate: &Gate,
     id: &ActionId,
     agent: &Agent,
-    shown: Shown,
+    (shown, viewer): (Shown, Viewer),
     answer: &Value,
 ) -> Result<(), GateError> {
     let choice = match (answer["action"].as_str(), answer["content"]["decision"].as_str()) {
@@ -132,11 +153,16 @@ pub async fn record(
         (Some("accept"), Some("reject")) => Choice::reject(&gate.people.by_form(agent)?),
         _ => return Err(GateError::Invalid("The form came back without a decision.".into())),
     };
-    gate.decisions.decide(id, choice.of(shown)).await.map(drop)
+    gate.decisions.decide(id, Decision { viewer: Some(viewer), ..choice.of(shown) }).await.map(drop)
 }
 
 /// Shows the form to a legacy client. The receiver learns what came of it.
-pub fn show(forms: &Forms, request: &Request, action: &Action) -> oneshot::Receiver<Result<(), GateError>> {
+pub fn show(
+    forms: &Forms,
+    request: &Request,
+    action: &Action,
+    viewer: Viewer,
+) -> oneshot::Receiver<Result<(), GateError>> {
     let (client, during, action) = (request.client.clone(), request.reply_to().id, action.clone());
     let (id, (sender, receiver)) = (action.id.clone(), oneshot::channel());
     let task = tokio::spawn(async move {
@@ -150,12 +176,12 @@ pub fn show(forms: &Forms, request: &Request, action: &Action) -> oneshot::Recei
             }
         };
         let answer = tokio::select! {
-            answer = client.ask_during(Some(during), METHOD.into(), question(gate, &action)) => {
+            answer = client.ask_during(Some(during), METHOD.into(), question(gate, &action, viewer)) => {
                 answer.unwrap_or_default()
             }
             () = outdated => return,
         };
-        let _ = sender.send(record(gate, &action.id, agent, Shown::of(&action), &answer).await);
+        let _ = sender.send(record(gate, &action.id, agent, (Shown::of(&action), viewer), &answer).await);
     });
     let mut open = forms.open.lock();
     open.retain(|_, form| !form.is_finished());
@@ -171,12 +197,19 @@ pub struct State {
     voidings: u32,
     agent: Digest,
     call: Digest,
+    #[serde(default)]
+    has_the_call: bool,
     nonce: String,
     expires_at: jiff::Timestamp,
 }
 
 /// The form as a modern client's `input_required`.
-pub fn input_required(gate: &Gate, action: &Action, call: Digest) -> Result<Value, GateError> {
+pub fn input_required(
+    gate: &Gate,
+    action: &Action,
+    viewer: Viewer,
+    call: Digest,
+) -> Result<Value, GateError> {
     let agent = Digest::of_text(&action.origin.agent.key);
     let state = State {
         action: action.id.clone(),
@@ -184,13 +217,14 @@ pub fn input_required(gate: &Gate, action: &Action, call: Digest) -> Result<Valu
         voidings: action.voidings,
         agent,
         call,
+        has_the_call: viewer.has_the_call,
         nonce: random_text(16),
         expires_at: action.expires_at,
     };
     let state = format!("{STATE_PREFIX}{}", gate.keys()?.seal(PURPOSE, &state));
     Ok(json!({
         "resultType": "input_required",
-        "inputRequests": { KEY: { "method": METHOD, "params": question(gate, action) } },
+        "inputRequests": { KEY: { "method": METHOD, "params": question(gate, action, viewer) } },
         "requestState": state,
     }))
 }
@@ -212,15 +246,10 @@ impl State {
         Ok(gate.decisions.redeem_form(agent, nonce).await?.then_some(state))
     }
 
-    pub async fn record(&self, gate: &Gate, agent: &Agent, params: &Object) -> Result<(), GateError> {
+    pub async fn record(&self, request: &Request, agent: &Agent, params: &Object) -> Result<(), GateError> {
         let answer = params.get("inputResponses").map_or(&Value::Null, |responses| &responses[KEY]);
-        record(
-            gate,
-            &self.action,
-            agent,
-            Shown { digest: Some(self.digest.clone()), voidings: Some(self.voidings) },
-            answer,
-        )
-        .await
+        let shown = Shown { digest: Some(self.digest.clone()), voidings: Some(self.voidings) };
+        let viewer = Viewer { screen: request.habits().screen.as_ref(), has_the_call: self.has_the_call };
+        record(request.gate(), &self.action, agent, (shown, viewer), answer).await
     }
 }

@@ -95,7 +95,7 @@ impl Executor {
     async fn execute(&self, release: &Release) -> Result<Attempt, GateError> {
         let gate = &self.shared.gate;
         let Some(Place { upstream, client }) = self.find_place(release).await else {
-            gate.releases.note_obstacle(&release.id, None).await?;
+            self.explain_absence(release).await?;
             return Ok(Attempt::NotHere);
         };
         let Some((connection, tool)) = self.await_server(&upstream, release).await? else {
@@ -113,6 +113,19 @@ impl Executor {
         let outcome = self.send(release, cleared, &connection, &tool, client).await;
         gate.releases.record(&release.id, outcome).await?;
         Ok(Attempt::Done)
+    }
+
+    async fn explain_absence(&self, release: &Release) -> Result<(), GateError> {
+        let has_server = self.relays.pool.servers.iter().any(|server| server.alias == release.server);
+        // Another of the client's entries has that server, and will say what there is to say.
+        if self.shared.wrapping.is_some() && !has_server {
+            return Ok(());
+        }
+        let awaits_roots =
+            has_server && self.relays.present().iter().any(|relay| relay.client.roots.are_owed());
+        let cause =
+            awaits_roots.then(|| "it lacks the client's roots, which come with the agent's next call".into());
+        self.shared.gate.releases.note_obstacle(&release.id, cause).await
     }
 
     async fn find_place(&self, release: &Release) -> Option<Place> {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
+use super::replies::Occasion;
 use super::wait::{self, Asked, Wait};
 use super::{chat_form, replies, tasks, tools};
-use crate::action::{Action, ActionId, Call, Digest, Object, Release, Status, json};
+use crate::action::{Action, ActionId, Call, Digest, Object, Release, Site, Status, json};
 use crate::gate::{Cleared, Detail, GateError, Proposal, Sender, Submitted, Tool};
 use crate::proxy::relay::calls;
 use crate::proxy::session::{Request, call_digest, invalid_state};
@@ -23,6 +24,9 @@ pub async fn call(
     context: Object,
 ) -> Reply {
     let (upstream, tool) = calls::find_tool(&chat.relay, name).await?;
+    if upstream.follows_roots() {
+        Box::pin(request.renew_roots()).await?;
+    }
     let call = Call::mcp(&upstream.server.alias, tool.name(), arguments);
     let proposal = Proposal { call, context, tool: tool.clone() };
 
@@ -33,6 +37,7 @@ pub async fn call(
     };
 
     // Store, before anyone is asked. A retry joins its action, and the channels' messages are queued.
+    Box::pin(request.learn_roots()).await?;
     let held = match Box::pin(store(chat, request, upstream, name, *proposal)).await {
         Ok(Stored::Held(held)) => held,
         Ok(Stored::Passed(cleared)) => return relay(chat, request, upstream, &tool, cleared).await,
@@ -105,6 +110,7 @@ async fn store(
         agent: client.agent().await.clone(),
         run: client.run.clone(),
         site: client.site(upstream).await,
+        former_site: Some(Site::new(&upstream.server.definition, &[])),
         server: Some(upstream.server.definition_in_any_folder.clone()),
     };
     let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
@@ -130,7 +136,7 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
         return Asked::Answer(Ok(tasks::created(request, action)));
     }
     let is_first_asking = held.is_new && action.status == Status::AwaitingApproval;
-    if is_first_asking && chat_form::reason_not_to_show(request, action).is_none() {
+    if is_first_asking && chat_form::is_shown_unasked(request, action) {
         return wait::show_form(
             chat,
             request,
@@ -140,7 +146,7 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
     }
     let is_asking = gate.outbox.is_asking(action) || chat.forms.is_open(&action.id);
     if (is_first_asking && !is_asking) || (held.is_new && action.is_denied()) {
-        return Asked::Answer(replies::about(gate, Detail::of(action.clone()), None, false));
+        return Asked::Answer(replies::about(request, Detail::of(action.clone()), Occasion::default()));
     }
     Asked::Wait(Box::new(
         Wait::holding(chat, request, &action.id, is_asking).repeating(action.status.is_final()),
@@ -149,11 +155,17 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
 
 /// A modern client's second round: it brings the answer to the form, and goes on waiting.
 pub async fn resume_after_form(chat: &Chat, request: &Arc<Request>, params: Object) -> Reply {
+    request.learn_roots().await?;
     let (gate, agent) = (request.gate(), request.client.agent().await);
     let recorded = async {
         let Some(state) = chat_form::State::redeem(gate, agent, &params).await? else { return Ok(None) };
-        let recorded = state.record(gate, agent, &params).await;
+        let recorded = state.record(request, agent, &params).await;
         let action = gate.reports.own(&state.action, agent).await?.action;
+        // Closing the form is how the user goes on after deciding elsewhere.
+        let recorded = match recorded {
+            Err(GateError::Invalid(_)) if action.status != Status::AwaitingApproval => Ok(()),
+            recorded => recorded,
+        };
         let wait =
             Wait::holding(chat, request, &action.id, gate.outbox.is_asking(&action)).after(recorded)?;
         Ok::<_, GateError>(Some((wait, action.id)))
@@ -162,9 +174,9 @@ pub async fn resume_after_form(chat: &Chat, request: &Arc<Request>, params: Obje
         Ok(recorded) => recorded.ok_or_else(invalid_state)?,
         Err(error) => return Ok(replies::refused(&error)),
     };
-    let is_the_call = !tools::NAMES.contains(&meta::text(&params, "name"));
+    let is_the_call = !tools::is_own(chat, meta::text(&params, "name"));
     let cancellation = CancelWithRequest(is_the_call.then(|| (request.clone(), id)));
-    let reply = wait.reply().await;
+    let reply = wait.of_own_tool(!is_the_call).reply().await;
     cancellation.disarm(reply)
 }
 

@@ -3,13 +3,16 @@
 
 use serde_json::{Value, json};
 
+use super::notes::{self, TextHandling};
 use crate::action::{Action, Obstacle, Outcome, Status, json, text, time};
 use crate::config::InChat;
 use crate::gate::{Detail, Gate, GateError};
+use crate::proxy::session::Request;
 use crate::upstream::Failure;
 use crate::wire::{Reply, error_data, meta};
 
 const ACTION_KEY: &str = "countersign/action";
+
 const NO_DETOUR: &str = "Do not retry it, and do not look for another way to do the same thing. \
     Tell the user, and ask what they want.";
 const CHECK_FIRST: &str = "Do not repeat it blindly: check whether it took effect, and tell the user.";
@@ -163,10 +166,21 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
     edit_note(action).map_or(body.clone(), |note| format!("{body}\n{note}"))
 }
 
-/// The upstream's own answer if there is one, and the standing otherwise. `is_repeat` marks a
-/// result that an earlier call produced.
-pub fn about(gate: &Gate, detail: Detail, preface: Option<String>, is_repeat: bool) -> Reply {
-    let action = &detail.action;
+/// The request that an answer is for.
+#[derive(Default)]
+pub struct Occasion {
+    /// Why its attempt to decide failed.
+    pub preface: Option<String>,
+    /// An earlier call produced the result.
+    pub is_repeat: bool,
+    /// It calls one of the gate's tools, so the client holds the result to no schema.
+    pub is_own_tool: bool,
+}
+
+/// The upstream's own answer if there is one, and the standing otherwise.
+pub fn about(request: &Request, detail: Detail, occasion: Occasion) -> Reply {
+    let Occasion { preface, is_repeat, is_own_tool } = occasion;
+    let (gate, action) = (request.gate(), &detail.action);
     let result = match detail.outcome {
         Some(Outcome::Result(mut result)) => {
             let ran_at = action.started_at.filter(|_| is_repeat).map(|moment| {
@@ -176,17 +190,9 @@ pub fn about(gate: &Gate, detail: Detail, preface: Option<String>, is_repeat: bo
                     time::stamp(moment)
                 )
             });
-            let notes = [preface, edit_note(action), ran_at]
-                .into_iter()
-                .flatten()
-                .map(|note| json!({ "type": "text", "text": format!("Countersign: {note}") }));
-            let notes: Vec<_> = notes.collect();
-            if !notes.is_empty()
-                && let Some(fields) = result.as_object_mut()
-                && let Value::Array(content) = fields.entry("content").or_insert_with(|| json!([]))
-            {
-                content.extend(notes);
-            }
+            let notes: Vec<_> = [preface, edit_note(action), ran_at].into_iter().flatten().collect();
+            let schema = if is_own_tool { &Value::Null } else { &action.definition["outputSchema"] };
+            notes::add(&mut result, &notes, schema, TextHandling::of(request, action));
             result
         }
         Some(Outcome::Error(error)) => {

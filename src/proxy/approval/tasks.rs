@@ -9,6 +9,7 @@ use rmcp::model::ClientCapabilities;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
+use super::replies::Occasion;
 use super::wait::Wait;
 use super::{chat_form, replies};
 use crate::action::{Action, ActionId, Object, Status, time};
@@ -25,7 +26,9 @@ fn declares_extension(request: &Request) -> bool {
 
 /// A modern client declares the extension. One of 2025-11-25 asks for a task with each call.
 pub(super) fn is_wanted(chat: &Chat, request: &Request, context: &Object) -> bool {
-    if request.profile.is_modern() {
+    if request.habits().hides_tasks {
+        false
+    } else if request.profile.is_modern() {
         declares_extension(request)
     } else {
         context.get("task").is_some_and(Value::is_object)
@@ -87,10 +90,33 @@ pub async fn handle(chat: &Chat, request: &Arc<Request>, method: &str, params: O
     if let Some(upstream) = relay::tasks::owner(&chat.relay, id) {
         return relay::resources::forward(request, upstream, method, params).await;
     }
+    if request.client.roots.are_owed() {
+        return ask_for_roots(request, method, id, &params);
+    }
     own(chat, request, method, id.into(), &params).await.map_err(|error| match error {
         GateError::Store(_) | GateError::Config(_) => ErrorData::internal_error(error.to_string(), None),
         _ => ErrorData::invalid_params(error.to_string(), None),
     })?
+}
+
+/// After a restart, whose task this is cannot be told until the client has said its roots again.
+fn ask_for_roots(request: &Request, method: &str, id: &str, params: &Object) -> Reply {
+    const KEY: &str = "roots";
+    match (method, params.get("inputResponses").and_then(|answers| answers.get(KEY))) {
+        ("tasks/update", Some(answer)) => request.client.take_roots(answer.clone()).map(|()| json!({})),
+        ("tasks/get", _) => {
+            let now = time::stamp(request.gate().now());
+            Ok(json!({
+                "taskId": id,
+                "status": "input_required",
+                "createdAt": now,
+                "lastUpdatedAt": now,
+                "ttlMs": null,
+                "inputRequests": { KEY: { "method": "roots/list", "params": {} } },
+            }))
+        }
+        _ => Err(ErrorData::invalid_request("First answer the question that tasks/get asks.", None)),
+    }
 }
 
 /// Names the version that the form shows, so that an answer to an older one decides nothing.
@@ -125,8 +151,14 @@ async fn own(
             {
                 if *key != form_key(action) || chat_form::reason_not_to_show(request, action).is_some() {
                     audience.answer(key, answer);
-                } else if let Err(GateError::Invalid(_) | GateError::NotShownWhole) =
-                    chat_form::record(gate, &id, agent, Shown::of(action), answer).await
+                } else if let Err(GateError::Invalid(_) | GateError::NotShownWhole) = chat_form::record(
+                    gate,
+                    &id,
+                    agent,
+                    (Shown::of(action), chat.viewer(request, &id)),
+                    answer,
+                )
+                .await
                 {
                     chat.forms.dismiss(action);
                 }
@@ -143,16 +175,14 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
     let is_dismissed = chat.forms.is_dismissed(&action);
     if action.status == Status::AwaitingApproval
         && !is_dismissed
-        && chat_form::reason_not_to_show(request, &action).is_none()
+        && chat_form::is_shown_unasked(request, &action)
     {
-        questions.insert(
-            form_key(&action),
-            json!({ "method": chat_form::METHOD, "params": chat_form::question(gate, &action) }),
-        );
+        let form = chat_form::question(gate, &action, chat.viewer(request, &action.id));
+        questions.insert(form_key(&action), json!({ "method": chat_form::METHOD, "params": form }));
     }
     let (status, payload) = match action.status {
         Status::Cancelled => ("cancelled", None),
-        status if status.is_final() => match replies::about(gate, detail, None, false) {
+        status if status.is_final() => match replies::about(request, detail, Occasion::default()) {
             Ok(result) => {
                 ("completed", Some(("result", eras::for_client(eras::Kind::ToolResult, result, true))))
             }

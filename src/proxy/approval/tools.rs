@@ -1,4 +1,4 @@
-//! The four tools that the gate adds.
+//! The four tools that the gate adds, and which of them a client is offered.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,14 +12,39 @@ use crate::action::{ActionId, Agent, Object, Status, json, text};
 use crate::config::InChat;
 use crate::gate::GateError;
 use crate::gate::{Filter, Page};
-use crate::proxy::session::{Request, call_digest};
+use crate::proxy::session::{Request, Wrapping, call_digest};
 use crate::wire::{Reply, meta};
 
 pub const NAMES: [&str; 4] = ["approve_action", "reject_action", "await_action", "list_actions"];
 
+pub const AWAIT: &str = "await_action";
+
 const MOST_LISTED: u64 = 50;
 
-pub fn definitions(in_chat: InChat) -> Vec<Value> {
+/// The names that no server's tool may have. A wrapped server keeps all the names that it can, since the
+/// client's own rules go by them.
+pub fn reserved(wrapping: Option<Wrapping>) -> &'static [&'static str] {
+    if wrapping.is_some() { &[AWAIT] } else { &NAMES }
+}
+
+/// Whether a call by this name is for the gate.
+pub fn is_own(chat: &Chat, name: &str) -> bool {
+    NAMES.contains(&name)
+        && !chat.relay.upstreams().all.iter().any(|upstream| upstream.catalog().tools.contains_key(name))
+}
+
+/// Each of a client's wrapped entries needs `await_action`, and one of them has the rest for all.
+pub fn offered(chat: &Chat) -> Vec<Value> {
+    let shared = &chat.relay.client.shared;
+    let has_all = shared.wrapping.is_none_or(|wrapping| wrapping.has_all_tools);
+    let mut tools = definitions(shared.gate.rules().in_chat());
+    tools.retain(|tool| {
+        tool["name"].as_str().is_some_and(|name| name == AWAIT || (has_all && is_own(chat, name)))
+    });
+    tools
+}
+
+fn definitions(in_chat: InChat) -> Vec<Value> {
     let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
     let code = json!({ "type": "string", "description": "The one-time code, exactly as the user gave it." });
     let reason = json!({ "type": "string", "description": "Why, for the record." });
@@ -94,6 +119,7 @@ pub fn definitions(in_chat: InChat) -> Vec<Value> {
 }
 
 pub async fn call(chat: &Chat, request: &Arc<Request>, name: &str, arguments: Object) -> Reply {
+    request.learn_roots().await?;
     attempt(chat, request, name, arguments).await.unwrap_or_else(|error| Ok(replies::refused(&error)))
 }
 
@@ -151,7 +177,7 @@ async fn attempt(
             return approve(chat, request, id, agent, given("code"), call_digest(&call)).await;
         }
     };
-    Ok(wait.reply().await)
+    Ok(wait.of_own_tool(true).reply().await)
 }
 
 async fn approve(
@@ -174,11 +200,11 @@ async fn approve(
             None => {
                 return Ok(match wait::show_form(chat, request, &action, call) {
                     Asked::Answer(reply) => reply,
-                    Asked::Wait(wait) => wait.reply().await,
+                    Asked::Wait(wait) => wait.of_own_tool(true).reply().await,
                 });
             }
         },
         decided => decided,
     };
-    Ok(Wait::while_running(chat, request, &id).after(decided)?.reply().await)
+    Ok(Wait::while_running(chat, request, &id).after(decided)?.of_own_tool(true).reply().await)
 }

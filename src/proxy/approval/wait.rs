@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use super::chat::Chat;
+use super::replies::Occasion;
 use super::waiters::Waiting;
 use super::{chat_form, replies};
 use crate::action::{Action, ActionId, Digest, Obstacle, Status, json, time};
@@ -38,8 +39,7 @@ pub struct Wait<'a> {
     for_result: Duration,
     /// An open form. Once it closes, the request goes on waiting only if a channel is asking.
     form: Option<oneshot::Receiver<Result<(), GateError>>>,
-    preface: Option<String>,
-    is_repeat: bool,
+    occasion: Occasion,
     waiting: Option<Waiting>,
     progress_sent: u32,
 }
@@ -53,14 +53,14 @@ pub enum Asked<'a> {
 
 /// Shows the form, in the way of the client's era. `call` binds a modern client's second round.
 pub fn show_form<'a>(chat: &'a Chat, request: &'a Arc<Request>, action: &Action, call: Digest) -> Asked<'a> {
-    let gate = request.gate();
+    let (gate, viewer) = (request.gate(), chat.viewer(request, &action.id));
     if request.profile.is_modern() {
-        return Asked::Answer(Ok(match chat_form::input_required(gate, action, call) {
+        return Asked::Answer(Ok(match chat_form::input_required(gate, action, viewer, call) {
             Ok(form) => replies::with_facts(gate, action, form),
             Err(error) => replies::refused(&error),
         }));
     }
-    let form = Some(chat_form::show(&chat.forms, request, action));
+    let form = Some(chat_form::show(&chat.forms, request, action, viewer));
     Asked::Wait(Box::new(Wait { form, ..Wait::holding(chat, request, &action.id, true) }))
 }
 
@@ -78,8 +78,7 @@ impl<'a> Wait<'a> {
             for_decision: limit,
             for_result: limit,
             form: None,
-            preface: None,
-            is_repeat: false,
+            occasion: Occasion::default(),
             waiting: None,
             progress_sent: 0,
         }
@@ -97,7 +96,11 @@ impl<'a> Wait<'a> {
 
     /// Marks a result as one that an earlier call produced.
     pub fn repeating(self, is_repeat: bool) -> Self {
-        Self { is_repeat, ..self }
+        Self { occasion: Occasion { is_repeat, ..self.occasion }, ..self }
+    }
+
+    pub fn of_own_tool(self, is_own_tool: bool) -> Self {
+        Self { occasion: Occasion { is_own_tool, ..self.occasion }, ..self }
     }
 
     /// Opens the answer with why an attempt to decide failed, if it did.
@@ -106,7 +109,9 @@ impl<'a> Wait<'a> {
             Err(error @ (GateError::UnknownAction(_) | GateError::Store(_) | GateError::Config(_))) => {
                 Err(error)
             }
-            Err(error) => Ok(Self { preface: Some(error.to_string()), ..self }),
+            Err(error) => {
+                Ok(Self { occasion: Occasion { preface: Some(error.to_string()), ..self.occasion }, ..self })
+            }
             Ok(_) => Ok(self),
         }
     }
@@ -137,7 +142,7 @@ impl<'a> Wait<'a> {
         {
             tracing::warn!("{id} could not be marked as collected: {error}");
         }
-        replies::about(gate, detail, self.preface, self.is_repeat)
+        replies::about(self.request, detail, self.occasion)
     }
 
     async fn until(&mut self, is_reached: fn(&Action) -> bool) -> Result<Detail, GateError> {
@@ -159,6 +164,9 @@ impl<'a> Wait<'a> {
                         + self.for_result
                 }
             };
+            // The client would cancel the request, and with it the action.
+            let deadline =
+                shared.longest_wait().map_or(deadline, |longest| deadline.min(self.start + longest));
             let is_cut_off =
                 gone.is_cancelled() || (action.status.is_unsent() && shared.closing.is_cancelled());
             if is_reached(action) || is_cut_off || Instant::now() >= deadline {
@@ -187,12 +195,12 @@ impl<'a> Wait<'a> {
         let is_asking = self.request.gate().outbox.is_asking(action);
         self.form = None;
         self.for_decision = hold_time(self.request, is_asking);
-        self.preface = if is_asking { None } else { failure.map(|error| error.to_string()) };
+        self.occasion.preface = if is_asking { None } else { failure.map(|error| error.to_string()) };
     }
 
     fn send_progress(&mut self, action: &Action) {
         let link =
-            self.request.gate().links.agent_url(action).map_or(String::new(), |url| format!(": {url}"));
+            self.request.gate().links.short_agent_url(action).map_or(String::new(), |url| format!(": {url}"));
         // Progress must rise. The steps are tiny, so that the upstream's own can follow them.
         let progress = json!({
             "progress": f64::from(self.progress_sent) / 1e4,

@@ -16,9 +16,14 @@ use crate::upstream::{Answer, Handle};
 use crate::wire::Reply;
 
 /// `tools/list`, with the gate's own tools last.
-pub async fn list(relay: &Arc<Relay>, own_tools: Vec<Value>) -> Reply {
+pub async fn list(relay: &Arc<Relay>, request: &Request, own_tools: impl FnOnce() -> Vec<Value>) -> Reply {
     let upstreams = relay.upstreams();
     upstreams.await_startup().await;
+    // A server that comes later would never be seen.
+    if request.habits().lists_once || (request.profile.is_modern() && !relay.subscribers.hears_of_tools()) {
+        upstreams.await_stragglers().await;
+    }
+    upstreams.ensure_wrapped_is_up()?;
     upstreams.refresh(!relay.has_listed.swap(true, Ordering::Relaxed)).await;
     let catalogs: Vec<_> = upstreams.all.iter().map(|upstream| upstream.catalog()).collect();
     let mut result = match catalogs.as_slice() {
@@ -26,7 +31,7 @@ pub async fn list(relay: &Arc<Relay>, own_tools: Vec<Value>) -> Reply {
         _ => Object::new(),
     };
     let rules = relay.client.shared.gate.rules();
-    let tools = catalogs.iter().flat_map(|catalog| catalog.shown(&rules)).chain(own_tools);
+    let tools = catalogs.iter().flat_map(|catalog| catalog.shown(&rules)).chain(own_tools());
     result.insert("tools".into(), tools.collect());
     Ok(result.into())
 }
@@ -95,8 +100,8 @@ pub async fn send(
     cleared: Cleared,
 ) -> Answer {
     let connection = match upstream.current() {
-        Some(connection) => Ok(connection),
-        None => Box::pin(upstream.connection(RESTART_LIMIT)).await,
+        Some(connection) if !upstream.follows_roots() => Ok(connection),
+        _ => Box::pin(upstream.connection(RESTART_LIMIT)).await,
     };
     let answer = match connection {
         Ok(connection) => {

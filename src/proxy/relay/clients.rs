@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use futures::future::BoxFuture;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
+use serde_json::Value;
 use tokio::sync::watch;
 
 use super::subscribers::{Subscribers, list_of};
@@ -79,7 +80,8 @@ impl Relay {
     pub fn upstreams(self: &Arc<Self>) -> &UpstreamSet {
         self.upstreams.get_or_init(|| {
             self.client.shared.look_for_releases.notify_one();
-            UpstreamSet::new(self.relays.pool.for_client(&(self.clone() as Arc<dyn Caller>)))
+            let all = self.relays.pool.for_client(&(self.clone() as Arc<dyn Caller>));
+            UpstreamSet::new(all, self.client.shared.wrapping.is_some())
         })
     }
 
@@ -115,6 +117,10 @@ impl Caller for Relay {
 
     fn output(&self) -> Option<lines::Writer> {
         self.client.output()
+    }
+
+    fn stated_roots(&self) -> Option<Value> {
+        self.client.roots.answer()
     }
 
     fn notify(&self, method: &str, params: Object) {

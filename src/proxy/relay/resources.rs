@@ -68,6 +68,10 @@ pub async fn handle(relay: &Arc<Relay>, request: &Arc<Request>, method: &str, mu
             _ => Ok(json!({ list.items: merged_list(upstreams, list).await })),
         };
     }
+    if matches!(method, "prompts/get" | "resources/read") && upstreams.all.iter().any(|up| up.follows_roots())
+    {
+        request.renew_roots().await?;
+    }
     let upstream = match method {
         "prompts/get" => prompt_owner(upstreams, params.get_mut("name")).await?,
         "completion/complete" => match params.get_mut("ref").filter(|reference| reference.is_object()) {

@@ -57,6 +57,12 @@ pub fn list_of<'a>(method: &'a str, prefix: &str, suffix: &str) -> Option<&'a st
 }
 
 impl Subscribers {
+    /// Whether a modern client listens for changes to the list of tools.
+    pub fn hears_of_tools(&self) -> bool {
+        let streams = self.streams.lock();
+        streams.iter().filter_map(Weak::upgrade).any(|stream| stream.filter.contains_key("toolsListChanged"))
+    }
+
     /// Delivers a notification, if the client wants it.
     pub fn deliver(&self, client: &Client, method: &str, params: Object) {
         let uri = meta::text(&params, "uri");

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
+use rmcp::ErrorData;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -17,6 +18,9 @@ use crate::wire::meta;
 const FIRST_LIMIT: Duration = Duration::from_secs(20);
 const STRAGGLER_LIMIT: Duration = Duration::from_secs(3);
 
+/// Clients give a server half a minute to list its tools.
+const LAST_LIMIT: Duration = Duration::from_secs(27);
+
 /// How long a request waits for an upstream that is being restarted.
 pub const RESTART_LIMIT: Duration = Duration::from_secs(10);
 
@@ -27,19 +31,30 @@ pub struct UpstreamSet {
     pub all: Vec<Arc<Handle>>,
     /// Which upstream listed each prompt, resource and template.
     pub owners: Mutex<HashMap<(&'static str, String), Owner>>,
+    /// The one upstream is a client's entry, which should start and fail as it would without the gate.
+    is_wrapped: bool,
     started: Instant,
     startup: tokio::sync::OnceCell<()>,
 }
 
 impl UpstreamSet {
-    pub fn new(all: Vec<Arc<Handle>>) -> Self {
-        Self { all, owners: Mutex::default(), started: Instant::now(), startup: Default::default() }
+    pub fn new(all: Vec<Arc<Handle>>, is_wrapped: bool) -> Self {
+        Self {
+            all,
+            is_wrapped,
+            owners: Mutex::default(),
+            started: Instant::now(),
+            startup: Default::default(),
+        }
     }
 
     /// Waits, once, for the upstreams that start promptly.
     pub async fn await_startup(&self) {
         let wait = async || {
-            let all_settled = || join_all(self.all.iter().map(|upstream| upstream.settled()));
+            // The client has its own limit.
+            if self.is_wrapped {
+                return self.all_settled().await;
+            }
             let one_is_up = futures::future::select_ok(self.all.iter().map(|upstream| {
                 Box::pin(async {
                     upstream.settled().await;
@@ -48,11 +63,30 @@ impl UpstreamSet {
             }));
             let _ = timeout_at(self.started + FIRST_LIMIT, one_is_up).await;
             if self.started.elapsed() < FIRST_LIMIT {
-                let _ = timeout(STRAGGLER_LIMIT, all_settled()).await;
+                let _ = timeout(STRAGGLER_LIMIT, self.all_settled()).await;
             }
         };
         if !self.all.is_empty() && !self.startup.initialized() {
             Box::pin(self.startup.get_or_init(wait)).await;
+        }
+    }
+
+    /// Waits for the slow ones too, for a client that will not look again.
+    pub async fn await_stragglers(&self) {
+        let _ = timeout_at(self.started + LAST_LIMIT, self.all_settled()).await;
+    }
+
+    async fn all_settled(&self) {
+        join_all(self.all.iter().map(|upstream| upstream.settled())).await;
+    }
+
+    /// A client that requires its server must learn that it did not start.
+    pub fn ensure_wrapped_is_up(&self) -> Result<(), ErrorData> {
+        match self.all.first() {
+            Some(only) if self.is_wrapped && !only.has_started() => {
+                Err(ErrorData::internal_error(self.outages().join(" "), None))
+            }
+            _ => Ok(()),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Who a client is, and how to ask it something. Under 2026-07-28 over HTTP, one of these stands for
 //! all of an agent's requests.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -15,8 +15,10 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::eras::{ensure_capable, inline_profile};
 use super::outbound::Sink;
+use super::roots::{self, StatedRoots};
 use super::shared::{Mode, Shared};
 use crate::action::{Agent, AgentKey, Object, Site, random_text, text};
+use crate::clients::KnownClient;
 use crate::gate::Run;
 use crate::upstream::{Profile, Upstream};
 use crate::wire::meta::{self, Level};
@@ -52,12 +54,13 @@ pub struct Client {
     pub log_level: Mutex<Option<Level>>,
     /// Tells this client's requests from other clients' at a shared upstream.
     pub party: u64,
+    pub roots: StatedRoots,
     identity: Identity,
     profile: OnceLock<Arc<Profile>>,
-
+    has_discovered: AtomicBool,
     agent: OnceLock<Agent>,
-    /// `None` until it has been asked.
-    roots: tokio::sync::Mutex<Option<Roots>>,
+    /// A legacy client's; `None` until it has been asked.
+    session_roots: tokio::sync::Mutex<Option<Roots>>,
     /// Stands for its roots while they are unknown.
     unknown_roots: String,
     /// Open requests, and their bytes.
@@ -106,7 +109,9 @@ impl Client {
             identity,
             profile: OnceLock::new(),
             agent: OnceLock::new(),
-            roots: Default::default(),
+            roots: StatedRoots::default(),
+            session_roots: Default::default(),
+            has_discovered: AtomicBool::new(false),
             unknown_roots: format!("unknown:{}", random_text(20)),
             load: Arc::default(),
         })
@@ -149,7 +154,19 @@ impl Client {
     }
 
     pub fn introduce_as(&self, profile: &Arc<Profile>) {
-        self.profile.get_or_init(|| profile.clone());
+        self.profile.get_or_init(|| {
+            // Over HTTP, roots matter only to a server that the client has to itself.
+            if self.shared.has_private_servers {
+                self.roots.note_profile(profile);
+            }
+            profile.clone()
+        });
+    }
+
+    /// How long the `server/discover` that has just come may take.
+    pub fn next_discovery_limit(&self) -> Duration {
+        let is_repeat = self.has_discovered.swap(true, Ordering::Relaxed);
+        KnownClient::introduced_as(&self.profile().info).habits.discovery_limits[usize::from(is_repeat)]
     }
 
     /// As it first introduced itself.
@@ -174,12 +191,11 @@ impl Client {
             self.profile().info["name"].as_str().filter(|name| !name.is_empty()).unwrap_or("agent"),
             60,
         );
-        let agent = Agent::local(
-            &self.shared.gate.settings().user,
-            &directory.to_string_lossy(),
-            &self.roots().await.unwrap_or_else(|| vec!["unanswered".into()]),
-            &name,
-        );
+        let with_roots = |roots: &[String]| {
+            Agent::local(&self.shared.gate.settings().user, &directory.to_string_lossy(), roots, &name)
+        };
+        let mut agent = with_roots(&self.root_uris().await.unwrap_or_else(|| vec!["unanswered".into()]));
+        agent.former_key = self.roots.answer().map(|_| with_roots(&[]).key);
         self.agent.get_or_init(|| agent)
     }
 
@@ -192,8 +208,14 @@ impl Client {
     }
 
     /// Asked for only when they matter, since many calls never need them.
-    async fn roots(&self) -> Roots {
-        let mut known = self.roots.lock().await;
+    async fn root_uris(&self) -> Roots {
+        if self.roots.are_owed() {
+            return None;
+        }
+        if let Some(answer) = self.roots.answer() {
+            return roots::uris(&answer);
+        }
+        let mut known = self.session_roots.lock().await;
         if known.is_none()
             && self.legacy.get().is_some_and(|legacy| legacy.profile.capabilities.get("roots").is_some())
         {
@@ -209,20 +231,27 @@ impl Client {
             Err(error) if error.code == rmcp::model::ErrorCode::METHOD_NOT_FOUND => return Some(Vec::new()),
             reply => reply.ok()?,
         };
-        let uris = reply["roots"].as_array()?.iter().map(|root| root["uri"].as_str().map(str::to_owned));
-        let mut uris: Vec<_> = uris.collect::<Option<_>>()?;
-        uris.sort();
-        Some(uris)
+        roots::uris(&reply)
+    }
+
+    /// Takes a modern client's answer to `roots/list`.
+    pub fn take_roots(&self, answer: Value) -> Result<(), ErrorData> {
+        let refusal = "The answer to roots/list is not a list of roots. The call was not run.";
+        roots::uris(&answer).ok_or_else(|| ErrorData::invalid_params(refusal, None))?;
+        if self.roots.take(answer) {
+            self.shared.look_for_releases.notify_one();
+        }
+        Ok(())
     }
 
     pub async fn forget_roots(&self) {
-        *self.roots.lock().await = None;
+        *self.session_roots.lock().await = None;
         self.shared.look_for_releases.notify_one();
     }
 
     /// Where a call through this upstream would run. Unknown roots are equal to no other client's.
     pub async fn site(&self, upstream: &Upstream) -> Site {
-        let roots = if upstream.is_private { self.roots().await } else { Some(Vec::new()) };
+        let roots = if upstream.is_private { self.root_uris().await } else { Some(Vec::new()) };
         Site::new(&upstream.server.definition, &roots.unwrap_or_else(|| vec![self.unknown_roots.clone()]))
     }
 

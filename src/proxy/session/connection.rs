@@ -1,6 +1,7 @@
 //! One connection as rmcp sees it: the handshake, and the hand-over of each request.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rmcp::model::{
     CustomNotification, CustomRequest, CustomResult, DiscoverResult, InitializeRequestParams,
@@ -64,12 +65,12 @@ impl Session {
         Ok(eras::for_client(kind, result, is_modern))
     }
 
-    async fn describe(&self, is_modern: bool) -> ServerConfig {
-        let offer = self.served.handler.offer(is_modern).await;
+    async fn describe(&self, discovery_limit: Option<Duration>) -> Result<ServerConfig, ErrorData> {
+        let offer = self.served.handler.offer(discovery_limit).await?;
         let capabilities = serde_json::from_str(&offer.capabilities.to_string()).unwrap_or_default();
         let mut config = ServerConfig::new(capabilities).with_server_info(own_info());
         config.instructions = offer.instructions;
-        config
+        Ok(config)
     }
 }
 
@@ -92,14 +93,15 @@ impl ServerHandler for Session {
             sink: self.sink.clone(),
             profile: profile.clone(),
         });
+        self.client().roots.note_session();
         self.client().introduce_as(&profile);
-        Ok(self.describe(false).await.with_protocol_version(version))
+        Ok(self.describe(None).await?.with_protocol_version(version))
     }
 
     async fn discover(&self, _: RequestContext<RoleServer>) -> Result<DiscoverResult, ErrorData> {
         Ok(DiscoverResult::from_server_info(
             ProtocolVersion::KNOWN_VERSIONS.to_vec(),
-            self.describe(true).await,
+            self.describe(Some(self.client().next_discovery_limit())).await?,
         ))
     }
 

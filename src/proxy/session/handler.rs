@@ -1,8 +1,10 @@
 //! What a session needs from the rest of the proxy.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use rmcp::ErrorData;
 use serde_json::Value;
 
 use super::client::{Client, Identity};
@@ -21,7 +23,8 @@ pub struct Offer {
 /// Serves one client.
 #[async_trait]
 pub trait Handler: Send + Sync {
-    async fn offer(&self, is_modern: bool) -> Offer;
+    /// `discovery_limit` is how long a modern client waits for this. A legacy one has none.
+    async fn offer(&self, discovery_limit: Option<Duration>) -> Result<Offer, ErrorData>;
 
     /// Answers any request other than a handshake or a ping.
     async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply;

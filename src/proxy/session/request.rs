@@ -14,6 +14,7 @@ use super::client::Client;
 use super::eras::{ensure_capable, inline_profile};
 use super::outbound::{Route, Sink};
 use crate::action::Object;
+use crate::clients::{Habits, KnownClient};
 use crate::gate::Gate;
 use crate::upstream::{Caller, Profile, Rounds};
 use crate::wire::Reply;
@@ -80,6 +81,24 @@ impl Request {
 
     pub fn gate(&self) -> &Arc<Gate> {
         &self.client.shared.gate
+    }
+
+    pub fn habits(&self) -> &'static Habits {
+        &KnownClient::introduced_as(&self.profile.info).habits
+    }
+
+    /// Asks a modern client for its roots, unless they are known. They say who the agent is, and what its
+    /// servers may reach.
+    pub async fn learn_roots(&self) -> Result<(), ErrorData> {
+        if self.client.roots.are_owed() { self.renew_roots().await } else { Ok(()) }
+    }
+
+    /// Asks again, since a modern client does not announce a change.
+    pub async fn renew_roots(&self) -> Result<(), ErrorData> {
+        if !self.client.roots.are_needed() || !self.profile.is_modern() {
+            return Ok(());
+        }
+        self.client.take_roots(self.ask("roots/list".into(), Object::new()).await?)
     }
 
     pub fn reply_to(&self) -> ReplyTo {

@@ -19,6 +19,7 @@ pub struct Agent {
     meta: Option<Value>,
     /// The answer to the handshake.
     pub greeting: Value,
+    name: &'static str,
 }
 
 pub fn modern_meta(capabilities: Value) -> Value {
@@ -35,7 +36,12 @@ impl World {
     }
 
     pub fn agent_of(&self, revision: &str, capabilities: Value) -> Agent {
-        Agent::spawn(&mut self.command(&["serve"])).greet(revision, capabilities)
+        self.client("test agent", revision, capabilities)
+    }
+
+    /// One that gives the name of a real client.
+    pub fn client(&self, name: &'static str, revision: &str, capabilities: Value) -> Agent {
+        Agent::spawn(&mut self.command(&["serve"])).named(name).greet(revision, capabilities)
     }
 }
 
@@ -58,6 +64,7 @@ impl Agent {
             last_id: 0,
             meta: None,
             greeting: Value::Null,
+            name: "test agent",
         }
     }
 
@@ -65,15 +72,22 @@ impl Agent {
         Self::spawn(command).greet("2025-11-25", json!({}))
     }
 
+    pub fn named(self, name: &'static str) -> Self {
+        Self { name, ..self }
+    }
+
     pub fn greet(mut self, revision: &str, capabilities: Value) -> Self {
         if revision == MODERN {
-            self.meta = Some(modern_meta(capabilities));
+            let mut meta = modern_meta(capabilities);
+            meta["io.modelcontextprotocol/clientInfo"]["name"] = self.name.into();
+            self.meta = Some(meta);
             self.greeting = self.result("server/discover", json!({}));
         } else {
+            self.meta = None;
             let hello = json!({
                 "protocolVersion": revision,
                 "capabilities": capabilities,
-                "clientInfo": { "name": "test agent", "version": "1" },
+                "clientInfo": { "name": self.name, "version": "1" },
             });
             self.greeting = self.result("initialize", hello);
             self.notify("notifications/initialized", json!({}));
@@ -175,16 +189,33 @@ impl Agent {
         self.call("await_action", json!({ "action_id": id }))
     }
 
-    /// The upstreams' tools, without the gate's own.
-    pub fn tools(&mut self) -> Vec<String> {
+    pub fn tool_names(&mut self) -> Vec<String> {
         let listed = self.result("tools/list", json!({}));
-        let names: Vec<_> = listed["tools"]
+        listed["tools"]
             .as_array()
             .unwrap()
             .iter()
             .map(|tool| tool["name"].as_str().unwrap().to_owned())
-            .collect();
+            .collect()
+    }
+
+    /// The upstreams' tools, without the gate's own four.
+    pub fn tools(&mut self) -> Vec<String> {
+        let names = self.tool_names();
         names[..names.len() - 4].to_vec()
+    }
+
+    /// A modern client's next round of a call, with the answer to its one question.
+    #[track_caller]
+    pub fn call_again(&mut self, tool: &str, arguments: Value, asked: &Value, answer: Value) -> Value {
+        let questions =
+            asked["inputRequests"].as_object().unwrap_or_else(|| panic!("no question in {asked}"));
+        let answers = json!({ questions.keys().next().unwrap(): answer });
+        let state = &asked["requestState"];
+        self.result(
+            "tools/call",
+            json!({ "name": tool, "arguments": arguments, "requestState": state, "inputResponses": answers }),
+        )
     }
 
     pub fn close_input(&mut self) {

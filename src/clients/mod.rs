@@ -1,0 +1,34 @@
+//! What the gate knows about particular MCP clients. `table` has all of it, as data.
+
+mod habits;
+mod setup;
+mod table;
+
+use serde_json::Value;
+
+pub use habits::{Habits, Overflow, Screen};
+pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
+pub use table::{CLIENTS, UNKNOWN};
+
+#[derive(Debug)]
+pub struct KnownClient {
+    /// As a policy's `client_entry` names it.
+    pub id: &'static str,
+    pub title: &'static str,
+    /// What it calls itself in a handshake.
+    pub names: &'static [&'static str],
+    pub habits: Habits,
+    pub setup: Setup,
+}
+
+impl KnownClient {
+    /// `info` is what a client says of itself.
+    pub fn introduced_as(info: &Value) -> &'static Self {
+        let name = info["name"].as_str().unwrap_or_default();
+        CLIENTS.iter().find(|client| client.names.contains(&name)).unwrap_or(&UNKNOWN)
+    }
+
+    pub fn with_id(id: &str) -> &'static Self {
+        CLIENTS.iter().find(|client| client.id == id).unwrap_or(&UNKNOWN)
+    }
+}

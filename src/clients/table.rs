@@ -1,0 +1,384 @@
+//! One row for each client. `docs/clients.md` says in which versions this was seen.
+
+use std::time::Duration;
+
+use super::{
+    Habits, Json, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup, Source, Switch, Trust,
+    Variables,
+};
+
+const MILLISECONDS: Duration = Duration::from_millis(1);
+const SECONDS: Duration = Duration::from_secs(1);
+const PROMPTLY: Duration = Duration::from_millis(1200);
+/// The longest id.
+const ID: usize = 512;
+
+const fn user(path: &'static str) -> Source {
+    Source { path, scope: Scope::User, json: Json::CommentsAndTrailingCommas, yields_to: None }
+}
+
+const fn project(path: &'static str) -> Source {
+    Source { scope: Scope::Project, ..user(path) }
+}
+
+const fn managed(path: &'static str) -> Source {
+    Source { scope: Scope::Managed, ..user(path) }
+}
+
+const fn reading(json: Json, source: Source) -> Source {
+    Source { json, ..source }
+}
+
+const HABITS: Habits = Habits {
+    screen: None,
+    hides_tasks: false,
+    drops_text: false,
+    lists_once: false,
+    discovery_limits: [PROMPTLY; 2],
+    bookkeeping: &[],
+};
+
+const SETUP: Setup = Setup {
+    files: &[],
+    lists: &["mcpServers"],
+    layers: Layers::OneWins,
+    variables: Variables::Editor,
+    kept_from_remotes: &[],
+    needs_remote_type: false,
+    ignores_disabled: false,
+    has_command_list: false,
+    env_key: "env",
+    program_type: "stdio",
+    needs_program_type: false,
+    time_limit: None,
+    switches: &[],
+    trust: None,
+    pre_approval: PreApproval::None,
+};
+
+/// Any other client.
+pub static UNKNOWN: KnownClient = KnownClient {
+    id: "other",
+    title: "your client",
+    names: &[],
+    habits: Habits {
+        bookkeeping: &[("progressToken", ID), ("traceparent", ID), ("tracestate", ID)],
+        ..HABITS
+    },
+    setup: Setup {
+        lists: &["mcpServers", "servers", "mcp.servers", "context_servers", "projects.*.mcpServers"],
+        switches: &[
+            (Switch::Off("disabledMcpServers"), &[]),
+            (Switch::Off("mcp.excluded"), &[]),
+            (Switch::Only("mcp.allowed"), &[]),
+        ],
+        ..SETUP
+    },
+};
+
+const CLAUDE_STATE: &str = "$CLAUDE_CONFIG_DIR/.claude.json | ~/.claude.json";
+const CLAUDE_OLD_STATE: &str = "$CLAUDE_CONFIG_DIR/.config.json | ~/.claude/.config.json";
+const CLAUDE_USER_SETTINGS: &str = "$CLAUDE_CONFIG_DIR/settings.json | ~/.claude/settings.json";
+const CLAUDE_SETTINGS: &[Source] = &[
+    user(CLAUDE_STATE),
+    user(CLAUDE_OLD_STATE),
+    user(CLAUDE_USER_SETTINGS),
+    project("^/.claude/settings.json"),
+    project("^/.claude/settings.local.json"),
+    managed("/etc/claude-code/managed-settings.json"),
+    managed("/etc/claude-code/managed-settings.d/*.json"),
+    managed("/Library/Application Support/ClaudeCode/managed-settings.json"),
+];
+const CLAUDE_MANAGED: [Source; 2] = [
+    managed("/etc/claude-code/managed-mcp.json"),
+    managed("/Library/Application Support/ClaudeCode/managed-mcp.json"),
+];
+
+const CODEX_CONFIG: &str = "$CODEX_HOME/config.toml | ~/.codex/config.toml";
+
+const GEMINI_SETTINGS: &[Source] = &[
+    Source {
+        scope: Scope::Extension,
+        ..user(
+            "$GEMINI_CLI_HOME/.gemini/extensions/*/gemini-extension.json | ~/.gemini/extensions/*/gemini-extension.json",
+        )
+    },
+    managed("$GEMINI_CLI_SYSTEM_DEFAULTS_PATH | /etc/gemini-cli/system-defaults.json"),
+    reading(Json::Comments, user("$GEMINI_CLI_HOME/.gemini/settings.json | ~/.gemini/settings.json")),
+    reading(Json::Comments, project("./.gemini/settings.json")),
+    managed("$GEMINI_CLI_SYSTEM_SETTINGS_PATH | /etc/gemini-cli/settings.json"),
+    managed("/Library/Application Support/GeminiCli/settings.json"),
+];
+
+const COPILOT_SETTINGS: &[Source] = &[
+    user("$COPILOT_HOME/settings.json | ~/.copilot/settings.json"),
+    project("^/.github/copilot/settings.json"),
+    project("^/.github/copilot/settings.local.json"),
+];
+
+pub static CLIENTS: [KnownClient; 11] = [
+    KnownClient {
+        id: "claude-code",
+        title: "Claude Code",
+        names: &["claude-code"],
+        habits: Habits {
+            screen: Some(Screen { columns: 74, rows: 4, overflow: Overflow::ClipsLines { key: "ctrl+o" } }),
+            hides_tasks: true,
+            drops_text: true,
+            discovery_limits: [PROMPTLY, Duration::from_secs(4)],
+            bookkeeping: &[("claudecode/toolUseId", ID)],
+            ..HABITS
+        },
+        setup: Setup {
+            files: &[
+                reading(Json::Strict, user(CLAUDE_OLD_STATE)),
+                Source { yields_to: Some(CLAUDE_OLD_STATE), ..reading(Json::Strict, user(CLAUDE_STATE)) },
+                reading(Json::Strict, project("^^/.mcp.json")),
+                managed(CLAUDE_MANAGED[0].path),
+                managed(CLAUDE_MANAGED[1].path),
+            ],
+            lists: &["mcpServers", "projects.*.mcpServers"],
+            variables: Variables::Braced,
+            kept_from_remotes: &[
+                "ANTHROPIC_",
+                "CLAUDE_",
+                "AWS_",
+                "AZURE_",
+                "GOOGLE_APPLICATION_",
+                "NPM_TOKEN",
+                "HTTP_PROXY",
+                "HTTPS_PROXY",
+                "ALL_PROXY",
+                "ACTIONS_",
+                "OTEL_",
+            ],
+            needs_remote_type: true,
+            ignores_disabled: true,
+            time_limit: Some(("timeout", MILLISECONDS)),
+            switches: &[
+                (Switch::Off("disabledMcpServers"), CLAUDE_SETTINGS),
+                (Switch::OffInProjectFile("disabledMcpjsonServers"), CLAUDE_SETTINGS),
+                (Switch::Matchers, CLAUDE_SETTINGS),
+                (Switch::Prescribed("mcpServers"), &CLAUDE_MANAGED),
+            ],
+            pre_approval: PreApproval::AllowRule(CLAUDE_USER_SETTINGS),
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "codex",
+        title: "Codex",
+        names: &["codex-mcp-client"],
+        habits: Habits {
+            // It has 17 rows. One is kept for a link that wraps.
+            screen: Some(Screen { columns: 76, rows: 16, overflow: Overflow::LosesEnd }),
+            drops_text: true,
+            lists_once: true,
+            discovery_limits: [Duration::from_secs(8); 2],
+            bookkeeping: &[
+                ("x-codex-turn-metadata", 8192),
+                ("callId", ID),
+                ("itemId", ID),
+                ("sessionId", ID),
+                ("threadId", ID),
+                ("windowId", ID),
+            ],
+            ..HABITS
+        },
+        setup: Setup {
+            files: &[
+                managed("/etc/codex/config.toml"),
+                user(CODEX_CONFIG),
+                user("$CODEX_HOME/*.config.toml | ~/.codex/*.config.toml"),
+                project("^/.codex/config.toml"),
+                managed("/etc/codex/managed_config.toml"),
+            ],
+            lists: &["mcp_servers"],
+            layers: Layers::MergedByKey,
+            variables: Variables::None,
+            time_limit: Some(("tool_timeout_sec", SECONDS)),
+            switches: &[(Switch::Prescribed("mcp_servers"), &[managed("/etc/codex/requirements.toml")])],
+            trust: Some((Trust::Levels, user(CODEX_CONFIG))),
+            pre_approval: PreApproval::ApprovalMode,
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "copilot",
+        title: "Copilot CLI",
+        names: &["copilot-cli"],
+        habits: Habits {
+            screen: Some(Screen { columns: 78, rows: 11, overflow: Overflow::ScrollsUp { key: "PageUp" } }),
+            discovery_limits: [Duration::from_secs(8); 2],
+            ..HABITS
+        },
+        setup: Setup {
+            files: &[
+                user("$COPILOT_HOME/mcp-config.json | ~/.copilot/mcp-config.json"),
+                Source {
+                    yields_to: Some("./.mcp.json"),
+                    ..reading(Json::Strict, project("^/.github/mcp.json"))
+                },
+                reading(Json::Strict, project("^/.mcp.json")),
+            ],
+            // A project's file may be the list itself.
+            lists: &["mcpServers", ""],
+            variables: Variables::BracedOrBare,
+            time_limit: Some(("timeout", MILLISECONDS)),
+            switches: &[
+                (Switch::Off("disabledMcpServers"), COPILOT_SETTINGS),
+                (Switch::Matchers, &[managed("/etc/github-copilot/managed-settings.json")]),
+            ],
+            trust: Some((Trust::List, user("$COPILOT_HOME/config.json | ~/.copilot/config.json"))),
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "gemini",
+        title: "Gemini CLI",
+        names: &[],
+        habits: HABITS,
+        setup: Setup {
+            files: GEMINI_SETTINGS,
+            variables: Variables::BracedOrBareTwice,
+            time_limit: Some(("timeout", MILLISECONDS)),
+            switches: &[
+                (Switch::Off("mcp.excluded"), GEMINI_SETTINGS),
+                (Switch::Only("mcp.allowed"), GEMINI_SETTINGS),
+                (
+                    Switch::Enablement,
+                    &[user(
+                        "$GEMINI_CLI_HOME/.gemini/mcp-server-enablement.json | ~/.gemini/mcp-server-enablement.json",
+                    )],
+                ),
+            ],
+            trust: Some((
+                Trust::Verdicts,
+                user(
+                    "$GEMINI_CLI_TRUSTED_FOLDERS_PATH | $GEMINI_CLI_HOME/.gemini/trustedFolders.json \
+                     | ~/.gemini/trustedFolders.json",
+                ),
+            )),
+            pre_approval: PreApproval::PolicyFile(
+                "$GEMINI_CLI_HOME/.gemini/policies/countersign.toml | ~/.gemini/policies/countersign.toml",
+            ),
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "opencode",
+        title: "opencode",
+        names: &[],
+        habits: HABITS,
+        setup: Setup {
+            files: &[
+                user("$XDG_CONFIG_HOME/opencode/config.json | ~/.config/opencode/config.json"),
+                user("$XDG_CONFIG_HOME/opencode/opencode.json | ~/.config/opencode/opencode.json"),
+                user("$XDG_CONFIG_HOME/opencode/opencode.jsonc | ~/.config/opencode/opencode.jsonc"),
+                user("$OPENCODE_CONFIG"),
+                project("^/opencode.json"),
+                project("^/opencode.jsonc"),
+                project("^/.opencode/opencode.json"),
+                project("^/.opencode/opencode.jsonc"),
+                user("~/.opencode/opencode.json"),
+                user("~/.opencode/opencode.jsonc"),
+                user("$OPENCODE_CONFIG_DIR/opencode.json"),
+                user("$OPENCODE_CONFIG_DIR/opencode.jsonc"),
+                managed("/etc/opencode/opencode.json*"),
+                managed("/Library/Application Support/opencode/opencode.json*"),
+            ],
+            // `mcp.timeout` is a setting. Named here, it is not taken for a server.
+            lists: &["mcp.servers", "mcp.timeout", "mcp"],
+            layers: Layers::MergedByKey,
+            variables: Variables::EnvOrFile,
+            has_command_list: true,
+            env_key: "environment",
+            program_type: "local",
+            needs_program_type: true,
+            time_limit: Some(("timeout", MILLISECONDS)),
+            pre_approval: PreApproval::Permission,
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "vscode",
+        title: "VS Code",
+        names: &[],
+        habits: Habits { bookkeeping: &[("vscode.conversationId", ID), ("vscode.requestId", ID)], ..HABITS },
+        setup: Setup {
+            files: &[
+                user("$APP/Code*/User/mcp.json"),
+                user("$APP/Code*/User/settings.json"),
+                user("$APP/Code*/User/profiles/*/mcp.json"),
+                user("$APP/VSCodium/User/mcp.json"),
+                user("$APP/VSCodium/User/profiles/*/mcp.json"),
+                project("./.vscode/settings.json"),
+                project("./.vscode/mcp.json"),
+            ],
+            lists: &["servers", "mcp.servers"],
+            needs_program_type: true,
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "cursor",
+        title: "Cursor",
+        names: &[],
+        habits: HABITS,
+        setup: Setup { files: &[user("~/.cursor/mcp.json"), project("./.cursor/mcp.json")], ..SETUP },
+    },
+    KnownClient {
+        id: "claude-desktop",
+        title: "Claude Desktop",
+        names: &[],
+        habits: HABITS,
+        setup: Setup {
+            files: &[user("$APP/Claude/claude_desktop_config.json")],
+            variables: Variables::None,
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "zed",
+        title: "Zed",
+        names: &[],
+        habits: HABITS,
+        setup: Setup {
+            files: &[
+                user("~/.config/zed/settings.json"),
+                user("$APP/zed/settings.json"),
+                user("$APP/Zed/settings.json"),
+                project("./.zed/settings.json"),
+            ],
+            lists: &["context_servers"],
+            variables: Variables::None,
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "cline",
+        title: "Cline",
+        names: &[],
+        habits: HABITS,
+        setup: Setup {
+            files: &[
+                user(
+                    "$CLINE_MCP_SETTINGS_PATH | $CLINE_DATA_DIR/settings/cline_mcp_settings.json \
+                     | $CLINE_DIR/data/settings/cline_mcp_settings.json \
+                     | ~/.cline/data/settings/cline_mcp_settings.json",
+                ),
+                user("$APP/Code*/User/globalStorage/saoudrizwan.claude-dev/settings/cline_mcp_settings.json"),
+            ],
+            time_limit: Some(("timeout", SECONDS)),
+            pre_approval: PreApproval::EntryList("autoApprove"),
+            ..SETUP
+        },
+    },
+    KnownClient {
+        id: "windsurf",
+        title: "Windsurf",
+        names: &[],
+        habits: HABITS,
+        setup: Setup { files: &[user("~/.codeium/windsurf/mcp_config.json")], ..SETUP },
+    },
+];

@@ -1,0 +1,159 @@
+//! The text of the form in the chat, laid out for what its client shows.
+
+use unicode_width::UnicodeWidthStr;
+
+use super::presentation::{Fitted, Part, Presentation, Room, Whole};
+use crate::action::{Action, text};
+use crate::clients::{Overflow, Screen};
+
+/// The question, whether that is all, and the link.
+const OPENING_ROWS: usize = 3;
+const MOST_QUESTION_ROWS: usize = 3;
+
+/// Where a form is shown.
+#[derive(Clone, Copy, Default)]
+pub struct Viewer {
+    pub screen: Option<&'static Screen>,
+    /// The call was made in this very chat, so the client has its arguments to show.
+    pub has_the_call: bool,
+}
+
+pub struct Form<'a> {
+    pub question: String,
+    /// Says whether the form shows all of the call.
+    pub extent: String,
+    pub details: String,
+    /// The opening lines will have left the screen.
+    pub is_scrolled: bool,
+    /// `None` if the reviewer cannot read all of the call in this client.
+    pub whole: Option<Whole<'a>>,
+}
+
+/// The text, and how many of its characters are off the screen.
+struct Layout {
+    question: String,
+    details: String,
+    unseen: usize,
+}
+
+impl<'a> Form<'a> {
+    pub fn of(action: &'a Action, viewer: Viewer) -> Self {
+        let presentation = Presentation::of(action);
+        let fitted = presentation.fit(Room::ChatForm);
+        let Layout { question, details, unseen } = match viewer.screen {
+            Some(screen @ Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
+                in_one_line(action, &fitted, screen.columns)
+            }
+            Some(screen) => in_rows(&fitted, screen),
+            None => Layout {
+                question: fitted.question.clone(),
+                details: format!("\n{}\n{}", fitted.summary, fitted.details),
+                unseen: 0,
+            },
+        };
+        // A client knows only the arguments that its model wrote.
+        let is_as_written = action.cautions().is_empty()
+            && !presentation.parts.iter().any(|part| matches!(part, Part::Edit { .. } | Part::AlsoSent(_)));
+        let overflow = viewer.screen.map(|screen| &screen.overflow).filter(|_| unseen > 0);
+        let unseen = text::count(unseen, "character");
+        let (extent, can_approve) = match overflow {
+            _ if action.former_definition.is_some() => ("THE TOOL HAS CHANGED".into(), false),
+            _ if fitted.whole.is_none() => ("THE CALL IS CUT SHORT HERE".into(), false),
+            None => ("This form shows the whole call.".into(), true),
+            Some(Overflow::ClipsLines { key }) if is_as_written && viewer.has_the_call => {
+                (format!("Not in this form: up to {unseen}. {key} shows the whole call."), true)
+            }
+            Some(Overflow::ScrollsUp { key }) if is_as_written => {
+                (format!("Not on this screen: up to {unseen}. {key} shows the whole call."), true)
+            }
+            Some(_) => (format!("NOT SHOWN HERE: {unseen}"), false),
+        };
+        Self {
+            question,
+            extent: if can_approve { extent } else { format!("{extent}, so this form cannot approve it.") },
+            details,
+            is_scrolled: matches!(overflow, Some(Overflow::ScrollsUp { .. })),
+            whole: fitted.whole.filter(|_| can_approve),
+        }
+    }
+}
+
+/// One long value must not push the short ones out of sight.
+fn shortest_first(details: &str) -> Vec<&str> {
+    let mut lines: Vec<_> = details.lines().collect();
+    lines.sort_by_key(|line| line.len());
+    lines
+}
+
+/// The lines go out uncut, since a wider terminal shows more of them.
+fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
+    let cautions: Vec<_> = action.cautions().iter().map(|caution| text::one_line(caution)).collect();
+    let parts = cautions.iter().map(String::as_str).chain(shortest_first(&fitted.details));
+    let details = parts.collect::<Vec<_>>().join(" · ");
+    let seen = match details.width() <= columns {
+        true => &details,
+        // The client ends the line with an ellipsis.
+        false => rows(&details, columns - 1)[0],
+    };
+    let unseen = details[seen.len()..].chars().count();
+    Layout { question: fitted.question.clone(), details, unseen }
+}
+
+/// Wrapped here, so that the count of rows does not rest on how the client would wrap.
+fn in_rows(fitted: &Fitted<'_>, screen: &Screen) -> Layout {
+    let mut question = rows(&fitted.question, screen.columns);
+    let mut lines = vec![fitted.summary.as_str()];
+    lines.extend(shortest_first(&fitted.details));
+    if question.len() > MOST_QUESTION_ROWS {
+        question.truncate(MOST_QUESTION_ROWS - 1);
+        question.push("…");
+        lines.push(&fitted.question);
+    }
+    let mut details: Vec<_> = lines.iter().flat_map(|line| rows(line, screen.columns)).collect();
+    let room = screen.rows + 1 - OPENING_ROWS - question.len();
+    let count = |rows: &[&str]| rows.iter().map(|row| row.chars().count()).sum();
+    let unseen = match screen.overflow {
+        _ if details.len() <= room => 0,
+        // The opening lines are repeated below, and take their rows there.
+        Overflow::ScrollsUp { .. } => count(&details[..details.len() - room]),
+        _ => {
+            // It cannot approve, so the rows are better spent on its options.
+            let lost = count(&details.split_off(room / 2));
+            details.push("…");
+            lost
+        }
+    };
+    Layout { question: question.join("\n"), details: details.join("\n"), unseen }
+}
+
+/// At least one row, and none wider than `columns`. A row ends after a space where that wastes little.
+fn rows(mut line: &str, columns: usize) -> Vec<&str> {
+    let mut rows = Vec::new();
+    loop {
+        let too_far = |&(at, c): &(usize, char)| line[..at + c.len_utf8()].width() > columns;
+        let Some((end, _)) = line.char_indices().find(too_far) else {
+            rows.push(line);
+            return rows;
+        };
+        let space = line[..end].rfind(' ').filter(|space| end - space <= columns / 4);
+        let (row, rest) = line.split_at(space.map_or(end, |space| space + 1));
+        rows.push(row);
+        line = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_hold_every_character_and_are_measured_in_columns() {
+        for line in ["", "one two three four five six seven", &"日本語".repeat(9), &"x".repeat(41)] {
+            let rows = rows(line, 20);
+            assert_eq!(rows.concat(), line);
+            assert!(rows.iter().all(|row| row.width() <= 20), "{rows:?}");
+        }
+        assert_eq!(rows("one two three four five", 20), ["one two three four ", "five"]);
+        assert_eq!(rows(&"日".repeat(11), 20).len(), 2);
+    }
+}
