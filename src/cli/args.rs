@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::action::{GrantScope, Head, Status};
-use crate::config::grant_scope;
+use crate::config::{Period, grant_scope};
 
 const EXAMPLES: &str = "Examples:
   countersign demo                   See a call held and approved, with no set-up
@@ -38,7 +38,8 @@ pub struct Cli {
 pub enum Command {
     /// Run the proxy, on stdio or HTTP; both serve the review pages
     #[command(
-        after_help = "Examples:\n  countersign --config /path/to/proxy.agf.yaml serve\n  countersign serve --http"
+        after_help = "Examples:\n  countersign --config /path/to/proxy.agf.yaml serve\n  countersign serve --http\n  \
+        countersign serve --wrap memory -- npx -y @modelcontextprotocol/server-memory"
     )]
     Serve(Serve),
     /// See a call held and approved, on a built-in sample server
@@ -176,6 +177,41 @@ pub struct Serve {
     /// Offer only these of the policy's servers
     #[arg(long, value_name = "ALIAS,…", value_delimiter = ',')]
     pub only: Vec<String>,
+    #[command(flatten)]
+    pub wrap: Wrap,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "In one entry of a client's config")]
+pub struct Wrap {
+    /// Stand in for one server, under the rules of this alias
+    #[arg(long = "wrap", value_name = "ALIAS", conflicts_with_all = ["http", "only"])]
+    pub alias: Option<String>,
+    /// Offer approve_action, reject_action and list_actions too, for all of the client's entries
+    #[arg(long, requires = "alias")]
+    pub all_tools: bool,
+    /// The entry's variables: no grant or approval outlasts a change to one, and no log shows one
+    #[arg(long, requires = "alias", value_name = "NAME,…", value_delimiter = ',')]
+    pub env: Vec<String>,
+    /// The entry sets the working directory, so no grant outlasts a change to that
+    #[arg(long, requires = "alias")]
+    pub own_folder: bool,
+    /// The client's limit for a call, within which a held one is answered
+    #[arg(long, requires = "alias", value_name = "DURATION")]
+    pub time_limit: Option<Period>,
+    /// The server is at $COUNTERSIGN_URL
+    #[arg(long, requires = "alias", conflicts_with = "command")]
+    pub remote: bool,
+    /// Starts the server, exactly as given [default: what the policy says]
+    #[arg(last = true, requires = "alias")]
+    pub command: Vec<String>,
+}
+
+impl Wrap {
+    /// If not, the policy says how to reach the server.
+    pub fn has_own_server(&self) -> bool {
+        self.remote || !self.command.is_empty()
+    }
 }
 
 #[derive(Args)]

@@ -1,5 +1,6 @@
 //! `check`: every fault that can be found before a call, and each tool's effective rule.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -7,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::args::Format;
 use super::output::{self, BAD, DIM, GOOD, WARN};
-use super::{Result, probe};
+use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, text};
 use crate::config::{Config, Diagnostic, Finding, Sources};
 use crate::gate::Rules;
@@ -37,17 +38,22 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
         config.configured_keys().err(),
     ];
     findings.extend(settings.into_iter().flatten().map(finding));
-    let mut servers = Vec::new();
+    let (mut servers, mut unset) = (Vec::new(), HashMap::new());
     for target in config.enabled_targets() {
-        match config.server(target) {
-            Ok(server) => servers.push(server),
+        match servers::reach(&config, target) {
+            Ok(reachable) => {
+                unset.insert(&target.alias, reachable.unset);
+                servers.push(reachable.server);
+            }
             // Someone else's file, which has yet to be given a --runtime.
-            Err(error) if offline && config.runtime.servers.is_empty() => {
+            Err(Finding::Fault(error)) if offline && config.runtime.servers.is_empty() => {
                 findings.push(Finding::Warning(error))
             }
-            Err(error) => findings.push(finding(error)),
+            Err(Finding::Fault(error)) => findings.push(finding(error)),
+            Err(other) => findings.push(other),
         }
     }
+    findings.extend(servers::outdated_entries(&config));
     findings.extend(config.exposures(&servers));
     findings.dedup();
 
@@ -68,11 +74,15 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
             }
             unlisted => {
                 if let Some((alias, Err(cause))) = unlisted {
-                    let place = &config.required_entry(target)?.place;
-                    findings.push(Finding::Fault(Diagnostic::new(
-                        place,
-                        format!("the server `{alias}` cannot be reached: {cause}"),
-                    )));
+                    let error = config
+                        .required_entry(target)?
+                        .error(format!("the server `{alias}` cannot be reached: {cause}"));
+                    findings.push(match unset[alias].first() {
+                        Some(reference) => Finding::Warning(error.help(format!(
+                            "its entry uses {reference}, which only the client may have a value for"
+                        ))),
+                        None => Finding::Fault(error),
+                    });
                 }
                 rows.extend(
                     named_tools(target)

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::args::Explain;
 use super::output::{self, BAD, BOLD, DIM, GOOD, WARN};
-use super::{Result, probe};
+use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Need, json, text};
 use crate::config::{Config, Diagnostic, Finding, Sources};
 use crate::gate::Rules;
@@ -62,7 +62,7 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
 
 /// The server's list, which must have the tool, since its schema gives the defaults of missing arguments.
 async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Option<Arc<Catalog>>> {
-    let probed = match config.server(target) {
+    let probed = match servers::server(config, target) {
         Ok(server) => probe::tools_of(config, vec![server]).await.remove(0),
         Err(error) => Err(error.headline()),
     };

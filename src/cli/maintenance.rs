@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Result, workspace};
+use super::{Result, servers, workspace};
 use crate::action::{Kind, text};
 use crate::config::{Config, Database, Deferred, Diagnostic, Endpoint, Sources};
 use crate::gate::{back_up_store, move_store};
@@ -13,7 +13,7 @@ pub async fn login(sources: &Sources, alias: &str) -> Result {
     let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
     let unknown =
         || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
-    let server = config.server(config.policy.target(Kind::McpTool, alias).ok_or_else(unknown)?)?;
+    let server = servers::server(&config, config.policy.target(Kind::McpTool, alias).ok_or_else(unknown)?)?;
     let Endpoint::Remote(remote) = &server.endpoint else {
         return Err(format!("`{alias}` is a command, and only a server with a `url` has a sign-in").into());
     };

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::args::Serve;
-use super::{Result, logging};
-use crate::config::{Config, Diagnostic, Finding, Server, Sources};
+use super::args::{Serve, Wrap};
+use super::client_config::{self, Launch};
+use super::{Result, logging, servers};
+use crate::config::{Config, Diagnostic, Endpoint, Finding, Server, Sources};
 use crate::gate::Gate;
-use crate::proxy::{Mode, Proxy};
+use crate::proxy::{Mode, Proxy, Wrapping};
 use crate::web::{Port, Standing, Web};
 use crate::wire::{lines, stdio};
 
@@ -17,7 +18,15 @@ const LAST_WORDS: Duration = Duration::from_secs(2);
 pub async fn run(sources: &Sources, options: Serve) -> Result {
     let config = Arc::new(Config::load(sources)?);
     logging::start(config.runtime.log);
-    let (servers, channels) = (chosen_servers(&config, &options.only)?, config.channels()?);
+    let wrapping = options.wrap.alias.as_ref().map(|_| Wrapping {
+        has_all_tools: options.wrap.all_tools,
+        time_limit: options.wrap.time_limit.map(|limit| limit.0),
+    });
+    let servers = match options.wrap.alias.clone() {
+        Some(alias) => vec![wrapped_server(&config, &alias, options.wrap)?],
+        None => chosen_servers(&config, &options.only)?,
+    };
+    let channels = config.channels()?;
     for finding in config.findings.iter().chain(&config.exposures(&servers)) {
         if let Finding::Fault(warning) | Finding::Warning(warning) = finding {
             tracing::warn!("{warning}");
@@ -33,7 +42,8 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     let standing = if options.http { hold(&port).await? } else { port.contend()? };
     gate.links.set_base_url(port.links(&standing));
 
-    let proxy = Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, None);
+    let proxy =
+        Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, wrapping);
     let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
     let tended = gate.clone();
@@ -66,6 +76,21 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     Ok(())
 }
 
+fn wrapped_server(config: &Config, alias: &str, wrap: Wrap) -> Result<Server> {
+    let Some(target) = config.enabled_targets().find(|target| target.alias == alias) else {
+        let error =
+            Diagnostic::new("--wrap", format!("the policy has no server `{alias}`, or has disabled it"));
+        return Err(error
+            .help("`countersign init --write` gives it rules, and `init --undo` takes the gate out")
+            .into());
+    };
+    if !wrap.has_own_server() {
+        return Ok(servers::server(config, target)?);
+    }
+    config.required_entry(target)?;
+    Ok(client_config::server(config, alias, &Launch::of_this_process(wrap)?)?)
+}
+
 fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
     let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
     for absent in only.iter().filter(|alias| !aliases.contains(&alias.as_str())) {
@@ -79,11 +104,21 @@ fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
     for other in aliases.iter().filter(|alias| !is_chosen(alias)) {
         tracing::info!("the server `{other}` is not offered here, since --only does not name it");
     }
-    Ok(config
-        .enabled_targets()
-        .filter(|target| is_chosen(&target.alias))
-        .map(|target| config.server(target))
-        .collect::<std::result::Result<_, _>>()?)
+    let (mut chosen, mut troubles) = (Vec::new(), Vec::new());
+    for target in config.enabled_targets().filter(|target| is_chosen(&target.alias)) {
+        let entry = config.required_entry(target)?;
+        chosen.push(servers::server(config, target).unwrap_or_else(|error| {
+            let endpoint = Endpoint::Unresolved(error.headline());
+            troubles.push(error);
+            // It keeps its place, so that the others' tools keep their names.
+            Server::new(&target.alias, endpoint, entry.value.clone(), false)
+        }));
+    }
+    let is_any_left = troubles.len() < chosen.len();
+    match troubles.into_iter().next() {
+        Some(error) if !is_any_left => Err(error.into()),
+        _ => Ok(chosen),
+    }
 }
 
 /// With nothing to tell agents apart, whoever reaches the port would be `user`.

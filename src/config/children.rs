@@ -61,28 +61,24 @@ impl Config {
         entry.resolve(&target.alias, &self.base, &self.state_dir, &self.withheld_from(entry.deferred()))
     }
 
+    /// A server that a client's entry describes. It inherits all that the client gave the gate, but for the
+    /// gate's own secrets.
+    pub fn wrapped(&self, server: Server) -> Server {
+        let secrets = self.own_secrets().flat_map(Deferred::variables);
+        server.withholding(&secrets.filter(|name| !is_common_variable(name)).collect::<Vec<_>>())
+    }
+
     /// The servers to start.
     pub fn enabled_targets(&self) -> impl Iterator<Item = &Target> {
         self.targets().filter(|target| !self.server_entry(&target.alias).is_some_and(|entry| entry.disabled))
     }
 
-    /// A server without its environment, whose variables only the IDE may have.
-    pub fn server_in_outline(&self, target: &Target) -> Option<Server> {
-        let mut entry = self.server_entry(&target.alias)?.clone();
-        entry.value.env.clear();
-        entry.value.args.retain(|arg| arg.resolve().is_ok());
-        entry.resolve(&target.alias, &self.base, &self.state_dir, &[]).ok()
-    }
-
-    /// Checks an entry that is not in the file.
-    pub fn entry_from(&self, alias: &str, entry: &Object) -> Result<Located<ServerEntry>, Diagnostic> {
+    /// A server whose entry is not in the file.
+    pub fn server_from(&self, alias: &str, entry: &Object) -> Result<Server, Diagnostic> {
         let entry: Located<ServerEntry> =
             from_node(&Node::from_json(&entry.clone().into()), Variables::Expand)?;
-        entry.validate(alias).map(|()| entry)
-    }
-
-    pub fn server_from(&self, alias: &str, entry: &Object) -> Result<Server, Diagnostic> {
-        self.entry_from(alias, entry)?.resolve(alias, &self.base, &self.state_dir, &[])
+        entry.validate(alias)?;
+        entry.resolve(alias, &self.base, &self.state_dir, &[])
     }
 
     pub fn channels(&self) -> Result<Vec<Channel>, Diagnostic> {
@@ -95,19 +91,21 @@ impl Config {
 
     /// The variables that hold the gate's secrets or another child's, less those in `own`.
     fn withheld_from<'a>(&'a self, own: impl Iterator<Item = &'a Deferred>) -> Vec<&'a str> {
-        let runtime = &self.runtime;
         let own: Vec<_> = own.flat_map(Deferred::variables).collect();
-        let secrets =
-            (runtime.signing_key.iter().chain(&runtime.previous_signing_keys).chain(&runtime.database))
-                .chain(runtime.reviewers.iter().flatten().flat_map(|reviewer| &reviewer.token))
-                .chain(runtime.agents.iter().map(|agent| &agent.token))
-                .chain(runtime.oidc.iter().flat_map(|oidc| &oidc.client_secret))
-                .chain(runtime.notify.iter().flat_map(|channel| channel.deferred()))
-                .chain(runtime.servers.values().flat_map(|server| server.deferred()));
-        secrets
+        self.own_secrets()
+            .chain(self.runtime.servers.values().flat_map(|server| server.deferred()))
             .flat_map(Deferred::variables)
             .filter(|name| !own.contains(name) && !is_common_variable(name))
             .collect()
+    }
+
+    fn own_secrets(&self) -> impl Iterator<Item = &Deferred> {
+        let runtime = &self.runtime;
+        (runtime.signing_key.iter().chain(&runtime.previous_signing_keys).chain(&runtime.database))
+            .chain(runtime.reviewers.iter().flatten().flat_map(|reviewer| &reviewer.token))
+            .chain(runtime.agents.iter().map(|agent| &agent.token))
+            .chain(runtime.oidc.iter().flat_map(|oidc| &oidc.client_secret))
+            .chain(runtime.notify.iter().flat_map(|channel| channel.deferred()))
     }
 }
 

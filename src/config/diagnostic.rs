@@ -63,3 +63,10 @@ impl fmt::Display for Diagnostic {
 }
 
 impl std::error::Error for Diagnostic {}
+
+impl Finding {
+    pub fn into_diagnostic(self) -> Diagnostic {
+        let (Self::Fault(diagnostic) | Self::Warning(diagnostic) | Self::Note(diagnostic)) = self;
+        diagnostic
+    }
+}

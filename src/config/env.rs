@@ -20,6 +20,11 @@ impl Deferred {
         Self(Located { place: place.to_owned(), value: Unexpanded(text.to_owned()) })
     }
 
+    /// A value in which nothing is expanded.
+    pub fn verbatim(text: &str, place: &str) -> Self {
+        Self::new(&text.replace("${", "$${"), place)
+    }
+
     pub fn resolve(&self) -> Result<String, Diagnostic> {
         expand(self.written(), self.place())
     }

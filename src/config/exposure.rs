@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Config, Diagnostic, Endpoint, Finding, Program, Server};
+use super::{Config, Diagnostic, Endpoint, Finding, Program, Server, expand_home};
 
 /// With links resolved, as far as the path exists yet.
 fn real(path: &Path) -> Option<PathBuf> {
@@ -19,7 +19,7 @@ fn handed(program: &Program) -> impl Iterator<Item = PathBuf> {
     });
     parts
         .filter(|part| !part.is_empty())
-        .filter_map(|part| program.cwd.join(part).canonicalize().ok())
+        .filter_map(|part| program.cwd.join(expand_home(part)).canonicalize().ok())
         .filter(|path| path.is_dir())
 }
 

@@ -8,7 +8,7 @@ mod children;
 mod condition;
 mod diagnostic;
 mod env;
-mod env_file;
+pub mod env_file;
 mod exposure;
 mod governance;
 mod pasted;
@@ -34,10 +34,12 @@ pub use env::{Deferred, expand_home};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;
-pub use pasted::normalise_entry;
+
 pub use people::Bearer;
 pub use runtime::{AgentLinks, Http, InChat, Limits, Log, LogFormat, LogLevel, Oidc, Runtime};
-pub use server::{Endpoint, Program, Remote, Server, ServerEntry, Transport};
+pub use server::{
+    ClientEntry, Endpoint, OAuthEntry, Program, Remote, Server, ServerEntry, Transport, header_map,
+};
 pub use sources::{FILE_NAME, Sources, user_folders};
 pub use text_file::TextFile;
 pub use typed::Located;

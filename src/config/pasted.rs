@@ -68,7 +68,7 @@ pub fn normalise_block(block: &mut Node, findings: &mut Vec<Finding>) {
     }
 }
 
-pub fn normalise_entry(entry: &mut Node, findings: &mut Vec<Finding>) {
+fn normalise_entry(entry: &mut Node, findings: &mut Vec<Finding>) {
     let Yaml::Map(fields) = &mut entry.value else { return };
     let mut headers = Vec::new();
     for mut field in std::mem::take(fields).into_iter().flat_map(flatten) {

@@ -27,6 +27,8 @@ pub struct ServerEntry {
     pub cwd: Option<Deferred>,
     pub url: Option<Deferred>,
     pub headers: BTreeMap<String, Deferred>,
+    /// In place of `command` or `url`: the entry in a client's config that says how to reach it.
+    pub client_entry: Option<ClientEntry>,
     /// Detected if omitted.
     #[serde(rename = "type")]
     pub transport: Option<Transport>,
@@ -55,6 +57,16 @@ pub struct ServerEntry {
     pub include_tools: Option<Vec<String>>,
     /// Offer none of these tools.
     pub exclude_tools: Vec<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ClientEntry {
+    /// Whose config it is, such as `claude-code`.
+    pub client: String,
+    pub file: Deferred,
+    /// The keys that lead to the entry.
+    pub keys: Vec<Deferred>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -101,6 +113,8 @@ pub struct Server {
 pub enum Endpoint {
     Program(Program),
     Remote(Remote),
+    /// Why its entry cannot be resolved. Among several servers, such a one fails alone.
+    Unresolved(String),
 }
 
 #[derive(Clone)]
@@ -139,6 +153,13 @@ impl ServerEntry {
         self.call_timeout.unwrap_or(Period::seconds(30 * 60)).0
     }
 
+    /// The variables that it needs, and that this process lacks.
+    pub fn unset_variables(&self) -> impl Iterator<Item = &str> {
+        let values =
+            self.deferred().chain(&self.command).chain(&self.cwd).filter(|value| value.resolve().is_err());
+        values.flat_map(Deferred::variables).filter(|name| std::env::var_os(name).is_none())
+    }
+
     /// Every value that may refer to a secret.
     pub(super) fn deferred(&self) -> impl Iterator<Item = &Deferred> {
         let oauth = self.oauth.iter().flat_map(|oauth| &oauth.client_secret);
@@ -155,13 +176,23 @@ impl Located<ServerEntry> {
     /// What can be checked without the environment.
     pub(super) fn validate(&self, name: &str) -> Result<(), Diagnostic> {
         let is_remote = matches!(self.transport, Some(Transport::Http | Transport::Sse));
+        let says_how = self.command.is_some()
+            || self.url.is_some()
+            || self.cwd.is_some()
+            || self.env_file.is_some()
+            || !(self.args.is_empty() && self.env.is_empty() && self.headers.is_empty());
         match (&self.command, &self.url) {
+            _ if self.client_entry.is_some() && says_how => {
+                return Err(self
+                    .error(format!("the server `{name}` has `client_entry`, and also says how to reach it"))
+                    .help("its command, URL and variables belong in the client's entry"));
+            }
             (Some(_), Some(_)) => {
                 return Err(self
                     .error(format!("the server `{name}` has both `command` and `url`"))
                     .help("keep one of the two"));
             }
-            (None, None) if !self.disabled => {
+            (None, None) if !self.disabled && self.client_entry.is_none() => {
                 return Err(self
                     .error(format!("the server `{name}` has neither `command` nor `url`"))
                     .help("add the program to start, or the URL to connect to"));
@@ -196,7 +227,7 @@ impl Located<ServerEntry> {
         state_dir: &Path,
         withheld: &[&str],
     ) -> Result<Server, Diagnostic> {
-        let (endpoint, mut definition) = match (&self.command, &self.url) {
+        let endpoint = match (&self.command, &self.url) {
             (Some(command), _) => {
                 let mut program = Program::resolve(command, &self.args, base)?;
                 program.env = self.environment(base)?;
@@ -204,12 +235,7 @@ impl Located<ServerEntry> {
                     .cwd
                     .as_ref()
                     .map_or(Ok(program.cwd), |cwd| cwd.resolve().map(|cwd| path_from(base, &cwd)))?;
-                let definition = json!([
-                    program.command.to_string_lossy(),
-                    program.args,
-                    program.env,
-                    program.cwd.to_string_lossy()
-                ]);
+
                 let referenced = self
                     .deferred()
                     .flat_map(Deferred::variables)
@@ -218,35 +244,20 @@ impl Located<ServerEntry> {
                     .filter_map(|name| std::env::var(name).ok())
                     .chain(program.env.values().flatten().cloned());
                 program.secrets = values.filter(|value| value.len() >= 8).map(Secret::new).collect();
-                program.withhold(withheld);
-                (Endpoint::Program(program), definition)
+                Endpoint::Program(program)
             }
-            (None, Some(url)) => {
-                let (url, headers) = (url.url()?, header_map(&self.headers)?);
-                let definition = json!([
-                    url.as_str(),
-                    headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect::<Vec<_>>()
-                ]);
-                let token_file = state_dir
-                    .join("oauth")
-                    .join(format!("{alias}-{}.json", Digest::of_text(url.as_str()).short()));
-                (Endpoint::Remote(Remote { url, headers, transport: self.transport, token_file }), definition)
-            }
+            (None, Some(url)) => Endpoint::Remote(Remote::new(
+                alias,
+                url.url()?,
+                header_map(&self.headers)?,
+                self.transport,
+                state_dir,
+            )),
             (None, None) => {
                 return Err(self.error(format!("the server `{alias}` has neither `command` nor `url`")));
             }
         };
-        let in_this_folder = Digest::of(&definition);
-        if let (Endpoint::Program(_), None, Some(parts)) = (&endpoint, &self.cwd, definition.as_array_mut()) {
-            parts.pop();
-        }
-        Ok(Server {
-            alias: alias.to_owned(),
-            endpoint,
-            entry: self.value.clone(),
-            definition: in_this_folder,
-            definition_in_any_folder: Digest::of(&definition),
-        })
+        Ok(Server::new(alias, endpoint, self.value.clone(), self.cwd.is_some()).withholding(withheld))
     }
 
     fn environment(&self, base: &Path) -> Result<BTreeMap<String, Option<String>>, Diagnostic> {
@@ -265,6 +276,50 @@ impl Located<ServerEntry> {
             );
         }
         Ok(env)
+    }
+}
+
+impl Server {
+    /// `has_own_folder` is false if a program merely inherits its working directory.
+    pub fn new(alias: &str, endpoint: Endpoint, entry: ServerEntry, has_own_folder: bool) -> Self {
+        let (mut parts, folder) = match &endpoint {
+            Endpoint::Program(program) => (
+                vec![json!(program.command.to_string_lossy()), json!(program.args), json!(program.env)],
+                Some(json!(program.cwd.to_string_lossy())),
+            ),
+            Endpoint::Remote(Remote { url, headers, .. }) => {
+                let headers: Vec<_> =
+                    headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+                (vec![json!(url.as_str()), json!(headers)], None)
+            }
+            Endpoint::Unresolved(_) => (Vec::new(), None),
+        };
+        let in_any_folder = Digest::of(&json!(parts));
+        parts.extend(folder);
+        let definition = Digest::of(&json!(parts));
+        let definition_in_any_folder = if has_own_folder { definition.clone() } else { in_any_folder };
+        Self { alias: alias.to_owned(), endpoint, entry, definition, definition_in_any_folder }
+    }
+
+    pub(super) fn withholding(mut self, variables: &[&str]) -> Self {
+        if let Endpoint::Program(program) = &mut self.endpoint {
+            program.withhold(variables);
+        }
+        self
+    }
+}
+
+impl Remote {
+    pub fn new(
+        alias: &str,
+        url: url::Url,
+        headers: HeaderMap,
+        transport: Option<Transport>,
+        state_dir: &Path,
+    ) -> Self {
+        let token_file =
+            state_dir.join("oauth").join(format!("{alias}-{}.json", Digest::of_text(url.as_str()).short()));
+        Self { url, headers, transport, token_file }
     }
 }
 
@@ -290,7 +345,7 @@ impl Program {
     }
 }
 
-pub(super) fn header_map(headers: &BTreeMap<String, Deferred>) -> Result<HeaderMap, Diagnostic> {
+pub fn header_map(headers: &BTreeMap<String, Deferred>) -> Result<HeaderMap, Diagnostic> {
     let header = |(name, value): (&String, &Deferred)| {
         let invalid = || {
             value

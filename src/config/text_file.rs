@@ -31,6 +31,11 @@ impl TextFile {
         })
     }
 
+    /// For a file that does not exist yet.
+    pub fn empty() -> Self {
+        Self { text: String::new(), encoding: encoding_rs::UTF_8, bom: Vec::new() }
+    }
+
     pub fn read_up_to(path: &Path, limit: Size) -> Result<Self, Diagnostic> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)

@@ -120,20 +120,6 @@ impl Node {
         Self { value, place: String::new() }
     }
 
-    pub fn to_json(&self) -> Value {
-        match &self.value {
-            Yaml::Null => Value::Null,
-            Yaml::Bool(text) | Yaml::Number(text) => {
-                serde_json::from_str(text).unwrap_or_else(|_| text.as_str().into())
-            }
-            Yaml::Text(text) => text.as_str().into(),
-            Yaml::List(items) => items.iter().map(Self::to_json).collect(),
-            Yaml::Map(fields) => {
-                fields.iter().map(|field| (field.key.clone(), field.node.to_json())).collect()
-            }
-        }
-    }
-
     pub fn is_null(&self) -> bool {
         matches!(self.value, Yaml::Null)
     }

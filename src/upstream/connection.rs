@@ -73,7 +73,7 @@ impl Connection {
             None => &[Handshake::Initialize, Handshake::Discover],
         };
         let declared = match &server.endpoint {
-            Endpoint::Program(_) => Some(Transport::Stdio),
+            Endpoint::Program(_) | Endpoint::Unresolved(_) => Some(Transport::Stdio),
             Endpoint::Remote(remote) => remote.transport,
         };
         let primary = handshakes

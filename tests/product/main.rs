@@ -33,6 +33,7 @@ mod remote;
 mod rest;
 mod retries;
 mod roots;
+mod starting;
 mod stored;
 mod surfaces;
 mod tightening;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use crate::support::*;
 
 /// A server whose only valid session is the one numbered `session`.
-fn mcp(request: &Received, session: u32) -> Reply {
+pub fn mcp(request: &Received, session: u32) -> Reply {
     let message = request.json();
     let result = match message["method"].as_str() {
         None => return Reply::status(405),
@@ -44,7 +44,7 @@ fn behind(server: &Mock) -> World {
     World::new().with(json!({ "servers": { "up": up } }))
 }
 
-fn calls(server: &Mock) -> Vec<Received> {
+pub fn calls(server: &Mock) -> Vec<Received> {
     server.received().into_iter().filter(|request| request.json()["method"] == "tools/call").collect()
 }
 

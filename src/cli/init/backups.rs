@@ -1,31 +1,47 @@
-//! Replaces a client's config with a backup beside it, and undoes that.
+//! Changes a client's config, with a backup and a note in the journal from which to undo that.
 
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::client_file::{ClientFile, Rewrite};
-use super::plan::gate_entry;
-use crate::action::Digest;
+use super::allowances::Allowance;
+use crate::action::{Digest, random_text};
 use crate::cli::Result;
+use crate::cli::client_config::ClientFile;
 use crate::config::{state_dir, user_folders};
 
 /// One rewrite that has not been undone.
 #[derive(Serialize, Deserialize)]
-struct Step {
-    file: PathBuf,
-    backup: PathBuf,
+pub struct Step {
+    pub file: PathBuf,
+    pub backup: PathBuf,
     /// Where `init` ran.
-    folder: PathBuf,
+    pub folder: PathBuf,
     /// Of what was written, to tell whether the file has changed since.
-    written: Digest,
+    pub written: Digest,
+    #[serde(default)]
+    pub allowances: Vec<Allowance>,
+    /// The config whose entries the allowances are for, if that is another file.
+    #[serde(default)]
+    pub for_config: Option<PathBuf>,
+    /// The file and the folders that did not exist before, the innermost first.
+    #[serde(default)]
+    pub created: Vec<PathBuf>,
+}
+
+impl Step {
+    /// The config that is gated until this step is undone.
+    pub fn config(&self) -> &PathBuf {
+        self.for_config.as_ref().unwrap_or(&self.file)
+    }
 }
 
 fn journal_file() -> Result<PathBuf> {
     Ok(user_folders()?.1.join("init.json"))
 }
 
-fn journal() -> Result<Vec<Step>> {
+pub fn journal() -> Result<Vec<Step>> {
     let file = journal_file()?;
     match std::fs::read(&file) {
         Ok(bytes) => Ok(serde_json::from_slice(&bytes)
@@ -43,109 +59,73 @@ pub fn write(file: &Path, bytes: &[u8]) -> Result {
     Ok(written.map_err(|error| format!("cannot write {}: {error}", file.display()))?)
 }
 
-fn save(steps: &[Step]) -> Result {
+pub fn save(steps: &[Step]) -> Result {
     write(&journal_file()?, &serde_json::to_vec_pretty(steps).map_err(|error| error.to_string())?)
 }
 
-fn digest(bytes: &[u8]) -> Digest {
+pub fn digest(bytes: &[u8]) -> Digest {
     Digest::of_text(&hex::encode(bytes))
 }
 
-/// Returns the backup's path.
-pub fn replace(client: &ClientFile, bytes: &[u8]) -> Result<PathBuf> {
-    let (file, original) = (&client.path, std::fs::read(&client.path)?);
+/// Gives a config this content, and returns the path of the backup beside it.
+pub fn replace(client: &ClientFile, content: &Value, allowances: &[Allowance]) -> Result<PathBuf> {
+    let (file, now) = (&client.path, ClientFile::read(&client.path)?);
     // Servers take a while to start, and some clients write their config all the time.
-    if ClientFile::read(file)?.file.text != client.file.text {
-        return Err(format!(
-            "{} changed while `init` ran, and was left as it is; run `init` again",
-            file.display()
-        )
-        .into());
+    let content = merged(&client.content, content, &now.content).ok_or_else(|| {
+        format!("{} changed while `init` ran, and was left as it is; run `init` again", file.display())
+    })?;
+    let names = (2..).map(|number| format!("countersign-backup-{number}"));
+    let mut backups =
+        ["countersign-backup".into()].into_iter().chain(names).map(|name| file.with_added_extension(name));
+    let backup = backups.find(|backup| !backup.exists()).unwrap_or_default();
+    rewrite(&now, &content, &backup, allowances.to_vec(), None).map(|()| backup)
+}
+
+/// `now` with the changes from `before` to `meant`. `None` if both changed the same value.
+fn merged(before: &Value, meant: &Value, now: &Value) -> Option<Value> {
+    if before == now || before == meant {
+        return Some(if before == now { meant } else { now }.clone());
     }
-    let mut backup = file.with_added_extension("countersign-backup");
-    for number in 2.. {
-        if !backup.exists() {
-            break;
-        }
-        backup = file.with_added_extension(format!("countersign-backup-{number}"));
+    let (before, meant, mut fields) = (before.as_object()?, meant.as_object()?, now.as_object()?.clone());
+    for key in before.keys().chain(meant.keys()).filter(|key| before.get(*key) != meant.get(*key)) {
+        let value = merged(before.get(key)?, meant.get(key)?, now.get(key)?)?;
+        fields.insert(key.clone(), value);
     }
-    write(&backup, &original)?;
-    let mut steps = journal()?;
+    Some(fields.into())
+}
+
+/// Adds what the entries of `config` need to another of the client's files.
+pub fn allow(client: &ClientFile, allowances: &[Allowance], config: &Path) -> Result {
+    let mut content = client.content.clone();
+    let added: Vec<_> =
+        allowances.iter().filter(|allowance| allowance.add_to(&mut content)).cloned().collect();
+    if added.is_empty() {
+        return Ok(());
+    }
+    let backup = user_folders()?.1.join("backups").join(random_text(12));
+    rewrite(client, &content, &backup, added, Some(config.to_owned()))
+}
+
+fn rewrite(
+    client: &ClientFile,
+    content: &Value,
+    backup: &Path,
+    allowances: Vec<Allowance>,
+    for_config: Option<PathBuf>,
+) -> Result {
+    let (file, bytes, mut steps) = (&client.path, client.rewritten(content)?, journal()?);
+    let created: Vec<_> = file.ancestors().take_while(|path| !path.exists()).map(Path::to_owned).collect();
+    write(backup, &if created.is_empty() { std::fs::read(file)? } else { Vec::new() })?;
+    let (folder, written) = (std::env::current_dir()?, digest(&bytes));
     steps.push(Step {
         file: file.clone(),
-        backup: backup.clone(),
-        folder: std::env::current_dir()?,
-        written: digest(bytes),
+        backup: backup.to_owned(),
+        folder,
+        written,
+        allowances,
+        for_config,
+        created,
     });
     save(&steps)?;
-    write(file, bytes).map(|()| backup)
-}
-
-/// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
-/// from this folder, and those that it changed from here.
-pub fn undo(files: &[PathBuf]) -> Result {
-    let (mut steps, mut restored) = (journal()?, indexmap::IndexSet::new());
-    let changed_here = steps
-        .iter()
-        .filter(|step| std::env::current_dir().is_ok_and(|here| here == step.folder))
-        .map(|step| step.file.clone());
-    let files =
-        if files.is_empty() { changed_here.chain(super::clients::find()).collect() } else { files.to_vec() };
-    while let Some(index) = steps.iter().rposition(|step| files.contains(&step.file)) {
-        let Step { file, backup, written, .. } = steps.remove(index);
-        match (std::fs::read(&file), std::fs::read(&backup)) {
-            (Ok(now), Ok(original)) => {
-                if digest(&now) == written {
-                    write(&file, &original)?;
-                } else {
-                    let (restored, copy) =
-                        (with_entries_back(&file, &backup)?, backup.with_added_extension("undone"));
-                    write(&copy, &now).and_then(|()| write(&file, &restored))?;
-                    say!(
-                        "{} had changed since. In case you changed the gate's own entry, \
-                         it is kept as it was in {}.",
-                        file.display(),
-                        copy.display()
-                    );
-                }
-                std::fs::remove_file(&backup)?;
-                restored.insert(file);
-            }
-            (Err(error), _) | (_, Err(error)) => crate::cli::output::warn(format!(
-                "{} is not restored from {}: {error}",
-                file.display(),
-                backup.display()
-            )),
-        }
-        save(&steps)?;
-    }
-    for file in steps.iter().map(|step| &step.file).collect::<indexmap::IndexSet<_>>() {
-        say!("{} stays gated. To undo that too, name it with --from.", file.display());
-    }
-    if restored.is_empty() {
-        return Err("there is nothing to undo here".into());
-    }
-    restored.iter().for_each(|file| say!("Restored {}.", file.display()));
-    say!("Its servers are no longer gated. The policy and the record of actions are kept.");
-    Ok(())
-}
-
-/// For a file that has changed since: only the gate's entry goes, and only what it replaced returns.
-fn with_entries_back(file: &Path, backup: &Path) -> Result<Vec<u8>> {
-    let (now, before) = (ClientFile::read(file)?, ClientFile::read_as(backup, file)?);
-    let rewrite = |keys: Vec<String>| {
-        let list = now.list(&keys)?;
-        let gate = list.iter().find(|(_, entry)| gate_entry(entry).is_some())?.0;
-        let gone = before
-            .list(&keys)
-            .into_iter()
-            .flatten()
-            .filter(|(name, _)| *name == gate || !list.contains_key(*name));
-        Some(Rewrite {
-            added: gone.map(|(name, entry)| (name.clone(), entry.clone())).collect(),
-            removed: vec![gate.clone()],
-            keys,
-        })
-    };
-    Ok(now.rewritten(&now.lists().into_iter().filter_map(rewrite).collect::<Vec<_>>())?)
+    write(file, &bytes)
 }

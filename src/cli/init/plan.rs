@@ -1,255 +1,219 @@
-//! Decides which servers join the policy under which alias, and what the client's entry becomes.
+//! Decides which entries are wrapped, under which alias, and what each config becomes.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
+use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::client_file::{ClientFile, Rewrite, is_toml};
-use super::clients;
-use super::import::{Direct, Imported};
-use crate::action::{Kind, Object, json};
-use crate::cli::Result;
-use crate::cli::output::warn;
-use crate::config::{Config, Deferred, ServerEntry};
-
-const ENTRY: &str = "countersign";
+use super::account::Account;
+use super::aliases;
+use super::allowances::{self, Allowance};
+use crate::action::Object;
+use crate::cli::client_config::{Connection, Entry, Found, Standing, Survey, places, wrapping};
+use crate::cli::{Result, servers};
+use crate::clients::Scope;
+use crate::config::{Config, Server};
 
 pub struct Plan<'a> {
     pub config: &'a Config,
     /// The servers that the policy lacks, by alias.
-    pub new: indexmap::IndexMap<String, (Direct, Imported)>,
-    /// The gate's entries so far: each one's file, list and name.
-    entries: Vec<(PathBuf, Vec<String>, String)>,
+    pub new: IndexMap<String, NewServer>,
+    pub changes: Vec<Change>,
+    pub account: Account,
+    /// The entries that offer all of the gate's own tools.
+    leads: Vec<Entry>,
 }
 
-/// The arguments of an entry that starts Countersign.
-pub fn gate_entry(entry: &Value) -> Option<Vec<String>> {
-    let entry = entry.get("transport").filter(|nested| nested.is_object()).unwrap_or(entry);
-    let (command, args) = (Path::new(entry["command"].as_str()?), entry["args"].as_array()?);
-    let is_ours = command.file_stem().is_some_and(|name| name == ENTRY)
-        || std::env::current_exe().is_ok_and(|own| own == command);
-    (is_ours && args.iter().any(|arg| arg == "serve")).then(|| args.iter().map(json::plain).collect())
+pub struct NewServer {
+    /// What the policy says of it under `servers`.
+    pub settings: Object,
+    /// Or why it is not to be started.
+    pub server: std::result::Result<Server, String>,
+    pub entry: Option<Entry>,
 }
 
-fn option<'a>(args: &'a [String], name: &str) -> Option<&'a String> {
-    args.iter().skip_while(|arg| *arg != name).nth(1)
+/// What becomes of one config.
+pub struct Change {
+    pub found: Arc<Found>,
+    pub content: Value,
+    /// The keys of the entries that change.
+    pub entries: Vec<Vec<String>>,
+    pub allowances: Vec<Allowance>,
+    /// What its entries need in the client's other files.
+    pub elsewhere: IndexMap<PathBuf, Vec<Allowance>>,
 }
 
-/// Whether two entries reach the same server. The user may since have added keys of the gate's own.
-fn is_same(known: &ServerEntry, entry: &Object) -> bool {
-    let written = |value: &Option<Deferred>| value.as_ref().map(|value| value.written().to_owned());
-    let text = |value: &Value| (!value.is_null()).then(|| json::plain(value));
-    let get = |key: &str| entry.get(key).unwrap_or(&Value::Null);
-    let env: BTreeMap<_, _> =
-        get("env").as_object().into_iter().flatten().map(|(name, value)| (name, text(value))).collect();
-    [written(&known.command), written(&known.url), written(&known.cwd)]
-        == ["command", "url", "cwd"].map(|key| text(get(key)))
-        && known.args.iter().map(Deferred::written).eq(get("args")
-            .as_array()
-            .into_iter()
-            .flatten()
-            .map(json::plain))
-        && known.env.iter().map(|(name, value)| (name, written(value))).eq(env)
-}
-
-/// Why the client's own settings keep an entry from going behind the gate, where they would no longer hold.
-fn restriction(client: &ClientFile, keys: &[String], name: &str, entry: &Value) -> Option<&'static str> {
-    let (beside, gemini) = (client.at(&keys[..keys.len() - 1]), client.at(&["mcp".into()]));
-    let names = |list: &Value| list.as_array().map(|list| list.iter().any(|listed| listed == name));
-    if [&beside["disabledMcpServers"], &gemini["excluded"]].into_iter().any(|list| names(list) == Some(true))
-        || names(&gemini["allowed"]) == Some(false)
-    {
-        return Some("the client does not use it");
+impl Change {
+    fn set(&mut self, keys: &[String], entry: Value) {
+        *keys.iter().fold(&mut self.content, |value, key| &mut value[key]) = entry;
+        self.entries.push(keys.to_vec());
     }
-    (entry["sandboxEnabled"] == true).then_some("it would lose the client's sandbox")
 }
 
 impl<'a> Plan<'a> {
     pub fn new(config: &'a Config) -> Self {
-        let mut entries = Vec::new();
-        for client in clients::find().iter().filter_map(|path| ClientFile::read(path).ok()) {
-            for keys in client.lists() {
-                let gates =
-                    client.list(&keys).into_iter().flatten().filter(|(_, entry)| gate_entry(entry).is_some());
-                entries.extend(gates.map(|(name, _)| (client.path.clone(), keys.clone(), name.clone())));
-            }
+        Self {
+            config,
+            new: IndexMap::new(),
+            changes: Vec::new(),
+            account: Account::default(),
+            leads: Vec::new(),
         }
-        Self { config, new: Default::default(), entries }
     }
 
-    /// A name that neither this list has, nor another that its client reads with it. IDEs put it before
-    /// every tool's, so none is longer than the first.
-    fn free_name(&self, client: &ClientFile, keys: &[String]) -> String {
-        let is_rival = |(file, list, _): &&(PathBuf, Vec<String>, String)| {
-            (*file == client.path || clients::share_a_client(file, &client.path))
-                && (list[0] != "projects" || keys[0] != "projects")
-        };
-        let is_free = |name: &String| {
-            client.at(keys).get(name).is_none()
-                && !self.entries.iter().filter(is_rival).any(|(.., taken)| taken == name)
-        };
-        std::iter::once(ENTRY.to_owned())
-            .chain((2..).map(|number| format!("cs-gate-{number}")))
-            .find(is_free)
-            .unwrap_or_default()
+    pub fn take_all(&mut self, survey: &Survey) -> Result {
+        self.account.unreadable(&survey.unreadable);
+        self.note_leads(survey);
+        for entry in &survey.entries {
+            self.take(entry)?;
+        }
+        Ok(())
     }
 
-    /// Gives a server its alias, and returns that with the variables that the gate then needs.
-    pub fn admit(&mut self, direct: Direct) -> Result<(String, Object)> {
-        let stem: String =
-            direct.name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect();
-        let stem = Some(stem.trim_matches('_'))
-            .filter(|stem| stem.starts_with(char::is_alphabetic))
-            .map_or_else(|| format!("server_{stem}").trim_end_matches('_').to_owned(), str::to_owned);
-        for number in 1.. {
-            let alias = if number == 1 { stem.clone() } else { format!("{stem}_{number}") };
-            let imported = direct.import(&alias);
-            let is_taken = self.config.policy.target(Kind::McpTool, &alias).is_some()
-                || self.config.runtime.servers.contains_key(&alias);
-            let variables = imported.variables.clone();
-            match (self.new.get(&alias), self.config.server_entry(&alias)) {
-                (Some((_, other)), _) if other.entry == imported.entry => {}
-                (None, Some(known)) if is_same(known, &imported.entry) => {}
-                (None, _) if !is_taken => {
-                    self.config.entry_from(&alias, &imported.entry)?;
-                    if number > 1 {
-                        warn(format!(
-                            "the policy's `{stem}` is defined differently, so this `{}` becomes `{alias}`, \
-                             with rules of its own",
-                            direct.name
-                        ));
-                    }
-                    self.new.insert(alias.clone(), (direct, imported));
+    pub fn note_leads(&mut self, survey: &Survey) {
+        let is_lead = |entry: &&Entry| matches!(entry.connection(), Connection::Gate { wrap, .. } if wrap.all_tools || wrap.alias.is_none());
+        self.leads.extend(survey.entries.iter().filter(is_lead).cloned());
+    }
+
+    pub fn take(&mut self, entry: &Entry) -> Result {
+        if let Some(why) = why_not_ours(entry) {
+            self.account.left_alone(entry, why);
+            return Ok(());
+        }
+        match entry.connection() {
+            Connection::Gate { policy, wrap } => {
+                let is_ours = policy.is_some_and(|policy| policy == self.config.sources.config);
+                // Its rules are gone, as after the policy was deleted.
+                if let Some(alias) =
+                    wrap.alias.as_ref().filter(|alias| is_ours && wrap.has_own_server() && !self.has(alias))
+                {
+                    self.add_server(alias, entry, &entry.standing());
                 }
-                _ => continue,
-            }
-            return Ok((alias, variables));
-        }
-        Err("there is no alias left".into())
-    }
-
-    /// The servers of one list that can go behind the gate. The others are reported.
-    fn admit_list(&mut self, client: &ClientFile, keys: &[String]) -> Vec<(String, String, Object)> {
-        let project =
-            if keys[0] == "projects" { keys[1].clone().into() } else { clients::project_of(&client.path) };
-        let mut admitted = Vec::new();
-        for (name, entry) in
-            client.list(keys).into_iter().flatten().filter(|(_, entry)| gate_entry(entry).is_none())
-        {
-            let mut direct = Direct::new(name, entry, &project);
-            if client.path.components().any(|part| part.as_os_str() == ".gemini") {
-                direct.brace_references();
-            }
-            let attempt = match restriction(client, keys, name, entry)
-                .or(direct.is_disabled.then_some("it is disabled"))
-            {
-                Some(reason) => Err(reason.into()),
-                None => self.admit(direct),
-            };
-            match attempt {
-                Ok((alias, variables)) => admitted.push((name.clone(), alias, variables)),
-                Err(cause) => warn(format!(
-                    "`{name}` in {} is left as it is, and is not gated: {}",
-                    client.path.display(),
-                    cause.0.lines().next().unwrap_or_default()
-                )),
-            }
-        }
-        admitted
-    }
-
-    /// `None` if the list has no server to move.
-    pub fn rewrite(&mut self, client: &ClientFile, keys: Vec<String>) -> Result<Option<Rewrite>> {
-        let admitted = self.admit_list(client, &keys);
-        if admitted.is_empty() { Ok(None) } else { self.route(client, keys, admitted).map(Some) }
-    }
-
-    /// Routes servers through the gate's entry in a list. Each comes as its name there, its alias, and
-    /// its variables.
-    pub fn route(
-        &mut self,
-        client: &ClientFile,
-        keys: Vec<String>,
-        servers: Vec<(String, String, Object)>,
-    ) -> Result<Rewrite> {
-        let (list, policy) =
-            (client.list(&keys).cloned().unwrap_or_default(), self.config.sources.config.to_string_lossy());
-        let is_for_this_policy =
-            |args: Vec<String>| option(&args, "--config").is_some_and(|file| *file == policy);
-        let existing = list.iter().find(|(_, entry)| {
-            entry.get("args").is_some() && gate_entry(entry).is_some_and(is_for_this_policy)
-        });
-        let (name, mut entry) = match existing {
-            Some((name, entry)) => (name.clone(), entry.clone()),
-            None => (self.free_name(client, &keys), self.blank_entry(&keys)?),
-        };
-        self.entries.push((client.path.clone(), keys.clone(), name.clone()));
-        if client
-            .at(&["mcp".into(), "allowed".into()])
-            .as_array()
-            .is_some_and(|allowed| !allowed.contains(&name.as_str().into()))
-        {
-            warn(format!(
-                "add `{name}` to `mcp.allowed` in {}, or the client will not start the gate",
-                client.path.display()
-            ));
-        }
-
-        let mut args = gate_entry(&entry).unwrap_or_default();
-        // An entry from which the user has removed --only offers every server.
-        if let Some(only) = args.iter_mut().skip_while(|arg| *arg != "--only").nth(1) {
-            let aliases = only
-                .split(',')
-                .filter(|alias| !alias.is_empty())
-                .chain(servers.iter().map(|(_, alias, _)| alias.as_str()));
-            *only = aliases.collect::<indexmap::IndexSet<_>>().into_iter().collect::<Vec<_>>().join(",");
-        }
-        entry["args"] = json!(args);
-        for (moved, _, variables) in &servers {
-            // Codex expands nothing, and passes on only the variables that `env_vars` names.
-            let mut passed_on =
-                list.get(moved).and_then(|old| old["env_vars"].as_array().cloned()).unwrap_or_default();
-            for (variable, value) in variables {
-                match entry["env"].get(variable) {
-                    _ if is_toml(&client.path) && *value == format!("${{{variable}}}") => {
-                        passed_on.push(variable.as_str().into())
-                    }
-                    Some(other) if other != value && !json::plain(value).starts_with("${") => {
-                        let message = format!(
-                            "{}: two servers need the variable {variable} with different values; \
-                             rename `{moved}`",
-                            client.path.display()
-                        );
-                        return Err(message.into());
-                    }
-                    _ => entry["env"][variable] = value.clone(),
+                if let Some(value) = wrapping::refreshed(entry) {
+                    self.change_of(&entry.found).set(&entry.keys, value);
                 }
+                self.account.already_gated(entry, wrap.alias.is_none());
             }
-            for variable in passed_on {
-                let mut names = entry["env_vars"].as_array().cloned().unwrap_or_default();
-                names.extend(Some(variable).filter(|variable| !names.contains(variable)));
-                entry["env_vars"] = names.into();
-            }
+            // It only adjusts a server that another layer defines.
+            Connection::None if entry.layers().iter().any(|layer| !aliases::address(layer).is_empty()) => {}
+            _ => match self.wrap(entry)? {
+                Ok(()) => self.account.gated(entry),
+                Err(why) => self.account.left_alone(entry, why),
+            },
         }
-        let removed = existing
-            .map(|(name, _)| name.clone())
-            .into_iter()
-            .chain(servers.into_iter().map(|(moved, ..)| moved))
-            .collect();
-        Ok(Rewrite { keys, removed, added: Object::from_iter([(name, entry)]) })
+        Ok(())
     }
 
-    /// The full paths, since an IDE has neither the shell's PATH nor its folder.
-    pub fn blank_entry(&self, keys: &[String]) -> std::io::Result<Value> {
-        let mut entry = if keys.last().is_some_and(|key| key == "servers") {
-            json!({ "type": "stdio" })
-        } else {
-            json!({})
+    /// The inner error says why the entry is left alone.
+    fn wrap(&mut self, entry: &Entry) -> Result<std::result::Result<(), String>> {
+        let standing = entry.standing();
+        let obstacle = match &standing {
+            Standing::Off(why) => Some(why.clone()),
+            _ => entry.conflict(),
         };
-        entry["command"] = std::env::current_exe()?.to_string_lossy().into();
-        entry["args"] =
-            json!(["--config", self.config.sources.config.to_string_lossy(), "serve", "--only", ""]);
-        Ok(entry)
+        if let Some(why) = obstacle {
+            return Ok(Err(why));
+        }
+        let alias = self.alias_for(entry);
+        let mut gate = wrapping::gate_command(&self.config.sources.config, &alias)?;
+        // With a folder of its own it is another agent to the gate, and no other entry can act for it.
+        let has_own_folder = entry.value()["cwd"].is_string();
+        let is_lead = !has_own_folder
+            && matches!(standing, Standing::On)
+            && allowances::tool_list(entry).is_none()
+            && !self.has_lead(entry);
+        gate.extend((is_lead || has_own_folder).then(|| "--all-tools".into()));
+        let wrapped = match wrapping::wrap(entry, gate) {
+            Ok(wrapped) => wrapped,
+            Err(why) => return Ok(Err(why)),
+        };
+        if !self.has(&alias) || self.new.get(&alias).is_some_and(|new| new.server.is_err()) {
+            self.add_server(&alias, entry, &standing);
+        }
+        self.leads.extend(is_lead.then(|| entry.clone()));
+        self.set_entry(entry, wrapped);
+        Ok(Ok(()))
+    }
+
+    /// For a server that the config does not have yet.
+    pub fn add_entry(&mut self, found: &Arc<Found>, keys: Vec<String>, value: Value) {
+        let (clients, project) =
+            (found.readers.iter().map(|reader| reader.client).collect(), found.project.clone());
+        let entry = Entry { found: found.clone(), keys, clients, scope: found.scope, project };
+        self.set_entry(&entry, value);
+        self.account.gated(&entry);
+    }
+
+    fn set_entry(&mut self, entry: &Entry, value: Value) {
+        let change = self.change_of(&entry.found);
+        change.set(&entry.keys, value);
+        for (path, allowance) in allowances::of(entry) {
+            if path != entry.path() {
+                change.elsewhere.entry(path).or_default().push(allowance);
+            } else if allowance.add_to(&mut change.content) {
+                change.allowances.push(allowance);
+            }
+        }
+    }
+
+    /// Whether each of the entry's clients has the gate's other tools wherever it has this entry.
+    fn has_lead(&self, entry: &Entry) -> bool {
+        self.leads.iter().any(|lead| {
+            let is_in_same_list = lead.path() == entry.path() && lead.project == entry.project;
+            let is_read_with_it = lead.client().id == entry.client().id && lead.name() != entry.name();
+            is_in_same_list || (is_read_with_it && lead.scope == Scope::User && entry.scope == Scope::Project)
+        })
+    }
+
+    pub fn has(&self, alias: &str) -> bool {
+        self.new.contains_key(alias) || aliases::is_taken(self.config, alias)
+    }
+
+    fn alias_for(&self, entry: &Entry) -> String {
+        let fits = |alias: &String| match self.new.get(alias) {
+            Some(new) => new.entry.as_ref().is_some_and(|other| aliases::reach_one_server(entry, other)),
+            None => !self.has(alias) || aliases::is_known_as(self.config, alias, entry),
+        };
+        aliases::candidates(entry.name()).find(fits).unwrap_or_default()
+    }
+
+    fn add_server(&mut self, alias: &str, entry: &Entry, standing: &Standing) {
+        let server = match standing {
+            Standing::On => servers::from_entry(self.config, alias, entry).map(|reachable| reachable.server),
+            Standing::Off(why) | Standing::OffHere(why) => Err(why.clone()),
+        };
+        let verbatim = |text: &str| text.replace("${", "$${");
+        let keys: Vec<_> = entry.keys.iter().map(|key| verbatim(key)).collect();
+        let pointer = json!({ "client": entry.client().id, "file": verbatim(&entry.path().to_string_lossy()), "keys": keys });
+        let settings = Object::from_iter([("client_entry".to_owned(), pointer)]);
+        self.new.insert(alias.to_owned(), NewServer { settings, server, entry: Some(entry.clone()) });
+    }
+
+    fn change_of(&mut self, found: &Arc<Found>) -> &mut Change {
+        let index =
+            self.changes.iter().position(|change| Arc::ptr_eq(&change.found, found)).unwrap_or_else(|| {
+                self.changes.push(Change {
+                    found: found.clone(),
+                    content: found.file.content.clone(),
+                    entries: Vec::new(),
+                    allowances: Vec::new(),
+                    elsewhere: IndexMap::new(),
+                });
+                self.changes.len() - 1
+            });
+        &mut self.changes[index]
+    }
+}
+
+/// Why a change to this entry's file is not `init`'s to make, or would be ignored.
+fn why_not_ours(entry: &Entry) -> Option<String> {
+    match entry.scope {
+        Scope::Managed => Some("that file is an administrator's".into()),
+        Scope::Extension => Some("it comes with an extension, whose next update would undo a change".into()),
+        Scope::User | Scope::Project => {
+            let other = entry.found.readers[0].ignored_for.as_ref()?;
+            Some(format!("{} reads {} in place of that file", entry.client().title, places::short(other)))
+        }
     }
 }

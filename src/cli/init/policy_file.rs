@@ -7,7 +7,9 @@ use serde_json::Value;
 use crate::action::{Digest, Object};
 use crate::cli::output::escape_json;
 use crate::cli::probe::Probed;
-use crate::config::{Diagnostic, user_folders, yaml};
+use crate::config::{Diagnostic, Server, user_folders, yaml};
+
+use crate::proxy::AWAIT_TOOL;
 
 const SKELETON: &str = include_str!("skeleton.yaml");
 
@@ -16,6 +18,8 @@ pub struct Addition {
     pub alias: String,
     pub entry: Object,
     pub tools: Probed,
+    /// `None` if it was not to be started.
+    pub server: Option<Server>,
 }
 
 /// JSON is YAML too, and needs no thought about what a bare word would mean.
@@ -43,7 +47,8 @@ impl Addition {
             let only_reads =
                 tool["annotations"]["readOnlyHint"] == true && tool["annotations"]["destructiveHint"] != true;
             if let Some(name) = tool["name"].as_str().filter(is_plain) {
-                *tools.entry(name).or_insert(true) &= only_reads;
+                // The gate renames this one, so a client's own rule about it no longer matches.
+                *tools.entry(name).or_insert(true) &= only_reads && name != AWAIT_TOOL;
             }
         }
         tools.into_iter().collect()
@@ -52,9 +57,7 @@ impl Addition {
     fn rules(&self) -> Vec<String> {
         let mut lines = vec![format!("- alias: {}", quoted(&*self.alias)), "  approval: true".into()];
         if self.tools.is_err() {
-            lines.push(
-                "  # It did not start, so its tools are unknown, and all of them need approval.".into(),
-            );
+            lines.push("  # It did not list its tools, so all of them need approval.".into());
             return lines;
         }
         let (reading, others): (Vec<_>, Vec<_>) =
@@ -81,9 +84,7 @@ impl Addition {
                 Value::Object(fields) => {
                     lines.push(format!("  {key}:"));
                     lines.extend(
-                        fields.iter().map(|(name, value)| {
-                            format!("    {}: {}", quoted(&**name), quoted(value.clone()))
-                        }),
+                        fields.iter().map(|(name, value)| format!("    {name}: {}", quoted(value.clone()))),
                     );
                 }
                 Value::Array(items) => lines.push(format!(

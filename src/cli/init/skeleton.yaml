@@ -10,7 +10,7 @@
 #       message_template: "Send {{tool_args.amount}} to {{tool_args.to}}?"
 #       condition: { args_match: { amount: { gt: 100 } } }
 #
-# A stricter rule applies at once, and a looser one after the IDE restarts its servers.
+# A stricter rule applies at once, and a looser one after the client restarts its servers.
 
 schema_version: "1.0.0"
 metadata:
@@ -25,7 +25,6 @@ action_space:
   mcp_servers: []
 
 x-countersign:
-  # Each ${VARIABLE} is set in the IDE's entry for Countersign, which keeps secrets out of this file.
-  # That entry's --only names the servers that the IDE gets.
+  # A server with a `client_entry` has its command, URL and secrets in that client's config.
   servers: {}
   state_dir: STATE_DIR

@@ -70,6 +70,7 @@ pub async fn open(
 ) -> Result<Opened, String> {
     match (&server.endpoint, transport) {
         (Endpoint::Program(program), _) => process::start(program, codec, log),
+        (Endpoint::Unresolved(cause), _) => Err(cause.clone()),
         (Endpoint::Remote(remote), Transport::Sse) => {
             legacy_sse::open(http::Http::new(server, remote, codec).await?).await
         }

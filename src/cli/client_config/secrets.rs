@@ -96,6 +96,10 @@ pub fn is_secret_value(name: &str, value: &str) -> bool {
 
 /// A URL, or an argument after `previous`.
 pub fn is_secret_argument(previous: &str, value: &str) -> bool {
+    // The gate's own option, which only names variables.
+    if value.strip_prefix("--env=").is_some_and(|names| !names.contains('=')) {
+        return false;
+    }
     let literal = literal_part(value);
     let follows_flag = previous.starts_with('-')
         && !previous.contains('=')
@@ -112,14 +116,24 @@ pub fn is_secret_argument(previous: &str, value: &str) -> bool {
     by_convention || (follows_flag && !is_harmless(&literal)) || looks_secret(&literal)
 }
 
+/// The arguments that may be secret, each with its index.
+pub fn among_arguments(args: &[String]) -> impl Iterator<Item = (usize, &String)> {
+    let previous = |index: usize| index.checked_sub(1).map_or("", |before| &args[before]);
+    args.iter().enumerate().filter(move |(index, arg)| is_secret_argument(previous(*index), arg))
+}
+
 /// An entry as it may be printed.
 pub fn masked(name: &str, value: &Value) -> Value {
     let hide_if = |is_secret: bool, value: &Value| if is_secret { MASK.into() } else { value.clone() };
     match value {
-        Value::Object(fields) if matches!(name, "env" | "headers" | "http_headers" | "settings") => fields
-            .iter()
-            .map(|(key, value)| (key.clone(), hide_if(is_secret_value(key, &json::plain(value)), value)))
-            .collect(),
+        Value::Object(fields)
+            if matches!(name, "env" | "environment" | "headers" | "http_headers" | "settings") =>
+        {
+            fields
+                .iter()
+                .map(|(key, value)| (key.clone(), hide_if(is_secret_value(key, &json::plain(value)), value)))
+                .collect()
+        }
         Value::Object(fields) => {
             fields.iter().map(|(key, value)| (key.clone(), masked(key, value))).collect()
         }

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 use toml_edit::{Decor, DocumentMut, Item, Table, TableLike};
 
-use super::client_file::Rewrite;
+use super::difference::replaced;
+use crate::action::Object;
 
 /// An error is a line and a cause. The parser's own rendering would quote the line, secret and all.
 pub fn parse(text: &str) -> Result<Value, (usize, String)> {
@@ -62,29 +63,76 @@ fn note_comments(parent: &dyn TableLike, name: &str, comments: &mut String) {
         .inspect(|table| table.iter().for_each(|(name, _)| note_comments(*table, name, comments)));
 }
 
-pub fn apply(text: &str, rewrites: &[Rewrite]) -> Option<String> {
+/// `text` has the content `old`, and is given the content `new`.
+pub fn apply(text: &str, old: &Value, new: &Value) -> Option<String> {
     let mut document: DocumentMut = text.parse().ok()?;
-    for rewrite in rewrites {
-        let mut list: &mut dyn TableLike = document.as_table_mut();
-        for key in &rewrite.keys {
-            list = list.entry(key).or_insert_with(toml_edit::table).as_table_like_mut()?;
-        }
-        let (mut comments, mut position) = (String::new(), None);
-        for name in &rewrite.removed {
-            note_comments(list, name, &mut comments);
-            position = position.or(list.remove(name).and_then(|item| item.as_table()?.position()));
-        }
-        for (name, entry) in &rewrite.added {
-            let mut table = from_json(entry)?.as_inline_table()?.clone().into_table();
-            table.decor_mut().set_prefix(format!("\n{}", std::mem::take(&mut comments)));
-            table.set_position(position);
-            list.insert(name, Item::Table(table));
-        }
-    }
+    rewrite_table(document.as_item_mut(), old.as_object()?, new.as_object()?)?;
     let rewritten = document.to_string();
     Some(if text.contains("\r\n") {
         rewritten.replace("\r\n", "\n").replace('\n', "\r\n")
     } else {
         rewritten
     })
+}
+
+fn rewrite_table(item: &mut Item, old: &Object, new: &Object) -> Option<()> {
+    let is_inline = item.is_inline_table();
+    let (table, mut lost) = (item.as_table_like_mut()?, String::new());
+    for key in old.keys().filter(|key| !new.contains_key(*key)) {
+        note_comments(table, key, &mut lost);
+        table.remove(key);
+    }
+    for (key, value) in new {
+        match old.get(key) {
+            Some(before) if before == value => {}
+            Some(before) => rewrite_value(table.get_mut(key)?, before, value)?,
+            None => {
+                let item = match from_json(value)? {
+                    toml_edit::Value::InlineTable(fields) if !is_inline => Item::Table(fields.into_table()),
+                    value => Item::Value(value),
+                };
+                let takes_comments = !is_inline && item.is_value();
+                table.insert(key, item);
+                // The comments of the keys that went now stand before the first new one.
+                if takes_comments {
+                    table.key_mut(key)?.leaf_decor_mut().set_prefix(std::mem::take(&mut lost));
+                }
+            }
+        }
+    }
+    Some(())
+}
+
+fn rewrite_value(item: &mut Item, old: &Value, new: &Value) -> Option<()> {
+    match (old, new, item.as_array_mut()) {
+        (Value::Object(old), Value::Object(new), _) => rewrite_table(item, old, new)?,
+        (Value::Array(old), Value::Array(new), Some(list)) => {
+            let (gone, come) = replaced(old, new);
+            for index in gone.clone().rev() {
+                list.remove(index);
+            }
+            for (index, item) in (gone.start..).zip(come) {
+                list.insert(index, from_json(item)?);
+            }
+            // The spaces between items go by their new places.
+            for item in list.iter_mut() {
+                if item
+                    .decor()
+                    .prefix()
+                    .and_then(|prefix| prefix.as_str())
+                    .is_some_and(|prefix| !prefix.contains('\n'))
+                {
+                    let suffix = item.decor().suffix().cloned().unwrap_or_default();
+                    item.decor_mut().clear();
+                    item.decor_mut().set_suffix(suffix);
+                }
+            }
+        }
+        _ => {
+            let mut value = from_json(new)?;
+            *value.decor_mut() = item.as_value().map(|old| old.decor().clone()).unwrap_or_default();
+            *item = Item::Value(value);
+        }
+    }
+    Some(())
 }

@@ -1,0 +1,23 @@
+//! Clients' configs: where they are, what their entries mean to the client, and how an entry is wrapped.
+//! What differs between clients comes from the table in `clients`.
+
+mod difference;
+mod entry;
+mod file;
+mod launch;
+mod layers;
+pub mod places;
+mod remote;
+mod rewrite_json;
+mod rewrite_toml;
+pub mod secrets;
+mod survey;
+mod switches;
+mod variables;
+pub mod wrapping;
+
+pub use entry::{Connection, Entry, entry_keys, lists};
+pub use file::{ClientFile, Found, at};
+pub use launch::{Launch, server};
+pub use survey::Survey;
+pub use switches::Standing;

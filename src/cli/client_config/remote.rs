@@ -1,0 +1,201 @@
+//! A wrapped entry for a remote server starts the gate, and hands it the server's address in variables. The
+//! client expands those as it did the URL and the headers, and no secret is on a command line.
+
+use std::collections::BTreeMap;
+
+use indexmap::IndexSet;
+use serde_json::Value;
+
+use super::entry::{Entry, URL_KEYS, connection_part};
+use super::variables::{Expansion, references};
+use crate::action::{Object, json};
+use crate::clients::Variables;
+use crate::config::{Config, Deferred, Diagnostic, OAuthEntry, Remote, Transport, header_map};
+
+const URL: &str = "COUNTERSIGN_URL";
+const TRANSPORT: &str = "COUNTERSIGN_TRANSPORT";
+/// With a number after it: `Name: value`.
+const HEADER: &str = "COUNTERSIGN_HEADER_";
+/// With a number after it: `Name: VARIABLE`. The header is left out if that variable is empty.
+const HEADER_FROM: &str = "COUNTERSIGN_HEADER_FROM_";
+/// Names the variable that holds a bearer token.
+const BEARER_FROM: &str = "COUNTERSIGN_BEARER_FROM";
+const CLIENT_ID: &str = "COUNTERSIGN_OAUTH_CLIENT_ID";
+const CLIENT_SECRET: &str = "COUNTERSIGN_OAUTH_CLIENT_SECRET";
+const SCOPES: &str = "COUNTERSIGN_OAUTH_SCOPES";
+const CALLBACK_PORT: &str = "COUNTERSIGN_OAUTH_CALLBACK_PORT";
+
+const OTHER_CONNECTION_KEYS: [&str; 9] = [
+    "headers",
+    "http_headers",
+    "env_http_headers",
+    "bearer_token_env_var",
+    "oauth",
+    "auth",
+    "oauthClientId",
+    "oauthScopes",
+    "scopes",
+];
+pub const TYPE_KEYS: [&str; 3] = ["type", "transportType", "transport"];
+
+/// The keys that steer only the client, and mean the same for a program. Any other may be about the
+/// connection, which the gate would then make differently.
+const CLIENT_KEYS: &str = "name displayName description version gallery source metadata enabled disabled required \
+    timeout startup_timeout_sec startup_timeout_ms startup_readiness tool_timeout_sec slowConnectionThresholdMs \
+    tools enabled_tools disabled_tools includeTools excludeTools disabledTools omit_tools_from alwaysLoad deferTools \
+    trust autoApprove alwaysAllow default_tools_approval_mode supports_parallel_tool_calls \
+    tool_input_schema_max_bytes filterMapping disableToolCache";
+
+pub fn is_connection_key(key: &str) -> bool {
+    URL_KEYS.contains(&key) || OTHER_CONNECTION_KEYS.contains(&key)
+}
+
+/// What a remote entry's connection becomes.
+#[derive(Default)]
+pub struct Handover {
+    pub variables: Object,
+    /// The user's variables that the client must pass on.
+    pub passed_on: IndexSet<String>,
+}
+
+impl Handover {
+    /// An error says what cannot be carried over.
+    pub fn of(entry: &Entry, url: &str) -> Result<Self, String> {
+        let (part, mut handover) = (connection_part(entry.value()), Self::default());
+        handover.set(URL, url);
+        if entry.client().setup.needs_remote_type && part.get("type").is_none() {
+            return Err(format!("{} skips an entry that has a `url` and no `type`", entry.client().title));
+        }
+        for (key, value) in part.as_object().into_iter().flatten() {
+            handover.take(key, value)?;
+        }
+        handover.ensure_same_expansion(entry, url).map(|()| handover)
+    }
+
+    fn set(&mut self, name: &str, value: impl Into<String>) {
+        self.variables.insert(name.to_owned(), value.into().into());
+    }
+
+    fn take(&mut self, key: &str, value: &Value) -> Result<(), String> {
+        let text = json::plain(value);
+        match (key, value) {
+            _ if value.is_null() || ["", "[]", "{}"].contains(&text.as_str()) => {}
+            _ if URL_KEYS.contains(&key) || CLIENT_KEYS.split_whitespace().any(|known| known == key) => {}
+            _ if TYPE_KEYS.contains(&key) => match text.to_lowercase().replace(['-', '_'], "").as_str() {
+                "sse" => self.set(TRANSPORT, "sse"),
+                "http" | "streamablehttp" | "remote" => {}
+                _ => return Err(format!("the gate does not speak the transport `{text}`")),
+            },
+            ("headers" | "http_headers", Value::Object(headers)) => self.take_headers(HEADER, headers),
+            ("env_http_headers", Value::Object(headers)) => {
+                self.take_headers(HEADER_FROM, headers);
+                self.passed_on.extend(headers.values().map(json::plain));
+            }
+            ("bearer_token_env_var", Value::String(_)) => {
+                self.set(BEARER_FROM, &text);
+                self.passed_on.insert(text);
+            }
+            ("oauth" | "auth", Value::Object(fields)) => {
+                for (field, value) in fields.iter().filter(|(field, _)| *field != "enabled") {
+                    self.take_oauth(field, value)
+                        .ok_or_else(|| format!("the gate has nothing like `{key}.{field}`"))?;
+                }
+            }
+            ("oauth", Value::Bool(_)) => {}
+            ("auth", _) if text == "oauth" => {}
+            _ => {
+                self.take_oauth(key, value).ok_or_else(|| format!("the gate has nothing like its `{key}`"))?
+            }
+        }
+        Ok(())
+    }
+
+    fn take_headers(&mut self, prefix: &str, headers: &Object) {
+        for (number, (name, value)) in (1..).zip(headers) {
+            self.set(&format!("{prefix}{number}"), format!("{name}: {}", json::plain(value)));
+        }
+    }
+
+    fn take_oauth(&mut self, key: &str, value: &Value) -> Option<()> {
+        let name = match key.to_lowercase().replace('_', "").trim_start_matches("oauth") {
+            "clientid" => CLIENT_ID,
+            "clientsecret" => CLIENT_SECRET,
+            "scope" | "scopes" => SCOPES,
+            "callbackport" => CALLBACK_PORT,
+            _ => return None,
+        };
+        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        self.set(name, items.iter().map(json::plain).collect::<Vec<_>>().join(" "));
+        Some(())
+    }
+
+    /// Some clients read a reference in `env` otherwise than in a URL or a header.
+    fn ensure_same_expansion(&self, entry: &Entry, url: &str) -> Result<(), String> {
+        let (client, setup) = (entry.client().title, &entry.client().setup);
+        for text in self.variables.values().filter_map(Value::as_str) {
+            let is_kept = |name: &&str| {
+                setup.kept_from_remotes.iter().any(|prefix| name.to_uppercase().starts_with(prefix))
+            };
+            if let Some(name) = references(setup.variables, text).into_iter().find(is_kept) {
+                return Err(format!(
+                    "{client} may keep ${name} from a remote server, and would not from the gate"
+                ));
+            }
+            if setup.variables == Variables::Braced && text.contains(":-${") {
+                return Err(format!("{client} expands a reference within a default only in a header"));
+            }
+        }
+        let mut expansion = Expansion::of(entry);
+        if setup.variables == Variables::BracedOrBareTwice && expansion.text(url).contains('$') {
+            return Err(format!("{client} would read the `$` in its URL differently in a variable"));
+        }
+        Ok(())
+    }
+}
+
+impl Entry {
+    pub fn wrapped_url(&self) -> Option<String> {
+        connection_part(self.value())[self.client().setup.env_key][URL].as_str().map(str::to_owned)
+    }
+}
+
+/// The server that these variables describe.
+pub fn read(
+    config: &Config,
+    alias: &str,
+    variable: impl Fn(&str) -> Option<String>,
+) -> Result<(Remote, Option<OAuthEntry>), Diagnostic> {
+    let value = |name: &str| Some(Deferred::verbatim(&variable(name)?, name));
+    let filled = |name: &str| variable(name).filter(|value| !value.is_empty());
+    let unset =
+        |name: &str| Diagnostic::new("", format!("the variable {name}, which `{alias}` needs, is not set"));
+    let numbered = |prefix: &'static str| {
+        let lines = (1..).map(move |number| format!("{prefix}{number}"));
+        lines.map_while(|name| Some((variable(&name)?, name)))
+    };
+    let mut headers = BTreeMap::new();
+    let mut set = |name: &str, value: &str, place: &str| {
+        headers.insert(name.trim().to_lowercase(), Deferred::verbatim(value, place));
+    };
+    for (line, place) in numbered(HEADER).chain(numbered(HEADER_FROM)) {
+        let (name, rest) =
+            line.split_once(':').ok_or_else(|| Diagnostic::new(&place, "expected `Name: value`"))?;
+        let value = if place.starts_with(HEADER_FROM) { filled(rest.trim()) } else { Some(rest.to_owned()) };
+        if let Some(value) = value {
+            set(name, &value, &place);
+        }
+    }
+    if let Some(name) = variable(BEARER_FROM) {
+        set("Authorization", &format!("Bearer {}", filled(&name).ok_or_else(|| unset(&name))?), &name);
+    }
+    let url = value(URL).ok_or_else(|| unset(URL))?.url()?;
+    let transport = variable(TRANSPORT).is_some_and(|name| name == "sse").then_some(Transport::Sse);
+    let has_oauth = [CLIENT_ID, SCOPES, CALLBACK_PORT].into_iter().any(|name| variable(name).is_some());
+    let oauth = has_oauth.then(|| OAuthEntry {
+        client_id: value(CLIENT_ID),
+        client_secret: value(CLIENT_SECRET),
+        scopes: variable(SCOPES).unwrap_or_default().split_whitespace().map(str::to_owned).collect(),
+        callback_port: variable(CALLBACK_PORT).and_then(|port| port.parse().ok()),
+    });
+    Ok((Remote::new(alias, url, header_map(&headers)?, transport, &config.state_dir), oauth))
+}

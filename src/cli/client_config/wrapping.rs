@@ -1,0 +1,168 @@
+//! Puts the gate into an entry, and takes it out again. A program's entry changes only in its command line.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::entry::{Connection, Entry, URL_KEYS, command_key, connection_part, nesting, words};
+use super::remote::{self, Handover, TYPE_KEYS};
+use crate::action::{Object, json};
+use crate::clients::Setup;
+
+/// With one of these, the client would start the gate where it cannot reach its store.
+const ELSEWHERE_KEYS: [&str; 4] = ["sandboxEnabled", "remote", "environment_id", "experimental_environment"];
+
+/// The full paths, since a client has neither the shell's PATH nor its folder.
+pub fn gate_command(policy: &Path, alias: &str) -> std::io::Result<Vec<String>> {
+    let program = std::env::current_exe()?;
+    let words = [&program.to_string_lossy(), "--config", &policy.to_string_lossy(), "serve", "--wrap", alias];
+    Ok(words.map(str::to_owned).into())
+}
+
+fn connection_part_mut(entry: &mut Value) -> &mut Value {
+    match nesting(entry) {
+        Some(key) => &mut entry[key],
+        None => entry,
+    }
+}
+
+fn set_words(entry: &mut Value, mut words: Vec<Value>, as_list: bool) {
+    let key = command_key(entry);
+    let part = connection_part_mut(entry);
+    if as_list {
+        part[key] = words.into();
+    } else if !words.is_empty() {
+        part[key] = words.remove(0);
+        part["args"] = words.into();
+    }
+}
+
+/// An entry for a server that the client does not have yet.
+pub fn new_entry(setup: &Setup, words: Vec<String>, variables: Object) -> Value {
+    let mut entry = if setup.needs_program_type { json!({ "type": setup.program_type }) } else { json!({}) };
+    set_words(&mut entry, words.into_iter().map(Value::from).collect(), setup.has_command_list);
+    if !variables.is_empty() {
+        entry[setup.env_key] = variables.into();
+    }
+    entry
+}
+
+/// The entry with `gate` as its command. An error says what cannot be carried over.
+pub fn wrap(entry: &Entry, mut gate: Vec<String>) -> Result<Value, String> {
+    let (mut value, setup) = (entry.value().clone(), &entry.client().setup);
+    let is_set = |key: &&str| ![json!(null), json!(false), json!("local")].contains(&value[*key]);
+    if let Some(key) = ELSEWHERE_KEYS.into_iter().find(is_set) {
+        return Err(format!("with `{key}`, the client starts it where the gate cannot reach its store"));
+    }
+    if let Some(limit) = entry.layers_anywhere().iter().filter_map(Entry::time_limit).min() {
+        gate.extend(["--time-limit".into(), format!("{}s", limit.as_secs_f64().min(86_400.0))]);
+    }
+    let tail = match entry.connection() {
+        Connection::Program(command) => {
+            ensure_plain_program(entry, &command[0])?;
+            gate.extend(variables_option(entry));
+            gate.extend(connection_part(&value)["cwd"].is_string().then(|| "--own-folder".into()));
+            gate.push("--".into());
+            words(&value)
+        }
+        Connection::Remote(url) => {
+            hand_over(connection_part_mut(&mut value), Handover::of(entry, &url)?, setup);
+            gate.push("--remote".into());
+            Vec::new()
+        }
+        Connection::Gate { .. } | Connection::None => {
+            return Err("it has no command or URL of its own".into());
+        }
+    };
+    set_words(&mut value, gate.into_iter().map(Value::from).chain(tail).collect(), setup.has_command_list);
+    Ok(value)
+}
+
+fn ensure_plain_program(entry: &Entry, command: &str) -> Result<(), String> {
+    let part = connection_part(entry.value());
+    let is_remote_type = |kind: &str| !["stdio", "local"].contains(&kind);
+    if URL_KEYS.iter().any(|key| part[key].as_str().is_some_and(|url| !url.is_empty()))
+        || part["type"].as_str().is_some_and(is_remote_type)
+    {
+        return Err("it has both a command and the marks of a remote server".into());
+    }
+    if !(part["args"].is_array() || part["args"].is_null())
+        || part["command"].is_array() != entry.client().setup.has_command_list
+    {
+        return Err("its command and arguments are not written as the client expects".into());
+    }
+    let is_path = command.contains(['$', '{']) || entry.project.join(command).exists();
+    if command.trim().contains(' ') && !is_path {
+        return Err("its `command` is a whole command line; put the arguments in `args`".into());
+    }
+    Ok(())
+}
+
+/// The variables of a program's entry that its `--env` does not name.
+pub fn unlisted_variables(entry: &Entry) -> Vec<String> {
+    let listed = match entry.connection() {
+        Connection::Program(_) => Vec::new(),
+        Connection::Gate { wrap, .. } if !wrap.command.is_empty() => wrap.env,
+        _ => return Vec::new(),
+    };
+    let names = entry.layers_anywhere().into_iter().flat_map(|layer| layer.variable_names());
+    let names: indexmap::IndexSet<_> =
+        names.chain(entry.variables_in_file().into_iter().map(|(name, _)| name)).collect();
+    names.into_iter().filter(|name| !listed.contains(name)).collect()
+}
+
+fn variables_option(entry: &Entry) -> Option<String> {
+    let names = unlisted_variables(entry);
+    (!names.is_empty()).then(|| format!("--env={}", names.join(",")))
+}
+
+/// A wrapped entry with the variables that it has gained since, if it has.
+pub fn refreshed(entry: &Entry) -> Option<Value> {
+    let (option, mut words) = (variables_option(entry)?, words(entry.value()));
+    words.insert(words.iter().position(|word| word == "--")?, option.into());
+    let mut value = entry.value().clone();
+    set_words(&mut value, words, entry.client().setup.has_command_list);
+    Some(value)
+}
+
+fn hand_over(part: &mut Value, handover: Handover, setup: &Setup) {
+    let mut fields = json::object(part.take());
+    fields.retain(|key, _| !remote::is_connection_key(key));
+    for key in TYPE_KEYS {
+        fields.entry(key).and_modify(|kind| *kind = setup.program_type.into());
+    }
+    // The command goes before the variables.
+    fields.insert("command".into(), Value::Null);
+    fields.extend((!setup.has_command_list).then(|| ("args".into(), Value::Null)));
+    fields.extend(
+        (!handover.passed_on.is_empty())
+            .then(|| ("env_vars".into(), handover.passed_on.into_iter().collect())),
+    );
+    fields.insert(setup.env_key.into(), handover.variables.into());
+    *part = fields.into();
+}
+
+/// A wrapped entry without the gate. `before` is what it was then; changes to it since stay, but for those
+/// to a remote server's address.
+pub fn unwrap(now: &Value, before: &Value) -> Value {
+    let (mut value, old) = (now.clone(), connection_part(before));
+    let tail: Vec<_> = words(now).into_iter().skip_while(|word| word != "--").skip(1).collect();
+    if tail.is_empty() {
+        let is_of_connection = |key: &str| {
+            remote::is_connection_key(key)
+                || TYPE_KEYS.contains(&key)
+                || ["command", "args", "env", "environment", "env_vars"].contains(&key)
+        };
+        let part = connection_part_mut(&mut value);
+        let kept = json::object(part.take()).into_iter().filter(|(key, _)| !is_of_connection(key));
+        let back = json::object(old.clone()).into_iter().filter(|(key, _)| is_of_connection(key));
+        *part = back.chain(kept).collect();
+        return value;
+    }
+    let has_arguments = tail.len() > 1 || old.get("args").is_some();
+    set_words(&mut value, tail, now["command"].is_array());
+    if !has_arguments && let Some(fields) = connection_part_mut(&mut value).as_object_mut() {
+        fields.shift_remove("args");
+    }
+    value
+}

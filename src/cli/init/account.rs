@@ -1,0 +1,142 @@
+//! How `init` ends: what is gated, what is not and why, and the next step.
+
+use std::path::Path;
+
+use indexmap::{IndexMap, IndexSet};
+
+use super::policy_file::Addition;
+use crate::action::text;
+use crate::cli::client_config::Entry;
+use crate::cli::output::{BOLD, GOOD, WARN};
+use crate::clients::Scope;
+use crate::config::{Diagnostic, Sources};
+
+#[derive(Default)]
+pub struct Account {
+    /// Those that this run wraps.
+    gated: Vec<Entry>,
+    already_gated: Vec<Entry>,
+    not_gated: Vec<String>,
+    has_merged_entry: bool,
+}
+
+/// Why the client makes no use of an entry's file as things stand.
+fn why_dormant(entry: &Entry) -> Option<String> {
+    let client = entry.client();
+    let reader = entry.found.readers.iter().find(|reader| reader.client.id == client.id)?;
+    if !entry.found.file.is_readable_as(reader.json) {
+        return Some(format!(
+            "{} ignores this file until its comments or trailing commas are gone",
+            client.title
+        ));
+    }
+    let lacks_trust =
+        entry.scope == Scope::Project && client.setup.trust.is_some() && entry.trust_of(client) != Some(true);
+    lacks_trust.then(|| format!("{} ignores this file until you trust the folder there", client.title))
+}
+
+fn print_list(heading: &str, entries: &[&Entry]) {
+    let mut by_place: IndexMap<_, Vec<_>> = IndexMap::new();
+    for entry in entries {
+        by_place
+            .entry((entry.client().title, entry.place(), why_dormant(entry)))
+            .or_default()
+            .push(entry.name());
+    }
+    if !by_place.is_empty() {
+        say!("\n{heading}");
+    }
+    for ((client, place, dormant), names) in by_place {
+        let caveat = dormant.map_or(String::new(), |why| format!(". {why}."));
+        say!("  {}", text::one_line(&format!("{} in {client} ({place}){caveat}", names.join(", "))));
+    }
+}
+
+impl Account {
+    pub fn gated(&mut self, entry: &Entry) {
+        self.gated.push(entry.clone());
+    }
+
+    /// `is_merged` if it serves the policy's servers together.
+    pub fn already_gated(&mut self, entry: &Entry, is_merged: bool) {
+        self.already_gated.push(entry.clone());
+        self.has_merged_entry |= is_merged;
+    }
+
+    pub fn left_alone(&mut self, entry: &Entry, why: String) {
+        self.not_gated.push(format!(
+            "`{}` is not gated in {} ({}): {why}.",
+            entry.name(),
+            entry.client().title,
+            entry.place()
+        ));
+    }
+
+    pub fn unreadable(&mut self, errors: &[Diagnostic]) {
+        self.not_gated
+            .extend(errors.iter().map(|error| format!("Nothing is gated in {}.", error.headline())));
+    }
+
+    pub fn not_written(&mut self, file: &Path, why: &str) {
+        for entry in self.gated.extract_if(.., |entry| entry.path() == file).collect::<Vec<_>>() {
+            self.left_alone(&entry, why.lines().next().unwrap_or_default().to_owned());
+        }
+    }
+
+    pub fn print(&self, sources: &Sources, is_written: bool, additions: &[Addition]) {
+        let (written, planned) =
+            if is_written { (&self.gated[..], &[][..]) } else { (&[][..], &self.gated[..]) };
+        let (dormant, live): (Vec<_>, Vec<_>) =
+            self.already_gated.iter().chain(written).partition(|entry| why_dormant(entry).is_some());
+        print_list(&format!("{GOOD}{BOLD}Gated:{BOLD:#}"), &live);
+        print_list(&format!("{WARN}{BOLD}Wrapped, but not in use yet:{BOLD:#}"), &dormant);
+        print_list(&format!("{BOLD}With --write, these are gated:{BOLD:#}"), &Vec::from_iter(planned));
+        if !self.not_gated.is_empty() {
+            say!("\n{WARN}{BOLD}Left alone:{BOLD:#}");
+        }
+        for line in &self.not_gated {
+            say!("  {}", text::one_line(line));
+        }
+        if self.gated.is_empty() && self.already_gated.is_empty() && self.not_gated.is_empty() {
+            return;
+        }
+        say!(
+            "\nA client's built-in tools, and the servers of its plugins and connectors, do not pass the gate."
+        );
+        say!("\n{BOLD}Next:{BOLD:#}");
+        for step in self.next_steps(sources, is_written, additions) {
+            say!("  {}", text::one_line(&step));
+        }
+    }
+
+    fn next_steps(&self, sources: &Sources, is_written: bool, additions: &[Addition]) -> Vec<String> {
+        let mut steps = Vec::new();
+        if !is_written && !self.gated.is_empty() {
+            steps.push("No client's config has changed. Run the same command with --write.".into());
+        }
+        let needs_login = |addition: &&Addition| {
+            addition.tools.as_ref().is_err_and(|cause| cause.contains("countersign login"))
+        };
+        for addition in additions.iter().filter(needs_login) {
+            let command = sources.command(&format!("login {}", addition.alias));
+            steps.push(format!(
+                "Sign in to {}, since the gate cannot use the client's sign-in: {command}",
+                addition.alias
+            ));
+        }
+        if is_written && !self.gated.is_empty() {
+            let clients: IndexSet<_> = self.gated.iter().map(|entry| entry.client().title).collect();
+            let clients = Vec::from_iter(clients).join(", ");
+            steps.push(format!("Restart {clients}. `countersign init --undo` takes the change back."));
+        }
+        if self.has_merged_entry {
+            steps.push(
+                "An entry that serves many servers renames their tools, so the client's own rules miss them. \
+                 To wrap each in place, run `init --undo`, then `init --write`."
+                    .into(),
+            );
+        }
+        steps.push("Run `init --write` again when you add a server, or switch one on.".into());
+        steps
+    }
+}
