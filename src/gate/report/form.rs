@@ -1,6 +1,6 @@
 //! The text of the form in the chat, laid out for what its client shows.
 
-use unicode_width::UnicodeWidthStr;
+use unicode_width::UnicodeWidthChar;
 
 use super::presentation::{Fitted, Part, Presentation, Room, Whole};
 use crate::action::{Action, text};
@@ -9,6 +9,8 @@ use crate::clients::{Overflow, Screen};
 /// The question, whether that is all, and the link.
 const OPENING_ROWS: usize = 3;
 const MOST_QUESTION_ROWS: usize = 3;
+/// Starts each further row of a line, so that a value cannot pose as another line.
+const CONTINUED: &str = "↳ ";
 
 /// Where a form is shown.
 #[derive(Clone, Copy, Default)]
@@ -90,12 +92,13 @@ fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
     let cautions: Vec<_> = action.cautions().iter().map(|caution| text::one_line(caution)).collect();
     let parts = cautions.iter().map(String::as_str).chain(shortest_first(&fitted.details));
     let details = parts.collect::<Vec<_>>().join(" · ");
-    let seen = match details.width() <= columns {
-        true => &details,
-        // The client ends the line with an ellipsis.
-        false => rows(&details, columns - 1)[0],
+    // The client ends a line that it clips with an ellipsis.
+    let seen = if fitting(&details, columns) == details.len() {
+        details.len()
+    } else {
+        fitting(&details, columns - 1)
     };
-    let unseen = details[seen.len()..].chars().count();
+    let unseen = details[seen..].chars().count();
     Layout { question: fitted.question.clone(), details, unseen }
 }
 
@@ -106,12 +109,13 @@ fn in_rows(fitted: &Fitted<'_>, screen: &Screen) -> Layout {
     lines.extend(shortest_first(&fitted.details));
     if question.len() > MOST_QUESTION_ROWS {
         question.truncate(MOST_QUESTION_ROWS - 1);
-        question.push("…");
+        question.push("…".into());
         lines.push(&fitted.question);
     }
     let mut details: Vec<_> = lines.iter().flat_map(|line| rows(line, screen.columns)).collect();
     let room = screen.rows + 1 - OPENING_ROWS - question.len();
-    let count = |rows: &[&str]| rows.iter().map(|row| row.chars().count()).sum();
+    let count =
+        |rows: &[String]| rows.iter().map(|row| row.trim_start_matches(CONTINUED).chars().count()).sum();
     let unseen = match screen.overflow {
         _ if details.len() <= room => 0,
         // The opening lines are repeated below, and take their rows there.
@@ -119,26 +123,40 @@ fn in_rows(fitted: &Fitted<'_>, screen: &Screen) -> Layout {
         _ => {
             // It cannot approve, so the rows are better spent on its options.
             let lost = count(&details.split_off(room / 2));
-            details.push("…");
+            details.push("…".into());
             lost
         }
     };
     Layout { question: question.join("\n"), details: details.join("\n"), unseen }
 }
 
+/// How many bytes fit. Each character counts by itself, since a client may not join what a font would.
+fn fitting(line: &str, columns: usize) -> usize {
+    let mut used = 0;
+    let is_beyond = |(_, c): &(usize, char)| {
+        used += c.width().unwrap_or(1).max(1);
+        used > columns
+    };
+    line.char_indices().find(is_beyond).map_or(line.len(), |(at, _)| at)
+}
+
 /// At least one row, and none wider than `columns`. A row ends after a space where that wastes little.
-fn rows(mut line: &str, columns: usize) -> Vec<&str> {
+fn rows(mut line: &str, columns: usize) -> Vec<String> {
     let mut rows = Vec::new();
     loop {
-        let too_far = |&(at, c): &(usize, char)| line[..at + c.len_utf8()].width() > columns;
-        let Some((end, _)) = line.char_indices().find(too_far) else {
-            rows.push(line);
+        let mark = if rows.is_empty() { "" } else { CONTINUED };
+        let mut end = fitting(line, columns - mark.chars().count());
+        if end < line.len() {
+            end = line[..end]
+                .rfind(' ')
+                .filter(|space| end - space <= columns / 4)
+                .map_or(end, |space| space + 1);
+        }
+        rows.push(format!("{mark}{}", &line[..end]));
+        line = &line[end..];
+        if line.is_empty() {
             return rows;
-        };
-        let space = line[..end].rfind(' ').filter(|space| end - space <= columns / 4);
-        let (row, rest) = line.split_at(space.map_or(end, |space| space + 1));
-        rows.push(row);
-        line = rest;
+        }
     }
 }
 
@@ -147,13 +165,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rows_hold_every_character_and_are_measured_in_columns() {
+    fn rows_hold_every_character_and_none_poses_as_a_line() {
         for line in ["", "one two three four five six seven", &"日本語".repeat(9), &"x".repeat(41)] {
-            let rows = rows(line, 20);
-            assert_eq!(rows.concat(), line);
-            assert!(rows.iter().all(|row| row.width() <= 20), "{rows:?}");
+            assert_eq!(rows(line, 20).join("\n").replace("\n↳ ", ""), line);
         }
-        assert_eq!(rows("one two three four five", 20), ["one two three four ", "five"]);
-        assert_eq!(rows(&"日".repeat(11), 20).len(), 2);
+        assert_eq!(rows("one two three four five", 20), ["one two three four ", "↳ five"]);
+    }
+
+    #[test]
+    fn rows_are_measured_in_the_columns_that_a_client_may_draw() {
+        for line in ["日".repeat(11), "لا".repeat(11), "e\u{301}".repeat(11)] {
+            assert_eq!(rows(&line, 20).len(), 2, "{line}");
+        }
     }
 }

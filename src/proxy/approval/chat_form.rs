@@ -23,6 +23,9 @@ pub const METHOD: &str = "elicitation/create";
 const PURPOSE: &str = "form";
 const KEY: &str = "countersign_approval";
 
+/// A longer link could take a third row, and push the end of the call off a screen.
+const LONGEST_LINK: usize = 112;
+
 /// The oldest dismissed forms are forgotten beyond this many.
 const MOST_DISMISSED: usize = 10_000;
 
@@ -100,6 +103,7 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
     let link = gate
         .links
         .short_url(action)
+        .filter(|link| viewer.screen.is_none() || link.len() <= LONGEST_LINK)
         .unwrap_or_else(|| format!("In a terminal: countersign show {}", action.id));
     let opening = format!("{}\n{}\n{link}", form.question, form.extent);
     // Most clients choose the first option on a bare Enter.

@@ -36,10 +36,10 @@ pub fn add(result: &mut Value, notes: &[String], schema: &Value, text: TextHandl
         fields.get("structuredContent").filter(|value| !value.is_null() && text != TextHandling::Reads);
     if let Some(structured) = structured.cloned() {
         let (own, note) = (structured.as_object(), notes.join(" "));
+        let fits = |noted: &Object| fits_schema(noted, schema);
         let in_text =
-            own.filter(|_| text == TextHandling::Drops).and_then(|own| after_text(own, &content, &note));
-        let mut ways = own.and_then(|own| under_key(own, &note)).into_iter().chain(in_text);
-        match ways.find(|noted| fits_schema(noted, schema)) {
+            || after_text(own.filter(|_| text == TextHandling::Drops)?, &content, &note).filter(fits);
+        match own.and_then(|own| under_key(own, &note)).filter(fits).or_else(in_text) {
             Some(noted) => fields["structuredContent"] = noted.into(),
             // A client takes a result without its structured content only as an error.
             None if text == TextHandling::Drops => {
@@ -66,7 +66,8 @@ fn under_key(structured: &Object, note: &str) -> Option<Object> {
 /// Many servers only repeat their text in the structured content.
 fn after_text(structured: &Object, content: &[Value], note: &str) -> Option<Object> {
     let mut noted = structured.clone();
-    let copy = noted.values_mut().find(|value| content.iter().any(|block| block["text"] == **value))?;
-    *copy = format!("{}\n\nCountersign: {note}", copy.as_str()?).into();
+    let text = content.iter().find_map(|block| block["text"].as_str())?;
+    let copy = noted.values_mut().find(|value| **value == text)?;
+    *copy = format!("{text}\n\nCountersign: {note}").into();
     Some(noted)
 }
