@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::{Serve, Wrap};
-use super::client_config::{self, Launch};
+use super::client_config::{self, ClientFile, Launch};
 use super::{Result, logging, servers};
 use crate::config::{Config, Diagnostic, Endpoint, Finding, Server, Sources};
 use crate::gate::Gate;
@@ -26,6 +26,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         Some(alias) => vec![wrapped_server(&config, &alias, options.wrap)?],
         None => chosen_servers(&config, &options.only)?,
     };
+    ClientFile::forget_all();
     let channels = config.channels()?;
     for finding in config.findings.iter().chain(&config.exposures(&servers)) {
         if let Finding::Fault(warning) | Finding::Warning(warning) = finding {
@@ -85,7 +86,7 @@ fn wrapped_server(config: &Config, alias: &str, wrap: Wrap) -> Result<Server> {
             .into());
     };
     if !wrap.has_own_server() {
-        return Ok(servers::server(config, target)?);
+        return Ok(servers::to_serve(config, target)?);
     }
     config.required_entry(target)?;
     Ok(client_config::server(config, alias, &Launch::of_this_process(wrap)?)?)
@@ -100,14 +101,16 @@ fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
                 .suggest(absent, &aliases)
         );
     }
-    let is_chosen = |alias: &str| only.is_empty() || only.iter().any(|chosen| chosen == alias);
+    let is_for_all = |alias: &str| config.server_entry(alias).is_none_or(|entry| !entry.only_when_named);
+    let is_chosen =
+        |alias: &str| (only.is_empty() && is_for_all(alias)) || only.iter().any(|chosen| chosen == alias);
     for other in aliases.iter().filter(|alias| !is_chosen(alias)) {
         tracing::info!("the server `{other}` is not offered here, since --only does not name it");
     }
     let (mut chosen, mut troubles) = (Vec::new(), Vec::new());
     for target in config.enabled_targets().filter(|target| is_chosen(&target.alias)) {
         let entry = config.required_entry(target)?;
-        chosen.push(servers::server(config, target).unwrap_or_else(|error| {
+        chosen.push(servers::to_serve(config, target).unwrap_or_else(|error| {
             let endpoint = Endpoint::Unresolved(error.headline());
             troubles.push(error);
             // It keeps its place, so that the others' tools keep their names.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::client_config::{self, Connection, Entry, Launch, Standing, Survey, wrapping};
 use crate::clients::KnownClient;
-use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server};
+use crate::config::{ClientEntry, Config, Diagnostic, Finding, Located, Server, ServerEntry};
 use crate::policy::Target;
 
 pub struct Reachable {
@@ -21,59 +21,65 @@ pub fn entry_at(config: &Config, pointer: &ClientEntry) -> Option<Entry> {
     Survey::of_files(&[path], Some(reader), &here).ok()?.entries.into_iter().find(|entry| entry.keys == keys)
 }
 
-fn has_own_server(entry: &Entry) -> bool {
-    match entry.connection() {
-        Connection::Gate { wrap, .. } => wrap.has_own_server(),
+/// The entries that start the gate with this policy, among the configs of this folder.
+fn gates(config: &Config) -> Vec<Entry> {
+    Survey::of_all(&std::env::current_dir().unwrap_or_default())
+        .gates(&config.sources.config)
+        .cloned()
+        .collect()
+}
+
+/// The client's entry that says how to reach a server: the one that the policy names, or else one that wraps it.
+fn entry_of(config: &Config, alias: &str, settings: &ServerEntry) -> Option<Entry> {
+    let has_server = |entry: &Entry, needs_alias: bool| match entry.connection() {
+        Connection::Gate { wrap, .. } => {
+            wrap.has_own_server() && (!needs_alias || wrap.alias.as_deref() == Some(alias))
+        }
         Connection::Program(_) | Connection::Remote(_) => true,
         Connection::None => false,
+    };
+    let named = settings.client_entry.as_ref().and_then(|pointer| entry_at(config, pointer));
+    named
+        .filter(|entry| has_server(entry, false))
+        .or_else(|| gates(config).into_iter().find(|gate| has_server(gate, true)))
+}
+
+/// The server as its client would start it. A fault is the policy's. Any other finding says why only a
+/// client can start the server, or none may.
+pub fn reach(config: &Config, target: &Target) -> Result<Reachable, Finding> {
+    let (alias, settings) = (&target.alias, config.required_entry(target).map_err(Finding::Fault)?);
+    let not_started = |why: &str| settings.error(format!("the server `{alias}` is not started here: {why}"));
+    match entry_of(config, alias, settings) {
+        Some(entry) => match entry.standing() {
+            Standing::On => {
+                from_entry(config, alias, &entry).map_err(|why| Finding::Warning(not_started(&why)))
+            }
+            Standing::Off(why) | Standing::OffHere(why) => Err(Finding::Note(not_started(&why))),
+        },
+        None if settings.client_entry.is_some() => {
+            let help = "if no client has it any more, remove it from the policy";
+            Err(Finding::Warning(not_started("its `client_entry` is gone, or cannot be read").help(help)))
+        }
+        None => match config.server(target) {
+            Ok(server) => Ok(Reachable { server, unset: Vec::new() }),
+            Err(error) => {
+                Err(match gate_with_variables(config, settings).filter(|_| error.is_unset_variable()) {
+                    Some(gate) => {
+                        Finding::Note(not_started(&format!("its variables are in {}", gate.place())))
+                    }
+                    None => Finding::Fault(error),
+                })
+            }
+        },
     }
 }
 
-/// A fault is the policy's. Any other finding says why only a client can start the server, or none may.
-pub fn reach(config: &Config, target: &Target) -> Result<Reachable, Finding> {
-    let (alias, settings) = (&target.alias, config.required_entry(target).map_err(Finding::Fault)?);
-    let (pointed, trouble) = match &settings.client_entry {
-        Some(pointer) => (entry_at(config, pointer).filter(has_own_server), None),
-        None => match config.server(target) {
-            Ok(server) => return Ok(Reachable { server, unset: Vec::new() }),
-            Err(error) if error.is_unset_variable() => (None, Some(error)),
-            Err(error) => return Err(Finding::Fault(error)),
-        },
-    };
-    let not_started = |why: &str| settings.error(format!("the server `{alias}` is not started here: {why}"));
-    let entry = match pointed {
-        Some(entry) => entry,
-        None => {
-            let survey = Survey::of_all(&std::env::current_dir().unwrap_or_default());
-            let gates: Vec<_> = survey.gates(&config.sources.config).collect();
-            let wraps_it = |entry: &Entry| matches!(entry.connection(), Connection::Gate { wrap, .. } if wrap.alias.as_ref() == Some(alias));
-            match (gates.iter().find(|entry| wraps_it(entry) && has_own_server(entry)), trouble) {
-                (Some(entry), _) => (*entry).clone(),
-                (None, Some(error)) => {
-                    let needed: Vec<_> = settings.unset_variables().collect();
-                    let sets_all = |entry: &&&Entry| {
-                        needed.iter().all(|name| entry.variable_names().iter().any(|own| own == name))
-                    };
-                    return Err(match gates.iter().find(sets_all) {
-                        Some(gate) => {
-                            Finding::Note(not_started(&format!("its variables are in {}", gate.place())))
-                        }
-                        None => Finding::Fault(error),
-                    });
-                }
-                (None, None) => {
-                    let help = "if no client has it any more, remove it from the policy";
-                    return Err(Finding::Warning(
-                        not_started("its `client_entry` is gone, or cannot be read").help(help),
-                    ));
-                }
-            }
-        }
-    };
-    if let Standing::Off(why) | Standing::OffHere(why) = entry.standing() {
-        return Err(Finding::Note(not_started(&why)));
-    }
-    from_entry(config, alias, &entry).map_err(|why| Finding::Warning(not_started(&why)))
+/// An entry that gives the gate all the variables that this process lacks for a server.
+fn gate_with_variables(config: &Config, settings: &Located<ServerEntry>) -> Option<Entry> {
+    gates(config).into_iter().find(|gate| {
+        let set = gate.variable_names();
+        settings.unset_variables().all(|name| set.iter().any(|own| own == name))
+    })
 }
 
 pub fn from_entry(config: &Config, alias: &str, entry: &Entry) -> Result<Reachable, String> {
@@ -87,14 +93,27 @@ pub fn server(config: &Config, target: &Target) -> Result<Server, Diagnostic> {
     reach(config, target).map(|reachable| reachable.server).map_err(Finding::into_diagnostic)
 }
 
-/// The wrapped entries that have gained variables, of which the gate cannot know unless it is told.
+/// For `serve`, which goes by the policy wherever that says how to reach a server.
+pub fn to_serve(config: &Config, target: &Target) -> Result<Server, Diagnostic> {
+    match config.required_entry(target)?.client_entry {
+        Some(_) => server(config, target),
+        None => config.server(target),
+    }
+}
+
+/// What has changed around the wrapped entries since `init` saw them.
 pub fn outdated_entries(config: &Config) -> Vec<Finding> {
-    let survey = Survey::of_all(&std::env::current_dir().unwrap_or_default());
-    let warning = |entry: &Entry| {
-        let names = Some(wrapping::unlisted_variables(entry).join(", ")).filter(|names| !names.is_empty())?;
-        let message = format!("a grant for `{}` would outlast a change to its {names}", entry.name());
-        let help = "run `countersign init --write`, which adds to the entry's --env";
-        Some(Finding::Warning(Diagnostic::new(entry.place(), message).help(help)))
-    };
-    survey.gates(&config.sources.config).filter_map(warning).collect()
+    let mut findings = Vec::new();
+    for entry in gates(config) {
+        let (name, unlisted) = (entry.name(), wrapping::unlisted_variables(&entry).join(", "));
+        if !unlisted.is_empty() {
+            let message = format!("a grant for `{name}` would outlast a change to its {unlisted}");
+            let help = "run `countersign init --write`, which adds to the entry's --env";
+            findings.push(Finding::Warning(Diagnostic::new(entry.place(), message).help(help)));
+        }
+        if let Some(why) = entry.trouble_since_wrapping() {
+            findings.push(Finding::Fault(Diagnostic::new(entry.place(), format!("`{name}`: {why}"))));
+        }
+    }
+    findings
 }

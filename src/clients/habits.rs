@@ -12,11 +12,20 @@ pub struct Habits {
     pub drops_text: bool,
     /// It ignores word that the list of tools has changed.
     pub lists_once: bool,
-    /// How long its first `server/discover` may take, and a later one, before it would start over with
-    /// `initialize`.
-    pub discovery_limits: [Duration; 2],
-    /// The keys of `_meta` with which it keeps track of its own calls, each with the longest value to expect.
-    pub bookkeeping: &'static [(&'static str, usize)],
+    /// How long its first `server/discover` may take, before it would start over with `initialize`.
+    pub first_discovery: Duration,
+    pub later_discovery: Duration,
+    /// The variable in which its user limits every call, in milliseconds.
+    pub time_limit_variable: Option<&'static str>,
+    /// The keys of `_meta` with which it keeps track of its own calls.
+    pub bookkeeping: &'static [(&'static str, Bookkeeping)],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Bookkeeping {
+    Id,
+    /// A record about the client's turn.
+    Record,
 }
 
 /// What a client shows of a form's message, in a terminal of 80 by 24.

@@ -6,7 +6,7 @@ mod table;
 
 use serde_json::Value;
 
-pub use habits::{Habits, Overflow, Screen};
+pub use habits::{Bookkeeping, Habits, Overflow, Screen};
 pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
 pub use table::{CLIENTS, UNKNOWN};
 

@@ -16,6 +16,8 @@ pub struct Setup {
     pub needs_remote_type: bool,
     /// It starts an entry that says `disabled` or `enabled: false` all the same.
     pub ignores_disabled: bool,
+    /// A program gets only the variables that its entry's `env_vars` names.
+    pub filters_environment: bool,
     /// An entry's `command` is a list, with the arguments in it.
     pub has_command_list: bool,
     /// The key of an entry's variables.
@@ -42,6 +44,8 @@ pub struct Source {
     pub json: Json,
     /// The client ignores the file while this one exists, in the same project.
     pub yields_to: Option<&'static str>,
+    /// The client reads it only when it is told to.
+    pub is_profile: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,6 +68,7 @@ impl Scope {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Json {
     Strict,
+    /// And no byte order mark.
     Comments,
     CommentsAndTrailingCommas,
 }
@@ -102,6 +107,8 @@ pub enum Switch {
     Only(&'static str),
     /// The file maps a name, in lower case, to `{"enabled": false}`.
     Enablement,
+    /// `mcp__SERVER` in `permissions.deny`, which denies all of its tools.
+    DeniedTools,
     /// `allowedMcpServers` and `deniedMcpServers`, which go by name, command or URL.
     Matchers,
     /// With this key, an administrator says what each server must be.
@@ -112,8 +119,10 @@ pub enum Switch {
 pub enum Trust {
     /// `projects.FOLDER.trust_level`.
     Levels,
-    /// The file maps a folder to `TRUST_FOLDER`, `TRUST_PARENT` or `DO_NOT_TRUST`.
-    Verdicts,
+    /// The file maps a folder to `TRUST_FOLDER`, `TRUST_PARENT` or `DO_NOT_TRUST`. The variable overrides it.
+    Verdicts { variable: &'static str },
+    /// `projects.FOLDER.hasTrustDialogAccepted`. Only an interactive session goes by it.
+    Dialogs,
     /// `trustedFolders`.
     List,
 }
@@ -123,8 +132,8 @@ pub enum Trust {
 pub enum PreApproval {
     /// The client does not ask, or has no setting for it.
     None,
-    /// `mcp__SERVER__TOOL` in `permissions.allow`, in this file.
-    AllowRule(&'static str),
+    /// `mcp__SERVER__TOOL` in `permissions.allow`, in the user's file or the project's.
+    AllowRule { user: &'static str, project: &'static str },
     /// The entry's `tools.TOOL.approval_mode`, where its default is to prompt.
     ApprovalMode,
     /// A rule in this TOML file.

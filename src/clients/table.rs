@@ -3,18 +3,23 @@
 use std::time::Duration;
 
 use super::{
-    Habits, Json, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup, Source, Switch, Trust,
-    Variables,
+    Bookkeeping, Habits, Json, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup, Source,
+    Switch, Trust, Variables,
 };
 
 const MILLISECONDS: Duration = Duration::from_millis(1);
 const SECONDS: Duration = Duration::from_secs(1);
 const PROMPTLY: Duration = Duration::from_millis(1200);
-/// The longest id.
-const ID: usize = 512;
+const ID: Bookkeeping = Bookkeeping::Id;
 
 const fn user(path: &'static str) -> Source {
-    Source { path, scope: Scope::User, json: Json::CommentsAndTrailingCommas, yields_to: None }
+    Source {
+        path,
+        scope: Scope::User,
+        json: Json::CommentsAndTrailingCommas,
+        yields_to: None,
+        is_profile: false,
+    }
 }
 
 const fn project(path: &'static str) -> Source {
@@ -34,7 +39,9 @@ const HABITS: Habits = Habits {
     hides_tasks: false,
     drops_text: false,
     lists_once: false,
-    discovery_limits: [PROMPTLY; 2],
+    first_discovery: PROMPTLY,
+    later_discovery: PROMPTLY,
+    time_limit_variable: None,
     bookkeeping: &[],
 };
 
@@ -46,6 +53,7 @@ const SETUP: Setup = Setup {
     kept_from_remotes: &[],
     needs_remote_type: false,
     ignores_disabled: false,
+    filters_environment: false,
     has_command_list: false,
     env_key: "env",
     program_type: "stdio",
@@ -125,7 +133,8 @@ pub static CLIENTS: [KnownClient; 11] = [
             screen: Some(Screen { columns: 74, rows: 4, overflow: Overflow::ClipsLines { key: "ctrl+o" } }),
             hides_tasks: true,
             drops_text: true,
-            discovery_limits: [PROMPTLY, Duration::from_secs(4)],
+            later_discovery: Duration::from_secs(4),
+            time_limit_variable: Some("MCP_TOOL_TIMEOUT"),
             bookkeeping: &[("claudecode/toolUseId", ID)],
             ..HABITS
         },
@@ -158,10 +167,15 @@ pub static CLIENTS: [KnownClient; 11] = [
             switches: &[
                 (Switch::Off("disabledMcpServers"), CLAUDE_SETTINGS),
                 (Switch::OffInProjectFile("disabledMcpjsonServers"), CLAUDE_SETTINGS),
+                (Switch::DeniedTools, CLAUDE_SETTINGS),
                 (Switch::Matchers, CLAUDE_SETTINGS),
                 (Switch::Prescribed("mcpServers"), &CLAUDE_MANAGED),
             ],
-            pre_approval: PreApproval::AllowRule(CLAUDE_USER_SETTINGS),
+            trust: Some((Trust::Dialogs, user(CLAUDE_STATE))),
+            pre_approval: PreApproval::AllowRule {
+                user: CLAUDE_USER_SETTINGS,
+                project: "./.claude/settings.local.json",
+            },
             ..SETUP
         },
     },
@@ -174,9 +188,9 @@ pub static CLIENTS: [KnownClient; 11] = [
             screen: Some(Screen { columns: 76, rows: 16, overflow: Overflow::LosesEnd }),
             drops_text: true,
             lists_once: true,
-            discovery_limits: [Duration::from_secs(8); 2],
+            first_discovery: Duration::from_secs(8),
             bookkeeping: &[
-                ("x-codex-turn-metadata", 8192),
+                ("x-codex-turn-metadata", Bookkeeping::Record),
                 ("callId", ID),
                 ("itemId", ID),
                 ("sessionId", ID),
@@ -189,13 +203,14 @@ pub static CLIENTS: [KnownClient; 11] = [
             files: &[
                 managed("/etc/codex/config.toml"),
                 user(CODEX_CONFIG),
-                user("$CODEX_HOME/*.config.toml | ~/.codex/*.config.toml"),
+                Source { is_profile: true, ..user("$CODEX_HOME/*.config.toml | ~/.codex/*.config.toml") },
                 project("^/.codex/config.toml"),
                 managed("/etc/codex/managed_config.toml"),
             ],
             lists: &["mcp_servers"],
             layers: Layers::MergedByKey,
             variables: Variables::None,
+            filters_environment: true,
             time_limit: Some(("tool_timeout_sec", SECONDS)),
             switches: &[(Switch::Prescribed("mcp_servers"), &[managed("/etc/codex/requirements.toml")])],
             trust: Some((Trust::Levels, user(CODEX_CONFIG))),
@@ -209,7 +224,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         names: &["copilot-cli"],
         habits: Habits {
             screen: Some(Screen { columns: 78, rows: 11, overflow: Overflow::ScrollsUp { key: "PageUp" } }),
-            discovery_limits: [Duration::from_secs(8); 2],
+            first_discovery: Duration::from_secs(8),
             ..HABITS
         },
         setup: Setup {
@@ -253,7 +268,7 @@ pub static CLIENTS: [KnownClient; 11] = [
                 ),
             ],
             trust: Some((
-                Trust::Verdicts,
+                Trust::Verdicts { variable: "GEMINI_CLI_TRUST_WORKSPACE" },
                 user(
                     "$GEMINI_CLI_TRUSTED_FOLDERS_PATH | $GEMINI_CLI_HOME/.gemini/trustedFolders.json \
                      | ~/.gemini/trustedFolders.json",

@@ -22,7 +22,7 @@ impl Deferred {
 
     /// A value in which nothing is expanded.
     pub fn verbatim(text: &str, place: &str) -> Self {
-        Self::new(&text.replace("${", "$${"), place)
+        Self::new(&escape(text), place)
     }
 
     pub fn resolve(&self) -> Result<String, Diagnostic> {
@@ -103,6 +103,11 @@ fn built_in(name: &str) -> Option<String> {
         _ => return None,
     };
     Some(path.to_string_lossy().into_owned())
+}
+
+/// What [`expand`] turns back into this text.
+pub fn escape(text: &str) -> String {
+    text.replace("${", "$${")
 }
 
 /// Expands each reference once. `$${` stands for a literal `${`.

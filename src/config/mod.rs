@@ -30,7 +30,7 @@ use std::path::{Path, PathBuf};
 
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
-pub use env::{Deferred, expand_home};
+pub use env::{Deferred, escape, expand_home};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;

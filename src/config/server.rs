@@ -53,6 +53,8 @@ pub struct ServerEntry {
     /// Hold calls to a tool whose definition has changed; true.
     pub pins: Option<bool>,
     pub disabled: bool,
+    /// Offer it only where `--wrap` or `--only` names it.
+    pub only_when_named: bool,
     /// Offer only these tools.
     pub include_tools: Option<Vec<String>>,
     /// Offer none of these tools.

@@ -33,7 +33,7 @@ impl TextFile {
 
     /// For a file that does not exist yet.
     pub fn empty() -> Self {
-        Self { text: String::new(), encoding: encoding_rs::UTF_8, bom: Vec::new() }
+        Self { text: String::new(), encoding: UTF_8, bom: Vec::new() }
     }
 
     pub fn read_up_to(path: &Path, limit: Size) -> Result<Self, Diagnostic> {
@@ -70,6 +70,14 @@ impl TextFile {
             encoding,
             bom: bytes[..start].to_vec(),
         })
+    }
+
+    pub fn is_utf8(&self) -> bool {
+        self.encoding == UTF_8
+    }
+
+    pub fn has_byte_order_mark(&self) -> bool {
+        !self.bom.is_empty()
     }
 
     /// `text` in this file's encoding.

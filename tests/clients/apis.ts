@@ -33,7 +33,9 @@ const anthropic: Api = {
       .filter((block) => block["type"] === "tool_result"),
   answer(turn, output, body) {
     const isCall = "tool" in turn;
-    const block = isCall ? { type: "tool_use", id: id("toolu"), name: turn.tool.name, input: {} } : { type: "text", text: "" };
+    const block = isCall
+      ? { type: "tool_use", id: id("toolu"), name: turn.tool.name, input: {} }
+      : { type: "text", text: "" };
     const delta = isCall
       ? { type: "input_json_delta", partial_json: JSON.stringify(turn.args) }
       : { type: "text_delta", text: turn.say };

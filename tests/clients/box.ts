@@ -55,7 +55,8 @@ export class Box {
   /** The official filesystem server, given the project's parent. What it receives goes to `NAME.log`. */
   server(name: string, delay = 0): Server {
     const { command, args } = official("filesystem");
-    this.world.write(`${name}.sh`, `sleep ${delay}; tee -a '${this.world.path(`${name}.log`)}' | '${command}' '${args[0]}' "$1"`);
+    const log = this.world.path(`${name}.log`);
+    this.world.write(`${name}.sh`, `sleep ${delay}; tee -a '${log}' | '${command}' '${args[0]}' "$1"`);
     return { command: "/bin/sh", args: [this.world.path(`${name}.sh`), this.world.path("work")] };
   }
 
@@ -93,7 +94,8 @@ export class Box {
 
   /** The action that waits. */
   held(): Promise<{ id: string; digest: string }> {
-    return eventually("a held call", () => (JSON.parse(this.gate("pending", "--json")) as { id: string; digest: string }[])[0]);
+    const pending = () => JSON.parse(this.gate("pending", "--json")) as { id: string; digest: string }[];
+    return eventually("a held call", () => pending()[0]);
   }
 
   /** Starts a client that needs no terminal. It resolves to the exit code and the output. */

@@ -97,7 +97,13 @@ args = ${JSON.stringify(refused.args)}
     };
   },
   headless: ["codex", "exec", "go"],
-  screen: { command: "codex --no-daemon", ready: /mock default/, approve: ["2"], dismiss: ["Enter"], approvesLongCalls: false },
+  screen: {
+    command: "codex --no-daemon",
+    ready: /mock default/,
+    approve: ["2"],
+    dismiss: ["Enter"],
+    approvesLongCalls: false,
+  },
 };
 
 export const copilot: Client = {
@@ -172,7 +178,12 @@ const opencode: Client = {
         enabled_providers: ["mock"],
         provider: { mock: { npm: "@ai-sdk/openai-compatible", options, models: { mock: {} } } },
         mcp: { fs: local(fs), refused: { ...local(refused), enabled: false } },
-        permission: { "fs_*": "ask", fs_write_file: "allow", fs_list_allowed_directories: "allow", fs_read_text_file: "deny" },
+        permission: {
+          "fs_*": "ask",
+          fs_write_file: "allow",
+          fs_list_allowed_directories: "allow",
+          fs_read_text_file: "deny",
+        },
       }),
     };
   },

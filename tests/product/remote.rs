@@ -82,7 +82,7 @@ fn a_call_that_may_have_arrived_is_never_sent_again() {
 }
 
 /// A server that is its own authorization server, and takes only the latest access token.
-fn protected(request: &Received, issued: &AtomicU32) -> Reply {
+pub fn protected(request: &Received, issued: &AtomicU32) -> Reply {
     let base = format!("http://{}", request.headers["host"]);
     match request.route.split_once(' ').unwrap().1 {
         path if path.contains("oauth-protected-resource") => {
@@ -121,6 +121,17 @@ fn protected(request: &Received, issued: &AtomicU32) -> Reply {
     }
 }
 
+pub fn log_in(world: &World, alias: &str) {
+    let mut login =
+        Process(world.command(&["login", alias]).stdout(std::process::Stdio::piped()).spawn().unwrap());
+    let mut printed = BufReader::new(login.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let link = url::Url::parse(printed.find(|line| line.contains("/authorize")).unwrap().trim()).unwrap();
+    let query: HashMap<_, _> = link.query_pairs().collect();
+    assert_eq!(query["code_challenge_method"], "S256");
+    Response::get(&format!("{}?code=granted&state={}", query["redirect_uri"], query["state"])).is(200);
+    assert!(login.ends_well());
+}
+
 #[test]
 fn login_stores_tokens_privately_and_they_are_refreshed() {
     let issued = Arc::new(AtomicU32::new(1));
@@ -129,14 +140,7 @@ fn login_stores_tokens_privately_and_they_are_refreshed() {
     let world = behind(&server);
     assert_has!(world.run(&["check"]).failed(), "countersign login up");
 
-    let mut login =
-        Process(world.command(&["login", "up"]).stdout(std::process::Stdio::piped()).spawn().unwrap());
-    let mut printed = BufReader::new(login.0.stdout.take().unwrap()).lines().map(Result::unwrap);
-    let link = url::Url::parse(printed.find(|line| line.contains("/authorize")).unwrap().trim()).unwrap();
-    let query: HashMap<_, _> = link.query_pairs().collect();
-    assert_eq!(query["code_challenge_method"], "S256");
-    Response::get(&format!("{}?code=granted&state={}", query["redirect_uri"], query["state"])).is(200);
-    assert!(login.ends_well());
+    log_in(&world, "up");
     for file in std::fs::read_dir(world.path("state/oauth")).unwrap() {
         assert_eq!(file.unwrap().metadata().unwrap().permissions().mode() & 0o077, 0);
     }

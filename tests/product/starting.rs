@@ -38,7 +38,8 @@ fn a_client_that_lists_once_gets_the_tools_of_a_slow_server_too() {
 fn a_wrapped_server_that_does_not_start_fails_its_client_as_it_would_without_the_gate() {
     let world = World::new().env("API_KEY", "hunter2-literal");
     let mut modern = wrapped(&world, &["--env", "API_KEY"], &["broken"]).greet(MODERN, json!({}));
-    let hello = json!({ "protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": { "name": "x", "version": "1" } });
+    let info = json!({ "name": "x", "version": "1" });
+    let hello = json!({ "protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": info });
     let legacy = wrapped(&world, &["--env", "API_KEY"], &["broken"]).error("initialize", hello);
     for error in [modern.error("tools/list", json!({})), legacy] {
         assert_has!(error["message"], "no licence");
@@ -82,6 +83,11 @@ fn a_held_call_is_answered_within_the_clients_own_time_limit() {
     let world = World::new().with(json!({ "notify": channel, "approvals": { "hold": "10m" } }));
     let mut agent = wrapped(&world, &["--time-limit", "1s"], &[]).greet("2025-11-25", json!({}));
     agent.hold("send", json!({}));
+    let world = world.env("MCP_TOOL_TIMEOUT", "1000");
+    wrapped(&world, &[], &[])
+        .named("claude-code")
+        .greet("2025-11-25", json!({}))
+        .hold("send", json!({ "n": 2 }));
     world.assert_nothing_ran();
 }
 

@@ -36,6 +36,8 @@ pub enum Connection {
     Gate {
         policy: Option<PathBuf>,
         wrap: Wrap,
+        /// It is a plain `serve`.
+        offers_all: bool,
     },
     /// It only has settings for a server that something else defines.
     None,
@@ -78,7 +80,8 @@ impl Connection {
             || std::env::current_exe().is_ok_and(|own| own == command);
         match is_ours.then(|| Cli::try_parse_from(&words)) {
             Some(Ok(Cli { config, command: Command::Serve(serve), .. })) => {
-                Self::Gate { policy: config, wrap: serve.wrap }
+                let offers_all = serve.only.is_empty() && serve.wrap.alias.is_none();
+                Self::Gate { policy: config, wrap: serve.wrap, offers_all }
             }
             _ => Self::Program(words),
         }
@@ -165,6 +168,25 @@ impl Entry {
     pub fn is_enabled(&self) -> Option<bool> {
         let flag = |key: &str| json::plain(&self.value()[key]).parse::<bool>().ok();
         flag("disabled").map(|is_disabled| !is_disabled).or(flag("enabled"))
+    }
+
+    pub fn has_own_folder(&self) -> bool {
+        connection_part(self.value())["cwd"].is_string()
+    }
+
+    /// Its variables and its working directory, as written.
+    pub fn surroundings(&self) -> [Option<&Value>; 2] {
+        let is_remote = self.wrapped_url().is_some();
+        [self.client().setup.env_key, "cwd"].map(|key| {
+            connection_part(self.value())
+                .get(key)
+                .filter(|value| !is_remote && value.as_object().is_none_or(|fields| !fields.is_empty()))
+        })
+    }
+
+    /// The name in Claude Code's and opencode's rules.
+    pub fn name_in_rules(&self) -> String {
+        self.name().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_")
     }
 
     pub fn time_limit(&self) -> Option<Duration> {

@@ -1,8 +1,11 @@
 //! A client's config, in JSON with comments or in TOML, and a rewrite of it that leaves everything else as
 //! it was.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::{rewrite_json, rewrite_toml};
@@ -12,6 +15,8 @@ use crate::config::{Diagnostic, Size, TextFile};
 /// Claude Code keeps its history in the same file.
 const LARGEST: Size = Size(64 << 20);
 
+static ALREADY_READ: Mutex<BTreeMap<PathBuf, Arc<ClientFile>>> = Mutex::new(BTreeMap::new());
+
 pub struct ClientFile {
     pub path: PathBuf,
     pub file: TextFile,
@@ -20,9 +25,10 @@ pub struct ClientFile {
 
 /// A config, with what it is to the clients that read it.
 pub struct Found {
-    pub file: ClientFile,
+    pub file: Arc<ClientFile>,
     pub readers: Vec<Reader>,
     pub scope: Scope,
+    pub is_profile: bool,
     /// Where its servers run.
     pub project: PathBuf,
 }
@@ -52,6 +58,19 @@ impl ClientFile {
         Self::read_as(path, path)
     }
 
+    /// As this process first read it. Each entry has questions for the same few files, which may be large.
+    pub fn read_once(path: &Path) -> Result<Arc<Self>, Diagnostic> {
+        let mut known = ALREADY_READ.lock();
+        let file = known.get(path).cloned().map_or_else(|| Self::read(path).map(Arc::new), Ok)?;
+        known.insert(path.to_owned(), file.clone());
+        Ok(file)
+    }
+
+    /// For a process that goes on running.
+    pub fn forget_all() {
+        ALREADY_READ.lock().clear();
+    }
+
     pub fn read_or_empty(path: &Path) -> Result<Self, Diagnostic> {
         if path.exists() {
             return Self::read(path);
@@ -69,9 +88,13 @@ impl ClientFile {
         Ok(Self { path: path.to_owned(), file, content })
     }
 
-    /// This program reads more than some clients do.
-    pub fn is_readable_as(&self, json: Json) -> bool {
-        is_toml(&self.path) || rewrite_json::is_valid(&self.file.text, json)
+    /// What a client would stumble over, since this program reads more than they do.
+    pub fn flaw(&self, json: Json) -> Option<&'static str> {
+        if !self.file.is_utf8() || (json == Json::Comments && self.file.has_byte_order_mark()) {
+            return Some("it is saved as plain UTF-8");
+        }
+        let is_valid = is_toml(&self.path) || rewrite_json::is_valid(&self.file.text, json);
+        (!is_valid).then_some("its comments or trailing commas are gone")
     }
 
     /// The bytes of the file with this content, in its own encoding.

@@ -1,7 +1,7 @@
 //! From a wrapped entry to its server: as the client has started it, or as it would.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::entry::{Connection, Entry, connection_part};
 use super::variables::Expansion;
@@ -18,11 +18,20 @@ pub struct Launch {
     pub folder: PathBuf,
     /// The references in the entry that have no value here.
     pub unset: Vec<String>,
+    /// What a reference in the command line may have stood for.
+    expanded: Vec<String>,
 }
 
 impl Launch {
     pub fn of_this_process(wrap: Wrap) -> std::io::Result<Self> {
-        Ok(Self { wrap, variables: BTreeMap::new(), folder: std::env::current_dir()?, unset: Vec::new() })
+        let expanded = std::env::vars_os().filter_map(|(_, value)| value.into_string().ok()).collect();
+        Ok(Self {
+            wrap,
+            expanded,
+            variables: BTreeMap::new(),
+            folder: std::env::current_dir()?,
+            unset: Vec::new(),
+        })
     }
 
     /// Of an entry that is wrapped, or could be.
@@ -49,7 +58,13 @@ impl Launch {
                 folder = entry.project.join(crate::config::expand_home(&expansion.text(own)));
             }
         }
-        Ok(Self { wrap, variables, folder: folder.components().collect(), unset: expansion.unset })
+        Ok(Self {
+            wrap,
+            variables,
+            folder: folder.components().collect(),
+            unset: expansion.unset,
+            expanded: expansion.values,
+        })
     }
 
     fn variable(&self, name: &str) -> Option<String> {
@@ -60,9 +75,14 @@ impl Launch {
         let names = self.wrap.env.iter().chain(self.variables.keys());
         let env: BTreeMap<_, _> =
             names.filter_map(|name| Some((name.clone(), Some(self.variable(name)?)))).collect();
-        let in_arguments = secrets::among_arguments(args).map(|(_, secret)| secret);
-        let in_variables = env.values().flatten().filter(|value| value.len() >= 8);
-        let secrets = in_arguments.chain(in_variables).map(Secret::new).collect();
+        let telling = secrets::among_arguments(args).flat_map(|(_, secret)| {
+            [Some(secret.as_str()), secret.split_once('=').map(|(_, value)| value)].into_iter().flatten()
+        });
+        let is_in_arguments =
+            |value: &&String| args.iter().any(|arg| arg.contains(*value)) && !Path::new(value).exists();
+        let from_variables = self.expanded.iter().filter(is_in_arguments).chain(env.values().flatten());
+        let secrets = telling.chain(from_variables.map(String::as_str).filter(|value| value.len() >= 8));
+        let secrets = secrets.map(Secret::new).collect();
         Program { command: command.into(), args: args.to_vec(), env, cwd: self.folder.clone(), secrets }
     }
 }

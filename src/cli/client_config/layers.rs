@@ -6,12 +6,22 @@ use super::entry::{Connection, Entry, connection_part};
 use super::places;
 use super::remote;
 use super::survey::Survey;
+use super::trust::Trusted;
 use crate::clients::{Layers, Scope};
 
 impl Entry {
     /// The entries that the client merges with this one when it starts here, the lowest first, and this one
     /// among them.
     pub fn layers(&self) -> Vec<Entry> {
+        let mut layers = self.layers_here();
+        layers.retain(|layer| {
+            layer.is(self) || (!layer.found.is_profile && layer.trust_in(self.client()) == Trusted::Yes)
+        });
+        layers
+    }
+
+    /// The same, and those that it would merge under a profile, or once this folder is trusted.
+    pub fn layers_here(&self) -> Vec<Entry> {
         let mut layers = match self.client().setup.layers {
             Layers::MergedByKey => self.namesakes(&self.launch_folder()),
             Layers::OneWins => Vec::new(),
@@ -24,11 +34,11 @@ impl Entry {
 
     /// The same, and those of the other projects that the client has on record.
     pub fn layers_anywhere(&self) -> Vec<Entry> {
-        let mut layers = self.layers();
+        let mut layers = self.layers_here();
         if self.client().setup.layers == Layers::OneWins {
             return layers;
         }
-        for folder in self.projects_on_record() {
+        for folder in self.projects_on_record().into_iter().filter(|folder| self.has_config_in(folder)) {
             for layer in self.namesakes(&folder) {
                 if !layers.iter().any(|known| known.is(&layer)) {
                     layers.push(layer);
@@ -36,6 +46,22 @@ impl Entry {
             }
         }
         layers
+    }
+
+    fn has_config_in(&self, folder: &Path) -> bool {
+        let mut sources = self.client().setup.files.iter().filter(|source| source.scope == Scope::Project);
+        sources.any(|source| !places::existing(source.path, folder).is_empty())
+    }
+
+    /// What has come to spoil a wrapped entry, and how to mend that.
+    pub fn trouble_since_wrapping(&self) -> Option<String> {
+        if !matches!(self.connection(), Connection::Gate { wrap, .. } if wrap.has_own_server()) {
+            return None;
+        }
+        let why = self.conflict().or_else(|| self.missed_rule())?;
+        Some(format!(
+            "{why}. Wrapped, that no longer works as it should: run `init --undo`, then `init --write`"
+        ))
     }
 
     fn namesakes(&self, folder: &Path) -> Vec<Entry> {
@@ -55,7 +81,7 @@ impl Entry {
         let other = defining.iter().find(|other| !other.is(self))?;
         (!defining.iter().all(Entry::has_whole_command)).then(|| {
             format!(
-                "{} puts its command or URL together from this file and {}; give each the whole command",
+                "{} puts its command or URL together from this file and {}",
                 self.client().title,
                 places::short(other.path())
             )

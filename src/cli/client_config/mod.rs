@@ -13,11 +13,14 @@ mod rewrite_toml;
 pub mod secrets;
 mod survey;
 mod switches;
+mod trust;
 mod variables;
 pub mod wrapping;
 
 pub use entry::{Connection, Entry, entry_keys, lists};
-pub use file::{ClientFile, Found, at};
+pub use file::{ClientFile, Found, at, is_toml};
 pub use launch::{Launch, server};
+pub use remote::wrapped_url;
 pub use survey::Survey;
 pub use switches::Standing;
+pub use trust::Trusted;

@@ -25,6 +25,9 @@ const CLIENT_SECRET: &str = "COUNTERSIGN_OAUTH_CLIENT_SECRET";
 const SCOPES: &str = "COUNTERSIGN_OAUTH_SCOPES";
 const CALLBACK_PORT: &str = "COUNTERSIGN_OAUTH_CALLBACK_PORT";
 
+/// The client went by these when it made the connection itself.
+const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "NO_PROXY"];
+
 const OTHER_CONNECTION_KEYS: [&str; 9] = [
     "headers",
     "http_headers",
@@ -68,6 +71,10 @@ impl Handover {
         }
         for (key, value) in part.as_object().into_iter().flatten() {
             handover.take(key, value)?;
+        }
+        if entry.client().setup.filters_environment {
+            let in_use = PROXY_VARIABLES.iter().flat_map(|name| [name.to_string(), name.to_lowercase()]);
+            handover.passed_on.extend(in_use.filter(|name| std::env::var_os(name).is_some()));
         }
         handover.ensure_same_expansion(entry, url).map(|()| handover)
     }
@@ -153,9 +160,42 @@ impl Handover {
     }
 }
 
+fn variables_of(entry: &Value) -> &Value {
+    let part = connection_part(entry);
+    part.get("environment").unwrap_or(&part["env"])
+}
+
+pub fn wrapped_url(entry: &Value) -> Option<&str> {
+    variables_of(entry)[URL].as_str()
+}
+
 impl Entry {
     pub fn wrapped_url(&self) -> Option<String> {
-        connection_part(self.value())[self.client().setup.env_key][URL].as_str().map(str::to_owned)
+        wrapped_url(self.value()).map(str::to_owned)
+    }
+}
+
+/// Gives `connection` the URL and the headers that the wrapped entry has now.
+pub fn take_back(wrapped: &Value, connection: &mut Object, is_toml: bool) {
+    let variables = variables_of(wrapped);
+    if let Some((key, url)) =
+        URL_KEYS.into_iter().find(|key| connection.contains_key(*key)).zip(variables.get(URL))
+    {
+        connection[key] = url.clone();
+    }
+    if let Some(name) = variables.get(BEARER_FROM) {
+        connection.insert("bearer_token_env_var".into(), name.clone());
+    }
+    for (prefix, key) in
+        [(HEADER, if is_toml { "http_headers" } else { "headers" }), (HEADER_FROM, "env_http_headers")]
+    {
+        let lines =
+            (1..).map_while(|number| variables[format!("{prefix}{number}")].as_str()?.split_once(':'));
+        let headers: Object =
+            lines.map(|(name, value)| (name.to_owned(), value.trim_start().into())).collect();
+        if !headers.is_empty() || connection.contains_key(key) {
+            connection.insert(key.into(), headers.into());
+        }
     }
 }
 

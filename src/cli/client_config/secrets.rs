@@ -122,6 +122,18 @@ pub fn among_arguments(args: &[String]) -> impl Iterator<Item = (usize, &String)
     args.iter().enumerate().filter(move |(index, arg)| is_secret_argument(previous(*index), arg))
 }
 
+/// The gate's own variables hold a URL, a header with its name, or only another variable's name.
+fn is_secret_variable(name: &str, value: &str) -> bool {
+    match name.strip_prefix("COUNTERSIGN_") {
+        Some("URL") => is_secret_argument("", value),
+        Some(own) if own == "TRANSPORT" || own.contains("_FROM") => false,
+        Some(own) if own.starts_with("HEADER_") => {
+            value.split_once(':').is_none_or(|(header, value)| is_secret_value(header, value))
+        }
+        _ => is_secret_value(name, value),
+    }
+}
+
 /// An entry as it may be printed.
 pub fn masked(name: &str, value: &Value) -> Value {
     let hide_if = |is_secret: bool, value: &Value| if is_secret { MASK.into() } else { value.clone() };
@@ -131,7 +143,9 @@ pub fn masked(name: &str, value: &Value) -> Value {
         {
             fields
                 .iter()
-                .map(|(key, value)| (key.clone(), hide_if(is_secret_value(key, &json::plain(value)), value)))
+                .map(|(key, value)| {
+                    (key.clone(), hide_if(is_secret_variable(key, &json::plain(value)), value))
+                })
                 .collect()
         }
         Value::Object(fields) => {

@@ -83,7 +83,7 @@ impl Survey {
         let (mut survey, mut candidates) = (Self::default(), candidates(clients, here));
         while let Some(path) = candidates.first().map(|first| first.path.clone()) {
             let readers = candidates.extract_if(.., |candidate| candidate.path == path).collect();
-            match ClientFile::read(&path) {
+            match ClientFile::read_once(&path) {
                 Ok(file) => survey.add(file, readers, None),
                 Err(error) => survey.unreadable.push(error),
             }
@@ -104,7 +104,7 @@ impl Survey {
             if readers.is_empty() {
                 readers = by_name(path, here);
             }
-            survey.add(ClientFile::read(path)?, readers, reader);
+            survey.add(ClientFile::read_once(path)?, readers, reader);
         }
         Ok(survey)
     }
@@ -114,11 +114,17 @@ impl Survey {
         candidates(&every_client(), here).into_iter().map(|candidate| candidate.path).collect()
     }
 
-    fn add(&mut self, file: ClientFile, candidates: Vec<Candidate>, otherwise: Option<&'static KnownClient>) {
+    fn add(
+        &mut self,
+        file: Arc<ClientFile>,
+        candidates: Vec<Candidate>,
+        otherwise: Option<&'static KnownClient>,
+    ) {
         let (scope, project) = match candidates.first() {
             Some(first) => (first.source.scope, first.project.clone()),
             None => (Scope::User, file.path.parent().map(Path::to_owned).unwrap_or_default()),
         };
+        let is_profile = candidates.first().is_some_and(|first| first.source.is_profile);
         let mut readers: Vec<Reader> = Vec::new();
         for Candidate { client, source, project, .. } in candidates {
             if !readers.iter().any(|known| known.client.id == client.id) {
@@ -134,9 +140,18 @@ impl Survey {
             let client = otherwise.unwrap_or_else(|| by_content(&file));
             readers.push(Reader { client, json: Json::CommentsAndTrailingCommas, ignored_for: None });
         }
-        let found = Arc::new(Found { file, readers, scope, project });
+        let found = Arc::new(Found { file, readers, scope, is_profile, project });
         self.entries.extend(Entry::all_in(&found));
         self.files.push(found);
+    }
+
+    /// Whether one of them offers every server of this policy, and so would offer a new one too.
+    pub fn has_plain_serve(&self, policy: &Path) -> bool {
+        self.entries.iter().any(|entry| match entry.connection() {
+            Connection::Gate { policy: own, offers_all: true, .. } => own
+                .is_none_or(|own| entry.project.join(own).canonicalize().ok() == policy.canonicalize().ok()),
+            _ => false,
+        })
     }
 
     /// The entries that start the gate with this policy.

@@ -1,20 +1,21 @@
 //! Whether the user or an administrator has refused a server.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use indexmap::IndexMap;
 use serde_json::Value;
 
 use super::entry::{Connection, Entry};
 use super::file::{ClientFile, at};
+use super::trust::Trusted;
 use super::{places, variables};
-use crate::clients::{KnownClient, Scope, Switch, Trust};
+use crate::clients::{Scope, Source, Switch};
 use crate::policy::NamePattern;
 
 /// Each but `On` says why.
 pub enum Standing {
     On,
-    /// A user-wide server that this project does without. It is wrapped, and not started.
+    /// It is wrapped, and not started: this project does without it, or is not trusted yet.
     OffHere(String),
     /// It is neither wrapped nor started.
     Off(String),
@@ -24,14 +25,23 @@ impl Entry {
     pub fn standing(&self) -> Standing {
         let mut refusals = Vec::new();
         let layers = self.layers();
-        let last_word = layers.iter().rev().find_map(|layer| Some((layer, layer.is_enabled()?)));
+        // A file that the client may not read can switch a server off here, and never on.
+        let may_refuse = self.layers_here().into_iter().find(|layer| {
+            layer.scope == Scope::Project
+                && layer.is_enabled() == Some(false)
+                && !layers.iter().any(|known| known.is(layer))
+        });
+        let last_word =
+            layers.iter().chain(&may_refuse).rev().find_map(|layer| Some((layer, layer.is_enabled()?)));
         if let Some((layer, false)) = last_word {
             let scope = if self.is_enabled() == Some(false) { self.scope } else { Scope::Project };
             refusals.push((scope, layer.why_disabled()));
         }
         for client in &self.clients {
-            refusals.extend(self.refusals_in(client));
-            if self.trust_of(client) == Some(false) && self.scope == Scope::Project {
+            for (switch, sources) in client.setup.switches {
+                refusals.extend(self.refusals_by(switch, sources));
+            }
+            if self.trust_in(client) == Trusted::Refused {
                 refusals.push((
                     Scope::Project,
                     format!("you have told {} not to trust this folder", client.title),
@@ -41,8 +51,29 @@ impl Entry {
         let holds_everywhere = |scope: &Scope| *scope != Scope::Project || self.scope == Scope::Project;
         match refusals.iter().position(|(scope, _)| holds_everywhere(scope)) {
             Some(index) => Standing::Off(refusals.swap_remove(index).1),
-            None => refusals.pop().map_or(Standing::On, |(_, why)| Standing::OffHere(why)),
+            None => refusals
+                .pop()
+                .map(|(_, why)| why)
+                .or_else(|| self.why_untrusted())
+                .map_or(Standing::On, Standing::OffHere),
         }
+    }
+
+    /// A project's config may have come with someone else's repository.
+    fn why_untrusted(&self) -> Option<String> {
+        let with = |trust: Trusted| self.clients.iter().find(|client| self.trust_in(client) == trust);
+        let client = with(Trusted::NotYet).filter(|_| with(Trusted::Yes).is_none())?;
+        Some(format!("you have not trusted this folder in {}", client.title))
+    }
+
+    /// A rule by command or URL that was added since the entry was wrapped, and that the client now misses.
+    pub fn missed_rule(&self) -> Option<String> {
+        let refusals = self.clients.iter().flat_map(|client| {
+            let by_address =
+                client.setup.switches.iter().filter(|(switch, _)| matches!(switch, Switch::Matchers));
+            by_address.flat_map(|(switch, sources)| self.refusals_by(switch, sources))
+        });
+        refusals.map(|(_, why)| why).next()
     }
 
     fn why_disabled(&self) -> String {
@@ -56,45 +87,33 @@ impl Entry {
     }
 
     /// Each with how far it reaches.
-    fn refusals_in(&self, client: &KnownClient) -> Vec<(Scope, String)> {
-        let mut refusals = Vec::new();
-        for (switch, sources) in client.setup.switches {
-            // Wrapped, it would slip past a rule that goes by its command or URL, in whichever project.
-            let is_by_address = matches!(switch, Switch::Matchers);
-            let mut folders = vec![self.launch_folder()];
-            if is_by_address && self.scope == Scope::User {
-                folders.extend(self.projects_on_record());
-            }
-            let mut files = IndexMap::new();
-            for (source, folder) in
-                sources.iter().flat_map(|source| folders.iter().map(move |folder| (source, folder)))
-            {
-                for place in places::existing(source.path, folder) {
-                    files.entry(place.path).or_insert(if is_by_address { Scope::User } else { source.scope });
-                }
-            }
-            if matches!(switch, Switch::Off(_) | Switch::Only(_)) {
-                files.entry(self.path().to_owned()).or_insert(self.found.scope);
-            }
-            for (path, scope) in files {
-                refusals.extend(self.refusal_in_file(switch, &path, scope));
+    fn refusals_by(&self, switch: &Switch, sources: &[Source]) -> Vec<(Scope, String)> {
+        // Wrapped, it would slip past a rule that goes by its command or URL, in whichever project.
+        let is_by_address = matches!(switch, Switch::Matchers);
+        let mut folders = vec![self.launch_folder()];
+        if is_by_address && self.scope == Scope::User {
+            folders.extend(self.projects_on_record());
+        }
+        let mut files = IndexMap::new();
+        for (source, folder) in
+            sources.iter().flat_map(|source| folders.iter().map(move |folder| (source, folder)))
+        {
+            for place in places::existing(source.path, folder) {
+                files.entry(place.path).or_insert(if is_by_address { Scope::User } else { source.scope });
             }
         }
-        refusals
+        if matches!(switch, Switch::Off(_) | Switch::Only(_)) {
+            files.entry(self.path().to_owned()).or_insert(self.found.scope);
+        }
+        files.into_iter().filter_map(|(path, scope)| self.refusal_in_file(switch, &path, scope)).collect()
     }
 
     fn refusal_in_file(&self, switch: &Switch, path: &Path, scope: Scope) -> Option<(Scope, String)> {
         let shown = places::short(path);
-        let read;
-        let content = if path == self.path() {
-            &self.found.file.content
-        } else {
-            read = ClientFile::read(path);
-            let Ok(file) = &read else {
-                return Some((Scope::User, format!("{shown} may refuse it, and cannot be read")));
-            };
-            &file.content
+        let Ok(file) = ClientFile::read_once(path) else {
+            return Some((Scope::User, format!("{shown} may refuse it, and cannot be read")));
         };
+        let content = &file.content;
         let projects =
             places::within_repository(&self.launch_folder()).into_iter().chain([self.project.clone()]);
         let of_projects =
@@ -117,6 +136,12 @@ impl Entry {
             Switch::OffInProjectFile(_) => None,
             Switch::Only(keys) => (!names_it(list(keys)?)).then(|| format!("it is not among `{keys}`")),
             Switch::Enablement => (settings[&name]["enabled"] == false).then(|| "it is switched off".into()),
+            Switch::DeniedTools => {
+                let whole = format!("mcp__{}", self.name_in_rules());
+                let denies_all =
+                    |rule: &Value| rule.as_str().is_some_and(|rule| rule.trim_end_matches("__*") == whole);
+                list("permissions.deny")?.iter().any(denies_all).then(|| "all its tools are denied".into())
+            }
             Switch::Matchers => self.refusal_by_matchers(settings),
             Switch::Prescribed(key) => {
                 settings.get(key).map(|_| "an administrator prescribes the servers".into())
@@ -128,7 +153,7 @@ impl Entry {
         let (words, url) = match self.connection() {
             Connection::Program(words) => (words, None),
             Connection::Remote(url) => (Vec::new(), Some(url)),
-            Connection::Gate { wrap, .. } => (wrap.command, None),
+            Connection::Gate { wrap, .. } => (wrap.command, self.wrapped_url()),
             Connection::None => return None,
         };
         let expanded = |text: &str| variables::Expansion::of(self).text(text);
@@ -158,29 +183,5 @@ impl Entry {
             );
         }
         (!allowed.iter().any(matches)).then(|| "it is not among `allowedMcpServers`".into())
-    }
-
-    /// What the user has told the client about this entry's folder, if anything.
-    pub fn trust_of(&self, client: &KnownClient) -> Option<bool> {
-        let ((kind, source), folder) = (client.setup.trust.as_ref()?, self.launch_folder());
-        let record = ClientFile::read(&places::existing(source.path, &folder).pop()?.path).ok()?.content;
-        let key = |folder: &Path| folder.to_string_lossy().into_owned();
-        match kind {
-            Trust::Levels => places::within_repository(&folder).iter().rev().find_map(|folder| {
-                Some(record["projects"][key(folder)]["trust_level"].as_str()? == "trusted")
-            }),
-            Trust::List => {
-                let listed = record["trustedFolders"].as_array()?.iter().filter_map(Value::as_str);
-                listed.into_iter().any(|trusted| folder.starts_with(trusted)).then_some(true)
-            }
-            Trust::Verdicts => {
-                let rules = record.as_object()?.iter().filter_map(|(path, verdict)| {
-                    let path = PathBuf::from(path);
-                    let reach = if verdict == "TRUST_PARENT" { path.parent()? } else { &path };
-                    folder.starts_with(reach).then(|| (path.as_os_str().len(), verdict != "DO_NOT_TRUST"))
-                });
-                rules.max().map(|(_, is_trusted)| is_trusted)
-            }
-        }
     }
 }

@@ -14,6 +14,8 @@ pub struct Expansion<'a> {
     entry: &'a Entry,
     /// The references that have no value here, though they may have one in the client.
     pub unset: Vec<String>,
+    /// What the others stood for.
+    pub values: Vec<String>,
 }
 
 /// Each pattern has the groups `name` or `bare`, and may have `default`.
@@ -52,7 +54,7 @@ pub fn references(syntax: Variables, text: &str) -> Vec<&str> {
 
 impl<'a> Expansion<'a> {
     pub fn of(entry: &'a Entry) -> Self {
-        Self { entry, unset: Vec::new() }
+        Self { entry, unset: Vec::new(), values: Vec::new() }
     }
 
     pub fn text(&mut self, text: &str) -> String {
@@ -74,7 +76,9 @@ impl<'a> Expansion<'a> {
         let Some(pattern) = pattern(self.entry.client().setup.variables) else { return text.to_owned() };
         let replace = |found: &Captures<'_>| {
             let default = || Some(found.name("default")?.as_str().to_owned());
-            self.value_of(name_in(found)).or_else(default).unwrap_or_else(|| {
+            let value = self.value_of(name_in(found));
+            self.values.extend(value.clone());
+            value.or_else(default).unwrap_or_else(|| {
                 self.unset.push(found[0].to_owned());
                 if unset_is_empty { String::new() } else { found[0].to_owned() }
             })

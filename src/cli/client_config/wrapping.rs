@@ -1,7 +1,5 @@
 //! Puts the gate into an entry, and takes it out again. A program's entry changes only in its command line.
 
-use std::path::Path;
-
 use serde_json::{Value, json};
 
 use super::entry::{Connection, Entry, URL_KEYS, command_key, connection_part, nesting, words};
@@ -11,13 +9,6 @@ use crate::clients::Setup;
 
 /// With one of these, the client would start the gate where it cannot reach its store.
 const ELSEWHERE_KEYS: [&str; 4] = ["sandboxEnabled", "remote", "environment_id", "experimental_environment"];
-
-/// The full paths, since a client has neither the shell's PATH nor its folder.
-pub fn gate_command(policy: &Path, alias: &str) -> std::io::Result<Vec<String>> {
-    let program = std::env::current_exe()?;
-    let words = [&program.to_string_lossy(), "--config", &policy.to_string_lossy(), "serve", "--wrap", alias];
-    Ok(words.map(str::to_owned).into())
-}
 
 fn connection_part_mut(entry: &mut Value) -> &mut Value {
     match nesting(entry) {
@@ -61,7 +52,7 @@ pub fn wrap(entry: &Entry, mut gate: Vec<String>) -> Result<Value, String> {
         Connection::Program(command) => {
             ensure_plain_program(entry, &command[0])?;
             gate.extend(variables_option(entry));
-            gate.extend(connection_part(&value)["cwd"].is_string().then(|| "--own-folder".into()));
+            gate.extend(entry.has_own_folder().then(|| "--own-folder".into()));
             gate.push("--".into());
             words(&value)
         }
@@ -80,11 +71,11 @@ pub fn wrap(entry: &Entry, mut gate: Vec<String>) -> Result<Value, String> {
 
 fn ensure_plain_program(entry: &Entry, command: &str) -> Result<(), String> {
     let part = connection_part(entry.value());
-    let is_remote_type = |kind: &str| !["stdio", "local"].contains(&kind);
-    if URL_KEYS.iter().any(|key| part[key].as_str().is_some_and(|url| !url.is_empty()))
-        || part["type"].as_str().is_some_and(is_remote_type)
-    {
-        return Err("it has both a command and the marks of a remote server".into());
+    if URL_KEYS.iter().any(|key| part[key].as_str().is_some_and(|url| !url.is_empty())) {
+        return Err("it has both a command and a URL".into());
+    }
+    if let Some(kind) = part["type"].as_str().filter(|kind| !["stdio", "local"].contains(kind)) {
+        return Err(format!("it has a command, and `{kind}` is not the `type` of one"));
     }
     if !(part["args"].is_array() || part["args"].is_null())
         || part["command"].is_array() != entry.client().setup.has_command_list
@@ -142,27 +133,30 @@ fn hand_over(part: &mut Value, handover: Handover, setup: &Setup) {
     *part = fields.into();
 }
 
-/// A wrapped entry without the gate. `before` is what it was then; changes to it since stay, but for those
-/// to a remote server's address.
-pub fn unwrap(now: &Value, before: &Value) -> Value {
-    let (mut value, old) = (now.clone(), connection_part(before));
-    let tail: Vec<_> = words(now).into_iter().skip_while(|word| word != "--").skip(1).collect();
-    if tail.is_empty() {
-        let is_of_connection = |key: &str| {
-            remote::is_connection_key(key)
-                || TYPE_KEYS.contains(&key)
-                || ["command", "args", "env", "environment", "env_vars"].contains(&key)
-        };
-        let part = connection_part_mut(&mut value);
-        let kept = json::object(part.take()).into_iter().filter(|(key, _)| !is_of_connection(key));
-        let back = json::object(old.clone()).into_iter().filter(|(key, _)| is_of_connection(key));
-        *part = back.chain(kept).collect();
-        return value;
-    }
-    let has_arguments = tail.len() > 1 || old.get("args").is_some();
-    set_words(&mut value, tail, now["command"].is_array());
+/// A wrapped program's entry without the gate.
+pub fn unwrap_program(wrapped: &Value, before: &Value) -> Value {
+    let mut value = wrapped.clone();
+    let command: Vec<_> = words(wrapped).into_iter().skip_while(|word| word != "--").skip(1).collect();
+    let has_arguments = command.len() > 1 || connection_part(before).get("args").is_some();
+    set_words(&mut value, command, wrapped["command"].is_array());
     if !has_arguments && let Some(fields) = connection_part_mut(&mut value).as_object_mut() {
         fields.shift_remove("args");
     }
+    value
+}
+
+/// A wrapped remote entry without the gate. `before` shows how its client writes the connection.
+pub fn unwrap_remote(wrapped: &Value, before: &Value, is_toml: bool) -> Value {
+    let is_of_connection = |key: &str| {
+        remote::is_connection_key(key)
+            || TYPE_KEYS.contains(&key)
+            || ["command", "args", "env", "environment", "env_vars"].contains(&key)
+    };
+    let (mut value, mut fields) = (wrapped.clone(), json::object(connection_part(before).clone()));
+    fields.retain(|key, _| is_of_connection(key));
+    remote::take_back(wrapped, &mut fields, is_toml);
+    let part = connection_part_mut(&mut value);
+    fields.extend(json::object(part.take()).into_iter().filter(|(key, _)| !is_of_connection(key)));
+    *part = fields.into();
     value
 }

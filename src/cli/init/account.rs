@@ -6,9 +6,9 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::policy_file::Addition;
 use crate::action::text;
-use crate::cli::client_config::Entry;
+use crate::cli::client_config::{Entry, Trusted};
 use crate::cli::output::{BOLD, GOOD, WARN};
-use crate::clients::Scope;
+use crate::clients::Trust;
 use crate::config::{Diagnostic, Sources};
 
 #[derive(Default)]
@@ -17,6 +17,7 @@ pub struct Account {
     gated: Vec<Entry>,
     already_gated: Vec<Entry>,
     not_gated: Vec<String>,
+    spoilt: Vec<String>,
     has_merged_entry: bool,
 }
 
@@ -24,14 +25,14 @@ pub struct Account {
 fn why_dormant(entry: &Entry) -> Option<String> {
     let client = entry.client();
     let reader = entry.found.readers.iter().find(|reader| reader.client.id == client.id)?;
-    if !entry.found.file.is_readable_as(reader.json) {
-        return Some(format!(
-            "{} ignores this file until its comments or trailing commas are gone",
-            client.title
-        ));
+    if let Some(remedy) = entry.found.file.flaw(reader.json) {
+        return Some(format!("{} ignores this file until {remedy}", client.title));
     }
-    let lacks_trust =
-        entry.scope == Scope::Project && client.setup.trust.is_some() && entry.trust_of(client) != Some(true);
+    let lacks_trust = match entry.trust_in(client) {
+        Trusted::Yes => false,
+        Trusted::Unknown => !matches!(client.setup.trust, Some((Trust::Dialogs, _))),
+        Trusted::NotYet | Trusted::Refused => true,
+    };
     lacks_trust.then(|| format!("{} ignores this file until you trust the folder there", client.title))
 }
 
@@ -59,7 +60,15 @@ impl Account {
 
     /// `is_merged` if it serves the policy's servers together.
     pub fn already_gated(&mut self, entry: &Entry, is_merged: bool) {
-        self.already_gated.push(entry.clone());
+        match entry.trouble_since_wrapping() {
+            Some(why) => self.spoilt.push(format!(
+                "`{}` in {} ({}): {why}.",
+                entry.name(),
+                entry.client().title,
+                entry.place()
+            )),
+            None => self.already_gated.push(entry.clone()),
+        }
         self.has_merged_entry |= is_merged;
     }
 
@@ -91,11 +100,14 @@ impl Account {
         print_list(&format!("{GOOD}{BOLD}Gated:{BOLD:#}"), &live);
         print_list(&format!("{WARN}{BOLD}Wrapped, but not in use yet:{BOLD:#}"), &dormant);
         print_list(&format!("{BOLD}With --write, these are gated:{BOLD:#}"), &Vec::from_iter(planned));
-        if !self.not_gated.is_empty() {
-            say!("\n{WARN}{BOLD}Left alone:{BOLD:#}");
-        }
-        for line in &self.not_gated {
-            say!("  {}", text::one_line(line));
+        for (heading, lines) in [("Wrapped, and in trouble:", &self.spoilt), ("Left alone:", &self.not_gated)]
+        {
+            if !lines.is_empty() {
+                say!("\n{WARN}{BOLD}{heading}{BOLD:#}");
+            }
+            for line in lines {
+                say!("  {}", text::one_line(line));
+            }
         }
         if self.gated.is_empty() && self.already_gated.is_empty() && self.not_gated.is_empty() {
             return;
@@ -132,7 +144,8 @@ impl Account {
         if self.has_merged_entry {
             steps.push(
                 "An entry that serves many servers renames their tools, so the client's own rules miss them. \
-                 To wrap each in place, run `init --undo`, then `init --write`."
+                 To wrap each in place, run `init --undo`, then `init --write`, \
+                 and rename the tools in any rules that you have written since."
                     .into(),
             );
         }

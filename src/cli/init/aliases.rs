@@ -37,7 +37,9 @@ pub fn reach_one_server(one: &Entry, other: &Entry) -> bool {
     let words = address(one);
     // `node server.js` is another program in each project.
     let is_of_project = |word: &String| Path::new(word).is_relative() && one.project.join(word).is_file();
-    words == address(other) && (one.project == other.project || !words.iter().any(is_of_project))
+    words == address(other)
+        && one.surroundings() == other.surroundings()
+        && (one.project == other.project || !words.iter().any(is_of_project))
 }
 
 /// Whether the policy's `alias` is this entry's server.

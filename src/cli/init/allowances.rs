@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::cli::client_config::{Entry, at, places};
-use crate::clients::PreApproval;
+use crate::cli::client_config::{Entry, Survey, at, places};
+use crate::clients::{PreApproval, Scope};
 use crate::policy::NamePattern;
 use crate::proxy::AWAIT_TOOL;
 
@@ -55,7 +55,11 @@ impl Allowance {
             if let (Self::Item(..), true, Some(Value::Array(list))) = (self, is_last, parent.get_mut(key)) {
                 list.retain(|item| item != own);
             }
-            let is_ours = |value: &Value| [json!([]), json!({})].contains(value) || (is_last && value == own);
+            // An empty list of tools offers none, and a missing one offers all.
+            let is_tool_list = TOOL_LISTS.contains(&key.as_str());
+            let is_ours = |value: &Value| {
+                *value == json!({}) || (*value == json!([]) && !is_tool_list) || (is_last && value == own)
+            };
             if parent.get(key).is_some_and(is_ours) && at(before, &keys[..=depth]).is_null() {
                 parent.shift_remove(key);
             }
@@ -91,12 +95,17 @@ pub fn of(entry: &Entry) -> Vec<(PathBuf, Allowance)> {
 fn pre_approval(entry: &Entry, how: &PreApproval) -> Option<(PathBuf, Allowance)> {
     let file = |template: &str| Some(places::expand(template, &entry.project).pop()?.path);
     let in_entry = |allowance: Allowance| Some((entry.path().to_owned(), allowance));
-    let server = entry.name().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+    let server = entry.name_in_rules();
     match how {
         PreApproval::None => None,
-        PreApproval::AllowRule(template) => {
+        PreApproval::AllowRule { user, project } => {
+            let root = places::within_repository(&entry.project).swap_remove(0);
+            let file = match entry.scope {
+                Scope::Project => places::expand(project, &root).pop().filter(|_| root.is_dir())?.path,
+                _ => file(user)?,
+            };
             let rule = format!("mcp__{server}__{AWAIT_TOOL}");
-            Some((file(template)?, Allowance::Item(keys(&[], &["permissions", "allow"]), rule.into())))
+            Some((file, Allowance::Item(keys(&[], &["permissions", "allow"]), rule.into())))
         }
         // With the lowest priority, it yields to every rule of the user's. A `*` would name other servers.
         PreApproval::PolicyFile(template) if !entry.name().contains('*') => {
@@ -116,7 +125,7 @@ fn pre_approval(entry: &Entry, how: &PreApproval) -> Option<(PathBuf, Allowance)
         }
         PreApproval::Permission => {
             let tool = format!("{server}_{AWAIT_TOOL}");
-            let survey = crate::cli::client_config::Survey::of(&[entry.client()], &entry.launch_folder());
+            let survey = Survey::of(&[entry.client()], &entry.launch_folder());
             // The last rule that matches counts.
             let (found, verdict) =
                 [&entry.found].into_iter().chain(&survey.files).rev().find_map(|found| {

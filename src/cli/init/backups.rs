@@ -20,6 +20,9 @@ pub struct Step {
     pub folder: PathBuf,
     /// Of what was written, to tell whether the file has changed since.
     pub written: Digest,
+    /// False for a rewrite that put one entry in the place of all the servers'.
+    #[serde(default)]
+    pub wraps_in_place: bool,
     #[serde(default)]
     pub allowances: Vec<Allowance>,
     /// The config whose entries the allowances are for, if that is another file.
@@ -122,6 +125,7 @@ fn rewrite(
         backup: backup.to_owned(),
         folder,
         written,
+        wraps_in_place: true,
         allowances,
         for_config,
         created,

@@ -47,10 +47,10 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
 
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
-    let mut plan = Plan::new(&config);
+    let mut plan = Plan::new(&config, &here)?;
     if options.command.is_empty() {
         ensure_has_servers(&survey, is_search)?;
-        plan.take_all(&survey)?;
+        plan.take_all(&survey);
     } else {
         one_command::plan(&mut plan, &options, &survey, &here)?;
     }
@@ -80,13 +80,13 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         }
     }
     if changes.is_empty() && additions.is_empty() && options.command.is_empty() {
-        say!("Nothing is new, so no file was changed.");
+        say!("Nothing is new that can be gated, so no file was changed.");
     }
     plan.account.print(&sources, options.write, &additions);
     if failures > 0 {
         return Err(format!("{} could not be changed", text::count(failures, "config")).into());
     }
-    let is_ready = if survey.files.is_empty() { true } else { options.write && !changes.is_empty() };
+    let is_ready = survey.files.is_empty() || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
 }
 
@@ -123,7 +123,7 @@ fn show(change: &Change) {
     }
     for path in change.elsewhere.keys() {
         say!(
-            "{} gets a rule that lets `await_action` wait without a prompt.",
+            "{} is changed too, so that `await_action` is offered and brings no prompt.",
             text::one_line(&places::short(path))
         );
     }

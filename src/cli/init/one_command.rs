@@ -36,12 +36,12 @@ fn name_of(command: &[String]) -> String {
 
 /// An entry with this command is wrapped in place. A config without one gets a new entry.
 pub fn plan(plan: &mut Plan<'_>, options: &Init, survey: &Survey, here: &Path) -> Result {
-    plan.note_leads(survey);
+    plan.note_gates(survey);
     let mut lacking = Vec::new();
     for found in &survey.files {
         let mut entries = survey.entries.iter().filter(|entry| entry.path() == found.file.path);
         match entries.find(|entry| aliases::address(entry) == options.command) {
-            Some(entry) => plan.take(entry)?,
+            Some(entry) => plan.take(entry),
             None => lacking.push(found),
         }
     }
@@ -49,7 +49,7 @@ pub fn plan(plan: &mut Plan<'_>, options: &Init, survey: &Survey, here: &Path) -
         return Ok(());
     }
     let (alias, variables) = add_to_policy(plan, options, here)?;
-    let mut gate = wrapping::gate_command(&plan.config.sources.config, &alias)?;
+    let mut gate = plan.gate_command(&alias);
     gate.push("--all-tools".into());
     if survey.files.is_empty() {
         if options.write {

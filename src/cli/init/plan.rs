@@ -1,6 +1,6 @@
 //! Decides which entries are wrapped, under which alias, and what each config becomes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -11,9 +11,9 @@ use super::aliases;
 use super::allowances::{self, Allowance};
 use crate::action::Object;
 use crate::cli::client_config::{Connection, Entry, Found, Standing, Survey, places, wrapping};
-use crate::cli::{Result, servers};
+use crate::cli::servers;
 use crate::clients::Scope;
-use crate::config::{Config, Server};
+use crate::config::{Config, Server, escape};
 
 pub struct Plan<'a> {
     pub config: &'a Config,
@@ -23,13 +23,16 @@ pub struct Plan<'a> {
     pub account: Account,
     /// The entries that offer all of the gate's own tools.
     leads: Vec<Entry>,
+    /// Some client's entry would offer every server that is added to the policy.
+    has_plain_serve: bool,
+    program: PathBuf,
 }
 
 pub struct NewServer {
     /// What the policy says of it under `servers`.
     pub settings: Object,
     /// Or why it is not to be started.
-    pub server: std::result::Result<Server, String>,
+    pub server: Result<Server, String>,
     pub entry: Option<Entry>,
 }
 
@@ -52,37 +55,48 @@ impl Change {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(config: &'a Config) -> Self {
-        Self {
+    pub fn new(config: &'a Config, here: &Path) -> std::io::Result<Self> {
+        Ok(Self {
             config,
             new: IndexMap::new(),
             changes: Vec::new(),
             account: Account::default(),
             leads: Vec::new(),
-        }
+            has_plain_serve: Survey::of_all(here).has_plain_serve(&config.sources.config),
+            program: std::env::current_exe()?,
+        })
     }
 
-    pub fn take_all(&mut self, survey: &Survey) -> Result {
+    /// With full paths, since a client has neither the shell's PATH nor its folder.
+    pub fn gate_command(&self, alias: &str) -> Vec<String> {
+        let (program, policy) =
+            (self.program.to_string_lossy(), self.config.sources.config.to_string_lossy());
+        [&program, "--config", &policy, "serve", "--wrap", alias].map(str::to_owned).into()
+    }
+
+    pub fn take_all(&mut self, survey: &Survey) {
         self.account.unreadable(&survey.unreadable);
-        self.note_leads(survey);
+        self.note_gates(survey);
         for entry in &survey.entries {
-            self.take(entry)?;
+            self.take(entry);
         }
-        Ok(())
     }
 
-    pub fn note_leads(&mut self, survey: &Survey) {
-        let is_lead = |entry: &&Entry| matches!(entry.connection(), Connection::Gate { wrap, .. } if wrap.all_tools || wrap.alias.is_none());
+    pub fn note_gates(&mut self, survey: &Survey) {
+        self.has_plain_serve |= survey.has_plain_serve(&self.config.sources.config);
+        let is_lead = |entry: &&Entry| match entry.connection() {
+            Connection::Gate { wrap, .. } => wrap.all_tools || wrap.alias.is_none(),
+            _ => false,
+        };
         self.leads.extend(survey.entries.iter().filter(is_lead).cloned());
     }
 
-    pub fn take(&mut self, entry: &Entry) -> Result {
+    pub fn take(&mut self, entry: &Entry) {
         if let Some(why) = why_not_ours(entry) {
-            self.account.left_alone(entry, why);
-            return Ok(());
+            return self.account.left_alone(entry, why);
         }
         match entry.connection() {
-            Connection::Gate { policy, wrap } => {
+            Connection::Gate { policy, wrap, .. } => {
                 let is_ours = policy.is_some_and(|policy| policy == self.config.sources.config);
                 // Its rules are gone, as after the policy was deleted.
                 if let Some(alias) =
@@ -97,43 +111,38 @@ impl<'a> Plan<'a> {
             }
             // It only adjusts a server that another layer defines.
             Connection::None if entry.layers().iter().any(|layer| !aliases::address(layer).is_empty()) => {}
-            _ => match self.wrap(entry)? {
+            _ => match self.wrap(entry) {
                 Ok(()) => self.account.gated(entry),
                 Err(why) => self.account.left_alone(entry, why),
             },
         }
-        Ok(())
     }
 
-    /// The inner error says why the entry is left alone.
-    fn wrap(&mut self, entry: &Entry) -> Result<std::result::Result<(), String>> {
+    /// An error says why the entry is left alone.
+    fn wrap(&mut self, entry: &Entry) -> Result<(), String> {
         let standing = entry.standing();
-        let obstacle = match &standing {
-            Standing::Off(why) => Some(why.clone()),
-            _ => entry.conflict(),
-        };
-        if let Some(why) = obstacle {
-            return Ok(Err(why));
+        if let Standing::Off(why) = standing {
+            return Err(why);
+        }
+        if let Some(why) = entry.conflict() {
+            return Err(why);
         }
         let alias = self.alias_for(entry);
-        let mut gate = wrapping::gate_command(&self.config.sources.config, &alias)?;
+        let mut gate = self.gate_command(&alias);
         // With a folder of its own it is another agent to the gate, and no other entry can act for it.
-        let has_own_folder = entry.value()["cwd"].is_string();
+        let has_own_folder = entry.has_own_folder();
         let is_lead = !has_own_folder
             && matches!(standing, Standing::On)
             && allowances::tool_list(entry).is_none()
             && !self.has_lead(entry);
         gate.extend((is_lead || has_own_folder).then(|| "--all-tools".into()));
-        let wrapped = match wrapping::wrap(entry, gate) {
-            Ok(wrapped) => wrapped,
-            Err(why) => return Ok(Err(why)),
-        };
+        let wrapped = wrapping::wrap(entry, gate)?;
         if !self.has(&alias) || self.new.get(&alias).is_some_and(|new| new.server.is_err()) {
             self.add_server(&alias, entry, &standing);
         }
         self.leads.extend(is_lead.then(|| entry.clone()));
         self.set_entry(entry, wrapped);
-        Ok(Ok(()))
+        Ok(())
     }
 
     /// For a server that the config does not have yet.
@@ -183,10 +192,11 @@ impl<'a> Plan<'a> {
             Standing::On => servers::from_entry(self.config, alias, entry).map(|reachable| reachable.server),
             Standing::Off(why) | Standing::OffHere(why) => Err(why.clone()),
         };
-        let verbatim = |text: &str| text.replace("${", "$${");
-        let keys: Vec<_> = entry.keys.iter().map(|key| verbatim(key)).collect();
-        let pointer = json!({ "client": entry.client().id, "file": verbatim(&entry.path().to_string_lossy()), "keys": keys });
-        let settings = Object::from_iter([("client_entry".to_owned(), pointer)]);
+
+        let keys: Vec<_> = entry.keys.iter().map(|key| escape(key)).collect();
+        let pointer = json!({ "client": entry.client().id, "file": escape(&entry.path().to_string_lossy()), "keys": keys });
+        let mut settings = Object::from_iter([("client_entry".to_owned(), pointer)]);
+        settings.extend(self.has_plain_serve.then(|| ("only_when_named".to_owned(), true.into())));
         self.new.insert(alias.to_owned(), NewServer { settings, server, entry: Some(entry.clone()) });
     }
 

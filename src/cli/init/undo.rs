@@ -6,8 +6,12 @@ use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::backups::{self, Step};
+use crate::action::Object;
 use crate::cli::Result;
-use crate::cli::client_config::{ClientFile, Connection, Survey, at, entry_keys, wrapping};
+use crate::cli::args::Wrap;
+use crate::cli::client_config::{
+    ClientFile, Connection, Survey, at, entry_keys, is_toml, wrapped_url, wrapping,
+};
 use crate::cli::output::warn;
 use crate::clients::{CLIENTS, UNKNOWN};
 
@@ -18,6 +22,7 @@ pub fn run(files: &[PathBuf], here: &Path) -> Result {
     let changed_here = steps.iter().filter(|step| step.folder == here).map(|step| step.config().clone());
     let files =
         if files.is_empty() { changed_here.chain(Survey::paths(here)).collect() } else { files.to_vec() };
+    follow_moves(&mut steps, &files);
     for index in (0..steps.len()).rev() {
         let step = &steps[index];
         if !files.contains(step.config()) || failed.contains(step.config()) {
@@ -51,6 +56,30 @@ pub fn run(files: &[PathBuf], here: &Path) -> Result {
     Ok(())
 }
 
+/// Finds a project again that was moved with its backups.
+fn follow_moves(steps: &mut [Step], files: &[PathBuf]) {
+    let moved = |step: &Step| {
+        let has_backup = |file: &&PathBuf| {
+            file.file_name() == step.file.file_name()
+                && step.backup.file_name().is_some_and(|name| file.with_file_name(name).exists())
+                && !steps.iter().any(|other| other.file == **file)
+        };
+        let new = files.iter().find(has_backup).filter(|_| !step.file.exists())?;
+        Some((step.file.parent()?.to_owned(), new.parent()?.to_owned()))
+    };
+    for (old, new) in steps.iter().filter_map(moved).collect::<Vec<_>>() {
+        for step in steps.iter_mut() {
+            let paths = [&mut step.file, &mut step.backup]
+                .into_iter()
+                .chain(&mut step.for_config)
+                .chain(&mut step.created);
+            for path in paths {
+                *path = path.strip_prefix(&old).map_or_else(|_| path.clone(), |rest| new.join(rest));
+            }
+        }
+    }
+}
+
 /// False if the file is gone.
 fn take_back(step: &Step) -> Result<bool> {
     let Step { file, backup, .. } = step;
@@ -69,61 +98,92 @@ fn take_back(step: &Step) -> Result<bool> {
         Err(_) => take_back_changes(step, &Value::Null, &now)?,
     }
     let _ = std::fs::remove_file(backup);
+    if !step.wraps_in_place {
+        warn(format!(
+            "the tools in {} have their own names again; rename them in the client's rules",
+            file.display()
+        ));
+    }
     Ok(step.for_config.is_none())
 }
 
 /// For a file that has changed since, or whose backup is gone. Only what `init` did to it is undone.
 fn take_back_changes(step: &Step, before: &Value, bytes: &[u8]) -> Result {
     let now = ClientFile::read(&step.file)?;
-    let (mut content, mut may_lose_changes) = (now.content.clone(), false);
-    let setups =
-        CLIENTS.iter().chain([&UNKNOWN]).map(|client| &client.setup).filter(|_| step.for_config.is_none());
-    for keys in setups.flat_map(|setup| entry_keys(&now.content, setup)).collect::<IndexSet<_>>() {
-        let (entry, old) = (at(&now.content, &keys), at(before, &keys));
-        let (Connection::Gate { wrap, .. }, Some((name, list_keys))) =
-            (Connection::of(entry), keys.split_last())
-        else {
-            continue;
-        };
+    let mut content = now.content.clone();
+    let entries = if step.for_config.is_some() { IndexSet::new() } else { entries_of(&now.content) };
+    for keys in &entries {
+        let Some((name, list_keys)) = keys.split_last() else { continue };
         let list = list_keys.iter().try_fold(&mut content, |value, key| value.get_mut(key));
         let Some(list) = list.and_then(Value::as_object_mut) else { continue };
-        match Connection::of(old) {
-            // An earlier step wrapped it, or the user did.
-            Connection::Gate { .. } if wrap.alias.is_some() => continue,
-            _ if !wrap.command.is_empty() => {
-                list.insert(name.clone(), wrapping::unwrap(entry, old));
-                continue;
-            }
-            _ if before.is_null() => {
-                return Err(format!("its backup {} is gone", step.backup.display()).into());
-            }
-            Connection::Remote(_) if wrap.remote => {
-                drop(list.insert(name.clone(), wrapping::unwrap(entry, old)))
-            }
-            _ if wrap.remote => continue,
-            _ if wrap.alias.is_some() => drop(list.shift_remove(name)),
-            // It took the place of the entries that are missing now.
-            _ => {
-                list.shift_remove(name);
-                for (name, entry) in at(before, list_keys).as_object().into_iter().flatten() {
-                    list.entry(name).or_insert_with(|| entry.clone());
-                }
-            }
-        }
-        may_lose_changes = true;
+        let take_back = if step.wraps_in_place { unwrap_entry } else { split_entry };
+        take_back(step, list, name, at(before, list_keys))?;
     }
     for allowance in &step.allowances {
         allowance.remove_from(&mut content, before);
     }
     let restored = now.rewritten(&content)?;
-    if may_lose_changes {
+    if !step.wraps_in_place {
         let copy = step.backup.with_added_extension("undone");
         backups::write(&copy, bytes)?;
         say!(
-            "{} had changed since. In case you changed the gate's own entries, it is kept as it was in {}.",
+            "{} had changed since. In case you changed the gate's own entry, it is kept as it was in {}.",
             step.file.display(),
             copy.display()
         );
     }
     backups::write(&step.file, &restored)
+}
+
+/// The keys of every entry, whichever client's the file is.
+fn entries_of(content: &Value) -> IndexSet<Vec<String>> {
+    CLIENTS.iter().chain([&UNKNOWN]).flat_map(|client| entry_keys(content, &client.setup)).collect()
+}
+
+/// `before` is the list as it was before the step.
+fn unwrap_entry(step: &Step, list: &mut Object, name: &str, before: &Value) -> Result {
+    let entry = list[name].clone();
+    let Connection::Gate { wrap: wrap @ Wrap { alias: Some(_), .. }, .. } = Connection::of(&entry) else {
+        return Ok(());
+    };
+    let has_its_url = |old: &&Value| match Connection::of(old) {
+        Connection::Remote(url) => wrapped_url(&entry) == Some(&url),
+        _ => wrap.remote && wrapped_url(&entry) == wrapped_url(old),
+    };
+    // The user may have renamed it.
+    let old =
+        before.get(name).or_else(|| before.as_object()?.values().find(has_its_url)).unwrap_or(&Value::Null);
+    match Connection::of(old) {
+        // An earlier step wrapped it, or the user did.
+        Connection::Gate { .. } => {}
+        _ if !wrap.command.is_empty() => list[name] = wrapping::unwrap_program(&entry, old),
+        Connection::Remote(_) if wrap.remote => {
+            list[name] = wrapping::unwrap_remote(&entry, old, is_toml(&step.file))
+        }
+        _ if wrap.remote => {
+            let backup = step.backup.display();
+            return Err(format!(
+                "what `{name}` was is not in {backup}; put its URL back by hand, or remove it"
+            )
+            .into());
+        }
+        // The policy says how to reach its server, so `init` added the whole entry.
+        _ => drop(list.shift_remove(name)),
+    }
+    Ok(())
+}
+
+/// Puts back the entries whose place was taken by one that serves them all.
+fn split_entry(step: &Step, list: &mut Object, name: &str, before: &Value) -> Result {
+    if !matches!(Connection::of(&list[name]), Connection::Gate { wrap: Wrap { alias: None, .. }, .. }) {
+        return Ok(());
+    }
+    if !step.backup.exists() {
+        return Err(format!("its backup {} is gone", step.backup.display()).into());
+    }
+    list.shift_remove(name);
+    for (name, entry) in before.as_object().into_iter().flatten() {
+        list.entry(name).or_insert_with(|| entry.clone());
+    }
+    Ok(())
 }

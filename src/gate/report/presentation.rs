@@ -3,9 +3,10 @@
 use serde_json::Value;
 
 use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Object, Proof, text};
-use crate::clients::{CLIENTS, UNKNOWN};
+use crate::clients::{Bookkeeping, CLIENTS, UNKNOWN};
 
 const LONGEST_ID: usize = 512;
+const LONGEST_RECORD: usize = 8192;
 
 const SUMMARY_LIMIT: usize = 600;
 
@@ -216,17 +217,17 @@ fn field_lines(label: &str, fields: &Object) -> impl Iterator<Item = String> {
 
 /// What clients put in `_meta` to keep track of their own calls. Nearly every call has some, and they do
 /// not say what it does, so a surface with little room may leave them out.
-fn bookkeeping_keys() -> impl Iterator<Item = (&'static str, usize)> {
+fn bookkeeping_keys() -> impl Iterator<Item = (&'static str, Bookkeeping)> {
     let of_clients = [&UNKNOWN].into_iter().chain(&CLIENTS).flat_map(|client| client.habits.bookkeeping);
-    std::iter::once((IDEMPOTENCY_KEY, LONGEST_ID)).chain(of_clients.copied())
+    std::iter::once((IDEMPOTENCY_KEY, Bookkeeping::Id)).chain(of_clients.copied())
 }
 
-/// Most of those keys hold an id. Anything else in one is shown.
-fn is_bookkeeping(value: &Value, longest: usize) -> bool {
-    match value {
-        _ if longest > LONGEST_ID => value.to_string().len() <= longest,
-        Value::String(id) => id.len() <= longest,
-        other => other.is_number() || other.is_null(),
+/// Anything else under such a key is shown.
+fn is_bookkeeping(value: &Value, kind: Bookkeeping) -> bool {
+    match (kind, value) {
+        (Bookkeeping::Record, _) => value.to_string().len() <= LONGEST_RECORD,
+        (Bookkeeping::Id, Value::String(id)) => id.len() <= LONGEST_ID,
+        (Bookkeeping::Id, other) => other.is_number() || other.is_null(),
     }
 }
 
@@ -242,8 +243,8 @@ fn split_context(mut context: Object) -> (Object, Object) {
         bookkeeping.extend(context.shift_remove_entry("task"));
     }
     if let Some(Value::Object(meta)) = context.get_mut("_meta") {
-        for (key, longest) in bookkeeping_keys() {
-            if meta.get(key).is_some_and(|value| is_bookkeeping(value, longest)) {
+        for (key, kind) in bookkeeping_keys() {
+            if meta.get(key).is_some_and(|value| is_bookkeeping(value, kind)) {
                 bookkeeping.extend(meta.shift_remove_entry(key));
             }
         }

@@ -166,7 +166,7 @@ impl<'a> Wait<'a> {
             };
             // The client would cancel the request, and with it the action.
             let deadline =
-                shared.longest_wait().map_or(deadline, |longest| deadline.min(self.start + longest));
+                request.longest_wait().map_or(deadline, |longest| deadline.min(self.start + longest));
             let is_cut_off =
                 gone.is_cancelled() || (action.status.is_unsent() && shared.closing.is_cancelled());
             if is_reached(action) || is_cut_off || Instant::now() >= deadline {

@@ -165,8 +165,12 @@ impl Client {
 
     /// How long the `server/discover` that has just come may take.
     pub fn next_discovery_limit(&self) -> Duration {
-        let is_repeat = self.has_discovered.swap(true, Ordering::Relaxed);
-        KnownClient::introduced_as(&self.profile().info).habits.discovery_limits[usize::from(is_repeat)]
+        let habits = &KnownClient::introduced_as(&self.profile().info).habits;
+        if self.has_discovered.swap(true, Ordering::Relaxed) {
+            habits.later_discovery
+        } else {
+            habits.first_discovery
+        }
     }
 
     /// As it first introduced itself.

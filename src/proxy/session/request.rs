@@ -1,6 +1,7 @@
 //! One request of an agent while it is being served: how to reach back to its caller.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -85,6 +86,16 @@ impl Request {
 
     pub fn habits(&self) -> &'static Habits {
         &KnownClient::introduced_as(&self.profile.info).habits
+    }
+
+    /// How long it may wait for a held call, where the client's own limit is known.
+    pub fn longest_wait(&self) -> Option<Duration> {
+        let for_every_server = || {
+            let millis = std::env::var(self.habits().time_limit_variable?).ok()?.trim().parse().ok()?;
+            Some(Duration::from_millis(millis))
+        };
+        let limit = self.client.shared.wrapping?.time_limit.or_else(for_every_server)?;
+        Some(limit.min(Duration::from_secs(86_400)).mul_f64(0.75))
     }
 
     /// Asks a modern client for its roots, unless they are known. They say who the agent is, and what its

@@ -57,11 +57,6 @@ impl Shared {
         })
     }
 
-    /// How long a request may wait for a held call, where the client's limit is known.
-    pub fn longest_wait(&self) -> Option<Duration> {
-        Some(self.wrapping?.time_limit?.mul_f64(0.75))
-    }
-
     pub fn codec(&self) -> Codec {
         Codec::for_agents(&self.gate.settings().limits)
     }

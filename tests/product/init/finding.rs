@@ -148,6 +148,8 @@ fn a_change_that_the_client_would_ignore_is_not_called_a_success() {
     world.write_json("home/.gemini/settings.json", servers("prescribed"));
     world.write_json("system.json", servers("prescribed"));
     world.write_json("home/.gemini/extensions/x/gemini-extension.json", servers("extended"));
+    let wide: Vec<_> = servers("wide").to_string().encode_utf16().flat_map(u16::to_le_bytes).collect();
+    world.write("home/.cursor/mcp.json", &wide);
     let system = world.path("system.json");
     let world = world.env("GEMINI_CLI_SYSTEM_SETTINGS_PATH", system.to_str().unwrap());
     let printed = world.init();
@@ -155,6 +157,7 @@ fn a_change_that_the_client_would_ignore_is_not_called_a_success() {
     assert_has!(
         printed,
         "Claude Code ignores this file until its comments",
+        "until it is saved as plain UTF-8",
         "Codex ignores this file until you trust the folder",
         "`shadowed` is not gated in Copilot CLI",
         "system.json defines it too",

@@ -44,7 +44,16 @@ fn codex_table(world: &World, name: &str, more: &str) -> String {
     format!("[mcp_servers.{name}]\ncommand = {}\nargs = {}\n{more}\n", server["command"], server["args"])
 }
 
+/// Codex's record that a folder is trusted.
+fn trusting(world: &World, folder: &str) -> String {
+    format!("[projects.{:?}]\ntrust_level = \"trusted\"\n", world.folder(folder))
+}
+
 impl World {
+    fn folder(&self, name: &str) -> String {
+        self.path(name).to_str().unwrap().trim_end_matches('/').to_owned()
+    }
+
     fn write_json(&self, name: &str, content: Value) {
         self.write(name, &format!("{content:#}\n"));
     }

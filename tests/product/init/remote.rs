@@ -1,7 +1,7 @@
 //! Entries with a URL.
 
 use super::*;
-use crate::remote::{calls, mcp};
+use crate::remote::{calls, log_in, mcp, protected};
 
 #[test]
 fn a_remote_entry_sends_the_same_headers_and_no_secret_is_in_the_policy_or_on_a_command_line() {
@@ -42,7 +42,8 @@ fn codexs_header_variables_keep_their_meaning_and_an_unset_token_costs_only_its_
     let (world, server) = (fresh(), Mock::new(|request| mcp(request, 1)));
     let original = format!(
         "# Mine.\r\n[mcp_servers.crm]\r\nurl = \"{0}/mcp\" # Live.\r\nbearer_token_env_var = \"TOKEN\"\r\n\
-         http_headers = {{ X-Plain = \"${{HOME}}\" }}\r\nenv_http_headers = {{ X-Set = \"TOKEN\", X-Unset = \"NONE\" }}\r\n\r\n\
+         http_headers = {{ X-Plain = \"${{HOME}}\" }}\r\n\
+         env_http_headers = {{ X-Set = \"TOKEN\", X-Unset = \"NONE\" }}\r\n\r\n\
          [mcp_servers.locked]\r\nurl = \"{0}/locked\"\r\nbearer_token_env_var = \"NONE\"\r\n\r\n[tui]\r\nx = 1\r\n",
         server.url
     );
@@ -75,17 +76,17 @@ fn codexs_header_variables_keep_their_meaning_and_an_unset_token_costs_only_its_
 }
 
 #[test]
-fn a_server_that_wants_a_sign_in_is_named_among_the_next_steps() {
-    let (world, server) = (fresh(), Mock::new(|_| Reply::status(401)));
-    let entry =
-        json!({ "type": "remote", "url": server.url, "oauth": { "clientId": "app", "scope": "read" } });
+fn a_server_that_wants_a_sign_in_is_named_among_the_next_steps_and_works_after_it() {
+    let (world, server) = (fresh(), Mock::new(|request| protected(request, &1.into())));
+    let entry = json!({ "type": "remote", "url": format!("{}/mcp", server.url), "oauth": { "clientId": "app", "scope": "read" } });
     world.write_json("opencode.json", json!({ "mcp": { "crm": entry, "timeout": { "startup": 1000 } } }));
     let printed = world.init();
     assert_has!(printed, "Sign in to crm", "login crm");
     assert_lacks!(printed, "`timeout`");
     let entry = world.read_json("opencode.json")["mcp"]["crm"].take();
-    assert_eq!(
-        (&entry["type"], &entry["environment"]["COUNTERSIGN_OAUTH_CLIENT_ID"]),
-        (&json!("local"), &json!("app"))
-    );
+    assert_eq!(entry["type"], "local");
+    log_in(&world, "crm");
+    assert!(server.received().iter().any(|request| request.body.contains("client_id=app")));
+    world.launch(&entry).hold("send", json!({}));
+    assert!(calls(&server).is_empty());
 }

@@ -32,7 +32,9 @@ fn a_second_init_adds_only_what_is_new_and_undo_keeps_later_changes() {
     world.launch(&world.read_json("ide.json")["mcpServers"]["up"]).hold("read", json!({}));
 
     world.run(&["init", "--undo"]).succeeded();
-    let mut expected = json!({ "mcpServers": { "up": world.server("up", &["later"]), "crm": remote, "two": world.server("two", &[]) }, "later": true });
+    let servers =
+        json!({ "up": world.server("up", &["later"]), "crm": remote, "two": world.server("two", &[]) });
+    let mut expected = json!({ "mcpServers": servers, "later": true });
     merge(
         &mut expected,
         json!({ "mcpServers": { "up": { "includeTools": ["send"] }, "crm": { "timeout": 9 } } }),
@@ -42,33 +44,58 @@ fn a_second_init_adds_only_what_is_new_and_undo_keeps_later_changes() {
 }
 
 #[test]
-fn undo_takes_back_the_rules_for_await_action_and_spares_other_projects() {
-    const SETTINGS: &str = "home/.claude/settings.json";
+fn undo_takes_back_the_rules_for_await_action_spares_other_projects_and_follows_a_move() {
     let world = fresh();
     let in_project = |project: &str, args: &[&str]| {
         Output::of(world.command(args).current_dir(world.path(project))).succeeded()
     };
+    let original = json!({ "mcpServers": { "up": world.server("up", &[]) } });
     for project in ["a", "b"] {
-        world.write_json(
-            &format!("{project}/.mcp.json"),
-            json!({ "mcpServers": { project: world.server(project, &[]) } }),
-        );
+        world.write_json(&format!("{project}/.mcp.json"), original.clone());
         in_project(project, &["init", "--write"]);
     }
-    assert_has!(in_project("b", &["init", "--undo"]), "a/.mcp.json stays gated");
-    assert_eq!(world.read_json(SETTINGS)["permissions"]["allow"], json!(["mcp__a__await_action"]));
-    in_project("a", &["init", "--undo"]);
-    assert!(!world.path("home/.claude").exists());
+    std::fs::rename(world.path("b"), world.path("moved")).unwrap();
+    assert_has!(in_project("moved", &["init", "--undo"]), "a/.mcp.json stays gated");
+    assert_eq!(std::fs::read_dir(world.path("moved")).unwrap().count(), 1);
+    assert_eq!(world.read_json("moved/.mcp.json"), original);
 
-    in_project("a", &["init", "--write"]);
-    let mut settings = world.read_json(SETTINGS);
-    settings["theme"] = "dark".into();
-    world.write_json(SETTINGS, settings);
+    const SETTINGS: &str = "a/.claude/settings.local.json";
+    assert_eq!(world.read_json(SETTINGS), json!({ "permissions": { "allow": ["mcp__up__await_action"] } }));
+    world.write(SETTINGS, &world.read(SETTINGS).replacen('{', "{ \"theme\": \"dark\",", 1));
     // A backup that was tidied away is not needed to unwrap a program.
     world.remove("a/.mcp.json.countersign-backup");
     in_project("a", &["init", "--undo"]);
-    assert_eq!(world.read_json(SETTINGS), json!({ "theme": "dark" }));
-    assert_eq!(world.read_json("a/.mcp.json")["mcpServers"]["a"], world.server("a", &[]));
+    assert_eq!(
+        (world.read_json(SETTINGS), world.read_json("a/.mcp.json")),
+        (json!({ "theme": "dark" }), original)
+    );
+}
+
+#[test]
+fn undo_keeps_a_remote_entrys_new_name_address_and_token_or_says_that_it_cannot() {
+    let (world, server) = (fresh(), Mock::new(|_| Reply::status(401)));
+    let entry = |path: &str, token: &str| {
+        let url = format!("{}/{path}", server.url);
+        json!({ "type": "http", "url": url, "headers": { "Authorization": token } })
+    };
+    world.write_json(
+        ".mcp.json",
+        json!({ "mcpServers": { "crm": entry("v1", "Bearer old"), "wiki": entry("w1", "x") } }),
+    );
+    world.init();
+    let edited = world
+        .read(".mcp.json")
+        .replace("/v1", "/v2")
+        .replace("Bearer old", "Bearer new")
+        .replace("\"wiki\":", "\"docs\":");
+    world.write(".mcp.json", &edited.replace("/w1", "/w2"));
+    assert_has!(world.run(&["init", "--undo"]).failed(), "what `docs` was");
+    world.write(".mcp.json", &edited);
+    world.run(&["init", "--undo"]).succeeded();
+    assert_eq!(
+        world.read_json(".mcp.json")["mcpServers"],
+        json!({ "crm": entry("v2", "Bearer new"), "docs": entry("w1", "x") })
+    );
 }
 
 /// The files that the first release's `init --write` left. Returns the config as it was before.
@@ -112,6 +139,7 @@ fn a_set_up_with_one_entry_for_all_servers_works_is_undone_and_keeps_its_rules_w
             let new = json!({ "mcpServers": { "new": world.server("new", &[]) } });
             merge(&mut config, new.clone());
             merge(&mut original, new);
+            config["mcpServers"]["gone"] = world.server("gone", &[]);
             world.write_json(".mcp.json", config.clone());
         }
         assert_has!(world.init(), "run `init --undo`, then `init --write`");
@@ -119,7 +147,12 @@ fn a_set_up_with_one_entry_for_all_servers_works_is_undone_and_keeps_its_rules_w
             world.read_json(".mcp.json")["mcpServers"]["countersign"],
             config["mcpServers"]["countersign"]
         );
-        world.run(&["init", "--undo"]).succeeded();
+        if gains_a_server {
+            let mut later = world.read_json(".mcp.json");
+            merge(&mut later, json!({ "mcpServers": { "gone": null } }));
+            world.write_json(".mcp.json", later);
+        }
+        assert_has!(world.run(&["init", "--undo"]).succeeded(), "rename them in the client's rules");
         assert_eq!(world.read_json(".mcp.json"), original);
 
         let policy = world.read(POLICY);
@@ -128,5 +161,10 @@ fn a_set_up_with_one_entry_for_all_servers_works_is_undone_and_keeps_its_rules_w
         world.launch(&world.read_json(".mcp.json")["mcpServers"]["up"]).hold("read", json!({ "n": 2 }));
         assert_has!(world.run(&["check"]).succeeded(), "up has 4 tools");
         assert!(world.calls_to("up").is_empty());
+        // From here on the entry counts, though the policy still has a command.
+        world.remove("upstreams/two.pid");
+        world.write_json(".claude/settings.json", json!({ "disabledMcpjsonServers": ["two"] }));
+        world.run(&["check"]).succeeded();
+        assert!(!world.was_started("two"));
     }
 }

@@ -5,8 +5,8 @@ use super::*;
 #[test]
 fn ten_servers_keep_their_tools_names_add_thirteen_tools_and_share_one_inbox() {
     let world = fresh();
-    let names = (0..10).map(|n| format!("s{n}"));
-    world.write_json(".mcp.json", json!({ "mcpServers": names.map(|name| (name.clone(), world.server(&name, &[]))).collect::<Value>() }));
+    let servers: Value = (0..10).map(|n| (format!("s{n}"), world.server(&format!("s{n}"), &[]))).collect();
+    world.write_json(".mcp.json", json!({ "mcpServers": servers }));
     world.init();
     let entries = world.read_json(".mcp.json")["mcpServers"].take();
     let mut agents: Vec<_> = entries.as_object().unwrap().values().map(|entry| world.launch(entry)).collect();
@@ -139,7 +139,8 @@ fn await_action_is_offered_and_needs_no_prompt_and_nothing_else_is_allowed_with_
 fn codexs_layers_keep_their_meaning_or_their_server_is_left_alone() {
     let world = fresh();
     let user = [
-        format!("[projects.{:?}]\ntrust_level = \"trusted\"\n", world.path("other")),
+        trusting(&world, "other"),
+        trusting(&world, ""),
         codex_table(&world, "off_here", "required = true"),
         codex_table(&world, "on_here", "enabled = false"),
         codex_table(&world, "tuned", "tool_timeout_sec = 60"),
@@ -162,7 +163,7 @@ fn codexs_layers_keep_their_meaning_or_their_server_is_left_alone() {
     assert_has!(
         world.read("home/.codex/config.toml"),
         "required = true",
-        user[4],
+        user[5],
         r#""--time-limit", "8s", "--env=DB""#
     );
     world.run(&["check"]).succeeded();
@@ -196,4 +197,33 @@ fn a_grant_does_not_outlast_a_change_to_the_entrys_command_or_variables() {
         world.launch(&entry).hold("send", json!({ "n": n }));
     }
     assert_eq!(world.ran(), [json!({ "n": 0 }), json!({ "n": 1 })]);
+}
+
+#[test]
+fn an_entry_that_serves_the_whole_policy_does_not_gain_another_clients_servers() {
+    let world = fresh();
+    world
+        .run(&["init", "--name", "up", "--", upstream_program().to_str().unwrap(), "upstreams", "up"])
+        .succeeded();
+    let gate = json!({ "command": env!("CARGO_BIN_EXE_countersign"), "args": ["serve"] });
+    world.write_json("home/.claude.json", json!({ "mcpServers": { "countersign": gate } }));
+    world.write("home/.codex/config.toml", &codex_table(&world, "live", ""));
+    world.init();
+    assert_eq!(world.launch(&gate).tools(), ["read", "send", "pay", "erase"]);
+    world.launch(&codex_entry(&world, "home/.codex/config.toml", "live")).hold("send", json!({}));
+}
+
+#[test]
+fn a_secret_in_a_command_line_is_not_printed_when_its_server_fails() {
+    let world = fresh();
+    world.write("fail.sh", "echo \"bad: $1 ${2#*=}\" >&2; exit 1");
+    let entry = json!({ "command": "sh", "args": ["fail.sh", "${env:TOKEN}", format!("--token={SECRET}")] });
+    world.write_json(".cursor/mcp.json", json!({ "mcpServers": { "up": entry } }));
+    let printed = world.init() + &world.run(&["check"]).failed();
+    let mut agent =
+        world.spawn_entry(&world.read_json(".cursor/mcp.json")["mcpServers"]["up"]).greet(MODERN, json!({}));
+    for said in [printed, agent.error("tools/list", json!({})).to_string(), world.log()] {
+        assert_has!(said, "bad: ");
+        assert_lacks!(said, SECRET, "from-the-environment");
+    }
 }
