@@ -34,6 +34,15 @@ pub struct Screen {
     pub columns: usize,
     pub rows: usize,
     pub overflow: Overflow,
+    /// Set if the form folds its options away, so that the keys must be told.
+    pub hints: Option<KeyHints>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct KeyHints {
+    pub to_decide: &'static str,
+    /// For a form that cannot approve.
+    pub to_go_on: &'static str,
 }
 
 /// What becomes of a message that does not fit.

@@ -1,12 +1,13 @@
-//! What the gate knows about particular MCP clients. `table` has all of it, as data.
+//! What the gate knows about particular MCP clients. `table` has a row for each, and `keys` what they share.
 
 mod habits;
+pub mod keys;
 mod setup;
 mod table;
 
 use serde_json::Value;
 
-pub use habits::{Bookkeeping, Habits, Overflow, Screen};
+pub use habits::{Bookkeeping, Habits, KeyHints, Overflow, Screen};
 pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
 pub use table::{CLIENTS, UNKNOWN};
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Bookkeeping, Habits, Json, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup, Source,
-    Switch, Trust, Variables,
+    Bookkeeping, Habits, Json, KeyHints, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup,
+    Source, Switch, Trust, Variables,
 };
 
 const MILLISECONDS: Duration = Duration::from_millis(1);
@@ -130,7 +130,15 @@ pub static CLIENTS: [KnownClient; 11] = [
         title: "Claude Code",
         names: &["claude-code"],
         habits: Habits {
-            screen: Some(Screen { columns: 74, rows: 4, overflow: Overflow::ClipsLines { key: "ctrl+o" } }),
+            screen: Some(Screen {
+                columns: 74,
+                rows: 4,
+                overflow: Overflow::ClipsLines { key: "ctrl+o" },
+                hints: Some(KeyHints {
+                    to_decide: "Type a to approve, r to reject",
+                    to_go_on: "Decide at the link, then press esc",
+                }),
+            }),
             hides_tasks: true,
             drops_text: true,
             later_discovery: Duration::from_secs(4),
@@ -185,7 +193,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         names: &["codex-mcp-client"],
         habits: Habits {
             // It has 17 rows. One is kept for a link that wraps.
-            screen: Some(Screen { columns: 76, rows: 16, overflow: Overflow::LosesEnd }),
+            screen: Some(Screen { columns: 76, rows: 16, overflow: Overflow::LosesEnd, hints: None }),
             drops_text: true,
             lists_once: true,
             first_discovery: Duration::from_secs(8),
@@ -223,7 +231,12 @@ pub static CLIENTS: [KnownClient; 11] = [
         title: "Copilot CLI",
         names: &["copilot-cli"],
         habits: Habits {
-            screen: Some(Screen { columns: 78, rows: 11, overflow: Overflow::ScrollsUp { key: "PageUp" } }),
+            screen: Some(Screen {
+                columns: 78,
+                rows: 11,
+                overflow: Overflow::ScrollsUp { key: "PageUp" },
+                hints: None,
+            }),
             first_discovery: Duration::from_secs(8),
             ..HABITS
         },

@@ -11,9 +11,8 @@ use super::file::{Found, at};
 use super::places;
 use crate::action::json;
 use crate::cli::args::{Cli, Command, Wrap};
+use crate::clients::keys::URL_KEYS;
 use crate::clients::{KnownClient, Scope, Setup};
-
-pub const URL_KEYS: [&str; 3] = ["httpUrl", "url", "serverUrl"];
 
 #[derive(Clone)]
 pub struct Entry {

@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::entry::{Connection, Entry, connection_part};
 use super::places;
-use super::remote;
+
 use super::survey::Survey;
 use super::trust::Trusted;
+use crate::clients::keys::is_connection_key;
 use crate::clients::{Layers, Scope};
 
 impl Entry {
@@ -90,7 +91,7 @@ impl Entry {
 
     fn says_how_to_connect(&self) -> bool {
         let keys = connection_part(self.value()).as_object().into_iter().flat_map(|fields| fields.keys());
-        keys.into_iter().any(|key| key == "command" || key == "args" || remote::is_connection_key(key))
+        keys.into_iter().any(|key| key == "command" || key == "args" || is_connection_key(key))
     }
 
     /// Such an entry takes nothing of its command from the layers below it.

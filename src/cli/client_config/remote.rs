@@ -6,10 +6,11 @@ use std::collections::BTreeMap;
 use indexmap::IndexSet;
 use serde_json::Value;
 
-use super::entry::{Entry, URL_KEYS, connection_part};
+use super::entry::{Entry, connection_part};
 use super::variables::{Expansion, references};
 use crate::action::{Object, json};
 use crate::clients::Variables;
+use crate::clients::keys::{TYPE_KEYS, URL_KEYS, steers_only_the_client};
 use crate::config::{Config, Deferred, Diagnostic, OAuthEntry, Remote, Transport, header_map};
 
 const URL: &str = "COUNTERSIGN_URL";
@@ -27,31 +28,6 @@ const CALLBACK_PORT: &str = "COUNTERSIGN_OAUTH_CALLBACK_PORT";
 
 /// The client went by these when it made the connection itself.
 const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "NO_PROXY"];
-
-const OTHER_CONNECTION_KEYS: [&str; 9] = [
-    "headers",
-    "http_headers",
-    "env_http_headers",
-    "bearer_token_env_var",
-    "oauth",
-    "auth",
-    "oauthClientId",
-    "oauthScopes",
-    "scopes",
-];
-pub const TYPE_KEYS: [&str; 3] = ["type", "transportType", "transport"];
-
-/// The keys that steer only the client, and mean the same for a program. Any other may be about the
-/// connection, which the gate would then make differently.
-const CLIENT_KEYS: &str = "name displayName description version gallery source metadata enabled disabled required \
-    timeout startup_timeout_sec startup_timeout_ms startup_readiness tool_timeout_sec slowConnectionThresholdMs \
-    tools enabled_tools disabled_tools includeTools excludeTools disabledTools omit_tools_from alwaysLoad deferTools \
-    trust autoApprove alwaysAllow default_tools_approval_mode supports_parallel_tool_calls \
-    tool_input_schema_max_bytes filterMapping disableToolCache";
-
-pub fn is_connection_key(key: &str) -> bool {
-    URL_KEYS.contains(&key) || OTHER_CONNECTION_KEYS.contains(&key)
-}
 
 /// What a remote entry's connection becomes.
 #[derive(Default)]
@@ -87,7 +63,7 @@ impl Handover {
         let text = json::plain(value);
         match (key, value) {
             _ if value.is_null() || ["", "[]", "{}"].contains(&text.as_str()) => {}
-            _ if URL_KEYS.contains(&key) || CLIENT_KEYS.split_whitespace().any(|known| known == key) => {}
+            _ if URL_KEYS.contains(&key) || steers_only_the_client(key) => {}
             _ if TYPE_KEYS.contains(&key) => match text.to_lowercase().replace(['-', '_'], "").as_str() {
                 "sse" => self.set(TRANSPORT, "sse"),
                 "http" | "streamablehttp" | "remote" => {}

@@ -2,13 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::entry::{Connection, Entry, URL_KEYS, command_key, connection_part, nesting, words};
-use super::remote::{self, Handover, TYPE_KEYS};
+use super::entry::{Connection, Entry, command_key, connection_part, nesting, words};
+use super::remote::{self, Handover};
 use crate::action::{Object, json};
 use crate::clients::Setup;
-
-/// With one of these, the client would start the gate where it cannot reach its store.
-const ELSEWHERE_KEYS: [&str; 4] = ["sandboxEnabled", "remote", "environment_id", "experimental_environment"];
+use crate::clients::keys::{ELSEWHERE_KEYS, TYPE_KEYS, URL_KEYS, is_connection_key};
 
 fn connection_part_mut(entry: &mut Value) -> &mut Value {
     match nesting(entry) {
@@ -118,7 +116,7 @@ pub fn refreshed(entry: &Entry) -> Option<Value> {
 
 fn hand_over(part: &mut Value, handover: Handover, setup: &Setup) {
     let mut fields = json::object(part.take());
-    fields.retain(|key, _| !remote::is_connection_key(key));
+    fields.retain(|key, _| !is_connection_key(key));
     for key in TYPE_KEYS {
         fields.entry(key).and_modify(|kind| *kind = setup.program_type.into());
     }
@@ -148,7 +146,7 @@ pub fn unwrap_program(wrapped: &Value, before: &Value) -> Value {
 /// A wrapped remote entry without the gate. `before` shows how its client writes the connection.
 pub fn unwrap_remote(wrapped: &Value, before: &Value, is_toml: bool) -> Value {
     let is_of_connection = |key: &str| {
-        remote::is_connection_key(key)
+        is_connection_key(key)
             || TYPE_KEYS.contains(&key)
             || ["command", "args", "env", "environment", "env_vars"].contains(&key)
     };

@@ -7,12 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::cli::client_config::{Entry, Survey, at, places};
+use crate::clients::keys::TOOL_LISTS;
 use crate::clients::{PreApproval, Scope};
 use crate::policy::NamePattern;
 use crate::proxy::AWAIT_TOOL;
-
-/// The keys with which an entry names the only tools that the client offers.
-const TOOL_LISTS: [&str; 3] = ["enabled_tools", "includeTools", "tools"];
 
 /// One addition to a client's config.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::action::{Action, ActionId, Agent, Digest, Object, Status, json, random_text, text, time};
-use crate::clients::{Overflow, Screen};
+
 use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
 use crate::proxy::session::eras::ensure_capable;
 use crate::proxy::session::{Request, call_digest};
@@ -107,35 +107,31 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
         .unwrap_or_else(|| format!("In a terminal: countersign show {}", action.id));
     let opening = format!("{}\n{}\n{link}", form.question, form.extent);
     // Most clients choose the first option on a bare Enter.
-    let (options, keys, description): (&[_], _, _) = match form.whole {
+    let (options, meaning): (&[_], _) = match form.whole {
         Some(_) => (
             &["wait", "approve", "reject"],
-            "Type a to approve, r to reject",
             "approve runs it once. wait keeps it held, or goes on if decided elsewhere.",
         ),
-        None => (
-            &["wait", "reject"],
-            "Decide at the link, then press esc",
-            "Decide at the link, then choose wait to go on. reject stops the call.",
-        ),
+        None => {
+            (&["wait", "reject"], "Decide at the link, then choose wait to go on. reject stops the call.")
+        }
     };
-    let mut title = "Decision".to_owned();
+
     let mut notes = Vec::new();
     if action.requirement.needs.iter().any(|need| need.approvers.quorum > 1) {
         notes.push(action.standing());
     }
-    let description = match viewer.screen {
-        // The message has no row left for the tool and its risk, and the options are folded away.
-        Some(Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
-            title = text::one_line(&action.call.tool_id());
+    let (title, description) = match viewer.screen.and_then(|screen| screen.hints.as_ref()) {
+        // So small a form has no row left in its message for the tool and its risk.
+        Some(hints) => {
             notes.extend(action.requirement.risk.labels());
-            notes.push(keys.into());
-            text::one_line(&notes.join(" · "))
+            notes.push(if form.whole.is_some() { hints.to_decide } else { hints.to_go_on }.into());
+            (text::one_line(&action.call.tool_id()), text::one_line(&notes.join(" · ")))
         }
-        _ => {
+        None => {
             notes.extend(form.is_scrolled.then(|| opening.clone()));
-            notes.push(description.into());
-            notes.join("\n")
+            notes.push(meaning.into());
+            ("Decision".into(), notes.join("\n"))
         }
     };
     let decision = json!({ "type": "string", "title": title, "description": description, "enum": options });
