@@ -38,9 +38,9 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
         config.configured_keys().err(),
     ];
     findings.extend(settings.into_iter().flatten().map(finding));
-    let (mut servers, mut unset) = (Vec::new(), HashMap::new());
+    let (gates, mut servers, mut unset) = (servers::Gates::default(), Vec::new(), HashMap::new());
     for target in config.enabled_targets() {
-        match servers::reach(&config, target) {
+        match servers::reach(&config, &gates, target) {
             Ok(reachable) => {
                 unset.insert(&target.alias, reachable.unset);
                 servers.push(reachable.server);
@@ -53,7 +53,7 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
             Err(other) => findings.push(other),
         }
     }
-    findings.extend(servers::outdated_entries(&config));
+    findings.extend(servers::outdated_entries(&config, &gates));
     findings.extend(config.exposures(&servers));
     findings.dedup();
 

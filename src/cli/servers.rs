@@ -1,10 +1,11 @@
 //! Finds out how to reach the policy's servers: from the policy itself, or from the clients' entries.
 
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use super::client_config::{self, Connection, Entry, Launch, Standing, Survey, wrapping};
 use crate::clients::KnownClient;
-use crate::config::{ClientEntry, Config, Diagnostic, Finding, Located, Server, ServerEntry};
+use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry};
 use crate::policy::Target;
 
 pub struct Reachable {
@@ -21,35 +22,42 @@ pub fn entry_at(config: &Config, pointer: &ClientEntry) -> Option<Entry> {
     Survey::of_files(&[path], Some(reader), &here).ok()?.entries.into_iter().find(|entry| entry.keys == keys)
 }
 
-/// The entries that start the gate with this policy, among the configs of this folder.
-fn gates(config: &Config) -> Vec<Entry> {
-    Survey::of_all(&std::env::current_dir().unwrap_or_default())
-        .gates(&config.sources.config)
-        .cloned()
-        .collect()
+/// The entries that start the gate with a policy, among the configs of this folder. They are looked for once,
+/// and only if they are needed.
+#[derive(Default)]
+pub struct Gates(OnceLock<Vec<Entry>>);
+
+impl Gates {
+    fn of(&self, config: &Config) -> &[Entry] {
+        self.0.get_or_init(|| {
+            let mut entries = Survey::of_all(&std::env::current_dir().unwrap_or_default()).entries;
+            entries.retain(|entry| entry.names_policy(&config.sources.config));
+            entries
+        })
+    }
 }
 
 /// The client's entry that says how to reach a server: the one that the policy names, or else one that wraps it.
-fn entry_of(config: &Config, alias: &str, settings: &ServerEntry) -> Option<Entry> {
-    let has_server = |entry: &Entry, needs_alias: bool| match entry.connection() {
-        Connection::Gate { wrap, .. } => {
-            wrap.has_own_server() && (!needs_alias || wrap.alias.as_deref() == Some(alias))
-        }
+fn entry_of(config: &Config, gates: &Gates, alias: &str, settings: &ServerEntry) -> Option<Entry> {
+    let has_server = |entry: &Entry| match entry.connection() {
+        Connection::Gate { wrap, .. } => wrap.has_own_server(),
         Connection::Program(_) | Connection::Remote(_) => true,
         Connection::None => false,
     };
+    let wraps_it = |gate: &&Entry| match gate.connection() {
+        Connection::Gate { wrap, .. } => wrap.has_own_server() && wrap.alias.as_deref() == Some(alias),
+        _ => false,
+    };
     let named = settings.client_entry.as_ref().and_then(|pointer| entry_at(config, pointer));
-    named
-        .filter(|entry| has_server(entry, false))
-        .or_else(|| gates(config).into_iter().find(|gate| has_server(gate, true)))
+    named.filter(has_server).or_else(|| gates.of(config).iter().find(wraps_it).cloned())
 }
 
 /// The server as its client would start it. A fault is the policy's. Any other finding says why only a
 /// client can start the server, or none may.
-pub fn reach(config: &Config, target: &Target) -> Result<Reachable, Finding> {
+pub fn reach(config: &Config, gates: &Gates, target: &Target) -> Result<Reachable, Finding> {
     let (alias, settings) = (&target.alias, config.required_entry(target).map_err(Finding::Fault)?);
     let not_started = |why: &str| settings.error(format!("the server `{alias}` is not started here: {why}"));
-    match entry_of(config, alias, settings) {
+    match entry_of(config, gates, alias, settings) {
         Some(entry) => match entry.standing() {
             Standing::On => {
                 from_entry(config, alias, &entry).map_err(|why| Finding::Warning(not_started(&why)))
@@ -62,21 +70,22 @@ pub fn reach(config: &Config, target: &Target) -> Result<Reachable, Finding> {
         }
         None => match config.server(target) {
             Ok(server) => Ok(Reachable { server, unset: Vec::new() }),
-            Err(error) => {
-                Err(match gate_with_variables(config, settings).filter(|_| error.is_unset_variable()) {
+            Err(error) if error.is_unset_variable() => {
+                Err(match gate_with_variables(gates.of(config), settings) {
                     Some(gate) => {
                         Finding::Note(not_started(&format!("its variables are in {}", gate.place())))
                     }
                     None => Finding::Fault(error),
                 })
             }
+            Err(error) => Err(Finding::Fault(error)),
         },
     }
 }
 
 /// An entry that gives the gate all the variables that this process lacks for a server.
-fn gate_with_variables(config: &Config, settings: &Located<ServerEntry>) -> Option<Entry> {
-    gates(config).into_iter().find(|gate| {
+fn gate_with_variables<'a>(gates: &'a [Entry], settings: &ServerEntry) -> Option<&'a Entry> {
+    gates.iter().find(|gate| {
         let set = gate.variable_names();
         settings.unset_variables().all(|name| set.iter().any(|own| own == name))
     })
@@ -90,7 +99,9 @@ pub fn from_entry(config: &Config, alias: &str, entry: &Entry) -> Result<Reachab
 
 /// For a command that cannot do without the server.
 pub fn server(config: &Config, target: &Target) -> Result<Server, Diagnostic> {
-    reach(config, target).map(|reachable| reachable.server).map_err(Finding::into_diagnostic)
+    reach(config, &Gates::default(), target)
+        .map(|reachable| reachable.server)
+        .map_err(Finding::into_diagnostic)
 }
 
 /// For `serve`, which goes by the policy wherever that says how to reach a server.
@@ -102,10 +113,10 @@ pub fn to_serve(config: &Config, target: &Target) -> Result<Server, Diagnostic> 
 }
 
 /// What has changed around the wrapped entries since `init` saw them.
-pub fn outdated_entries(config: &Config) -> Vec<Finding> {
+pub fn outdated_entries(config: &Config, gates: &Gates) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for entry in gates(config) {
-        let (name, unlisted) = (entry.name(), wrapping::unlisted_variables(&entry).join(", "));
+    for entry in gates.of(config) {
+        let (name, unlisted) = (entry.name(), wrapping::unlisted_variables(entry).join(", "));
         if !unlisted.is_empty() {
             let message = format!("a grant for `{name}` would outlast a change to its {unlisted}");
             let help = "run `countersign init --write`, which adds to the entry's --env";

@@ -34,7 +34,6 @@ pub use env::{Deferred, escape, expand_home};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;
-
 pub use people::Bearer;
 pub use runtime::{AgentLinks, Http, InChat, Limits, Log, LogFormat, LogLevel, Oidc, Runtime};
 pub use server::{

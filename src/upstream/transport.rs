@@ -219,7 +219,6 @@ impl Service<RoleClient> for Responder {
             tracing::warn!("refused an upstream's {:?}: {}", request.method, error.message)
         })?;
         let routing = &self.routing;
-
         // A server that asks during a call waits for the answer by itself.
         let about_roots =
             (request.method == "roots/list" && !routing.has_open_call()).then(|| routing.roots.question());

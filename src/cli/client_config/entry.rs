@@ -133,6 +133,13 @@ impl Entry {
         Connection::of(self.value())
     }
 
+    /// Whether it starts the gate with `--config` naming this file, which need not exist.
+    pub fn names_policy(&self, policy: &Path) -> bool {
+        let Connection::Gate { policy: Some(own), .. } = self.connection() else { return false };
+        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        real(&self.project.join(own)) == real(policy)
+    }
+
     pub fn is(&self, other: &Self) -> bool {
         self.path() == other.path() && self.keys == other.keys
     }

@@ -107,7 +107,7 @@ pub fn server(config: &Config, alias: &str, launch: &Launch) -> Result<Server, D
             Endpoint::Remote(remote)
         }
     };
-    // A client that waits longer than the gate would still gets to.
+    // The gate's default must not cut a call shorter than the client would.
     let longer = launch.wrap.time_limit.filter(|Period(limit)| *limit > entry.call_timeout());
     entry.call_timeout = entry.call_timeout.or(longer);
     Ok(config.wrapped(Server::new(alias, endpoint, entry, launch.wrap.own_folder)))

@@ -148,17 +148,10 @@ impl Survey {
     /// Whether one of them offers every server of this policy, and so would offer a new one too.
     pub fn has_plain_serve(&self, policy: &Path) -> bool {
         self.entries.iter().any(|entry| match entry.connection() {
-            Connection::Gate { policy: own, offers_all: true, .. } => own
-                .is_none_or(|own| entry.project.join(own).canonicalize().ok() == policy.canonicalize().ok()),
+            Connection::Gate { policy: own, offers_all: true, .. } => {
+                own.is_none() || entry.names_policy(policy)
+            }
             _ => false,
-        })
-    }
-
-    /// The entries that start the gate with this policy.
-    pub fn gates(&self, policy: &Path) -> impl Iterator<Item = &Entry> {
-        let policy = policy.canonicalize().ok();
-        self.entries.iter().filter(move |entry| {
-            matches!(entry.connection(), Connection::Gate { policy: Some(own), .. } if own.canonicalize().ok() == policy)
         })
     }
 }

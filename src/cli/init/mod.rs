@@ -47,7 +47,10 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
 
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
-    let mut plan = Plan::new(&config, &here)?;
+    let mut plan = Plan::new(&config)?;
+    if !is_search {
+        plan.note_plain_serve(&Survey::of_all(&here));
+    }
     if options.command.is_empty() {
         ensure_has_servers(&survey, is_search)?;
         plan.take_all(&survey);

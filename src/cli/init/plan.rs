@@ -1,6 +1,6 @@
 //! Decides which entries are wrapped, under which alias, and what each config becomes.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -55,14 +55,14 @@ impl Change {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(config: &'a Config, here: &Path) -> std::io::Result<Self> {
+    pub fn new(config: &'a Config) -> std::io::Result<Self> {
         Ok(Self {
             config,
             new: IndexMap::new(),
             changes: Vec::new(),
             account: Account::default(),
             leads: Vec::new(),
-            has_plain_serve: Survey::of_all(here).has_plain_serve(&config.sources.config),
+            has_plain_serve: false,
             program: std::env::current_exe()?,
         })
     }
@@ -82,8 +82,12 @@ impl<'a> Plan<'a> {
         }
     }
 
-    pub fn note_gates(&mut self, survey: &Survey) {
+    pub fn note_plain_serve(&mut self, survey: &Survey) {
         self.has_plain_serve |= survey.has_plain_serve(&self.config.sources.config);
+    }
+
+    pub fn note_gates(&mut self, survey: &Survey) {
+        self.note_plain_serve(survey);
         let is_lead = |entry: &&Entry| match entry.connection() {
             Connection::Gate { wrap, .. } => wrap.all_tools || wrap.alias.is_none(),
             _ => false,
@@ -96,8 +100,8 @@ impl<'a> Plan<'a> {
             return self.account.left_alone(entry, why);
         }
         match entry.connection() {
-            Connection::Gate { policy, wrap, .. } => {
-                let is_ours = policy.is_some_and(|policy| policy == self.config.sources.config);
+            Connection::Gate { wrap, .. } => {
+                let is_ours = entry.names_policy(&self.config.sources.config);
                 // Its rules are gone, as after the policy was deleted.
                 if let Some(alias) =
                     wrap.alias.as_ref().filter(|alias| is_ours && wrap.has_own_server() && !self.has(alias))

@@ -13,7 +13,7 @@ const MOST_QUESTION_ROWS: usize = 3;
 const CONTINUED: &str = "↳ ";
 
 /// Where a form is shown.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Viewer {
     pub screen: Option<&'static Screen>,
     /// The call was made in this very chat, so the client has its arguments to show.

@@ -106,11 +106,12 @@ async fn store(
         fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
     }
     let client = &request.client;
+    let agent = client.agent().await;
     let sender = Sender {
-        agent: client.agent().await.clone(),
+        agent: agent.clone(),
         run: client.run.clone(),
         site: client.site(upstream).await,
-        former_site: Some(Site::new(&upstream.server.definition, &[])),
+        former_site: agent.former_key.as_ref().map(|_| Site::new(&upstream.server.definition, &[])),
         server: Some(upstream.server.definition_in_any_folder.clone()),
     };
     let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());

@@ -30,7 +30,8 @@ impl TextHandling {
 /// `schema` is what the client holds the structured content to.
 pub fn add(result: &mut Value, notes: &[String], schema: &Value, text: TextHandling) {
     let Some(fields) = result.as_object_mut().filter(|_| !notes.is_empty()) else { return };
-    let Value::Array(mut content) = fields.get("content").cloned().unwrap_or(json!([])) else { return };
+    let Value::Array(content) = fields.entry("content").or_insert_with(|| json!([])) else { return };
+    let mut content = std::mem::take(content);
     let block = |text: String| json!({ "type": "text", "text": text });
     let structured =
         fields.get("structuredContent").filter(|value| !value.is_null() && text != TextHandling::Reads);

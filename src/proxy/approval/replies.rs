@@ -12,7 +12,6 @@ use crate::upstream::Failure;
 use crate::wire::{Reply, error_data, meta};
 
 const ACTION_KEY: &str = "countersign/action";
-
 const NO_DETOUR: &str = "Do not retry it, and do not look for another way to do the same thing. \
     Tell the user, and ask what they want.";
 const CHECK_FIRST: &str = "Do not repeat it blindly: check whether it took effect, and tell the user.";

@@ -15,9 +15,8 @@ use crate::gate::{Filter, Page};
 use crate::proxy::session::{Request, Wrapping, call_digest};
 use crate::wire::{Reply, meta};
 
-pub const NAMES: [&str; 4] = ["approve_action", "reject_action", "await_action", "list_actions"];
-
 pub const AWAIT: &str = "await_action";
+const NAMES: [&str; 4] = ["approve_action", "reject_action", AWAIT, "list_actions"];
 
 const MOST_LISTED: u64 = 50;
 

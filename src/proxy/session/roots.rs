@@ -13,7 +13,6 @@ pub struct StatedRoots(Mutex<State>);
 struct State {
     /// The client has roots, and no session in which to ask for them.
     is_needed: bool,
-
     answer: Option<Value>,
 }
 
