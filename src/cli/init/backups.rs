@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::allowances::Allowance;
+use super::plan::Change;
 use crate::action::{Digest, random_text};
 use crate::cli::Result;
-use crate::cli::client_config::ClientFile;
+use crate::cli::client_config::{ClientFile, at};
 use crate::config::{state_dir, user_folders};
 
 /// One rewrite that has not been undone.
@@ -25,6 +26,9 @@ pub struct Step {
     pub wraps_in_place: bool,
     #[serde(default)]
     pub allowances: Vec<Allowance>,
+    /// The keys of the entries that were not there before.
+    #[serde(default)]
+    pub new_entries: Vec<Vec<String>>,
     /// The config whose entries the allowances are for, if that is another file.
     #[serde(default)]
     pub for_config: Option<PathBuf>,
@@ -70,8 +74,9 @@ pub fn digest(bytes: &[u8]) -> Digest {
     Digest::of_text(&hex::encode(bytes))
 }
 
-/// Gives a config this content, and returns the path of the backup beside it.
-pub fn replace(client: &ClientFile, content: &Value, allowances: &[Allowance]) -> Result<PathBuf> {
+/// Gives a config its new content, and returns the path of the backup beside it.
+pub fn replace(change: &Change) -> Result<PathBuf> {
+    let (client, content) = (&change.found.file, &change.content);
     let (file, now) = (&client.path, ClientFile::read(&client.path)?);
     // Servers take a while to start, and some clients write their config all the time.
     let content = merged(&client.content, content, &now.content).ok_or_else(|| {
@@ -81,7 +86,9 @@ pub fn replace(client: &ClientFile, content: &Value, allowances: &[Allowance]) -
     let mut backups =
         ["countersign-backup".into()].into_iter().chain(names).map(|name| file.with_added_extension(name));
     let backup = backups.find(|backup| !backup.exists()).unwrap_or_default();
-    rewrite(&now, &content, &backup, allowances.to_vec(), None).map(|()| backup)
+    let new_entries =
+        change.entries.iter().filter(|keys| at(&client.content, *keys).is_null()).cloned().collect();
+    rewrite(&now, &content, &backup, change.allowances.clone(), new_entries, None).map(|()| backup)
 }
 
 /// `now` with the changes from `before` to `meant`. `None` if both changed the same value.
@@ -106,7 +113,7 @@ pub fn allow(client: &ClientFile, allowances: &[Allowance], config: &Path) -> Re
         return Ok(());
     }
     let backup = user_folders()?.1.join("backups").join(random_text(12));
-    rewrite(client, &content, &backup, added, Some(config.to_owned()))
+    rewrite(client, &content, &backup, added, Vec::new(), Some(config.to_owned()))
 }
 
 fn rewrite(
@@ -114,6 +121,7 @@ fn rewrite(
     content: &Value,
     backup: &Path,
     allowances: Vec<Allowance>,
+    new_entries: Vec<Vec<String>>,
     for_config: Option<PathBuf>,
 ) -> Result {
     let (file, bytes, mut steps) = (&client.path, client.rewritten(content)?, journal()?);
@@ -127,6 +135,7 @@ fn rewrite(
         written,
         wraps_in_place: true,
         allowances,
+        new_entries,
         for_config,
         created,
     });

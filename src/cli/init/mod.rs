@@ -134,7 +134,7 @@ fn show(change: &Change) {
 
 fn carry_out(change: &Change) -> Result {
     let file = &change.found.file;
-    let backup = backups::replace(file, &change.content, &change.allowances)?;
+    let backup = backups::replace(change)?;
     say!("Changed. The backup has its secrets too, so keep it out of version control: {}", backup.display());
     for (path, allowances) in &change.elsewhere {
         let allow = || backups::allow(&ClientFile::read_or_empty(path)?, allowances, &file.path);

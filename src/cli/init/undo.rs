@@ -116,8 +116,13 @@ fn take_back_changes(step: &Step, before: &Value, bytes: &[u8]) -> Result {
         let Some((name, list_keys)) = keys.split_last() else { continue };
         let list = list_keys.iter().try_fold(&mut content, |value, key| value.get_mut(key));
         let Some(list) = list.and_then(Value::as_object_mut) else { continue };
-        let take_back = if step.wraps_in_place { unwrap_entry } else { split_entry };
-        take_back(step, list, name, at(before, list_keys))?;
+        if step.new_entries.contains(keys) {
+            list.shift_remove(name);
+        } else if step.wraps_in_place {
+            unwrap_entry(step, list, name, at(before, list_keys))?;
+        } else {
+            split_entry(step, list, name, at(before, list_keys))?;
+        }
     }
     for allowance in &step.allowances {
         allowance.remove_from(&mut content, before);
@@ -167,8 +172,8 @@ fn unwrap_entry(step: &Step, list: &mut Object, name: &str, before: &Value) -> R
             )
             .into());
         }
-        // The policy says how to reach its server, so `init` added the whole entry.
-        _ => drop(list.shift_remove(name)),
+        // The policy says how to reach its server, and the user put the entry here.
+        _ => {}
     }
     Ok(())
 }

@@ -168,3 +168,19 @@ fn a_set_up_with_one_entry_for_all_servers_works_is_undone_and_keeps_its_rules_w
         assert!(!world.was_started("two"));
     }
 }
+
+#[test]
+fn undo_removes_an_entry_that_init_added_and_keeps_one_that_the_user_pasted() {
+    let world = fresh();
+    world.write_json("ide.json", json!({ "mcpServers": {} }));
+    let program = upstream_program().to_str().unwrap();
+    world
+        .run(&["init", "--from", "ide.json", "--write", "--name", "added", "--", program, "upstreams", "up"])
+        .succeeded();
+    let mut config = world.read_json("ide.json");
+    let pasted = config["mcpServers"]["added"].clone();
+    config["mcpServers"]["pasted"] = pasted.clone();
+    world.write_json("ide.json", config);
+    world.run(&["init", "--undo"]).succeeded();
+    assert_eq!(world.read_json("ide.json"), json!({ "mcpServers": { "pasted": pasted } }));
+}
