@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { test } from "node:test";
-import { eventually } from "../interop/world.ts";
+import { COUNTERSIGN, eventually } from "../interop/world.ts";
 import { Box } from "./box.ts";
 import { CLIENTS, claudeCode, codex, install } from "./clients.ts";
 import type { Step } from "./model.ts";
@@ -92,4 +92,15 @@ test("Codex waits for a slow server that it requires, and stops if that does not
   const { code, output } = await box.headless(codex.headless, []);
   assert.notEqual(code, 0);
   assert.match(output, /required MCP server[^]*no licence/);
+});
+
+test("Codex gets the tools of a slow server that shares one entry with a quick one", async (t) => {
+  const box = await Box.open(t);
+  box.world.configure(
+    { mcp_servers: [{ alias: "quick" }, { alias: "slow" }] },
+    { servers: { quick: box.server("quick"), slow: box.server("slow", 6) } },
+  );
+  install(codex, box, { command: COUNTERSIGN, args: ["--config", box.world.config, "serve"] });
+  await box.play(codex.headless, []);
+  assert.match([...box.model.tools.keys()].sort().join(), /quick__write_file.*slow__write_file/);
 });

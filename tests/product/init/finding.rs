@@ -182,3 +182,44 @@ fn a_folder_that_holds_the_gates_files_is_warned_of_and_a_broken_config_is_left_
     world.write("ide.json", &json!({ "mcpServers": { "up": world.server("up", &["~"]) } }).to_string());
     assert_has!(world.run(&["init", "--from", "ide.json"]).succeeded(), "the state folder lies inside");
 }
+
+#[test]
+fn a_connection_that_is_nested_in_its_entry_is_wrapped_there() {
+    const CLINE: &str = "home/.cline/data/settings/cline_mcp_settings.json";
+    let world = fresh();
+    let server = world.server("up", &[]);
+    world.write_json(
+        CLINE,
+        json!({ "mcpServers": { "up": { "transport": server, "autoApprove": ["read"] } } }),
+    );
+    let older = json!({ "command": { "path": server["command"], "args": server["args"] } });
+    world.write_json(".zed/settings.json", json!({ "context_servers": { "up": older } }));
+    world.init();
+    let cline = world.read_json(CLINE)["mcpServers"]["up"].take();
+    assert_eq!(cline["autoApprove"], json!(["read", "await_action"]));
+    let zed = world.read_json(".zed/settings.json")["context_servers"]["up"]["command"].take();
+    for entry in [&cline["transport"], &json!({ "command": zed["path"], "args": zed["args"] })] {
+        world.launch(entry).hold("send", json!({}));
+    }
+    assert!(world.ran().is_empty());
+}
+
+#[test]
+fn what_a_client_writes_while_init_runs_is_kept() {
+    for (change, is_wrapped) in
+        [(json!({ "theme": "dark" }), true), (json!({ "mcpServers": { "up": { "args": [] } } }), false)]
+    {
+        let world = fresh();
+        let mut config = json!({ "mcpServers": { "up": world.server("up", &[]) } });
+        world.write_json(".mcp.json", config.clone());
+        world.write("upstreams/up.paused", "");
+        let mut init =
+            Process(world.command(&["init", "--write"]).stdout(std::process::Stdio::null()).spawn().unwrap());
+        world.upstream_pid("up");
+        merge(&mut config, change);
+        world.write_json(".mcp.json", config.clone());
+        world.remove("upstreams/up.paused");
+        assert_eq!((init.ends_well(), world.read(".mcp.json").contains("--wrap")), (is_wrapped, is_wrapped));
+        assert_eq!(world.read_json(".mcp.json")["theme"], config["theme"]);
+    }
+}

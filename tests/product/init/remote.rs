@@ -90,3 +90,21 @@ fn a_server_that_wants_a_sign_in_is_named_among_the_next_steps_and_works_after_i
     world.launch(&entry).hold("send", json!({}));
     assert!(calls(&server).is_empty());
 }
+
+#[test]
+fn an_entry_for_the_older_sse_transport_works_wrapped() {
+    // Another gate serves as the server, and passes every call.
+    let (world, remote) = (fresh(), World::new().rules(json!({})));
+    let _server = remote.serve_http();
+    world.write_json(
+        ".mcp.json",
+        json!({ "mcpServers": { "old": { "type": "sse", "url": remote.url("/sse") } } }),
+    );
+    world.init();
+    let mut agent = world.launch(&world.read_json(".mcp.json")["mcpServers"]["old"]);
+    let id = agent.hold("send", json!({}));
+    assert!(remote.ran().is_empty());
+    world.typed(&["approve", &id, "--yes"]).succeeded();
+    assert_has!(agent.collect(&id).text(), "up ran send");
+    assert_eq!(remote.ran().len(), 1);
+}
