@@ -11,6 +11,7 @@ mod config;
 #[doc(hidden)]
 pub mod fuzz;
 mod gate;
+mod net;
 mod notify;
 mod policy;
 mod proxy;

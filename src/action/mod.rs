@@ -9,6 +9,7 @@ pub mod json;
 mod keys;
 mod link;
 mod mask;
+pub mod meaning;
 mod names;
 mod people;
 mod record;

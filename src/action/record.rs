@@ -71,13 +71,34 @@ pub enum Outcome {
     Result(Value),
     /// The upstream's JSON-RPC error.
     Error(Value),
-    /// It certainly did not arrive.
+    /// It certainly did not run: it did not arrive, or was turned away.
     NotSent(String),
     /// It may have run.
     Unknown(String),
 }
 
+/// Comes between a cause and the server's own words.
+const IT_SAID: &str = ". It said: ";
+
 impl Outcome {
+    /// A cause that ends with what the server said, if it said anything.
+    pub fn quoting(cause: &str, words: &str) -> String {
+        if words.is_empty() { cause.to_owned() } else { format!("{cause}{IT_SAID}“{words}”") }
+    }
+
+    /// Why there is no answer.
+    pub fn cause(&self) -> Option<&str> {
+        match self {
+            Self::NotSent(cause) | Self::Unknown(cause) => Some(cause),
+            Self::Result(_) | Self::Error(_) => None,
+        }
+    }
+
+    /// The same without the server's words, which may repeat the call.
+    pub fn bare_cause(&self) -> Option<&str> {
+        self.cause()?.split(IT_SAID).next()
+    }
+
     pub fn status(&self) -> Status {
         match self {
             Self::Result(result) if result.get("isError") != Some(&Value::Bool(true)) => Status::Executed,

@@ -10,8 +10,9 @@ use super::args::Format;
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, text};
-use crate::config::{Config, Diagnostic, Finding, Sources};
-use crate::gate::Rules;
+use crate::config::{Config, Deferred, Diagnostic, Finding, Sources};
+use crate::gate::{Rules, try_store};
+use crate::notify;
 use crate::policy::{Case, Condition, Effect, Target};
 use crate::upstream::Catalog;
 use crate::web::{Port, Web};
@@ -58,7 +59,12 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     findings.dedup();
 
     let aliases: Vec<_> = servers.iter().map(|server| server.alias.clone()).collect();
-    let probed = if offline { Vec::new() } else { probe::tools_of(&config, servers).await };
+    let (probed, troubles) = if offline {
+        Default::default()
+    } else {
+        tokio::join!(probe::try_out(&config, servers), try_services(&config))
+    };
+    findings.extend(troubles);
     let mut rows = Vec::new();
     for target in &config.policy.targets {
         match aliases
@@ -66,7 +72,11 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
             .zip(&probed)
             .find(|(alias, _)| target.kind == Kind::McpTool && **alias == target.alias)
         {
-            Some((_, Ok(catalog))) => {
+            Some((alias, Ok((catalog, warnings)))) => {
+                let entry = config.required_entry(target)?;
+                findings.extend(warnings.iter().map(|warning| {
+                    Finding::Warning(entry.error(format!("the server `{alias}`: {warning}")))
+                }));
                 findings.extend(rules.faults(&catalog.list).into_iter().map(Finding::Fault));
                 rows.extend(
                     catalog.list.tools.iter().map(|tool| row(&config, &rules, target, tool, Some(catalog))),
@@ -93,6 +103,34 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
         }
     }
     report(&rows, &findings, format)
+}
+
+/// Tries the store, the identity provider and the channels. Only without the store can no call be held.
+async fn try_services(config: &Config) -> Vec<Finding> {
+    let store = async {
+        let error = try_store(&config.database().ok()?).await.err()?;
+        let place = config.runtime.database.as_ref().map_or("", Deferred::place);
+        Some(Finding::Fault(Diagnostic::new(place, format!("no call can be held: {error}"))))
+    };
+    let provider = async {
+        let cause = Web::try_provider(config).await.err()?;
+        Some(Finding::Warning(
+            config
+                .runtime
+                .oidc
+                .as_ref()?
+                .issuer
+                .error(format!("the identity provider cannot be used: {cause}")),
+        ))
+    };
+    let channels = config.channels().unwrap_or_default();
+    let channels = channels.iter().zip(&config.runtime.notify).map(async |(channel, entry)| {
+        let cause = notify::try_out(channel).await.err()?;
+        Some(Finding::Warning(entry.error(format!("the channel `{}` cannot be used: {cause}", channel.name))))
+    });
+    let (store, provider, channels) =
+        tokio::join!(store, provider, futures::future::join_all(channels.collect::<Vec<_>>()));
+    [store, provider].into_iter().chain(channels).flatten().collect()
 }
 
 /// What the file itself names, for want of the server's own list.

@@ -18,11 +18,17 @@ pub async fn login(sources: &Sources, alias: &str) -> Result {
         return Err(format!("`{alias}` is a command, and only a server with a `url` has a sign-in").into());
     };
     config.create_state_dir()?;
-    let show = |url: &str| say!("Open this link to sign in to `{alias}`:\n\n  {}\n", text::one_line(url));
-    oauth::login(&server, remote, show)
-        .await
-        .map_err(|cause| format!("not signed in to `{alias}`: {cause}"))?;
-    say!("Signed in to `{alias}`. The tokens are kept for you alone, and refreshed.");
+    let show = |link: &url::Url| {
+        say!("Open this link to sign in to `{alias}`:\n\n  {link}\n");
+        if let Some((_, scopes)) = link.query_pairs().find(|(name, _)| name == "scope") {
+            say!("It asks for: {}", text::one_line(&scopes));
+        }
+    };
+    let signed_in = oauth::login(&server, remote, show).await;
+    match signed_in.map_err(|cause| format!("not signed in to `{alias}`: {cause}"))? {
+        Some(warning) => say!("Signed in to `{alias}`, but {warning}."),
+        None => say!("Signed in to `{alias}`. The tokens are kept for you alone, and refreshed."),
+    }
     Ok(())
 }
 

@@ -55,6 +55,7 @@ fn execute(cli: Cli) -> Result {
     };
     let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(runtime.spawn(dispatch(cli)));
+    runtime.block_on(crate::upstream::oauth::finish_refreshes());
     // A transaction that is cut off here finds its timer gone. It rolls back, and that is no news.
     std::panic::set_hook(Box::new(|_| {}));
     runtime.shutdown_timeout(Duration::from_millis(200));
@@ -69,8 +70,10 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Demo => demo::run().await,
         Command::SampleServer => demo::sample_server(),
         Command::Init(options) => init::run(&sources()?, options).await,
-        Command::Check { offline, format } => check::run(&sources()?, offline, format).await,
-        Command::Explain(options) => explain::run(&sources()?, options).await,
+        Command::Check { offline, format } => {
+            until_interrupted(check::run(&sources()?, offline, format)).await
+        }
+        Command::Explain(options) => until_interrupted(explain::run(&sources()?, options)).await,
         Command::Login { server } => maintenance::login(&sources()?, &server).await,
         Command::Pending(format) => show::pending(&open().await?, format).await,
         Command::Show { id, format } => show::show(&open().await?, &id, format).await,
@@ -98,6 +101,12 @@ async fn dispatch(cli: Cli) -> Result {
             output::raw(&script).map(drop)
         }
     }
+}
+
+/// Ctrl-C ends the command, but not the process, which may have a server's new tokens to save.
+async fn until_interrupted(command: impl Future<Output = Result>) -> Result {
+    let mut signals = serve::Signals::new()?;
+    tokio::select! { outcome = command => outcome, () = signals.next() => Err("interrupted".into()) }
 }
 
 fn schema(of: Schema) -> serde_json::Value {

@@ -1,35 +1,57 @@
-//! Starts servers only to list their tools, for `init`, `check` and `explain`.
+//! Starts servers only to list their tools and try them out, for `init`, `check` and `explain`.
 
 use std::sync::Arc;
 
 use super::output::{DIM, GOOD, WARN};
 use crate::action::text;
 use crate::config::{Config, Server};
-use crate::upstream::{Catalog, Pool};
+use crate::upstream::{Catalog, Handle, Pool};
 
 /// A server's tools, or why they are not known.
-pub type Probed = std::result::Result<Arc<Catalog>, String>;
+pub type Probed = Result<Arc<Catalog>, String>;
 
 /// Asks all side by side, tells of each as it answers, and returns them in order.
 pub async fn tools_of(config: &Config, servers: Vec<Server>) -> Vec<Probed> {
+    probe(config, servers, async |upstream| Ok(upstream.catalog())).await
+}
+
+/// The same, once each has passed the check that comes before an approved call, and with its warnings.
+pub async fn try_out(
+    config: &Config,
+    servers: Vec<Server>,
+) -> Vec<Result<(Arc<Catalog>, Vec<String>), String>> {
+    let try_out = async |upstream: &Handle| {
+        if let Some(connection) = upstream.current() {
+            connection.check().await.map_err(|cause| format!("it started, but then {cause}"))?;
+        }
+        let catalog = upstream.catalog();
+        Ok((catalog.clone(), [upstream.warnings(), catalog.warnings.clone()].concat()))
+    };
+    probe(config, servers, try_out).await
+}
+
+async fn probe<T>(
+    config: &Config,
+    servers: Vec<Server>,
+    look: impl AsyncFn(&Handle) -> Result<T, String>,
+) -> Vec<Result<T, String>> {
     let pool = Pool::probing(&config.runtime.limits, servers);
     let mut probes = Vec::new();
     for server in &pool.servers {
         remark!("{DIM}Starting {}…{DIM:#}", server.alias);
-        let upstream = pool.unattended(server);
+        let (upstream, look) = (pool.unattended(server), &look);
         probes.push(async move {
             upstream.settled().await;
-            let (alias, probed) = (
-                &upstream.server.alias,
-                upstream.trouble_in_full().map_or_else(|| Ok(upstream.catalog()), Err),
-            );
-            match &probed {
-                Ok(catalog) => {
-                    remark!("{GOOD}{alias}{GOOD:#} has {}.", text::count(catalog.list.tools.len(), "tool"))
-                }
-                Err(_) => remark!("{WARN}{alias}{WARN:#} did not start."),
+            let alias = &upstream.server.alias;
+            if let Some(cause) = upstream.trouble_in_full() {
+                remark!("{WARN}{alias}{WARN:#} did not start.");
+                return Err(cause);
             }
-            probed
+            remark!(
+                "{GOOD}{alias}{GOOD:#} has {}.",
+                text::count(upstream.catalog().list.tools.len(), "tool")
+            );
+            look(&upstream).await
         });
     }
     let probed = futures::future::join_all(probes).await;

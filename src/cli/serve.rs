@@ -69,7 +69,9 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         Some(output)
     };
     web.closing.cancel();
-    proxy.shut_down(config.runtime.http.shutdown_grace.0, stop.next()).await;
+    let grace = config.runtime.http.shutdown_grace.0;
+    tokio::select! { _ = tokio::time::timeout(grace, web.finish_clicks()) => {}, () = stop.next() => {} }
+    proxy.shut_down(grace, stop.next()).await;
     match output {
         Some(output) => drop(tokio::time::timeout(LAST_WORDS, output.close()).await),
         None => tokio::time::sleep(LAST_WORDS / 20).await,

@@ -18,6 +18,8 @@ pub struct Setup {
     pub ignores_disabled: bool,
     /// A program gets only the variables that its entry's `env_vars` names.
     pub filters_environment: bool,
+    /// Where its own sign-in comes back to, which is what an entry's OAuth client is registered with.
+    pub oauth_redirect: Option<&'static str>,
     /// An entry's `command` is a list, with the arguments in it.
     pub has_command_list: bool,
     /// The key of an entry's variables.

@@ -54,6 +54,7 @@ const SETUP: Setup = Setup {
     needs_remote_type: false,
     ignores_disabled: false,
     filters_environment: false,
+    oauth_redirect: None,
     has_command_list: false,
     env_key: "env",
     program_type: "stdio",
@@ -155,6 +156,7 @@ pub static CLIENTS: [KnownClient; 11] = [
                 managed(CLAUDE_MANAGED[1].path),
             ],
             lists: &["mcpServers", "projects.*.mcpServers"],
+            oauth_redirect: Some("http://localhost/callback"),
             variables: Variables::Braced,
             kept_from_remotes: &[
                 "ANTHROPIC_",
@@ -268,6 +270,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         habits: HABITS,
         setup: Setup {
             files: GEMINI_SETTINGS,
+            oauth_redirect: Some("http://localhost:7777/oauth/callback"),
             variables: Variables::BracedOrBareTwice,
             time_limit: Some(("timeout", MILLISECONDS)),
             switches: &[

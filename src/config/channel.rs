@@ -1,7 +1,7 @@
 //! A notification channel: its entry as written, and as resolved.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
@@ -34,6 +34,8 @@ pub struct ChannelEntry {
     /// ntfy and webhook: more HTTP headers.
     #[serde(default)]
     pub headers: BTreeMap<String, Deferred>,
+    /// Certificates to trust for `url`, beside the system's.
+    pub ca_file: Option<Deferred>,
     /// command: the program, which gets the event on its standard input.
     pub command: Option<Deferred>,
     #[serde(default)]
@@ -72,6 +74,7 @@ pub enum Service {
 #[derive(Clone)]
 pub struct Ntfy {
     pub server: Url,
+    pub ca_file: Option<PathBuf>,
     pub topic: Secret,
     pub token: Option<Secret>,
     pub headers: HeaderMap,
@@ -80,6 +83,7 @@ pub struct Ntfy {
 #[derive(Clone)]
 pub struct Slack {
     pub api: Url,
+    pub ca_file: Option<PathBuf>,
     pub token: Secret,
     pub signing_secret: Secret,
     pub channel: String,
@@ -88,6 +92,7 @@ pub struct Slack {
 #[derive(Clone)]
 pub struct Webhook {
     pub url: Url,
+    pub ca_file: Option<PathBuf>,
     pub key: Vec<u8>,
     pub headers: HeaderMap,
 }
@@ -102,7 +107,8 @@ impl Located<ChannelEntry> {
     /// Refuses keys that this kind of channel would ignore.
     pub(super) fn validate(&self) -> Result<(), Diagnostic> {
         use ChannelKind::{Command, Ntfy, Slack, Webhook};
-        let keys: [(&str, bool, &[ChannelKind]); 8] = [
+        let keys: [(&str, bool, &[ChannelKind]); 9] = [
+            ("ca_file", self.ca_file.is_some(), &[Ntfy, Slack, Webhook]),
             ("url", self.url.is_some(), &[Ntfy, Slack, Webhook]),
             ("token", self.token.is_some(), &[Ntfy, Slack]),
             ("secret", self.secret.is_some(), &[Slack, Webhook]),
@@ -128,6 +134,7 @@ impl Located<ChannelEntry> {
     }
 
     pub(super) fn resolve(&self, base: &Path, withheld: &[&str]) -> Result<Channel, Diagnostic> {
+        let ca_file = super::env::optional_path(&self.ca_file, base)?;
         let service = match self.kind {
             ChannelKind::Ntfy => {
                 let written = self.need(&self.url, "url")?;
@@ -141,6 +148,7 @@ impl Located<ChannelEntry> {
                 let token = self.token.as_ref().map(Deferred::secret).transpose()?;
                 Service::Ntfy(Ntfy {
                     server,
+                    ca_file,
                     topic: Secret::new(topic),
                     token,
                     headers: header_map(&self.headers)?,
@@ -152,12 +160,14 @@ impl Located<ChannelEntry> {
                     .clone()
                     .unwrap_or_else(|| Deferred::new("https://slack.com/api", &self.place))
                     .url()?,
+                ca_file,
                 token: self.need(&self.token, "token")?.secret()?,
                 signing_secret: self.need(&self.secret, "signing_secret")?.secret()?,
                 channel: self.need(&self.channel, "channel")?.clone(),
             }),
             ChannelKind::Webhook => Service::Webhook(Webhook {
                 url: self.need(&self.url, "url")?.url()?,
+                ca_file,
                 key: webhook_key(self.need(&self.secret, "secret")?)?,
                 headers: header_map(&self.headers)?,
             }),

@@ -64,7 +64,7 @@ impl Config {
     /// A server that a client's entry describes. It inherits all that the client gave the gate, but for the
     /// gate's own secrets.
     pub fn wrapped(&self, server: Server) -> Server {
-        let secrets = self.own_secrets().flat_map(Deferred::variables);
+        let secrets = self.own_secrets().flat_map(Deferred::variables).chain(self.database_variable());
         server.withholding(&secrets.filter(|name| !is_common_variable(name)).collect::<Vec<_>>())
     }
 
@@ -95,8 +95,16 @@ impl Config {
         self.own_secrets()
             .chain(self.runtime.servers.values().flat_map(|server| server.deferred()))
             .flat_map(Deferred::variables)
+            .chain(self.database_variable())
             .filter(|name| !own.contains(name) && !is_common_variable(name))
             .collect()
+    }
+
+    /// Where a database URL that has no password takes it from.
+    fn database_variable(&self) -> Option<&str> {
+        let url = self.runtime.database.as_ref()?.secret().ok()?;
+        let has_password = url::Url::parse(url.expose()).is_ok_and(|url| url.password().is_some());
+        (!has_password).then_some("PGPASSWORD")
     }
 
     fn own_secrets(&self) -> impl Iterator<Item = &Deferred> {

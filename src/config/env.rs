@@ -169,6 +169,10 @@ pub fn path_from(base: &Path, text: &str) -> PathBuf {
     base.join(expand_home(text)).components().collect()
 }
 
+pub fn optional_path(written: &Option<Deferred>, base: &Path) -> Result<Option<PathBuf>, Diagnostic> {
+    written.as_ref().map(|written| Ok(path_from(base, &written.resolve()?))).transpose()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

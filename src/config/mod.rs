@@ -186,6 +186,10 @@ impl Config {
         env::path_from(&self.base, written)
     }
 
+    pub fn optional_path(&self, written: &Option<Deferred>) -> Result<Option<PathBuf>, Diagnostic> {
+        env::optional_path(written, &self.base)
+    }
+
     pub fn listen(&self) -> Result<Option<SocketAddr>, Diagnostic> {
         let Some(written) = &self.runtime.listen else { return Ok(None) };
         let text = written.trim();

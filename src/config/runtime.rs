@@ -243,6 +243,11 @@ pub struct Oidc {
     pub reviewer_roles: Vec<String>,
     /// By default, `openid` and `profile`.
     pub scopes: Option<Vec<String>>,
+    /// The scopes that agents are told to ask for. Entra and Dex need some.
+    #[serde(default)]
+    pub agent_scopes: Vec<String>,
+    /// Certificates to trust for the provider, beside the system's.
+    pub ca_file: Option<Deferred>,
     /// How long a sign-in lasts; 12h.
     pub session_ttl: Option<Period>,
 }

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::env::{expand_home, path_from};
+use super::env::{expand_home, optional_path, path_from};
 use super::{Deferred, Diagnostic, Located, Period};
 use crate::action::{Digest, RiskLevel, Secret};
 
@@ -27,12 +27,14 @@ pub struct ServerEntry {
     pub cwd: Option<Deferred>,
     pub url: Option<Deferred>,
     pub headers: BTreeMap<String, Deferred>,
+    /// Certificates to trust for this server and its sign-in, beside the system's.
+    pub ca_file: Option<Deferred>,
     /// In place of `command` or `url`: the entry in a client's config that says how to reach it.
     pub client_entry: Option<ClientEntry>,
     /// Detected if omitted.
     #[serde(rename = "type")]
     pub transport: Option<Transport>,
-    /// A client that is already registered, for `countersign login`.
+    /// Settings for `countersign login`.
     pub oauth: Option<OAuthEntry>,
     /// The protocol revision to offer. By default, one of the same era as the client's.
     pub protocol: Option<Located<String>>,
@@ -90,6 +92,18 @@ pub struct OAuthEntry {
     pub scopes: Vec<String>,
     /// The loopback port of the client's redirect URI. By default, a free one.
     pub callback_port: Option<u16>,
+    /// The redirect URI as it is registered, such as `http://localhost:8080/oauth`.
+    pub redirect_uri: Option<Deferred>,
+    /// More parameters for the sign-in link, such as `audience` or `access_type`.
+    pub params: BTreeMap<String, Deferred>,
+    /// Lets a public server name a provider on a private network.
+    pub private_network: bool,
+}
+
+impl OAuthEntry {
+    pub fn client_secret(&self) -> Result<Option<String>, String> {
+        self.client_secret.as_ref().map(Deferred::resolve).transpose().map_err(|error| error.headline())
+    }
 }
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -135,6 +149,7 @@ pub struct Remote {
     pub url: url::Url,
     pub headers: HeaderMap,
     pub transport: Option<Transport>,
+    pub ca_file: Option<PathBuf>,
     /// Where `login` keeps its tokens.
     pub token_file: PathBuf,
 }
@@ -233,10 +248,7 @@ impl Located<ServerEntry> {
             (Some(command), _) => {
                 let mut program = Program::resolve(command, &self.args, base)?;
                 program.env = self.environment(base)?;
-                program.cwd = self
-                    .cwd
-                    .as_ref()
-                    .map_or(Ok(program.cwd), |cwd| cwd.resolve().map(|cwd| path_from(base, &cwd)))?;
+                program.cwd = optional_path(&self.cwd, base)?.unwrap_or(program.cwd);
 
                 let referenced = self
                     .deferred()
@@ -253,6 +265,7 @@ impl Located<ServerEntry> {
                 url.url()?,
                 header_map(&self.headers)?,
                 self.transport,
+                optional_path(&self.ca_file, base)?,
                 state_dir,
             )),
             (None, None) => {
@@ -303,6 +316,10 @@ impl Server {
         Self { alias: alias.to_owned(), endpoint, entry, definition, definition_in_any_folder }
     }
 
+    pub fn is_remote(&self) -> bool {
+        matches!(self.endpoint, Endpoint::Remote(_))
+    }
+
     pub(super) fn withholding(mut self, variables: &[&str]) -> Self {
         if let Endpoint::Program(program) = &mut self.endpoint {
             program.withhold(variables);
@@ -317,11 +334,12 @@ impl Remote {
         url: url::Url,
         headers: HeaderMap,
         transport: Option<Transport>,
+        ca_file: Option<PathBuf>,
         state_dir: &Path,
     ) -> Self {
         let token_file =
             state_dir.join("oauth").join(format!("{alias}-{}.json", Digest::of_text(url.as_str()).short()));
-        Self { url, headers, transport, token_file }
+        Self { url, headers, transport, ca_file, token_file }
     }
 }
 

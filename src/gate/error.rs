@@ -4,6 +4,13 @@ use crate::action::ActionId;
 use crate::config::Diagnostic;
 use crate::store::StoreError;
 
+impl GateError {
+    /// Whether the same request may succeed in a moment.
+    pub fn is_passing(&self) -> bool {
+        matches!(self, Self::Store(StoreError::Unavailable(_)))
+    }
+}
+
 pub type Result<T> = std::result::Result<T, GateError>;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -1,6 +1,5 @@
 //! The one service behind every surface. A surface finds out who is there, and asks one of these parts.
 
-mod copies;
 mod error;
 mod lifecycle;
 mod people;
@@ -9,11 +8,11 @@ mod rules;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod whole_store;
 mod workspace;
 
 use std::sync::Arc;
 
-pub use self::copies::{back_up_store, move_store};
 pub use self::error::{GateError, Result};
 use self::lifecycle::asks::Asks;
 use self::lifecycle::claim::Releases;
@@ -30,7 +29,7 @@ pub use self::lifecycle::submit::{Proposal, Sender, Submitted};
 use self::lifecycle::tool_changes::Tools;
 use self::lifecycle::trust::Trust;
 use self::people::callbacks::Callbacks;
-pub use self::people::callbacks::{Unverified, webhook_signature};
+pub use self::people::callbacks::{Signed, Unverified, webhook_signature};
 use self::people::devices::Devices;
 pub use self::people::devices::{Cookie, Device, SignedIn};
 use self::people::identify::People;
@@ -51,6 +50,7 @@ pub use self::rules::pins::Pin;
 pub use self::rules::snapshot::Rules;
 pub use self::rules::tools::{Tool, ToolList};
 pub use self::settings::Settings;
+pub use self::whole_store::{back_up_store, move_store, try_store};
 use self::workspace::Workspace;
 use crate::action::Keyring;
 use crate::config::Config;

@@ -8,7 +8,7 @@ use crate::gate::{ActionView, Fitted, Gate, Notification, Presentation, Room, To
 pub const REQUESTED: &str = "approval.requested";
 pub const RESOLVED: &str = "approval.resolved";
 
-const CUT_NOTICE: &str = "[Cut short here. Open the page and read all of it before you decide.]";
+pub const CUT_NOTICE: &str = "[Cut short here. Open the page and read all of it before you decide.]";
 
 pub struct Message<'a> {
     gate: &'a Gate,
@@ -37,8 +37,8 @@ impl<'a> Message<'a> {
     }
 
     /// The action as text for a service with little room, and a notice if that is not all of it.
-    pub fn fit(&self, room: Room) -> (Fitted<'a>, Option<&'static str>) {
-        let fitted = Presentation::of(self.action).fit(room);
+    pub fn fit(&self, room: Room, at_most: usize) -> (Fitted<'a>, Option<&'static str>) {
+        let fitted = Presentation::of(self.action).fit_within(room, at_most);
         let notice = fitted.whole.is_none().then_some(CUT_NOTICE);
         (fitted, notice)
     }

@@ -7,16 +7,18 @@ mod ntfy;
 pub mod slack;
 pub mod webhook;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::{RequestBuilder, Response, StatusCode};
 use serde_json::Value;
+use url::Url;
 
 use self::message::Message;
 use crate::config::{Channel, Service};
 use crate::gate::{Gate, Next, Notification, Topic};
-use crate::upstream::{describe, http_client};
+use crate::net::http::{client, describe, retry_after};
 
 const SEND_LIMIT: Duration = Duration::from_secs(15);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
@@ -28,6 +30,13 @@ pub enum Undelivered {
     /// With the pause that the service asked for.
     Later(String, Option<Duration>),
     Never(String),
+}
+
+impl Undelivered {
+    fn cause(self) -> String {
+        let (Self::Later(cause, _) | Self::Never(cause)) = self;
+        cause
+    }
 }
 
 /// Sends a channel's messages for as long as it is polled.
@@ -67,7 +76,8 @@ async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notificatio
             );
             (None, Some(pause), demanded)
         }
-        Err(Undelivered::Later(cause, _) | Undelivered::Never(cause)) => {
+        Err(undelivered) => {
+            let cause = undelivered.cause();
             tracing::error!("the channel `{name}` refused the message about {id} for good: {cause}");
             (None, None, None)
         }
@@ -78,26 +88,38 @@ async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notificatio
     tokio::time::sleep(demanded.unwrap_or_default()).await;
 }
 
+/// Finds what would keep a channel from taking a message, and sends none.
+pub async fn try_out(channel: &Channel) -> Result<(), String> {
+    let (url, ca_file) = match &channel.service {
+        Service::Command(program) => return crate::upstream::command(program).map(drop),
+        Service::Slack(service) => return slack::try_out(service).await,
+        Service::Ntfy(service) => (&service.server, &service.ca_file),
+        Service::Webhook(service) => (&service.url, &service.ca_file),
+    };
+    // Any request to the hook itself might set it off.
+    let root = url.join("/").map_err(|error| error.to_string())?;
+    client(url, ca_file.as_deref())?.head(root).timeout(SEND_LIMIT).send().await.map(drop).map_err(describe)
+}
+
 /// Posts, and succeeds on a 2xx status. `is_final` picks the statuses that no retry would change.
 async fn post(
-    url: &url::Url,
+    (url, ca_file): (&Url, Option<&Path>),
     fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
     is_final: fn(StatusCode) -> bool,
 ) -> Result<Response, Undelivered> {
-    let request = http_client(url)
+    let request = client(url, ca_file)
         .map_err(|cause| Undelivered::Later(cause, None))?
         .post(url.clone())
         .timeout(SEND_LIMIT);
     let response = fill(request).send().await.map_err(|error| Undelivered::Later(describe(error), None))?;
     let status = response.status();
-    let retry_after =
-        response.headers().get("retry-after").and_then(|seconds| seconds.to_str().ok()?.trim().parse().ok());
+
     match status {
         _ if status.is_success() => Ok(response),
         _ if is_final(status) => Err(Undelivered::Never(format!("HTTP {status}"))),
         _ => Err(Undelivered::Later(
             format!("HTTP {status}"),
-            retry_after.map(|seconds: u64| Duration::from_secs(seconds.min(3600))),
+            retry_after(response.headers()).map(|pause| pause.min(Duration::from_secs(3600))),
         )),
     }
 }

@@ -1,15 +1,44 @@
 //! A push through ntfy. Tapping it opens the review page.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
-use super::message::Message;
+use super::message::{CUT_NOTICE, Message};
 use super::{Undelivered, post};
 use crate::action::RiskLevel;
 use crate::config::Ntfy;
 use crate::gate::Room;
 
+/// By way of Firebase a push has this many bytes, and ntfy cuts the message to fit, without a mark.
+const PUSH_SIZE: usize = 4000;
+
+/// What a push holds beside its texts.
+const ENVELOPE: usize = 950;
+
+/// For Apple's alert, the start of the message is copied once more.
+const ALERT_LENGTH: usize = 100;
+
+/// How much of the call surely arrives. ntfy copies each text to several places in a push.
+fn room(service: &Ntfy, message: &Message<'_>) -> usize {
+    let size = |text: &str| Room::Ntfy.size(text);
+    let (shown, _) = message.fit(Room::Ntfy, usize::MAX);
+    let alert: String =
+        shown.summary.chars().chain(['\n']).chain(shown.details.chars()).take(ALERT_LENGTH).collect();
+    let others = 3 * size(service.topic.expose())
+        + 3 * size(&shown.question)
+        + 4 * size(message.link.unwrap_or_default());
+    // The notice is longer than the line with the code, and a message has one or the other.
+    (PUSH_SIZE.saturating_sub(ENVELOPE + others + size(&alert)) / 2).saturating_sub(size(CUT_NOTICE) + 10)
+}
+
+/// ntfy decodes RFC 2047 words in a title, once. Inside such a word, they stay text.
+fn literal(title: String) -> String {
+    if title.contains("=?") { format!("=?utf-8?b?{}?=", STANDARD.encode(title)) } else { title }
+}
+
 pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undelivered> {
-    let ((shown, notice), action) = (message.fit(Room::Ntfy), message.action);
+    let ((shown, notice), action) = (message.fit(Room::Ntfy, room(service, message)), message.action);
     let mut lines = vec![shown.summary, shown.details];
     lines.extend(notice.map(str::to_owned));
     let code = message.code(shown.whole);
@@ -18,7 +47,7 @@ pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undeliver
     // JSON, because a header could not carry an agent's text safely.
     let mut body = json!({
         "topic": service.topic.expose(),
-        "title": shown.question,
+        "title": literal(shown.question),
         "message": lines.join("\n"),
         "priority": if action.requirement.risk.level == Some(RiskLevel::Critical) { 5 } else { 4 },
         "tags": ["lock"],
@@ -36,5 +65,7 @@ pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undeliver
             })
             .json(&body)
     };
-    post(&service.server, fill, |status| matches!(status.as_u16(), 400 | 413)).await.map(drop)
+    post((&service.server, service.ca_file.as_deref()), fill, |status| matches!(status.as_u16(), 400 | 413))
+        .await
+        .map(drop)
 }

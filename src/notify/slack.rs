@@ -7,20 +7,41 @@ use super::{Undelivered, post};
 use crate::action::{ActionId, Status, json, text, time};
 use crate::config::Slack;
 use crate::gate::{Room, Shown, Topic};
+use crate::net::http::small_body;
 
 /// For text that is no part of the call. Escaped, it still fits the 3,000 characters of a text object.
 const NOTE_LIMIT: usize = 560;
 
-/// Errors that Slack's API gives for passing trouble. Any other will not go away by itself.
-const PASSING_ERRORS: [&str; 7] = [
-    "ratelimited",
-    "rate_limited",
-    "service_unavailable",
-    "request_timeout",
-    "internal_error",
-    "fatal_error",
-    "update_failed",
+/// Slack takes a longer fallback text in a new message, and then refuses every update to it.
+const FALLBACK_LIMIT: usize = 500;
+
+/// Errors about the message itself. Any other passes, or is mended by someone while the action waits.
+const FINAL_ERRORS: [&str; 10] = [
+    "invalid_blocks",
+    "invalid_blocks_format",
+    "invalid_arguments",
+    "msg_blocks_too_long",
+    "msg_too_long",
+    "no_text",
+    "message_not_found",
+    "cant_update_message",
+    "edit_window_closed",
+    "block_mismatch",
 ];
+
+fn with_remedy(error: &str) -> String {
+    let remedy = match error {
+        "not_in_channel" | "channel_not_found" | "is_archived" => {
+            "invite the app to the channel, and check `channel`"
+        }
+        "invalid_auth" | "not_authed" | "token_revoked" | "token_expired" | "account_inactive" => {
+            "check `token`"
+        }
+        "missing_scope" => "give the app the scope chat:write",
+        _ => return text::one_line(&text::cut(error, 100)),
+    };
+    format!("{error}: {remedy}")
+}
 
 /// Escapes Slack's three control characters.
 fn escaped(text: &str) -> String {
@@ -33,11 +54,12 @@ fn plain(text: &str) -> Value {
 }
 
 fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
-    let (action, (shown, notice)) = (message.action, message.fit(Room::Slack));
+    let (action, (shown, notice)) = (message.action, message.fit(Room::Slack, usize::MAX));
     let question = shown.question;
-    let section = |text: &str| json!({ "type": "section", "text": plain(text) });
+    // Without `expand`, Slack may fold the call away and still show Approve.
+    let section = |text: &str| json!({ "type": "section", "text": plain(text), "expand": true });
     let context = |text: &str| json!({ "type": "context", "elements": [plain(text)] });
-    let fallback = escaped(&format!("Approval: {question}"));
+    let fallback = escaped(&format!("Approval: {}", text::cut(&question, FALLBACK_LIMIT)));
     if is_superseded {
         return json!({
             "text": fallback,
@@ -45,7 +67,7 @@ fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
             "blocks": [section(&question), context("This request has changed. See the newer message.")],
         });
     }
-    let mut blocks = vec![section(&question), context(&shown.summary), section(&shown.details)];
+    let mut blocks = vec![section(&question), section(&shown.summary), section(&shown.details)];
     blocks.extend(notice.map(section));
 
     let button = |id: &str, label: &str| json!({ "type": "button", "action_id": id, "text": plain(label) });
@@ -74,26 +96,48 @@ fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
     json!({ "text": fallback, "parse": "none", "blocks": blocks })
 }
 
-async fn call(service: &Slack, method: &str, mut body: Value, more: Value) -> Result<Value, Undelivered> {
-    if let Some(body) = body.as_object_mut() {
-        body.extend(json::object(more));
-    }
+fn address(service: &Slack, method: &str) -> url::Url {
     let mut url = service.api.clone();
     url.set_path(&format!("{}/{method}", service.api.path().trim_end_matches('/')));
+    url
+}
+
+/// Slack's answer, which may say that it is not `ok`.
+async fn ask(service: &Slack, url: &url::Url, body: Value) -> Result<Value, Undelivered> {
     let fill = |request: reqwest::RequestBuilder| {
         request
             .bearer_auth(service.token.expose())
             .header("content-type", "application/json; charset=utf-8")
             .body(body.to_string())
     };
-    let response =
-        post(&url, fill, |status| status.is_client_error() && !matches!(status.as_u16(), 408 | 429)).await?;
-    let answer: Value =
-        response.json().await.map_err(|_| Undelivered::Later("Slack's answer was not JSON".into(), None))?;
-    match text::one_line(answer["error"].as_str().unwrap_or("no reason given")) {
+    let mut response = post((url, service.ca_file.as_deref()), fill, |status| status.as_u16() == 413).await?;
+    let answer = small_body(&mut response).await.map_err(|cause| Undelivered::Later(cause, None))?;
+    serde_json::from_slice(&answer)
+        .map_err(|_| Undelivered::Later("Slack's answer was not JSON".into(), None))
+}
+
+async fn call(service: &Slack, method: &str, mut body: Value, more: Value) -> Result<Value, Undelivered> {
+    if let Some(body) = body.as_object_mut() {
+        body.extend(json::object(more));
+    }
+    let answer = ask(service, &address(service, method), body).await?;
+    match answer["error"].as_str().unwrap_or("no reason given") {
         _ if answer["ok"] == true => Ok(answer),
-        error if PASSING_ERRORS.contains(&error.as_str()) => Err(Undelivered::Later(error, None)),
-        error => Err(Undelivered::Never(error)),
+        error if FINAL_ERRORS.contains(&error) => Err(Undelivered::Never(error.into())),
+        error => Err(Undelivered::Later(with_remedy(error), None)),
+    }
+}
+
+/// Tries the token, and the app's place in the channel if it has a scope to read that.
+pub(super) async fn try_out(service: &Slack) -> Result<(), String> {
+    call(service, "auth.test", json!({}), Value::Null).await.map_err(Undelivered::cause)?;
+    let mut url = address(service, "conversations.info");
+    url.query_pairs_mut().append_pair("channel", &service.channel);
+    let about = ask(service, &url, json!({})).await.unwrap_or_default();
+    match &about["channel"] {
+        channel if channel["is_archived"] == true => Err(with_remedy("is_archived")),
+        channel if channel["is_member"] == false => Err(with_remedy("not_in_channel")),
+        _ => Ok(()),
     }
 }
 
@@ -120,6 +164,7 @@ pub(super) async fn send(
 }
 
 /// A press of Approve or Reject.
+#[derive(Clone)]
 pub struct Click {
     pub user: String,
     channel: Value,
@@ -157,9 +202,10 @@ impl Click {
             "user": self.user,
             "text": escaped(&text::cut(&text::one_line(&reason), NOTE_LIMIT)),
             "parse": "none",
+            "mrkdwn": false,
         });
-        if let Err(Undelivered::Later(cause, _) | Undelivered::Never(cause)) =
-            call(&service, "chat.postEphemeral", body, Value::Null).await
+        if let Err(cause) =
+            call(&service, "chat.postEphemeral", body, Value::Null).await.map_err(Undelivered::cause)
         {
             tracing::warn!("Slack did not take a reply to a click: {cause}");
         }

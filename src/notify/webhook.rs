@@ -22,5 +22,7 @@ pub(super) async fn send(service: &Webhook, message: &Message<'_>) -> Result<(),
             .header("webhook-signature", signature)
             .body(body)
     };
-    post(&service.url, fill, |status| status == StatusCode::GONE).await.map(drop)
+    post((&service.url, service.ca_file.as_deref()), fill, |status| status == StatusCode::GONE)
+        .await
+        .map(drop)
 }

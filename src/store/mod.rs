@@ -109,6 +109,14 @@ impl Store {
         })
     }
 
+    /// Finds what would keep the store from holding a call, and neither creates nor upgrades it.
+    pub async fn try_out(database: &Database) -> Result<(), StoreError> {
+        match database.clone() {
+            Database::Sqlite(path) => blocking(move || sqlite::try_out(&path)).await?,
+            Database::Postgres(url) => postgres::try_out(&url).await,
+        }
+    }
+
     /// Makes this process one that may claim actions, and that hears of other processes' changes.
     pub async fn enlist(&self) -> Result<(), StoreError> {
         let engine = self.engine.clone();

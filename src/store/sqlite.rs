@@ -51,13 +51,31 @@ pub fn connect(path: &Path) -> Result<Connection, StoreError> {
     Ok(connection)
 }
 
+fn with_path(path: &Path, error: StoreError) -> StoreError {
+    match error {
+        StoreError::Unavailable(cause) => StoreError::Unavailable(format!("{}: {cause}", path.display())),
+        StoreError::Damaged(cause) => StoreError::Damaged(format!("{}: {cause}", path.display())),
+        other => other,
+    }
+}
+
+pub fn try_out(path: &Path) -> Result<(), StoreError> {
+    let attempt = || {
+        if !path.exists() {
+            // The nearest folder that exists must take a file.
+            let folder = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
+            return Ok(tempfile::tempfile_in(folder).map(drop)?);
+        }
+        let connection = connect(path)?;
+        pending_migrations(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?)?;
+        Ok(connection.execute_batch("BEGIN IMMEDIATE; ROLLBACK")?)
+    };
+    attempt().map_err(|error| with_path(path, error))
+}
+
 impl Sqlite {
     pub fn open(path: &Path, changes: broadcast::Sender<Change>) -> Result<Self, StoreError> {
-        let with_path = |error| match error {
-            StoreError::Unavailable(cause) => StoreError::Unavailable(format!("{}: {cause}", path.display())),
-            StoreError::Damaged(cause) => StoreError::Damaged(format!("{}: {cause}", path.display())),
-            other => other,
-        };
+        let with_path = |error| with_path(path, error);
         let connection = Self::prepare(path).map_err(with_path)?;
         Ok(Self {
             path: path.to_owned(),

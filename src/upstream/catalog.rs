@@ -4,14 +4,20 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use indexmap::map::Entry;
+use rmcp::model::ErrorCode;
 use serde_json::{Value, json};
 
 use super::Connection;
 use super::names::Names;
-use crate::action::{Object, json, text};
+use super::repair::repair_tool;
+use crate::action::{Object, json, meaning, text};
 use crate::gate::{Rules, Tool, ToolList};
 
 const MOST_PAGES: usize = 1000;
+/// In bytes, over all pages.
+const LARGEST_LIST: usize = 16 << 20;
+const MOST_WARNINGS: usize = 20;
 
 #[derive(Default)]
 pub struct Catalog {
@@ -20,6 +26,8 @@ pub struct Catalog {
     pub list: Arc<ToolList>,
     /// The first page's other fields.
     pub extras: Object,
+    /// What had to be repaired or left out.
+    pub warnings: Vec<String>,
 }
 
 pub struct Listed {
@@ -32,18 +40,29 @@ impl Connection {
     /// Every item under `key`, from all pages, and the first page's other fields.
     pub async fn list_all(&self, method: &str, key: &str) -> Result<(Vec<Value>, Object), String> {
         let (mut items, mut extras, mut seen, mut params) = (Vec::new(), None, HashSet::new(), json!({}));
+        let mut size = 0;
         loop {
-            let reply = self.own_request(method, params).await.map_err(|failure| failure.to_string())?;
-            let mut page = json::object(
-                reply.map_err(|error| format!("{method} failed: {}", text::one_line(&error.message)))?,
-            );
+            let mut page =
+                match self.own_request(method, params).await.map_err(|failure| failure.to_string())? {
+                    Ok(page) => json::object(page),
+                    // Some declare a list that they do not have.
+                    Err(error) if error.code == ErrorCode::METHOD_NOT_FOUND => Object::new(),
+                    Err(error) => {
+                        return Err(self.routing.log.quote(&format!("{method} failed"), &error.message));
+                    }
+                };
+            if page.contains_key("nextCursor") {
+                size += serde_json::to_vec(&page).map_or(0, |bytes| bytes.len());
+            }
             if let Some(Value::Array(listed)) = page.shift_remove(key) {
                 items.extend(listed);
             }
             let cursor = page.shift_remove("nextCursor").filter(|cursor| !cursor.is_null() && cursor != "");
             let first = extras.take().unwrap_or(page);
             match cursor {
-                Some(cursor) if seen.len() < MOST_PAGES && seen.insert(cursor.to_string()) => {
+                Some(cursor)
+                    if seen.len() < MOST_PAGES && size < LARGEST_LIST && seen.insert(cursor.to_string()) =>
+                {
                     params = json!({ "cursor": cursor })
                 }
                 ended => {
@@ -65,15 +84,42 @@ impl Connection {
 
 impl Catalog {
     pub fn new(alias: &str, (all, extras): (Vec<Value>, Object), names: &Names) -> Self {
-        let (list, mut tools) = (ToolList::new(alias, all), IndexMap::new());
+        let (list, mut tools, mut warnings) = (ToolList::new(alias, all), IndexMap::new(), Vec::new());
         for (index, listed) in list.tools.iter().enumerate() {
-            if let Some(name) = listed["name"].as_str().filter(|name| !name.is_empty()) {
-                tools
-                    .entry(names.exposed(alias, name))
-                    .or_insert_with(|| Listed { tool: list.tool(listed), index });
+            let Some(name) = listed["name"].as_str().filter(|name| !name.is_empty()) else {
+                warnings.push(format!("tool {} of its list has no name, and is left out", index + 1));
+                continue;
+            };
+            let shown = text::one_line(&text::cut(name, 100));
+            let Entry::Vacant(place) = tools.entry(names.exposed(alias, name)) else {
+                warnings.push(format!("it lists `{shown}` twice, and the second is left out"));
+                continue;
+            };
+            place.insert(Listed { tool: list.tool(listed), index });
+            let repaired = repair_tool(&mut listed.clone(), true).join("`, `");
+            if !repaired.is_empty() {
+                warnings.push(format!(
+                    "clients would refuse the `{repaired}` of its tool `{shown}`, so they get a repaired one"
+                ));
             }
         }
-        Self { tools, list, extras }
+        warnings.truncate(MOST_WARNINGS);
+        Self { tools, list, extras, warnings }
+    }
+
+    /// Whether it has the same tools, whatever their order or the order within them.
+    pub fn means_the_same_as(&self, other: &Self) -> bool {
+        self.tools.len() == other.tools.len()
+            && self.tools.iter().all(|(name, own)| {
+                other
+                    .tools
+                    .get(name)
+                    .is_some_and(|theirs| meaning::is_same_tool(self.as_listed(own), other.as_listed(theirs)))
+            })
+    }
+
+    pub fn as_listed(&self, listed: &Listed) -> &Value {
+        &self.list.tools[listed.index]
     }
 
     /// The tools that the rules offer, each with the name that an agent calls it.
@@ -81,13 +127,12 @@ impl Catalog {
         self.tools.iter().filter(|(_, listed)| rules.offers(&self.list.alias, listed.tool.name()))
     }
 
-    /// The tools as the agent sees them.
-    pub fn shown<'a>(&'a self, rules: &'a Rules) -> impl Iterator<Item = Value> {
-        self.offered(rules).map(|(name, listed)| {
-            let mut tool = self.list.tools[listed.index].clone();
-            tool["name"] = name.as_str().into();
-            tool
-        })
+    /// A tool as a client sees it under this name.
+    pub fn shown(&self, listed: &Listed, name: &str, is_modern: bool) -> Value {
+        let mut tool = self.as_listed(listed).clone();
+        tool["name"] = name.into();
+        repair_tool(&mut tool, is_modern);
+        tool
     }
 
     /// By the server's own name for it.

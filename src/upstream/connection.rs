@@ -1,22 +1,21 @@
 //! One live connection: finding out which transport and era a server speaks.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use rmcp::model::{ClientConfig, ClientNotification, CustomNotification, ProtocolVersion};
-use rmcp::service::{
-    ClientInitializeError, ClientLifecycleMode, RunningService, serve_client_with_lifecycle,
-};
+use rmcp::model::{ClientNotification, CustomNotification};
 use rmcp::{Peer, RoleClient};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::handshake::{Handshake, Running, shake_hands};
 use super::link::{self, Link};
 use super::pending::Pending;
 use super::routing::Routing;
-use super::transport::{Responder, ServerTransport};
+use super::transport::ServerTransport;
 use super::{Failure, Profile};
-use crate::action::{Object, text};
+use crate::action::Object;
 use crate::config::{Endpoint, Server, Transport};
 use crate::wire::Codec;
 use crate::wire::meta::{self, Level};
@@ -33,25 +32,12 @@ pub struct Connection {
     pub(super) log_level: Mutex<Option<Level>>,
     /// Cancelled to have the connection replaced.
     pub(super) broken: CancellationToken,
+    why_broken: OnceLock<String>,
+    /// When the last check began, and what it found.
+    pub(super) last_check: tokio::sync::Mutex<(Instant, Result<(), String>)>,
     pub is_modern: bool,
     pub capabilities: Value,
     pub instructions: Option<String>,
-}
-
-pub type Running = RunningService<RoleClient, Responder>;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Handshake {
-    Initialize,
-    Discover,
-    /// `server/discover`, then `initialize` on the same connection.
-    Either,
-}
-
-struct Refusal {
-    cause: String,
-    /// Another handshake or transport might do better.
-    try_next: bool,
 }
 
 impl Connection {
@@ -87,9 +73,11 @@ impl Connection {
 
         let mut first_cause = None;
         for (transport, handshake) in primary.chain(fallback).collect::<Vec<_>>() {
-            let (link, incoming) = link::open(server, transport, codec, &routing.log)
-                .await
-                .map_err(|cause| first_cause.clone().unwrap_or(cause))?;
+            let (link, incoming) = match link::open(server, transport, codec, routing).await {
+                Ok(opened) => opened,
+                Err(Failure::NotSent(cause)) => return Err(cause),
+                Err(failure) => return Err(first_cause.unwrap_or(failure.to_string())),
+            };
             *opened.lock() = Some(link.clone());
             let adapter = ServerTransport::new(&server.alias, link.clone(), incoming, routing.clone());
             let pending = adapter.pending.clone();
@@ -130,6 +118,8 @@ impl Connection {
             profile,
             log_level: Mutex::default(),
             broken: CancellationToken::new(),
+            why_broken: OnceLock::new(),
+            last_check: (Instant::now(), Ok(())).into(),
             is_modern: info.as_ref().is_some_and(|info| !info.protocol_version.has_initialize()),
             capabilities: info.as_ref().map(|info| json!(info.capabilities)).unwrap_or_default(),
             instructions: info.and_then(|info| info.instructions.clone()),
@@ -141,7 +131,18 @@ impl Connection {
     }
 
     pub(super) fn is_open(&self) -> bool {
-        !self.broken.is_cancelled() && !self.peer.is_transport_closed()
+        !self.broken.is_cancelled() && !self.pending.is_closed()
+    }
+
+    /// Has a new connection take its place. Calls that are running on a remote one still get their answers.
+    pub(super) fn replace(&self, cause: &str) {
+        let _ = self.why_broken.set(cause.to_owned());
+        self.broken.cancel();
+    }
+
+    /// Why it is not open.
+    pub(super) fn end(&self) -> String {
+        self.why_broken.get().cloned().unwrap_or_else(|| "the connection to it ended".into())
     }
 
     /// Passes a client's notification on. A modern server has no use for one.
@@ -154,48 +155,4 @@ impl Connection {
             let _ = self.peer.send_notification(ClientNotification::CustomNotification(notification)).await;
         }
     }
-}
-
-async fn shake_hands(
-    adapter: ServerTransport,
-    routing: &Arc<Routing>,
-    profile: &Profile,
-    handshake: Handshake,
-) -> Result<Running, Refusal> {
-    let legacy = ProtocolVersion::KNOWN_VERSIONS
-        .iter()
-        .find(|known| known.as_str() == profile.revision && known.has_initialize());
-    let legacy = legacy.cloned().unwrap_or(ProtocolVersion::LATEST_WITH_INITIALIZE);
-    let capabilities = serde_json::from_str(&profile.capabilities.to_string()).unwrap_or_default();
-    let info = serde_json::from_value(profile.info.clone()).unwrap_or_else(|_| super::own_info());
-    let preferred_versions = vec![ProtocolVersion::V_2026_07_28];
-    let lifecycle = match handshake {
-        Handshake::Initialize => ClientLifecycleMode::Initialize,
-        Handshake::Discover => ClientLifecycleMode::Discover { preferred_versions },
-        Handshake::Either => {
-            ClientLifecycleMode::Auto { preferred_versions, legacy_version: Some(legacy.clone()) }
-        }
-    };
-    let config = ClientConfig::new(capabilities, info).with_protocol_version(legacy);
-    let responder = Responder { config, routing: routing.clone() };
-    serve_client_with_lifecycle(responder, adapter, lifecycle).await.map_err(|error| {
-        let failure = match &error {
-            ClientInitializeError::TransportError { error, .. } => {
-                error.error.downcast_ref::<Failure>().cloned()
-            }
-            _ => None,
-        };
-        let is_closed = matches!(error, ClientInitializeError::ConnectionClosed(_));
-        let try_next = match failure {
-            Some(Failure::NotSent(_)) => false,
-            Some(Failure::Lost(_)) => true,
-            None => !is_closed || handshake == Handshake::Either,
-        };
-        let cause = match failure {
-            Some(failure) => failure.to_string(),
-            None if is_closed => "it closed the connection during the handshake".into(),
-            None => format!("the handshake failed: {}", text::one_line(&text::cut(&error.to_string(), 300))),
-        };
-        Refusal { cause, try_next }
-    })
 }

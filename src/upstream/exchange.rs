@@ -10,9 +10,10 @@ use serde_json::{Value, json};
 
 use super::link::{Outgoing, Purpose};
 use super::routing::Registration;
+use super::trouble::says_session_is_gone;
 use super::{Answer, Caller, Connection, Failure, Profile};
 use crate::action::{Object, json, time};
-use crate::config::Endpoint;
+
 use crate::gate::Cleared;
 use crate::wire::meta::{self, Level};
 use crate::wire::{Reply, encode, headers};
@@ -93,7 +94,9 @@ impl Connection {
             self.routing.log.hide(&secret);
         }
         for round in 0..MOST_ROUNDS {
-            let (request, sent) = cleared.spend(|params| self.prepare("tools/call", params, schema, &caller));
+            let purpose = if cleared.was_held() { Purpose::HeldCall } else { Purpose::PassingCall };
+            let (request, sent) =
+                cleared.spend(|params| self.prepare("tools/call", purpose, params, schema, &caller));
             let answer = self.send(request, &*caller, true).await;
             // An earlier round did arrive.
             let answer = answer
@@ -128,7 +131,7 @@ impl Connection {
             return Err(Failure::NotSent("a tool call must go through the gate".into()));
         }
         for _ in 0..MOST_ROUNDS {
-            let request = self.prepare(method, &params, &Value::Null, &caller);
+            let request = self.prepare(method, Purpose::Request, &params, &Value::Null, &caller);
             let answer = self.send(request, &*caller, method != "subscriptions/listen").await;
             let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
                 return answer;
@@ -152,25 +155,10 @@ impl Connection {
         self.request(method, json::object(params), self.itself(), Rounds::Relay).await
     }
 
-    /// Whether a remote server still knows this connection. Asked before a claim, since a call that
-    /// meets a forgotten session is never sent again. If not, the connection is replaced.
-    pub async fn is_responsive(&self) -> bool {
-        if matches!(self.server.endpoint, Endpoint::Remote(_)) {
-            let probe =
-                self.own_request(if self.is_modern { "server/discover" } else { "ping" }, Value::Null);
-            match tokio::time::timeout(std::time::Duration::from_secs(10), probe).await {
-                Ok(Ok(_)) => {}
-                Ok(Err(_)) => self.broken.cancel(),
-                // Busy, perhaps with calls that must not be cut off.
-                Err(_) => return false,
-            }
-        }
-        self.is_open()
-    }
-
     fn prepare(
         &self,
         method: &str,
+        purpose: fn(RequestId) -> Purpose,
         params: &Object,
         schema: &Value,
         caller: &Arc<dyn Caller>,
@@ -194,7 +182,7 @@ impl Connection {
             let level =
                 caller.log_level().or((!profile.is_modern() && caller.party() != 0).then_some(Level::INFO));
             fields.extend(level.map(|level| (meta::LOG_LEVEL.to_owned(), level.name().into())));
-            if matches!(self.server.endpoint, Endpoint::Remote(_)) {
+            if self.server.is_remote() {
                 headers = headers::for_request(method, params, schema);
             }
         }
@@ -203,8 +191,8 @@ impl Connection {
         let others =
             params.iter().map(|(key, value)| (key.as_str(), value)).filter(|(key, _)| *key != "_meta");
         let bytes = encode::request(&id, method, others.chain(meta.iter().map(|meta| ("_meta", meta))));
-        let purpose = if method == "tools/call" { Purpose::ToolCall(id) } else { Purpose::Request(id) };
-        (Outgoing { bytes, purpose, headers }, registration)
+
+        (Outgoing { bytes, purpose: purpose(id), headers }, registration)
     }
 
     async fn send(
@@ -228,9 +216,17 @@ impl Connection {
             tokio::time::timeout(limit, self.pending.exchange(&self.link, registration.open.id, request))
                 .await;
         registration.is_answered = answer.is_ok();
-        answer.map_err(|_| {
-            Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit)))
-        })?
+        let answer = answer.unwrap_or_else(|_| {
+            Err(Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit))))
+        });
+        let is_suspect = match &answer {
+            Ok(reply) => reply.as_ref().is_err_and(|error| says_session_is_gone(&error.message)),
+            Err(_) => true,
+        };
+        if is_suspect && self.server.is_remote() && self.is_open() {
+            self.routing.trouble.doubt();
+        }
+        answer
     }
 
     /// Sets a legacy server's level. A modern one is told with each request.

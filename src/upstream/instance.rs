@@ -3,29 +3,30 @@
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::{Notify, watch};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::handshake::Running;
 use super::link::Link;
+use super::lists::Tools;
 use super::names::Names;
+use super::oauth::Tokens;
 use super::routing::Routing;
 use super::subscriptions::{self, Subscriptions};
-use super::{Answer, Caller, Catalog, Connection, Failure, Profile, Subscription};
+use super::{Answer, Caller, Connection, Failure, Profile, Subscription};
 use crate::action::{Object, time};
-use crate::config::Server;
+use crate::config::{Endpoint, Server};
 use crate::gate::Gate;
 use crate::wire::Codec;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-
-/// How long a client's `tools/list` waits for a fresh list before it gets the last one.
-const REFRESH_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Context {
@@ -46,14 +47,12 @@ pub struct Upstream {
     /// It serves one client, whose roots it therefore has.
     pub is_private: bool,
     has_one_agent: AtomicBool,
-    context: Context,
-    names: Arc<Names>,
+    pub(super) context: Context,
+    pub(super) names: Arc<Names>,
     profile: Profile,
-    routing: Arc<Routing>,
+    pub(super) routing: Arc<Routing>,
     state: watch::Sender<State>,
-    catalog: RwLock<Arc<Catalog>>,
-    /// When the listing began that `catalog` came from. Locked while one is under way.
-    listed_at: tokio::sync::Mutex<Option<Instant>>,
+    pub(super) tools: Tools,
     subscriptions: Subscriptions,
     wanted: Notify,
     renewing_roots: tokio::sync::Mutex<()>,
@@ -92,8 +91,7 @@ impl Upstream {
             names,
             profile,
             state: watch::Sender::new(State::Starting),
-            catalog: RwLock::default(),
-            listed_at: Default::default(),
+            tools: Tools::default(),
             subscriptions: Subscriptions::default(),
             wanted: Notify::new(),
             renewing_roots: Default::default(),
@@ -103,15 +101,29 @@ impl Upstream {
 
     async fn keep_up(self: Arc<Self>, stop: CancellationToken) {
         let (alias, mut pause, mut last_cause) = (&self.server.alias, FIRST_PAUSE, String::new());
+        let mut retired = JoinSet::new();
         loop {
-            let (started, link) = (Instant::now(), Mutex::new(None::<Arc<dyn Link>>));
+            let (started, link, sign_in) =
+                (Instant::now(), Mutex::new(None::<Arc<dyn Link>>), self.sign_in());
             let ended = stop.run_until_cancelled(self.live(&link)).await;
-            let details = match link.into_inner() {
-                Some(link) => link.close().await,
-                None => String::new(),
+            let link = link.into_inner();
+            let cause = match ended {
+                Some(Ok((connection, running)))
+                    if self.server.is_remote() && !connection.pending.is_closed() =>
+                {
+                    let cause = connection.end();
+                    while retired.try_join_next().is_some() {}
+                    retired.spawn(retire(connection, running, stop.clone()));
+                    cause
+                }
+                ended => {
+                    let cause =
+                        ended.map(|life| life.map_or_else(|cause| cause, |(connection, _)| connection.end()));
+                    let details = if let Some(link) = link { link.close().await } else { String::new() };
+                    let Some(cause) = cause else { break };
+                    if details.is_empty() { cause } else { format!("{cause}; {details}") }
+                }
             };
-            let Some(cause) = ended else { break };
-            let cause = if details.is_empty() { cause } else { format!("{cause}; {details}") };
             let cause = self.routing.log.clean(&cause, false);
             let in_full = format!("{cause}{}", self.routing.log.last_words());
             if in_full != last_cause {
@@ -120,21 +132,35 @@ impl Upstream {
             last_cause = in_full;
             self.state.send_replace(State::Down(cause));
             pause = if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { pause };
-            // A request that needs the server cuts the pause short, but not to nothing.
-            let rest = async {
-                tokio::time::sleep(pause.min(Duration::from_secs(1))).await;
-                let _ = timeout(pause.saturating_sub(Duration::from_secs(1)), self.wanted.notified()).await;
-            };
-            if stop.run_until_cancelled(rest).await.is_none() {
+            if stop.run_until_cancelled(self.rest(pause, sign_in)).await.is_none() {
                 break;
             }
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
         self.state.send_replace(State::Down("Countersign has stopped it".into()));
+        retired.join_all().await;
     }
 
-    /// One life of the server, to its end. Returns the cause.
-    async fn live(&self, link: &Mutex<Option<Arc<dyn Link>>>) -> String {
+    fn sign_in(&self) -> Option<SystemTime> {
+        if let Endpoint::Remote(remote) = &self.server.endpoint { Tokens::stamp(remote) } else { None }
+    }
+
+    /// A request that needs the server cuts the pause short, and so does a new sign-in, but not to nothing.
+    async fn rest(&self, pause: Duration, sign_in: Option<SystemTime>) {
+        const STEP: Duration = Duration::from_secs(1);
+        let end = Instant::now() + pause;
+        tokio::time::sleep(pause.min(STEP)).await;
+        if let Some((end, _)) = self.routing.trouble.pause() {
+            tokio::time::sleep_until(end).await;
+        }
+        while Instant::now() < end
+            && self.sign_in() == sign_in
+            && timeout(STEP, self.wanted.notified()).await.is_err()
+        {}
+    }
+
+    /// One life of the server, until its connection is of no more use. An error says why it did not start.
+    async fn live(&self, link: &Mutex<Option<Arc<dyn Link>>>) -> Result<(Arc<Connection>, Running), String> {
         let limit = self.server.entry.startup_timeout();
         let start = async {
             let codec = self.context.codec;
@@ -152,76 +178,22 @@ impl Upstream {
                 Some(subscriptions::listen(&connection, filter.into()).await)
             };
             self.list_tools(&connection, Instant::now()).await?;
-            Ok((connection, running, changes))
+            Ok::<_, String>((connection, running, changes))
         };
-        let (connection, running, _changes) = match timeout(limit, start).await {
-            Ok(Ok(started)) => started,
-            Ok(Err(cause)) => return cause,
-            Err(_) => return format!("it did not start within {} (startup_timeout)", time::rough(limit)),
-        };
+        let too_slow = |_| format!("it did not start within {} (startup_timeout)", time::rough(limit));
+        let (connection, running, _changes) = timeout(limit, start).await.map_err(too_slow)??;
+        self.routing.trouble.clear_doubt();
         self.state.send_replace(State::Ready(connection.clone()));
-        for kind in ["tools", "prompts", "resources"].into_iter().filter(|kind| connection.offers(kind)) {
-            self.routing.broadcast(&format!("countersign/{kind}/arrived"), &Object::new());
+        let follow =
+            async { tokio::join!(self.follow_lists(&connection), self.subscriptions.renew(&connection)) };
+        tokio::select! {
+            () = connection.pending.closed() => {}
+            () = connection.broken.cancelled() => {}
+            () = connection.watch() => {}
+            _ = follow => {}
         }
-        let follow = async {
-            self.subscriptions.renew(&connection).await;
-            loop {
-                self.routing.tools_changed.notified().await;
-                let _ = self.list_tools(&connection, Instant::now()).await;
-                self.routing.broadcast("notifications/tools/list_changed", &Object::new());
-            }
-        };
-        tokio::select! { _ = running.waiting() => {}, () = connection.broken.cancelled() => {}, () = follow => {} }
         connection.broken.cancel();
-        "the connection to it ended".into()
-    }
-
-    /// Lists the tools, unless a listing that began after `since` has done so.
-    async fn list_tools(&self, connection: &Connection, since: Instant) -> Result<(), String> {
-        let mut listed_at = self.listed_at.lock().await;
-        if listed_at.is_some_and(|moment| moment > since) {
-            return Ok(());
-        }
-        let began = Instant::now();
-        let was_stale = self.routing.tools_stale.load(Ordering::Relaxed);
-        let listing = match connection.list_all("tools/list", "tools").await {
-            // Some servers have tools without declaring them, so all are asked.
-            Err(_) if !connection.offers("tools") && connection.is_open() => Default::default(),
-            listing => listing?,
-        };
-        let known = self.catalog();
-        if listed_at.is_none() || (&known.list.tools, &known.extras) != (&listing.0, &listing.1) {
-            let catalog = Catalog::new(&self.server.alias, listing, &self.names);
-            if let Some(gate) = &self.context.gate {
-                gate.tools
-                    .observe(
-                        &catalog.list,
-                        catalog.tools.values().map(|listed| listed.tool.clone()).collect(),
-                    )
-                    .await;
-            }
-            *self.catalog.write() = Arc::new(catalog);
-        }
-        self.routing.tools_stale.fetch_and(!was_stale, Ordering::Relaxed);
-        *listed_at = Some(began);
-        Ok(())
-    }
-
-    /// The last list of tools. It stays while the server is down, so that calls can still be held.
-    pub fn catalog(&self) -> Arc<Catalog> {
-        self.catalog.read().clone()
-    }
-
-    /// Whether the server has announced a change that the catalog does not show yet.
-    pub fn is_stale(&self) -> bool {
-        self.routing.tools_stale.load(Ordering::Relaxed)
-    }
-
-    /// Lists the tools anew, if the server is up and has not been asked since `since`.
-    pub async fn refresh(&self, since: Instant) {
-        if let Some(connection) = self.current() {
-            let _ = timeout(REFRESH_LIMIT, self.list_tools(&connection, since)).await;
-        }
+        Ok((connection, running))
     }
 
     pub fn exposed(&self, name: &str) -> String {
@@ -264,7 +236,7 @@ impl Upstream {
     pub fn cause(&self) -> Option<String> {
         match &*self.state.borrow() {
             State::Starting => Some("it is still starting".into()),
-            State::Ready(connection) => (!connection.is_open()).then(|| "it is being restarted".into()),
+            State::Ready(connection) => (!connection.is_open()).then(|| connection.end()),
             State::Down(cause) => Some(cause.clone()),
         }
     }
@@ -282,6 +254,9 @@ impl Upstream {
     /// The connection, after waiting up to `patience` for a restart, and for the server to have its roots.
     pub async fn connection(&self, patience: Duration) -> Result<Arc<Connection>, Failure> {
         let mut connection = self.await_restart(patience).await?;
+        if connection.needs_check() && connection.check().await.is_err() {
+            connection = self.await_restart(patience).await?;
+        }
         if !self.follows_roots() {
             return Ok(connection);
         }
@@ -312,6 +287,12 @@ impl Upstream {
         self.current().ok_or_else(|| Failure::NotSent(self.trouble().unwrap_or_default()))
     }
 
+    /// What could keep a call that is approved later from running.
+    pub fn warnings(&self) -> Vec<String> {
+        let Endpoint::Remote(remote) = &self.server.endpoint else { return Vec::new() };
+        Tokens::of(&self.server, remote).map(|tokens| tokens.warnings()).unwrap_or_default()
+    }
+
     /// Makes a client hear of list changes and resource updates.
     pub fn join(&self, client: &Arc<dyn Caller>) {
         self.routing.join(client);
@@ -320,4 +301,13 @@ impl Upstream {
     pub async fn subscribe(&self, connection: &Arc<Connection>, uri: &str) -> (Arc<Subscription>, Answer) {
         self.subscriptions.subscribe(connection, uri).await
     }
+}
+
+/// Closes a connection that was replaced, once the calls that are running on it have ended.
+async fn retire(connection: Arc<Connection>, running: Running, stop: CancellationToken) {
+    while !connection.pending.ids().is_empty()
+        && timeout(Duration::from_millis(200), stop.cancelled()).await.is_err()
+    {}
+    drop(running);
+    connection.link.close().await;
 }

@@ -3,17 +3,24 @@
 mod catalog;
 mod connection;
 mod exchange;
+mod handshake;
+mod health;
 mod instance;
 mod link;
+mod lists;
 mod names;
 pub mod oauth;
 mod pending;
 mod pool;
+mod repair;
+mod responder;
 mod roots;
 mod routing;
 mod server_log;
+mod stray_errors;
 mod subscriptions;
 mod transport;
+mod trouble;
 
 use futures::future::BoxFuture;
 use serde_json::Value;
@@ -22,8 +29,9 @@ pub use catalog::Catalog;
 pub use connection::Connection;
 pub use exchange::Rounds;
 pub use instance::{Handle, Upstream};
-pub use link::{command, describe, http_client};
+pub use link::command;
 pub use pool::Pool;
+pub use repair::repair_item;
 pub use subscriptions::Subscription;
 
 use crate::action::{Object, Outcome};
@@ -83,6 +91,9 @@ pub enum Failure {
     /// It certainly did not arrive.
     #[error("{0}")]
     NotSent(String),
+    /// It arrived, and the answer shows that it was not carried out.
+    #[error("{0}")]
+    Refused(String),
     /// It may have been carried out.
     #[error("{0}")]
     Lost(String),
@@ -94,7 +105,7 @@ pub fn outcome(answer: Answer) -> Outcome {
     match answer {
         Ok(Ok(result)) => Outcome::Result(result),
         Ok(Err(error)) => Outcome::Error(serde_json::json!(error)),
-        Err(Failure::NotSent(cause)) => Outcome::NotSent(cause),
+        Err(Failure::NotSent(cause) | Failure::Refused(cause)) => Outcome::NotSent(cause),
         Err(Failure::Lost(cause)) => Outcome::Unknown(cause),
     }
 }

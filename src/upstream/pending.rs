@@ -8,13 +8,26 @@ use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use serde_json::json;
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 
 use super::link::{Link, Outgoing, Purpose};
 use super::{Answer, Failure};
 use crate::wire::encode;
 
-/// `None` once the connection has ended.
-pub struct Pending(Mutex<Option<HashMap<i64, oneshot::Sender<Answer>>>>);
+pub struct Pending {
+    /// `None` once the connection has ended.
+    waiters: Mutex<Option<HashMap<i64, oneshot::Sender<Answer>>>>,
+    closed: CancellationToken,
+    notifications: Mutex<Notifications>,
+}
+
+/// The notifications and responses that the server may still object to.
+#[derive(Default)]
+struct Notifications {
+    count: usize,
+    /// The first request that followed them. Once that or a later one is answered, they were taken in.
+    followed_by: Option<i64>,
+}
 
 /// To stop waiting for an answer is to cancel its request.
 struct CancelOnDrop<'a> {
@@ -27,6 +40,7 @@ impl Drop for CancelOnDrop<'_> {
     fn drop(&mut self) {
         let id = RequestId::Number(self.id);
         if let (Some(_), Ok(runtime)) = (self.pending.take(&id), tokio::runtime::Handle::try_current()) {
+            self.pending.note_notification();
             let bytes = encode::notification("notifications/cancelled", &json!({ "requestId": id }));
             runtime.spawn(self.link.clone().send(Outgoing {
                 bytes,
@@ -39,29 +53,60 @@ impl Drop for CancelOnDrop<'_> {
 
 impl Pending {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(Some(HashMap::new()))))
+        Arc::new(Self {
+            waiters: Mutex::new(Some(HashMap::new())),
+            closed: CancellationToken::new(),
+            notifications: Mutex::default(),
+        })
     }
 
-    /// Whoever waits for the answer with this id. Some servers send a number back as text.
+    /// Whoever waits for the answer with this id. The id of an answer that could not be read may be text.
     pub fn take(&self, id: &RequestId) -> Option<oneshot::Sender<Answer>> {
         let number = match id {
             RequestId::Number(number) => *number,
             RequestId::String(text) => text.parse().ok()?,
         };
-        self.0.lock().as_mut()?.remove(&number)
+        self.waiters.lock().as_mut()?.remove(&number)
+    }
+
+    pub fn note_notification(&self) {
+        let mut sent = self.notifications.lock();
+        *sent = Notifications { count: sent.count + 1, followed_by: None };
+    }
+
+    /// Whether an error without an id may be about a notification. Each is blamed once.
+    pub fn blame_a_notification(&self) -> bool {
+        let mut sent = self.notifications.lock();
+        let had_any = sent.count > 0;
+        sent.count = sent.count.saturating_sub(1);
+        had_any
+    }
+
+    pub fn ids(&self) -> Vec<i64> {
+        self.waiters.lock().iter().flat_map(HashMap::keys).copied().collect()
     }
 
     pub fn close(&self) {
-        self.0.lock().take();
+        self.waiters.lock().take();
+        self.closed.cancel();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_cancelled()
+    }
+
+    pub async fn closed(&self) {
+        self.closed.cancelled().await;
     }
 
     pub async fn exchange(self: &Arc<Self>, link: &Arc<dyn Link>, id: i64, request: Outgoing) -> Answer {
         let (waiter, answer) = oneshot::channel();
-        self.0
+        self.waiters
             .lock()
             .as_mut()
             .ok_or_else(|| Failure::NotSent("the connection to it is closed".into()))?
             .insert(id, waiter);
+        self.notifications.lock().followed_by.get_or_insert(id);
         let _cancel = CancelOnDrop { pending: self, link, id };
         let (mut sending, pending) = (link.clone().send(request), self.clone());
         let report = move |sent: Result<(), Failure>| {
@@ -74,8 +119,11 @@ impl Pending {
             // Over HTTP, sending lasts as long as the response's stream.
             None => drop(tokio::spawn(sending.map(report))),
         }
-        answer
-            .await
-            .unwrap_or_else(|_| Err(Failure::Lost("the connection to it ended before it answered".into())))
+        let answer = answer.await;
+        let mut sent = self.notifications.lock();
+        if sent.followed_by.is_some_and(|first| first <= id) {
+            sent.count = 0;
+        }
+        answer.unwrap_or_else(|_| Err(Failure::Lost("the connection to it ended before it answered".into())))
     }
 }

@@ -11,7 +11,7 @@ use tokio_util::task::TaskTracker;
 use super::instance::Context;
 use super::names::Names;
 use super::{Caller, Handle, Profile, Upstream};
-use crate::config::{Endpoint, Limits, Server};
+use crate::config::{Limits, Server};
 use crate::gate::Gate;
 use crate::wire::{Codec, meta};
 
@@ -81,7 +81,7 @@ impl Pool {
 
     fn shared(&self, server: &Arc<Server>, is_modern: bool) -> Arc<Handle> {
         // A connection costs little, so each era gets its own. A process may keep state, so there is one.
-        let key = (server.alias.clone(), is_modern && matches!(server.endpoint, Endpoint::Remote(_)));
+        let key = (server.alias.clone(), is_modern && server.is_remote());
         // It may be asked for whatever some client can answer. A client that cannot is not asked.
         let capabilities = json!({ "sampling": {}, "elicitation": { "form": {}, "url": {} }, "roots": {} });
         let revision = if is_modern { meta::MODERN } else { meta::LAST_LEGACY }.into();

@@ -2,7 +2,7 @@
 //! for several clients goes to none of them.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -10,11 +10,12 @@ use parking_lot::Mutex;
 use rmcp::ErrorData;
 use rmcp::model::RequestId;
 use serde_json::Value;
-use tokio::sync::Notify;
 
 use super::Caller;
+use super::lists::Announcements;
 use super::roots::ToldRoots;
 use super::server_log::ServerLog;
+use super::trouble::Trouble;
 use crate::action::{Object, json};
 use crate::wire::{lines, meta};
 
@@ -39,9 +40,8 @@ pub struct Routing {
     /// The latest requests that were given up. The server may be working on them still.
     abandoned: Mutex<VecDeque<Abandoned>>,
     next_id: AtomicI64,
-    /// The server says that its tools changed, and they have not been listed since.
-    pub tools_stale: AtomicBool,
-    pub tools_changed: Notify,
+    pub trouble: Arc<Trouble>,
+    pub announcements: Announcements,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -90,6 +90,13 @@ impl Drop for Registration<'_> {
     }
 }
 
+/// Some servers send a number back as text.
+fn is_same_token(ours: &Option<Value>, other: &Value) -> bool {
+    ours.as_ref().is_some_and(|ours| {
+        ours == other || (ours.is_string() != other.is_string() && json::plain(ours) == json::plain(other))
+    })
+}
+
 impl Routing {
     /// `owner` is the client of an upstream that is not shared.
     pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
@@ -106,8 +113,8 @@ impl Routing {
             open_requests: Mutex::default(),
             abandoned: Mutex::default(),
             next_id: AtomicI64::new(FIRST_ID),
-            tools_stale: AtomicBool::new(false),
-            tools_changed: Notify::new(),
+            trouble: Arc::default(),
+            announcements: Announcements::default(),
         }
     }
 
@@ -131,8 +138,8 @@ impl Routing {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let mut open_requests = self.open_requests.lock();
         let is_taken = |token: &Value| {
-            open_requests.values().any(|open| open.token.as_ref() == Some(token))
-                || self.abandoned.lock().iter().any(|old| old.token.as_ref() == Some(token))
+            open_requests.values().any(|open| is_same_token(&open.token, token))
+                || self.abandoned.lock().iter().any(|old| is_same_token(&old.token, token))
         };
         let token = token.map(|token| {
             if is_taken(token) {
@@ -153,6 +160,10 @@ impl Routing {
 
     fn caller_where(&self, test: impl Fn(&OpenRequest) -> bool) -> Option<Arc<dyn Caller>> {
         self.open_requests.lock().values().find(|open| test(open)).map(|open| open.caller.clone())
+    }
+
+    pub fn has_several_users(&self) -> bool {
+        *self.users.lock() == Users::Several
     }
 
     pub fn has_open_call(&self) -> bool {
@@ -217,17 +228,14 @@ impl Routing {
             .and_then(Value::as_object_mut)
             .and_then(|meta| meta.shift_remove(meta::SUBSCRIPTION_ID));
         let target = match method {
-            "notifications/tools/list_changed" => {
-                // Clients are told once the new list is known.
-                self.tools_stale.store(true, Ordering::Relaxed);
-                return self.tools_changed.notify_one();
-            }
+            // Clients are told once the change is known to be real.
+            "notifications/tools/list_changed" => return self.announcements.tools.note(),
+            "notifications/prompts/list_changed" => return self.announcements.prompts.note(),
+            "notifications/resources/list_changed" => return self.announcements.resources.note(),
             // Each client keeps only the updates that it subscribed to.
-            "notifications/prompts/list_changed"
-            | "notifications/resources/list_changed"
-            | "notifications/resources/updated" => return self.broadcast(method, &params),
+            "notifications/resources/updated" => return self.broadcast(method, &params),
             "notifications/progress" => self.caller_where(|open| {
-                open.token.is_some() && open.token.as_ref() == params.get(meta::PROGRESS_TOKEN)
+                params.get(meta::PROGRESS_TOKEN).is_some_and(|token| is_same_token(&open.token, token))
             }),
             "notifications/subscriptions/acknowledged" => {
                 self.caller_where(|open| subscription == Some(open.id.into()))

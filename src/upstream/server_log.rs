@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use crate::action::{Secrets, text};
+use crate::action::{Outcome, Secrets, text};
 
 /// The most that is read of one line.
 pub const LINE_LIMIT: usize = 2000;
@@ -68,6 +68,11 @@ impl ServerLog {
             line = text::cut(&(line + "…"), CUT_LINE_LIMIT).into_owned();
         }
         text::one_line(line.trim_end())
+    }
+
+    /// A cause, followed by what the server said of it.
+    pub fn quote(&self, cause: &str, words: &str) -> String {
+        Outcome::quoting(cause, &text::cut(&self.clean(words.trim(), false), CUT_LINE_LIMIT))
     }
 
     /// Logs what the server said, and returns it as it was logged.

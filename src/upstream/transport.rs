@@ -7,25 +7,26 @@ use std::sync::Arc;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use http::HeaderMap;
+use rmcp::RoleClient;
 use rmcp::model::{
-    ClientConfig, ClientJsonRpcMessage, ClientNotification, ClientRequest, ClientResult, CustomRequest,
-    CustomResult, JsonRpcMessage, RequestId, ServerJsonRpcMessage, ServerNotification, ServerRequest,
-    ServerResult,
+    ClientJsonRpcMessage, ClientNotification, ClientRequest, CustomRequest, CustomResult, JsonRpcMessage,
+    RequestId, ServerJsonRpcMessage, ServerNotification, ServerRequest, ServerResult,
 };
-use rmcp::service::{NotificationContext, RequestContext, Service};
 use rmcp::transport::Transport;
-use rmcp::{ErrorData, RoleClient};
 use serde_json::Value;
+use tokio_util::task::TaskTracker;
 
+use super::Failure;
+use super::handshake::read_initialize_result;
 use super::link::{Incoming, Link, Outgoing, Purpose};
 use super::pending::Pending;
+use super::responder::Addressee;
 use super::routing::Routing;
-use super::{Caller, Failure};
-use crate::action::json;
-use crate::wire::{Fault, Message, headers};
+use super::stray_errors::StrayErrors;
+use crate::wire::{Fault, Message, Reply, headers};
 
-#[derive(Clone)]
-struct Addressee(Result<Arc<dyn Caller>, ErrorData>);
+/// Of the server's own requests. It gets no answer to more, or it could fill the memory with them.
+const MOST_OPEN: usize = 256;
 
 pub struct ServerTransport {
     alias: String,
@@ -36,6 +37,11 @@ pub struct ServerTransport {
     pub pending: Arc<Pending>,
     /// The unanswered handshake request, whose result rmcp needs typed, and whether it is `server/discover`.
     handshake: Option<(RequestId, bool)>,
+    /// The server's requests that came before the end of the handshake, when rmcp would drop them.
+    early: Vec<Message>,
+    /// Its requests that are open, and messages that are on their way to it.
+    open: TaskTracker,
+    stray_errors: StrayErrors,
     warned_of_junk: bool,
 }
 
@@ -54,6 +60,9 @@ impl ServerTransport {
             routing,
             pending: Pending::new(),
             handshake: None,
+            early: Vec::new(),
+            open: TaskTracker::new(),
+            stray_errors: StrayErrors::default(),
             warned_of_junk: false,
         }
     }
@@ -88,18 +97,26 @@ impl ServerTransport {
         }
     }
 
-    fn result(&mut self, id: &RequestId, result: Value) -> ServerResult {
-        let typed = match self.handshake.take_if(|(asked, _)| asked.to_string() == id.to_string()) {
-            Some((_, true)) => {
-                serde_json::from_str(&result.to_string()).map(ServerResult::DiscoverResult).ok()
-            }
-            Some((_, false)) => {
-                self.link.negotiated(result["protocolVersion"].as_str().unwrap_or_default());
-                serde_json::from_str(&result.to_string()).map(ServerResult::InitializeResult).ok()
-            }
-            None => None,
+    /// The answer to the handshake, if `id` is that request's. Answers that nobody waits for are dropped.
+    fn handshake_answer(&mut self, id: Option<RequestId>, reply: Reply) -> Option<ServerJsonRpcMessage> {
+        let (id, is_discover) =
+            self.handshake.take_if(|(asked, _)| id.as_ref().is_none_or(|id| id == asked))?;
+        let result = match reply {
+            Ok(result) => result,
+            Err(error) => return Some(JsonRpcMessage::error(error, Some(id))),
         };
-        typed.unwrap_or(ServerResult::CustomResult(CustomResult(result)))
+        self.queue.extend(self.early.drain(..).map(|request| (Ok(request), None)));
+        let typed = if is_discover {
+            serde_json::from_str(&result.to_string()).map(ServerResult::DiscoverResult).ok()
+        } else {
+            self.link.negotiated(result["protocolVersion"].as_str().unwrap_or_default());
+            read_initialize_result(&result).map(ServerResult::InitializeResult)
+        };
+        Some(JsonRpcMessage::response(typed.unwrap_or(ServerResult::CustomResult(CustomResult(result))), id))
+    }
+
+    fn has_room_for_request(&self) -> bool {
+        self.open.len() + self.early.len() < MOST_OPEN && self.link.room().is_none()
     }
 
     fn for_rmcp(
@@ -111,21 +128,28 @@ impl ServerTransport {
             self.routing.note_answer(id);
         }
         match message {
-            Ok(Message::Response { id, reply }) => {
-                match (id.as_ref().and_then(|id| self.pending.take(id)), id, reply) {
-                    (Some(waiter), _, reply) => waiter.send(Ok(reply)).ok().and(None),
-                    (None, Some(id), Ok(result)) => {
-                        Some(JsonRpcMessage::response(self.result(&id, result), id))
-                    }
-                    (None, id, reply) => Some(JsonRpcMessage::error(reply.err()?, id)),
-                }
+            Ok(Message::Response { id: None, reply: Ok(_) }) => None,
+            Ok(Message::Response { id: None, reply: Err(error) }) if self.handshake.is_none() => {
+                self.stray_errors.follow_up(error, &self.pending, &self.routing);
+                None
             }
+            Ok(Message::Response { id, reply }) => match id.as_ref().and_then(|id| self.pending.take(id)) {
+                Some(waiter) => waiter.send(Ok(reply)).ok().and(None),
+                None => self.handshake_answer(id, reply),
+            },
+            Ok(Message::Request { .. }) if !self.has_room_for_request() => None,
             Ok(Message::Request { id, method, .. }) if method == "ping" => {
                 Some(JsonRpcMessage::request(ServerRequest::PingRequest(Default::default()), id))
             }
+            Ok(request @ Message::Request { .. }) if self.handshake.is_some() => {
+                self.early.push(request);
+                None
+            }
             Ok(Message::Request { id, method, params }) => {
                 let mut request = CustomRequest::new(method, Some(params.into()));
-                request.extensions.insert(Addressee(self.routing.addressee(during)));
+                request
+                    .extensions
+                    .insert(Addressee { caller: self.routing.addressee(during), _open: self.open.token() });
                 Some(JsonRpcMessage::request(ServerRequest::CustomRequest(request), id))
             }
             Ok(Message::Notification { method, params }) if method == "notifications/cancelled" => {
@@ -140,7 +164,7 @@ impl ServerTransport {
             }
             Err(Fault { id: Some(id), error, is_response: true }) => {
                 let Some(waiter) = self.pending.take(&id) else {
-                    return Some(JsonRpcMessage::error(error, Some(id)));
+                    return self.handshake_answer(Some(id), Err(error));
                 };
                 let cause = format!("its answer could not be read. {}", error.message.trim_end_matches('.'));
                 waiter.send(Err(Failure::Lost(cause))).ok().and(None)
@@ -171,7 +195,11 @@ impl Transport<RoleClient> for ServerTransport {
         &mut self,
         item: ClientJsonRpcMessage,
     ) -> impl Future<Output = Result<(), Failure>> + Send + 'static {
-        self.link.clone().send(self.outgoing(item))
+        let message = self.outgoing(item);
+        if message.purpose.request().is_none() {
+            self.pending.note_notification();
+        }
+        self.open.track_future(self.link.clone().send(message))
     }
 
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
@@ -195,56 +223,5 @@ impl Transport<RoleClient> for ServerTransport {
     /// The link is closed by its owner, who wants to know why it ended.
     async fn close(&mut self) -> Result<(), Failure> {
         Ok(())
-    }
-}
-
-/// Answers an upstream's requests by putting them to the client that they are for.
-pub struct Responder {
-    pub config: ClientConfig,
-    pub routing: Arc<Routing>,
-}
-
-impl Service<RoleClient> for Responder {
-    async fn handle_request(
-        &self,
-        request: ServerRequest,
-        mut context: RequestContext<RoleClient>,
-    ) -> Result<ClientResult, ErrorData> {
-        let (ServerRequest::CustomRequest(request), Some(Addressee(caller))) =
-            (request, context.extensions.remove())
-        else {
-            return Ok(ClientResult::empty(()));
-        };
-        let caller = caller.inspect_err(|error| {
-            tracing::warn!("refused an upstream's {:?}: {}", request.method, error.message)
-        })?;
-        let routing = &self.routing;
-        // A server that asks during a call waits for the answer by itself.
-        let about_roots =
-            (request.method == "roots/list" && !routing.has_open_call()).then(|| routing.roots.question());
-        let answer = match about_roots.as_ref().and_then(|_| routing.stated_roots()) {
-            Some(roots) => roots,
-            None => {
-                let asked = caller.ask(request.method, json::object(request.params.unwrap_or_default()));
-                let answer = context.ct.run_until_cancelled(asked).await;
-                answer.unwrap_or_else(|| Err(ErrorData::internal_error("cancelled", None)))?
-            }
-        };
-        if let Some(mut question) = about_roots {
-            question.answer = Some(answer.clone());
-        }
-        Ok(ClientResult::CustomResult(CustomResult(answer)))
-    }
-
-    async fn handle_notification(
-        &self,
-        _: ServerNotification,
-        _: NotificationContext<RoleClient>,
-    ) -> Result<(), ErrorData> {
-        Ok(())
-    }
-
-    fn get_info(&self) -> ClientConfig {
-        self.config.clone()
     }
 }

@@ -1,6 +1,7 @@
 //! Decisions that come back from a channel. The gate checks each one's signature.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
@@ -14,9 +15,15 @@ use super::Web;
 use super::api::{Respond, parse_body};
 use super::problem::Problem;
 use crate::action::{ActionId, json};
-use crate::config::Service;
-use crate::gate::{ActionView, Choice, Decision, GateError, Unverified};
+use crate::config::{Service, Slack};
+use crate::gate::{ActionView, Choice, Decision, GateError, Signed, Unverified};
 use crate::notify::{slack, webhook};
+
+/// Slack waits three seconds.
+const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(2);
+
+/// No longer than a signature is good for, so that the gate still knows it if it was spent.
+const KEPT_FOR: Duration = Duration::from_secs(5 * 60);
 
 pub fn routes() -> Router<Arc<Web>> {
     Router::new().route("/webhooks/receive", post(receive)).route("/webhooks/slack", post(click))
@@ -66,16 +73,37 @@ async fn click(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -> 
         Ok((service, web.gate.callbacks.check_slack(name, service, &headers, &body)?))
     }))?;
     let Some(click) = slack::Click::from_body(&body) else { return Ok(StatusCode::OK.into_response()) };
-    let decided = async {
+    let counted = tokio::spawn(count(web.clone(), service.clone(), signed, click));
+    match tokio::time::timeout(ACKNOWLEDGE_WITHIN, counted).await {
+        Ok(Ok(Err(replayed))) => Err(replayed.into()),
+        _ => Ok(StatusCode::OK.into_response()),
+    }
+}
+
+/// Slack sends a click once, so it is kept until the store takes it. Only a replay is an error.
+async fn count(web: Arc<Web>, service: Slack, signed: Signed, click: slack::Click) -> Result<(), GateError> {
+    let tell = |reason: String| drop(tokio::spawn(click.clone().answer(service.clone(), reason)));
+    let decide = async || {
         let by = signed.human(Some(&click.user))?;
         let choice = if click.approves { Choice::approve(&by)? } else { Choice::reject(&by) };
-        let decision = Decision { once: Some(signed.once), ..choice.of(click.shown.clone()) };
+        let decision = Decision { once: Some(signed.once.clone()), ..choice.of(click.shown.clone()) };
         web.gate.decisions.decide(&click.action, decision).await
     };
-    match decided.await {
-        Ok(_) => {}
-        Err(replayed @ GateError::Replayed) => return Err(replayed.into()),
-        Err(error) => drop(tokio::spawn(click.answer(service.clone(), error.to_string()))),
+    let (give_up, _turn, mut is_told) = (Instant::now() + KEPT_FOR, web.clicks.lock().await, false);
+    loop {
+        match decide().await {
+            Ok(_) => return Ok(()),
+            Err(replayed @ GateError::Replayed) => return Err(replayed),
+            Err(error) if error.is_passing() && Instant::now() < give_up => {
+                if !std::mem::replace(&mut is_told, true) {
+                    tell(format!("Your click is kept, and counts once the store answers: {error}"));
+                }
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            Err(error) => {
+                tell(error.to_string());
+                return Ok(());
+            }
+        }
     }
-    Ok(StatusCode::OK.into_response())
 }

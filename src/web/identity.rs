@@ -48,8 +48,10 @@ fn peer(parts: &Parts) -> IpAddr {
 
 impl Web {
     fn unauthorized(&self, detail: &str) -> Problem {
-        let metadata = self.oidc.as_ref().map(|_| {
-            format!(" resource_metadata=\"{}/.well-known/oauth-protected-resource\"", self.base_url())
+        let metadata = self.oidc.as_ref().map(|provider| {
+            let scopes = provider.agent_scopes().join(" ");
+            let scopes = if scopes.is_empty() { scopes } else { format!(", scope=\"{scopes}\"") };
+            format!(" resource_metadata=\"{}/.well-known/oauth-protected-resource\"{scopes}", self.base_url())
         });
         Problem::new(StatusCode::UNAUTHORIZED, detail)
             .with_header(WWW_AUTHENTICATE, &format!("Bearer{}", metadata.unwrap_or_default()))
@@ -109,7 +111,8 @@ impl FromRequestParts<Arc<Web>> for Human {
             Holder::Human(human) => Ok(human),
             Holder::Agent(_) => Err(Problem::new(
                 StatusCode::FORBIDDEN,
-                "This token is an agent's, or names no reviewer. It cannot review.",
+                "This token is an agent's, or names no reviewer. It cannot review. Under single sign-on, \
+                 a reviewer's token has a reviewer's role, and is from a client in `oidc.reviewer_clients`.",
             )),
         }
     }

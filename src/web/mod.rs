@@ -37,6 +37,8 @@ pub struct Web {
     channels: Vec<Channel>,
     oidc: Option<oidc::Provider>,
 
+    /// Slack's clicks take this in turn, so that they count in their order.
+    clicks: tokio::sync::Mutex<()>,
     throttle: identity::Throttle,
     /// Each asking agent's run, by its key.
     runs: Mutex<HashMap<AgentKey, Arc<Run>>>,
@@ -54,6 +56,7 @@ impl Web {
             channels: Vec::new(),
             oidc: None,
 
+            clicks: Default::default(),
             throttle: identity::Throttle::default(),
             runs: Mutex::default(),
             closing: CancellationToken::new(),
@@ -73,6 +76,19 @@ impl Web {
     /// Finds what [`Web::new`] would refuse.
     pub fn validate(config: &Config) -> Result<(), Diagnostic> {
         config.validate_tokens().and_then(|()| oidc::Provider::new(config)).map(drop)
+    }
+
+    /// Reaches the identity provider, if there is one and its settings can be read.
+    pub async fn try_provider(config: &Config) -> Result<(), String> {
+        match oidc::Provider::new(config) {
+            Ok(Some(provider)) => provider.try_out().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for the clicks that were taken and are not stored yet.
+    pub async fn finish_clicks(&self) {
+        drop(self.clicks.lock().await);
     }
 
     /// Every route. `mcp`'s are served to agents only.

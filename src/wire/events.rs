@@ -29,6 +29,11 @@ struct Events {
 }
 
 impl Event {
+    /// Where a server on HTTP+SSE says that messages go.
+    pub fn endpoint(&self) -> Option<&str> {
+        (self.event.as_deref()? == "endpoint").then(|| self.data.as_deref().unwrap_or_default().trim())
+    }
+
     fn take_in(&mut self, line: &str) {
         let (field, value) = line.split_once(':').unwrap_or((line, ""));
         let value = value.strip_prefix(' ').unwrap_or(value);

@@ -65,8 +65,10 @@ impl Codec {
         };
         let parsed = parse(text).or_else(|error| if self.strict { Err(error) } else { parse(&repair(text)) });
         let (messages, is_batch) = match parsed {
-            Ok(Value::Array(items)) if !items.is_empty() => (items.into_iter().map(message).collect(), true),
-            Ok(value) => (vec![message(value)], false),
+            Ok(Value::Array(items)) if !items.is_empty() => {
+                (items.into_iter().map(|item| self.message(item)).collect(), true)
+            }
+            Ok(value) => (vec![self.message(value)], false),
             Err(error) if error.is_data() => (
                 vec![Err(Fault::salvaged(
                     text,
@@ -85,6 +87,19 @@ impl Codec {
             ),
         };
         Frame { messages, is_batch, size: bytes.len() }
+    }
+
+    fn message(&self, mut value: Value) -> Result<Message, Fault> {
+        // The gate's ids are whole numbers. Servers send them back as `1.0` or `"1"`.
+        if !self.strict
+            && value.get("method").is_none()
+            && let Some(id) = value.get_mut("id").filter(|id| !id.is_i64())
+            && let Ok(number) = json::plain(id).trim().parse::<f64>()
+            && number.fract() == 0.0
+        {
+            *id = (number as i64).into();
+        }
+        message(value)
     }
 
     /// Stands for a message over the limit, of which only the two ends were kept.

@@ -6,9 +6,9 @@ use crate::documents::{ROOT, all, files};
 
 /// Lowest first. A file may use those before it. Each folder is one stretch of its list, with its
 /// `mod.rs` last, so that folders point down too.
-const MODULES: &str = "action clients policy config wire store gate upstream notify web proxy cli";
+const MODULES: &str = "action clients policy config wire net store gate upstream notify web proxy cli";
 const GATE: &str = "
-    error settings copies
+    error settings whole_store
     rules/tools rules/admin_gates rules/budgets rules/snapshot rules/reload rules/roles rules/grants rules/pins
         rules/recheck rules/mod
     workspace
@@ -23,8 +23,8 @@ const PROXY: &str = "
         session/rounds session/handler session/connection session/transport
         session/http/bodies session/http/streams session/http/sessions session/http/streamable
         session/http/legacy_sse session/http/mod session/mod
-    relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications relay/calls
-        relay/mod
+    relay/apps relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications
+        relay/calls relay/mod
     approval/notes approval/replies approval/waiters approval/executor approval/chat_form approval/chat approval/wait
         approval/tools approval/tasks approval/hold approval/mod
     routing mod";

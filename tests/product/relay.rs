@@ -298,6 +298,8 @@ fn progress_logs_and_updates_reach_a_client_of_either_era() {
             "arguments": { "emit": emit },
             "_meta": { "progressToken": "mine", "io.modelcontextprotocol/logLevel": "info" },
         });
+        agent.result("tools/list", json!({}));
+        world.write("upstreams/up.tools", &json!([{ "name": "read", "inputSchema": {} }]).to_string());
         agent.result("tools/call", params);
         assert_eq!(agent.heard("notifications/progress")["params"]["progressToken"], "mine");
         assert_eq!(agent.heard("notifications/message")["params"]["data"], "careful");

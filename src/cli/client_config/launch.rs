@@ -101,11 +101,7 @@ pub fn server(config: &Config, alias: &str, launch: &Launch) -> Result<Server, D
     let mut entry = config.server_entry(alias).map(|entry| entry.value.clone()).unwrap_or_default();
     let endpoint = match launch.wrap.command.split_first() {
         Some((command, args)) => Endpoint::Program(launch.program(command, args)),
-        None => {
-            let (remote, oauth) = remote::read(config, alias, |name| launch.variable(name))?;
-            entry.oauth = oauth.or(entry.oauth);
-            Endpoint::Remote(remote)
-        }
+        None => Endpoint::Remote(remote::read(config, alias, &mut entry, |name| launch.variable(name))?),
     };
     // The gate's default must not cut a call shorter than the client would.
     let longer = launch.wrap.time_limit.filter(|Period(limit)| *limit > entry.call_timeout());

@@ -11,7 +11,7 @@ use super::variables::{Expansion, references};
 use crate::action::{Object, json};
 use crate::clients::Variables;
 use crate::clients::keys::{TYPE_KEYS, URL_KEYS, steers_only_the_client};
-use crate::config::{Config, Deferred, Diagnostic, OAuthEntry, Remote, Transport, header_map};
+use crate::config::{Config, Deferred, Diagnostic, Remote, ServerEntry, Transport, header_map};
 
 const URL: &str = "COUNTERSIGN_URL";
 const TRANSPORT: &str = "COUNTERSIGN_TRANSPORT";
@@ -25,9 +25,18 @@ const CLIENT_ID: &str = "COUNTERSIGN_OAUTH_CLIENT_ID";
 const CLIENT_SECRET: &str = "COUNTERSIGN_OAUTH_CLIENT_SECRET";
 const SCOPES: &str = "COUNTERSIGN_OAUTH_SCOPES";
 const CALLBACK_PORT: &str = "COUNTERSIGN_OAUTH_CALLBACK_PORT";
+const REDIRECT_URI: &str = "COUNTERSIGN_OAUTH_REDIRECT_URI";
 
 /// The client went by these when it made the connection itself.
-const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "NO_PROXY"];
+const NETWORK_VARIABLES: [&str; 7] = [
+    "HTTPS_PROXY",
+    "HTTP_PROXY",
+    "ALL_PROXY",
+    "NO_PROXY",
+    "SSL_CERT_FILE",
+    "SSL_CERT_DIR",
+    "NODE_EXTRA_CA_CERTS",
+];
 
 /// What a remote entry's connection becomes.
 #[derive(Default)]
@@ -48,8 +57,13 @@ impl Handover {
         for (key, value) in part.as_object().into_iter().flatten() {
             handover.take(key, value)?;
         }
+        if let Some(uri) =
+            entry.client().setup.oauth_redirect.filter(|_| handover.variables.contains_key(CLIENT_ID))
+        {
+            handover.variables.entry(REDIRECT_URI).or_insert(uri.into());
+        }
         if entry.client().setup.filters_environment {
-            let in_use = PROXY_VARIABLES.iter().flat_map(|name| [name.to_string(), name.to_lowercase()]);
+            let in_use = NETWORK_VARIABLES.iter().flat_map(|name| [name.to_string(), name.to_lowercase()]);
             handover.passed_on.extend(in_use.filter(|name| std::env::var_os(name).is_some()));
         }
         handover.ensure_same_expansion(entry, url).map(|()| handover)
@@ -105,6 +119,7 @@ impl Handover {
             "clientsecret" => CLIENT_SECRET,
             "scope" | "scopes" => SCOPES,
             "callbackport" => CALLBACK_PORT,
+            "redirecturi" => REDIRECT_URI,
             _ => return None,
         };
         let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
@@ -175,12 +190,13 @@ pub fn take_back(wrapped: &Value, connection: &mut Object, is_toml: bool) {
     }
 }
 
-/// The server that these variables describe.
+/// The server that these variables describe. What they say of OAuth replaces that in `entry`.
 pub fn read(
     config: &Config,
     alias: &str,
+    entry: &mut ServerEntry,
     variable: impl Fn(&str) -> Option<String>,
-) -> Result<(Remote, Option<OAuthEntry>), Diagnostic> {
+) -> Result<Remote, Diagnostic> {
     let value = |name: &str| Some(Deferred::verbatim(&variable(name)?, name));
     let filled = |name: &str| variable(name).filter(|value| !value.is_empty());
     let unset =
@@ -206,12 +222,15 @@ pub fn read(
     }
     let url = value(URL).ok_or_else(|| unset(URL))?.url()?;
     let transport = variable(TRANSPORT).is_some_and(|name| name == "sse").then_some(Transport::Sse);
-    let has_oauth = [CLIENT_ID, SCOPES, CALLBACK_PORT].into_iter().any(|name| variable(name).is_some());
-    let oauth = has_oauth.then(|| OAuthEntry {
-        client_id: value(CLIENT_ID),
-        client_secret: value(CLIENT_SECRET),
-        scopes: variable(SCOPES).unwrap_or_default().split_whitespace().map(str::to_owned).collect(),
-        callback_port: variable(CALLBACK_PORT).and_then(|port| port.parse().ok()),
-    });
-    Ok((Remote::new(alias, url, header_map(&headers)?, transport, &config.state_dir), oauth))
+    let oauth = entry.oauth.get_or_insert_default();
+    if let Some(id) = value(CLIENT_ID) {
+        (oauth.client_id, oauth.client_secret) = (Some(id), value(CLIENT_SECRET));
+    }
+    if let Some(scopes) = variable(SCOPES) {
+        oauth.scopes = scopes.split_whitespace().map(str::to_owned).collect();
+    }
+    oauth.callback_port = variable(CALLBACK_PORT).and_then(|port| port.parse().ok()).or(oauth.callback_port);
+    oauth.redirect_uri = value(REDIRECT_URI).or(oauth.redirect_uri.take());
+    let ca_file = config.optional_path(&entry.ca_file)?;
+    Ok(Remote::new(alias, url, header_map(&headers)?, transport, ca_file, &config.state_dir))
 }

@@ -11,6 +11,7 @@ pub struct Cleared {
     /// The parameters of `tools/call`.
     params: Object,
     mask: Mask,
+    was_held: bool,
 }
 
 /// A call that has gone out.
@@ -34,7 +35,7 @@ impl Cleared {
     pub(super) fn passed(call: Call, mut context: Object, mask: Mask) -> Self {
         context.insert("name".into(), call.tool.into());
         context.insert("arguments".into(), call.arguments.into());
-        Self { server: call.server, params: context, mask }
+        Self { server: call.server, params: context, mask, was_held: false }
     }
 
     /// The stored call, never a later copy from the agent.
@@ -42,11 +43,16 @@ impl Cleared {
         let mut context = held_context(action.context.clone());
         context.entry("_meta").or_insert_with(|| Object::new().into())[IDEMPOTENCY_KEY] =
             action.id.as_str().into();
-        Self::passed(action.call.clone(), context, action.mask.clone())
+        Self { was_held: true, ..Self::passed(action.call.clone(), context, action.mask.clone()) }
     }
 
     pub fn server(&self) -> &str {
         &self.server
+    }
+
+    /// Whether a claim made it, and not a policy pass.
+    pub fn was_held(&self) -> bool {
+        self.was_held
     }
 
     /// The values in it that must reach no log.
@@ -63,12 +69,13 @@ impl Cleared {
 impl Sent {
     /// The same call again with `responses`, if the upstream's `result` asked for input.
     pub fn next_round(self, result: &Value, responses: Object) -> Option<Cleared> {
-        let Cleared { server, mut params, mask } = self.0;
+        let mut cleared = self.0;
+        let params = &mut cleared.params;
         params.insert("inputResponses".into(), responses.into());
         match result.get("requestState") {
             Some(state) => params.insert("requestState".into(), state.clone()),
             None => params.shift_remove("requestState"),
         };
-        (result["resultType"] == "input_required").then_some(Cleared { server, params, mask })
+        (result["resultType"] == "input_required").then_some(cleared)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::transitions;
-use crate::action::{Action, Actor, Call, EventKind, Requirement, Status, ToolId, text};
+use crate::action::{Action, Actor, Call, Digest, EventKind, Requirement, Status, ToolId, text};
 use crate::gate::error::Result;
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::rules::pins::{Pin, changed_need};
@@ -90,11 +90,10 @@ impl Tools {
                 let mut differing = Vec::new();
                 for (tool_id, tool) in tools {
                     let Ok(pin) = cx.tx.document::<Pin>(&tool_id) else { continue };
-                    if pin.as_ref().is_none_or(|pin| pin.accepted == tool.definition) {
+                    if pin.as_ref().is_none_or(|pin| tool.is(&pin.accepted)) {
                         note_accepted(cx.workspace, &tool_id, &tool, true);
                     }
-                    if pin.is_none_or(|pin| *pin.changed.as_ref().unwrap_or(&pin.accepted) != tool.definition)
-                    {
+                    if pin.is_none_or(|pin| !tool.is(pin.changed.as_ref().unwrap_or(&pin.accepted))) {
                         differing.push((tool_id, tool));
                     }
                 }
@@ -116,9 +115,13 @@ pub(super) fn check_pin(
     }
     let stored = cx.tx.document::<Pin>(tool_id)?;
     let accepted = stored.as_ref().map_or(&tool.definition, |pin| &pin.accepted);
-    let changed = (tool.definition != *accepted).then_some(&tool.definition);
+    let changed = (!tool.is(accepted)).then_some(&tool.definition);
     note_accepted(cx.workspace, tool_id, tool, changed.is_none());
-    if stored.as_ref().is_none_or(|pin| pin.changed.as_ref() != changed) {
+    let is_recorded = |pin: &Pin| match (&pin.changed, changed) {
+        (Some(known), Some(_)) => tool.is(known),
+        (known, now) => known.is_none() && now.is_none(),
+    };
+    if !stored.as_ref().is_some_and(is_recorded) {
         cx.tx.put(&Pin {
             tool_id: tool_id.clone(),
             accepted: accepted.clone(),
@@ -141,7 +144,7 @@ fn tool_changed(cx: &mut Context<'_, '_>, tool_id: &ToolId, tool: &Tool, accepte
         EventKind::ToolChanged,
         None,
         &Actor::system(),
-        json!({ "tool_id": tool_id, "definition": tool.digest }),
+        json!({ "tool_id": tool_id, "definition": Digest::of(&tool.definition) }),
     )?;
     revoke_where(cx.tx, &Actor::system(), Some("the tool changed"), |grant| grant.tool_id == *tool_id)?;
     for status in [Status::AwaitingApproval, Status::Approved] {
@@ -163,7 +166,7 @@ pub(super) fn follow_definition(
     accepted: Option<Value>,
 ) -> Result<()> {
     transitions::expire_if_over(cx, action)?;
-    let is_affected = action.status.is_unsent() && !action.is_damaged && action.definition != tool.definition;
+    let is_affected = action.status.is_unsent() && !action.is_damaged && !tool.is(&action.definition);
     if !is_affected || !is_pinned(&cx.rules, &action.call.server, tool) {
         return Ok(());
     }

@@ -209,15 +209,14 @@ pub fn bring_up_to_date(cx: &mut Context<'_, '_>, action: &mut Action) -> Result
 
 /// Ends an executing action with its outcome.
 pub fn conclude(cx: &mut Context<'_, '_>, action: &mut Action, outcome: &Outcome) -> Result<()> {
-    let (kind, cause) = match (outcome, outcome.status()) {
-        (Outcome::Unknown(cause), _) => (EventKind::OutcomeUnknown, Some(cause)),
-        (Outcome::NotSent(cause), _) => (EventKind::Failed, Some(cause)),
-        (_, Status::Executed) => (EventKind::Executed, None),
-        _ => (EventKind::Failed, None),
+    let kind = match outcome.status() {
+        Status::OutcomeUnknown => EventKind::OutcomeUnknown,
+        Status::Executed => EventKind::Executed,
+        _ => EventKind::Failed,
     };
-    // A cause may quote the server, and the server the call.
-    let reason = cause.map(|cause| {
-        masked(&cx.rules, action.clone()).secrets().scrub(cause).unwrap_or_else(|| cause.clone())
+    // Even a parser's error may quote the server, and the server the call.
+    let reason = outcome.bare_cause().map(|cause| {
+        masked(&cx.rules, action.clone()).secrets().scrub(cause).unwrap_or_else(|| cause.to_owned())
     });
     cx.tx.set_outcome(&action.id, Some(outcome))?;
     let detail =

@@ -97,9 +97,8 @@ impl Room {
             Self::ChatForm => (2000, 3000),
             // A text object holds 3,000 characters.
             Self::Slack => (2900, 2900),
-            // ntfy turns a message over 4,096 bytes into an attachment, and refuses a title over 1 KB
-            // or a JSON body over 8 KB. The rest is for the link, which the body has twice.
-            Self::Ntfy => (250, 3300),
+            // Its link and its topic leave less still, which the channel works out.
+            Self::Ntfy => (250, 1300),
             Self::InboxRow => (200, 480),
             Self::PendingList => (2000, 680),
         }
@@ -111,9 +110,15 @@ impl Room {
             (Self::Slack, '&' | '<' | '>') => 5,
             (Self::Slack, _) => c.len_utf16(),
             (Self::Ntfy, '"' | '\\' | '\n') => 2,
+            (Self::Ntfy, '&' | '<' | '>') => 6,
             (Self::Ntfy, _) => c.len_utf8(),
             _ => 1,
         }
+    }
+
+    /// What a text takes up.
+    pub fn size(self, text: &str) -> usize {
+        text.chars().map(|c| self.weight(c)).sum()
     }
 
     /// The text, or as much as fits `limit` with an ellipsis after it, and whether that is all of it.
@@ -162,11 +167,18 @@ impl<'a> Presentation<'a> {
     }
 
     pub fn fit(&self, room: Room) -> Fitted<'a> {
+        self.fit_within(room, usize::MAX)
+    }
+
+    /// With no more than `at_most` for the summary and details.
+    pub fn fit_within(&self, room: Room, at_most: usize) -> Fitted<'a> {
         let (for_question, mut left) = room.limits();
+        let for_summary = SUMMARY_LIMIT.max(left / 2).min(at_most);
+        left = left.min(at_most);
         let asked = text::one_line(&self.action.message);
         let (question, has_whole_question) = room.cut(&asked, for_question);
-        let (summary, has_whole_summary) = room.cut(&self.summary(), SUMMARY_LIMIT.max(left / 2));
-        left = left.saturating_sub(summary.chars().map(|c| room.weight(c)).sum());
+        let (summary, has_whole_summary) = room.cut(&self.summary(), for_summary);
+        left = left.saturating_sub(room.size(&summary));
 
         let mut lines = Vec::from_iter((!has_whole_question).then_some(asked));
         let mut has_every_part = true;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use crate::action::{Digest, Need, Object};
+use crate::action::{Digest, Need, Object, meaning};
 use crate::config::{Config, Diagnostic};
 use crate::policy::Policy;
 
@@ -35,6 +35,7 @@ pub struct Lints {
 pub struct Tool {
     /// Only its pinned parts.
     pub definition: Value,
+    /// Of what the definition means.
     pub(in crate::gate) digest: Option<Digest>,
     pub(in crate::gate) list: Option<Arc<ToolList>>,
 }
@@ -49,7 +50,11 @@ impl ToolList {
         let part =
             |key: &str| Some((key.to_owned(), listed.get(key).filter(|part| !part.is_null())?.clone()));
         let definition = Value::Object(PINNED.into_iter().filter_map(part).collect::<Object>());
-        Arc::new(Tool { digest: Some(Digest::of(&definition)), definition, list: Some(self.clone()) })
+        Arc::new(Tool {
+            digest: Some(Digest::of(&meaning::of_tool(&definition))),
+            definition,
+            list: Some(self.clone()),
+        })
     }
 
     pub(super) fn lints(&self, config: &Config) -> Arc<Lints> {
@@ -86,6 +91,11 @@ impl ToolList {
 }
 
 impl Tool {
+    /// Whether it is the tool that was defined like this, in whatever order or spelling.
+    pub(in crate::gate) fn is(&self, definition: &Value) -> bool {
+        meaning::is_same_tool(&self.definition, definition)
+    }
+
     pub fn name(&self) -> &str {
         self.definition["name"].as_str().unwrap_or_default()
     }

@@ -98,9 +98,7 @@ impl Executor {
             self.explain_absence(release).await?;
             return Ok(Attempt::NotHere);
         };
-        let Some((connection, tool)) = self.await_server(&upstream, release).await? else {
-            return Ok(Attempt::NotClaimed);
-        };
+        let (connection, tool) = self.await_server(&upstream, release).await?;
 
         // Shutdown waits from here on, so that no call is claimed and then left unsent.
         let _busy = self.shared.busy.token();
@@ -181,16 +179,17 @@ impl Executor {
         }
         let outcome = upstream::outcome(answer);
         let tool_id = text::one_line(&ToolId::mcp(&release.server, &release.tool));
-        tracing::info!("{} ({tool_id}) is {}", release.id, outcome.status());
+        let cause = outcome.cause().map_or(String::new(), |cause| format!(": {cause}"));
+        tracing::info!("{} ({tool_id}) is {}{cause}", release.id, outcome.status());
         outcome
     }
 
-    /// The server's connection, and the tool as it now describes it. `None` if the server is too busy to say.
+    /// The server's connection, and the tool as it now describes it.
     async fn await_server(
         &self,
         upstream: &Handle,
         release: &Release,
-    ) -> Result<Option<(Arc<Connection>, Arc<Tool>)>, GateError> {
+    ) -> Result<(Arc<Connection>, Arc<Tool>), GateError> {
         let note =
             async |cause: String| self.shared.gate.releases.note_obstacle(&release.id, Some(cause)).await;
         let not_ready =
@@ -202,11 +201,17 @@ impl Executor {
         if let Some(cause) = upstream.cause() {
             note(cause).await?;
         }
-        let connection =
-            upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))?;
-        if !connection.is_responsive().await {
-            note("it did not answer a ping".into()).await?;
-            return Ok(None);
+        let connect = async || {
+            upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))
+        };
+        let mut connection = connect().await?;
+        if let Err(cause) = connection.check().await {
+            note(cause.clone()).await?;
+            if upstream.current().is_some_and(|current| Arc::ptr_eq(&current, &connection)) {
+                return Err(not_ready(&cause));
+            }
+            // Its successor has just listed its tools, and needs no other proof.
+            connection = connect().await?;
         }
         if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
             upstream.refresh(Instant::now()).await;
@@ -216,6 +221,6 @@ impl Executor {
             note(cause.into()).await?;
             return Err(not_ready(cause));
         };
-        Ok(Some((connection, tool)))
+        Ok((connection, tool))
     }
 }

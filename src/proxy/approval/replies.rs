@@ -42,6 +42,7 @@ pub fn refused(error: &GateError) -> Value {
 pub fn unanswered(alias: &str, failure: &Failure) -> Value {
     notice(match failure {
         Failure::NotSent(cause) => format!("NOT RUN. The server `{alias}` is unavailable: {cause}."),
+        Failure::Refused(cause) => format!("NOT RUN. The server `{alias}` refused the call: {cause}."),
         Failure::Lost(cause) => format!(
             "OUTCOME UNKNOWN. The call was sent to `{alias}`, but {cause}. It may have run. {CHECK_FIRST}"
         ),
@@ -153,7 +154,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
              Ask the user whether they still want it; a new call starts a new request."
         ),
         (_, Some(Outcome::NotSent(cause))) => format!(
-            "FAILED, NOT RUN. Action {id} was approved, but could not be sent: {cause}. \
+            "FAILED, NOT RUN. Action {id} was approved, but its server did not take it: {cause}. \
              A new call starts a new request."
         ),
         (_, Some(Outcome::Unknown(cause))) => format!(

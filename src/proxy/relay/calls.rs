@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering;
 
 use rmcp::ErrorData;
 use serde_json::Value;
+use tokio::time::Instant;
 
 use super::clients::Relay;
-use super::tasks;
 use super::upstream_set::RESTART_LIMIT;
+use super::{apps, tasks};
 use crate::action::{Object, text};
 use crate::gate::{Cleared, Tool};
 use crate::proxy::session::Request;
@@ -31,8 +32,13 @@ pub async fn list(relay: &Arc<Relay>, request: &Request, own_tools: impl FnOnce(
         _ => Object::new(),
     };
     let rules = relay.client.shared.gate.rules();
-    let tools = catalogs.iter().flat_map(|catalog| catalog.shown(&rules)).chain(own_tools());
-    result.insert("tools".into(), tools.collect());
+    let (mut tools, is_modern) = (Vec::new(), request.profile.is_modern());
+    for catalog in &catalogs {
+        tools.extend(catalog.offered(&rules).map(|(name, listed)| catalog.shown(listed, name, is_modern)));
+    }
+    tools.extend(own_tools());
+    tools.extend(apps::entries(&upstreams.all, &rules, &request.profile.capabilities, &tools));
+    result.insert("tools".into(), tools.into());
     Ok(result.into())
 }
 
@@ -73,22 +79,25 @@ pub async fn find_tool<'a>(
     name: &str,
 ) -> Result<(&'a Arc<Handle>, Arc<Tool>), ErrorData> {
     let upstreams = relay.upstreams();
-    let current = || {
-        upstreams.tool(&relay.client.shared.gate.rules(), name).filter(|(upstream, _)| !upstream.is_stale())
-    };
-    if let Some(found) = current() {
-        return Ok(found);
+    let find = || upstreams.tool(&relay.client.shared.gate.rules(), name);
+    match find() {
+        Some(found) if !found.0.is_stale() => return Ok(found),
+        Some((upstream, _)) => Box::pin(upstream.refresh(Instant::now())).await,
+        None => upstreams.await_startup().await,
     }
-    upstreams.await_startup().await;
-    if current().is_none() {
+    if find().is_none() {
         Box::pin(upstreams.refresh(false)).await;
     }
-    upstreams.tool(&relay.client.shared.gate.rules(), name).ok_or_else(|| unknown_tool(relay, name))
+    find().ok_or_else(|| unknown_tool(relay, name))
 }
 
 pub fn unknown_tool(relay: &Arc<Relay>, name: &str) -> ErrorData {
     let mut sentences = vec![format!("Unknown tool: {}. The call was not run.", text::cut(name, 100))];
-    sentences.extend(relay.upstreams().outages());
+    let (upstreams, rules) = (relay.upstreams(), relay.client.shared.gate.rules());
+    if let Some(meant) = apps::plain_names(&upstreams.all, &rules).get(name) {
+        sentences.push(format!("Several servers have it: {}.", meant.join(", ")));
+    }
+    sentences.extend(upstreams.outages());
     ErrorData::invalid_params(sentences.join(" "), None)
 }
 
@@ -100,7 +109,7 @@ pub async fn send(
     cleared: Cleared,
 ) -> Answer {
     let connection = match upstream.current() {
-        Some(connection) if !upstream.follows_roots() => Ok(connection),
+        Some(connection) if !upstream.follows_roots() && !connection.needs_check() => Ok(connection),
         _ => Box::pin(upstream.connection(RESTART_LIMIT)).await,
     };
     let answer = match connection {

@@ -1,5 +1,6 @@
 //! What passes between a client and its servers.
 
+mod apps;
 pub mod calls;
 mod clients;
 pub mod notifications;

@@ -13,7 +13,7 @@ use crate::action::{Object, text};
 use crate::policy::NamePattern;
 use crate::proxy::session::Request;
 use crate::proxy::session::eras::unknown_method;
-use crate::upstream::{Failure, Handle};
+use crate::upstream::{Failure, Handle, repair_item};
 use crate::wire::{Reply, meta};
 
 /// One of MCP's lists, other than the tools.
@@ -146,7 +146,11 @@ async fn merged_list(upstreams: &UpstreamSet, list: &List) -> Vec<Value> {
             if let std::collections::hash_map::Entry::Vacant(slot) = owners.entry((list.items, name.clone()))
             {
                 slot.insert((index, own_name));
-                item[list.key] = name.into();
+                item[list.key] = name.as_str().into();
+                if !item["name"].is_string() {
+                    item["name"] = name.into();
+                }
+                repair_item(&mut item);
                 all.push(item);
             }
         }

@@ -10,6 +10,7 @@ use rmcp::ErrorData;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::apps;
 use crate::gate::{Rules, Tool};
 use crate::upstream::{Connection, Handle};
 use crate::wire::meta;
@@ -97,8 +98,17 @@ impl UpstreamSet {
         join_all(self.all.iter().map(|upstream| upstream.refresh(since))).await;
     }
 
-    /// A tool that the rules offer, by the name that an agent calls it.
-    pub fn tool(&self, rules: &Rules, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
+    /// A tool that the rules offer, by the name that an agent calls it, or else an App.
+    pub fn tool(&self, rules: &Rules, name: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
+        self.listed_tool(rules, name).or_else(|| {
+            match apps::plain_names(&self.all, rules).get(name)?.as_slice() {
+                [only] => self.listed_tool(rules, only),
+                _ => None,
+            }
+        })
+    }
+
+    fn listed_tool(&self, rules: &Rules, exposed: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
         self.all.iter().find_map(|upstream| {
             let tool = upstream.catalog().tools.get(exposed)?.tool.clone();
             rules.offers(&upstream.server.alias, tool.name()).then_some((upstream, tool))

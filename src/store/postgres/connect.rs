@@ -1,16 +1,14 @@
 //! Opens connections to PostgreSQL, and brings its schema up to date.
 
-use std::time::Duration;
-
+use deadpool_postgres::Connect;
 use futures::StreamExt;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls_platform_verifier::BuilderVerifierExt;
+use futures::future::BoxFuture;
 use tokio::sync::mpsc;
-use tokio_postgres::config::SslMode;
-use tokio_postgres::{AsyncMessage, Client, Config, Notification};
+use tokio::task::JoinHandle;
+use tokio_postgres::{AsyncMessage, Client, Config, Error, Notification, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::options::{self, Options};
 use crate::action::Secret;
 use crate::store::StoreError;
 use crate::store::sql::{MIGRATIONS, pending_migrations};
@@ -32,110 +30,102 @@ pub struct Connector {
     tls: MakeRustlsConnect,
 }
 
-impl From<tokio_postgres::Error> for StoreError {
-    fn from(error: tokio_postgres::Error) -> Self {
-        // The server's `detail` can quote a row, so only its message is passed on.
-        let cause = match (error.as_db_error(), std::error::Error::source(&error)) {
-            (Some(from_server), _) => from_server.message().to_owned(),
-            (None, Some(source)) => format!("{error}: {source}"),
-            (None, None) => error.to_string(),
-        };
-        Self::Unavailable(format!("PostgreSQL: {cause}"))
+impl From<Error> for StoreError {
+    fn from(error: Error) -> Self {
+        Self::Unavailable(format!("PostgreSQL: {}", options::cause(&error)))
     }
 }
 
-fn invalid(cause: impl std::fmt::Display) -> StoreError {
-    StoreError::Refused(format!("the database URL cannot be used: {cause}"))
+impl Connect for Connector {
+    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), Error>> {
+        Box::pin(self.open_session(None))
+    }
+}
+
+/// The server process that a connection's next statement reaches.
+async fn backend(client: &Client) -> Result<Option<String>, Error> {
+    // Unprepared, since a pooler may mix prepared statements up.
+    Ok(client.simple_query("SELECT pg_backend_pid()").await?.iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
+        _ => None,
+    }))
 }
 
 impl Connector {
-    /// Whenever TLS is used, the certificate is verified: against `sslrootcert` if the URL has it,
-    /// else against the system's roots. With no `sslmode`, only a server on this machine goes without.
     pub fn new(url: &Secret) -> Result<Self, StoreError> {
-        let (address, query) = url.expose().split_once('?').unwrap_or((url.expose(), ""));
-        let (tls_options, others): (Vec<_>, Vec<_>) = query
-            .split('&')
-            .filter(|pair| !pair.is_empty())
-            .partition(|pair| pair.starts_with("sslmode=") || pair.starts_with("sslrootcert="));
-        let tls_options = tls_options.join("&");
-        let option = |key: &str| {
-            url::form_urlencoded::parse(tls_options.as_bytes())
-                .find(|(name, _)| name == key)
-                .map(|(_, value)| value)
-        };
-
-        let mut config: Config = format!("{address}?{}", others.join("&"))
-            .parse()
-            .map_err(|error| invalid(StoreError::from(error)))?;
-        let is_local = config.get_hosts().iter().all(|host| match host {
-            tokio_postgres::config::Host::Tcp(name) => {
-                name == "localhost" || name.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
-            }
-            #[cfg(unix)]
-            tokio_postgres::config::Host::Unix(_) => true,
-        });
-        config.ssl_mode(match option("sslmode").as_deref() {
-            Some("disable") => SslMode::Disable,
-            None if is_local && option("sslrootcert").is_none() => SslMode::Disable,
-            Some("allow" | "prefer") => SslMode::Prefer,
-            None | Some("require" | "verify-ca" | "verify-full") => SslMode::Require,
-            Some(other) => return Err(invalid(format!("unknown sslmode `{other}`"))),
-        });
-        config
-            .application_name("countersign")
-            .connect_timeout(Duration::from_secs(5))
-            .keepalives_idle(Duration::from_secs(10));
-
-        let builder =
-            rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .map_err(invalid)?;
-        let mut roots = rustls::RootCertStore::empty();
-        let builder = match option("sslrootcert").filter(|path| path != "system") {
-            Some(path) => {
-                let unreadable = |error| invalid(format!("sslrootcert {path}: {error}"));
-                roots.add_parsable_certificates(
-                    CertificateDer::pem_file_iter(&*path).map_err(unreadable)?.flatten(),
-                );
-                builder.with_root_certificates(roots)
-            }
-            None if config.get_ssl_mode() == SslMode::Disable => builder.with_root_certificates(roots),
-            None => builder.with_platform_verifier().map_err(invalid)?,
-        };
-        Ok(Self { config, tls: MakeRustlsConnect::new(builder.with_no_client_auth()) })
+        let Options { config, tls } = Options::read(url.expose())
+            .map_err(|cause| StoreError::Refused(format!("the database URL cannot be used: {cause}")))?;
+        Ok(Self { config, tls: MakeRustlsConnect::new(tls) })
     }
 
-    /// The receiver yields what the connection listens to, and ends with it.
-    pub async fn connect(&self) -> Result<(Client, mpsc::Receiver<Notification>), StoreError> {
+    async fn open(
+        &self,
+        listener: Option<mpsc::Sender<Notification>>,
+    ) -> Result<(Client, JoinHandle<()>), Error> {
         let (client, mut connection) = self.config.connect(self.tls.clone()).await?;
-        let (sender, receiver) = mpsc::channel(256);
-        tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             let mut messages = futures::stream::poll_fn(|context| connection.poll_message(context));
             while let Some(Ok(message)) = messages.next().await {
-                if let AsyncMessage::Notification(notification) = message {
-                    let _ = sender.try_send(notification);
+                if let (AsyncMessage::Notification(notification), Some(listener)) = (message, &listener) {
+                    let _ = listener.try_send(notification);
                 }
             }
         });
+        Ok((client, task))
+    }
+
+    /// `listener` gets what the connection listens to, and is dropped with it.
+    pub async fn open_session(
+        &self,
+        listener: Option<mpsc::Sender<Notification>>,
+    ) -> Result<(Client, JoinHandle<()>), Error> {
+        let opened = self.open(listener).await?;
+        opened.0.batch_execute(SESSION_SETTINGS).await?;
+        Ok(opened)
+    }
+
+    /// Opens a connection, and makes sure that it has a server process to itself. Behind a pooler that
+    /// shares them, settings would reach other clients and `LISTEN` would hear nothing, with no error.
+    pub async fn open_checked(&self) -> Result<Client, StoreError> {
+        let ((client, _), (other, _)) = tokio::try_join!(self.open(None), self.open(None))?;
+        let own = backend(&client).await?;
+        other.batch_execute("BEGIN").await?;
+        let is_shared = backend(&other).await? == own || backend(&client).await? != own;
+        other.batch_execute("ROLLBACK").await?;
+        if is_shared {
+            return Err(StoreError::Refused(
+                "the database is behind a pooler in transaction mode, and Countersign needs whole sessions, for \
+                 LISTEN: point `database` at the server itself, or at a pooler in session mode"
+                    .into(),
+            ));
+        }
         client.batch_execute(SESSION_SETTINGS).await?;
-        Ok((client, receiver))
+        Ok(client)
+    }
+
+    /// Tries what opening the store and holding a call would, and changes nothing.
+    pub async fn try_out(&self) -> Result<(), StoreError> {
+        let client = self.open_checked().await?;
+        let trial = if has_schema(&client).await? {
+            pending_migrations(version(&client).await?)?;
+            "UPDATE workspaces SET workspace = workspace WHERE false"
+        } else {
+            "CREATE TABLE countersign_trial ()"
+        };
+        Ok(client.batch_execute(&format!("BEGIN; {trial}; ROLLBACK")).await?)
     }
 
     pub async fn migrate(&self, workspace: &str) -> Result<(), StoreError> {
-        let (client, _) = self.connect().await?;
+        let client = self.open_checked().await?;
         client.batch_execute(&format!("BEGIN; SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")).await?;
-        let exists: bool =
-            client.query_one("SELECT to_regclass('schema_version') IS NOT NULL", &[]).await?.try_get(0)?;
-        if !exists {
+        if !has_schema(&client).await? {
             let sql = format!(
                 "CREATE TABLE schema_version (version BIGINT NOT NULL); \
                  INSERT INTO schema_version VALUES (0); {LEASES}"
             );
             client.batch_execute(&sql).await?;
         }
-        let pending = pending_migrations(
-            client.query_one("SELECT version FROM schema_version", &[]).await?.try_get(0)?,
-        )?;
+        let pending = pending_migrations(version(&client).await?)?;
         if !pending.is_empty() {
             client
                 .batch_execute(&format!(
@@ -150,4 +140,12 @@ impl Connector {
             .await?;
         Ok(client.batch_execute("COMMIT").await?)
     }
+}
+
+async fn has_schema(client: &Client) -> Result<bool, Error> {
+    client.query_one("SELECT to_regclass('schema_version') IS NOT NULL", &[]).await?.try_get(0)
+}
+
+async fn version(client: &Client) -> Result<i64, Error> {
+    client.query_one("SELECT version FROM schema_version", &[]).await?.try_get(0)
 }

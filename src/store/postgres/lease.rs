@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, mpsc};
 use tokio::time::Instant;
 use tokio_postgres::Client;
 
@@ -51,7 +51,8 @@ impl Lease {
     }
 
     async fn stay_connected(&self, was_up: &mut bool) -> Result<std::convert::Infallible, StoreError> {
-        let (client, mut notices) = within_limit(self.connector.connect()).await?;
+        let (listener, mut notices) = mpsc::channel(256);
+        let (client, _) = within_limit(self.connector.open_session(Some(listener))).await?;
         within_limit(client.batch_execute(&format!("LISTEN {CHANNEL}"))).await?;
         within_limit(self.renew(&client, false)).await?;
         if !std::mem::replace(was_up, true) {

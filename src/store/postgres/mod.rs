@@ -2,25 +2,27 @@
 
 mod connect;
 mod lease;
+mod options;
+mod password_file;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use deadpool_postgres::{Manager, ManagerConfig, Object as Connection, Pool, PoolError};
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::broadcast;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Statement};
+
 use tokio_util::task::AbortOnDropHandle;
 
 use self::connect::Connector;
 use self::lease::Lease;
 use super::sql::{Access, Cell, Engine, Param, Row, Session, params, pending_migrations, to_json};
-use super::{Change, StoreError};
+use super::{Change, READERS, StoreError};
 use crate::action::{Secret, time};
 
 const CHANNEL: &str = "countersign";
@@ -38,14 +40,21 @@ struct Notice {
 pub struct Postgres {
     lease: Lease,
     runtime: Handle,
-    /// The store's permits bound how many there are.
-    idle: Mutex<Vec<Connection>>,
+    pool: Pool,
     keeper: OnceLock<AbortOnDropHandle<()>>,
 }
 
-struct Connection {
-    client: Client,
-    statements: HashMap<String, Statement>,
+impl From<PoolError> for StoreError {
+    fn from(error: PoolError) -> Self {
+        match error {
+            PoolError::Backend(error) => error.into(),
+            other => Self::Unavailable(format!("PostgreSQL: {other}")),
+        }
+    }
+}
+
+pub async fn try_out(url: &Secret) -> Result<(), StoreError> {
+    within_limit(Connector::new(url)?.try_out()).await
 }
 
 async fn within_limit<T, E: Into<StoreError>>(
@@ -64,14 +73,17 @@ impl Postgres {
     ) -> Result<Self, StoreError> {
         let (connector, runtime) = (Connector::new(url)?, Handle::current());
         runtime.block_on(within_limit(connector.migrate(workspace)))?;
+        let manager = Manager::from_connect(Default::default(), connector.clone(), ManagerConfig::default());
+        // The readers, the writer, and one to enlist or retire with.
+        let pool = Pool::builder(manager).max_size(READERS + 2).build();
+        let pool = pool.map_err(|error| StoreError::Unavailable(error.to_string()))?;
         let lease =
             Lease { connector, workspace: workspace.to_owned(), process: Default::default(), changes };
-        Ok(Self { lease, runtime, idle: Mutex::default(), keeper: OnceLock::new() })
+        Ok(Self { lease, runtime, pool, keeper: OnceLock::new() })
     }
 
     fn connect(&self) -> Result<Connection, StoreError> {
-        let (client, _) = self.runtime.block_on(within_limit(self.lease.connector.connect()))?;
-        Ok(Connection { client, statements: HashMap::new() })
+        self.runtime.block_on(within_limit(self.pool.get()))
     }
 
     fn begin_on(&self, connection: Connection, access: Access) -> Result<Transaction<'_>, StoreError> {
@@ -87,10 +99,11 @@ impl Postgres {
 
 impl Engine for Postgres {
     fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError> {
-        // A pooled connection may have died while it was idle.
-        let idle = self.idle.lock().pop();
-        let reused = idle.and_then(|connection| self.begin_on(connection, access).ok());
-        let mut session = reused.map_or_else(|| self.begin_on(self.connect()?, access), Ok)?;
+        let mut session = self.begin_on(self.connect()?, access).or_else(|_| {
+            // It died while it was idle, and the others probably did too.
+            self.pool.retain(|_, _| false);
+            self.begin_on(self.connect()?, access)
+        })?;
         if access == Access::Write {
             let sql =
                 "SELECT (SELECT version FROM schema_version) FROM workspaces WHERE workspace = ?1 FOR UPDATE";
@@ -105,8 +118,7 @@ impl Engine for Postgres {
     fn enlist(&self) -> Result<(), StoreError> {
         if self.keeper.get().is_none() {
             let connection = self.connect()?;
-            self.runtime.block_on(within_limit(self.lease.register(&connection.client)))?;
-            self.idle.lock().push(connection);
+            self.runtime.block_on(within_limit(self.lease.register(&connection)))?;
             let _ = self.keeper.set(AbortOnDropHandle::new(self.runtime.spawn(self.lease.clone().keep())));
         }
         Ok(())
@@ -131,7 +143,7 @@ impl Engine for Postgres {
 
 struct Transaction<'a> {
     engine: &'a Postgres,
-    /// Dropped after any error, since its state is then unknown.
+    /// Taken out of the pool after any error, since its state is then unknown.
     connection: Option<Connection>,
     open: bool,
 }
@@ -151,49 +163,39 @@ fn bind<'a>(param: &Param<'a>) -> Bound<'a> {
 impl Transaction<'_> {
     fn using<T>(
         &mut self,
-        work: impl AsyncFnOnce(&mut Connection) -> Result<T, tokio_postgres::Error>,
+        work: impl AsyncFnOnce(&Connection) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T, StoreError> {
-        let mut connection = self
+        let connection = self
             .connection
             .take()
             .ok_or_else(|| StoreError::Unavailable("the connection to PostgreSQL was lost".into()))?;
-        let value = self.engine.runtime.block_on(within_limit(work(&mut connection)))?;
-        self.connection = Some(connection);
-        Ok(value)
+        let value = self.engine.runtime.block_on(within_limit(work(&connection)));
+        match value {
+            Ok(_) => self.connection = Some(connection),
+            Err(_) => drop(Connection::take(connection)),
+        }
+        value
     }
 
     fn simple(&mut self, sql: &str) -> Result<(), StoreError> {
-        self.using(async |connection| connection.client.batch_execute(sql).await)
-    }
-}
-
-impl Connection {
-    async fn prepared(&mut self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
-        if let Some(statement) = self.statements.get(sql) {
-            return Ok(statement.clone());
-        }
-        let statement = self.client.prepare(&sql.replace('?', "$")).await?;
-        self.statements.insert(sql.to_owned(), statement.clone());
-        Ok(statement)
+        self.using(async |connection| connection.batch_execute(sql).await)
     }
 }
 
 impl Session for Transaction<'_> {
     fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64, StoreError> {
         self.using(async |connection| {
-            let statement = connection.prepared(sql).await?;
-            connection.client.execute_raw(&statement, params.iter().map(bind)).await
+            let statement = connection.prepare_cached(&sql.replace('?', "$")).await?;
+            connection.execute_raw(&statement, params.iter().map(bind)).await
         })
     }
 
     fn query(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError> {
         let bound: Vec<_> = params.iter().map(bind).collect();
         self.using(async |connection| {
-            let statement = connection.prepared(sql).await?;
-            let rows = connection
-                .client
-                .query(&statement, &bound.iter().map(AsRef::as_ref).collect::<Vec<_>>())
-                .await?;
+            let statement = connection.prepare_cached(&sql.replace('?', "$")).await?;
+            let rows =
+                connection.query(&statement, &bound.iter().map(AsRef::as_ref).collect::<Vec<_>>()).await?;
             let cell = |row: &tokio_postgres::Row, index: usize| match *row.columns()[index].type_() {
                 Type::INT8 => row.try_get(index).map(Cell::Int),
                 _ => row.try_get(index).map(Cell::Text),
@@ -241,6 +243,5 @@ impl Drop for Transaction<'_> {
         if self.open {
             let _ = self.simple("ROLLBACK");
         }
-        self.engine.idle.lock().extend(self.connection.take());
     }
 }

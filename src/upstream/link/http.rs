@@ -1,71 +1,62 @@
-//! What both HTTP transports share: the client, credentials, redirects and bounded bodies.
+//! What both HTTP transports share: requests with their credentials and redirects, and the way in for messages.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
+use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
 use reqwest::Response;
 use rmcp::model::RequestId;
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-use super::Incoming;
+use super::cookies::Cookies;
+use super::{Incoming, Purpose, Silence};
+use crate::action::Secret;
 use crate::config::{Remote, Server};
+use crate::net;
 use crate::upstream::Failure;
 use crate::upstream::oauth::Tokens;
+use crate::upstream::routing::Routing;
+use crate::upstream::server_log::ServerLog;
+use crate::upstream::trouble::Trouble;
 use crate::wire::{Codec, Frame, events};
 
 const MOST_REDIRECTS: usize = 5;
 
 pub struct Http {
     client: reqwest::Client,
-    alias: String,
-    url: parking_lot::Mutex<Url>,
+    pub url: Url,
+    /// Where messages are posted. It follows redirects, so that a call, which must not, meets none.
+    pub post_to: Mutex<Url>,
     headers: HeaderMap,
-    tokens: Option<Tokens>,
+    cookies: Cookies,
+    pub tokens: Option<Arc<Tokens>>,
     pub codec: Codec,
+    pub log: Arc<ServerLog>,
+    pub trouble: Arc<Trouble>,
+    /// When a stream last carried a byte, and whether the server has owed an answer since.
+    heard: Arc<Mutex<(Instant, bool)>>,
     inbox: mpsc::Sender<Incoming>,
-    inbound: parking_lot::Mutex<Option<mpsc::Receiver<Incoming>>>,
+    inbound: Mutex<Option<mpsc::Receiver<Incoming>>>,
     /// Cancelled when the link is of no more use.
     pub dead: CancellationToken,
 }
 
-/// How much a request may be helped along.
+/// When a request may go out again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Retry {
-    /// It could change something, so it goes out once.
     Never,
-    /// Follow a redirect within the origin, and try again with a refreshed token.
-    Harmless,
-}
-
-/// A client that never repeats a request or follows a redirect by itself.
-pub fn client(url: &Url) -> Result<reqwest::Client, String> {
-    let mut builder = reqwest::Client::builder()
-        .user_agent(concat!("countersign/", env!("CARGO_PKG_VERSION")))
-        .redirect(reqwest::redirect::Policy::none())
-        .retry(reqwest::retry::never())
-        .connect_timeout(Duration::from_secs(10))
-        // Shorter than Node's 5 s, so that no call is put on a connection just as it closes.
-        .pool_idle_timeout(Duration::from_secs(3));
-    if url.scheme() == "http" {
-        builder = builder.tls_certs_only([]);
-    }
-    if matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]")) {
-        builder = builder.no_proxy();
-    }
-    builder.build().map_err(describe)
-}
-
-/// An error with its causes, and without the URL, which may hold a secret.
-pub fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
+    /// If its token was refused, as any client does.
+    WithNewToken,
+    /// To follow a redirect. Some servers refuse every such request, which must not spend refresh tokens.
+    AfterRedirect,
+    Freely,
 }
 
 pub fn is_event_stream(response: &Response) -> bool {
@@ -75,29 +66,45 @@ pub fn is_event_stream(response: &Response) -> bool {
         .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"text/event-stream"))
 }
 
+pub fn location(response: &Response) -> Option<Url> {
+    let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection())?;
+    response.url().join(location.to_str().ok()?).ok()
+}
+
+/// Calls and credentials go only where the settings point, or to the same place with TLS.
+pub fn is_same_place(from: &Url, to: &Url) -> bool {
+    let adds_tls = (from.scheme(), to.scheme()) == ("http", "https")
+        && from.host() == to.host()
+        && from.port().or(to.port()).is_none();
+    from.origin() == to.origin() || adds_tls
+}
+
 impl Http {
-    pub async fn new(server: &Server, remote: &Remote, codec: Codec) -> Result<Self, String> {
-        let tokens = if remote.headers.contains_key(AUTHORIZATION) {
-            None
-        } else {
-            Tokens::load(server, remote).await?
-        };
+    pub fn new(server: &Server, remote: &Remote, codec: Codec, routing: &Routing) -> Result<Self, String> {
+        // An error may repeat what the server was sent.
+        let in_headers =
+            remote.headers.values().filter_map(|value| value.to_str().ok()).flat_map(str::split_whitespace);
+        let in_url = remote.url.query().into_iter().flat_map(|query| query.split(['&', '=']));
+        routing.log.restart();
+        for secret in in_headers.chain(in_url).filter(|word| word.len() >= 8) {
+            routing.log.hide(secret);
+        }
         let (inbox, inbound) = mpsc::channel(16);
         Ok(Self {
-            client: client(&remote.url)?,
-            alias: server.alias.clone(),
-            url: remote.url.clone().into(),
+            client: net::http::client(&remote.url, remote.ca_file.as_deref())?,
+            url: remote.url.clone(),
+            post_to: remote.url.clone().into(),
             headers: remote.headers.clone(),
-            tokens,
+            cookies: Cookies::default(),
+            tokens: Tokens::of(server, remote),
             codec,
+            log: routing.log.clone(),
+            trouble: routing.trouble.clone(),
+            heard: Arc::new(Mutex::new((Instant::now(), false))),
             inbox,
             inbound: Some(inbound).into(),
             dead: CancellationToken::new(),
         })
-    }
-
-    pub fn url(&self) -> Url {
-        self.url.lock().clone()
     }
 
     /// What was delivered, until the link is dead and all of it is read.
@@ -115,100 +122,113 @@ impl Http {
     }
 
     pub async fn deliver(&self, frame: Frame, during: Option<&RequestId>) {
+        *self.heard.lock() = (Instant::now(), false);
         let _ = self.inbox.send(Incoming { frame, during: during.cloned() }).await;
     }
 
     pub fn events(&self, response: Response) -> BoxStream<'static, Result<events::Event, String>> {
-        events::read(response.bytes_stream(), self.codec.max_size)
-    }
-
-    pub async fn body(&self, mut response: Response) -> Result<Vec<u8>, Failure> {
-        let (mut body, limit) = (Vec::new(), self.codec.max_size);
-        while let Some(chunk) = response.chunk().await.map_err(|error| Failure::Lost(describe(error)))? {
-            if body.len() + chunk.len() > limit.0 {
-                return Err(Failure::Lost(format!(
-                    "its answer is larger than the limit of {limit} (limits.message_size)"
-                )));
+        let heard = self.heard.clone();
+        let chunks = response.bytes_stream().then(move |chunk| {
+            *heard.lock() = (Instant::now(), false);
+            // A little compressed input can make any number of chunks, and other tasks must get their turn.
+            async move {
+                tokio::task::yield_now().await;
+                chunk
             }
-            body.extend_from_slice(&chunk);
-        }
-        Ok(body)
+        });
+        events::read(chunks, self.codec.max_size)
     }
 
-    /// Sends to `target`, or else to the server's own URL.
+    /// Notes that the answer to a message will come on the shared stream.
+    pub fn note_accepted(&self, purpose: &Purpose) {
+        self.heard.lock().1 |= matches!(purpose, Purpose::Request(_));
+    }
+
+    pub fn silence(&self) -> Silence {
+        let (at, owes_answer) = *self.heard.lock();
+        Silence { length: at.elapsed(), owes_answer }
+    }
+
+    pub async fn body(&self, response: &mut Response) -> Result<Vec<u8>, String> {
+        let limit = self.codec.max_size;
+        let body = net::http::body(response, limit)
+            .await
+            .map_err(|cause| format!("its answer broke off: {cause}"))?;
+        body.ok_or_else(|| format!("its answer is larger than the limit of {limit} (limits.message_size)"))
+    }
+
     pub async fn request(
         &self,
         method: Method,
-        target: Option<&Url>,
-        headers: &HeaderMap,
+        headers: HeaderMap,
         body: Bytes,
         retry: Retry,
     ) -> Result<Response, Failure> {
-        let (mut url, mut may_refresh) = (target.cloned().unwrap_or_else(|| self.url()), true);
-        for _ in 0..MOST_REDIRECTS {
-            let mut request = self
-                .client
-                .request(method.clone(), url.clone())
-                .headers(self.headers.clone())
-                .headers(headers.clone());
-            if let Some(tokens) = &self.tokens {
-                request = request
-                    .bearer_auth(tokens.current().await.map_err(|cause| self.needs_login(&cause))?.expose());
-            }
-            if method == Method::POST {
-                request = request.header(CONTENT_TYPE, "application/json").body(body.clone());
-            }
-            let response = request.send().await.map_err(|error| match error.is_connect() {
-                true => self.give_up(Failure::NotSent(format!("cannot connect to it: {}", describe(error)))),
-                false => Failure::Lost(describe(error)),
-            })?;
-            let moved_to =
-                response.headers().get(LOCATION).and_then(|location| url.join(location.to_str().ok()?).ok());
-            match (
-                response.status(),
-                moved_to.filter(|next| next.origin() == url.origin() && retry == Retry::Harmless),
-            ) {
-                (StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT, Some(next)) => {
+        let mut url = if method == Method::GET { self.url.clone() } else { self.post_to.lock().clone() };
+        let mut token = match &self.tokens {
+            Some(tokens) => tokens.current().await.map_err(Failure::NotSent)?,
+            None => None,
+        };
+        let mut may_renew = retry != Retry::AfterRedirect;
+        for _ in 0..=MOST_REDIRECTS {
+            let response = self.send(&method, &url, &headers, token.as_ref(), &body).await?;
+            let keeps_method = method == Method::GET || matches!(response.status().as_u16(), 307 | 308);
+            if let Some(next) = location(&response).filter(|next| keeps_method && is_same_place(&url, next)) {
+                if method == Method::POST {
+                    self.post_to.lock().clone_from(&next);
+                }
+                if matches!(retry, Retry::AfterRedirect | Retry::Freely) {
                     url = next;
-                    if target.is_none() {
-                        self.url.lock().clone_from(&url);
-                    }
+                    continue;
                 }
-                (StatusCode::UNAUTHORIZED, _) => {
-                    let refreshed = match self.tokens.as_ref().filter(|_| std::mem::take(&mut may_refresh)) {
-                        Some(tokens) => tokens.refresh().await,
-                        None => false,
-                    };
-                    match (refreshed, retry) {
-                        (true, Retry::Harmless) => {}
-                        (true, Retry::Never) => {
-                            return Err(Failure::NotSent(
-                                "it refused an access token, which has now been renewed".into(),
-                            ));
-                        }
-                        (false, _) => return Err(self.needs_login("it answered 401 Unauthorized")),
-                    }
-                }
-                _ => return Ok(response),
+            }
+            let (Some(tokens), Some(refused), StatusCode::UNAUTHORIZED) =
+                (&self.tokens, &token, response.status())
+            else {
+                return Ok(response);
+            };
+            if !std::mem::take(&mut may_renew) {
+                return Ok(response);
+            }
+            token = Some(tokens.replace(refused).await.map_err(Failure::NotSent)?);
+            if retry == Retry::Never {
+                return Err(Failure::Refused(
+                    "it refused an access token, which has now been renewed".into(),
+                ));
             }
         }
-        Err(Failure::NotSent("it redirects without end".into()))
+        Err(Failure::NotSent("it redirects without end: check its `url`".into()))
     }
 
-    fn needs_login(&self, cause: &str) -> Failure {
-        self.give_up(Failure::NotSent(format!(
-            "{cause}: check its `headers`, or run `countersign login {}`",
-            self.alias
-        )))
-    }
-
-    /// Ends the link a moment later, once the request that failed has had its own, better error.
-    pub fn give_up(&self, failure: Failure) -> Failure {
-        let dead = self.dead.clone();
-        tokio::spawn(async move {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-            dead.cancel();
-        });
-        failure
+    async fn send(
+        &self,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+        token: Option<&Secret>,
+        body: &Bytes,
+    ) -> Result<Response, Failure> {
+        let mut all = self.headers.clone();
+        all.extend(headers.clone());
+        self.cookies.add(url, &mut all);
+        if method == Method::POST {
+            all.insert(CONTENT_TYPE, http::HeaderValue::from_static("application/json"));
+        }
+        let mut request = self.client.request(method.clone(), url.clone()).headers(all);
+        if let Some(token) = token {
+            request = request.bearer_auth(token.expose());
+        }
+        if method == Method::POST {
+            request = request.body(body.clone());
+        }
+        let response = request.send().await.map_err(|error| match error.is_connect() {
+            true => Failure::NotSent(format!("cannot connect to it: {}", net::http::describe(error))),
+            false => Failure::Lost(format!("the connection to it broke: {}", net::http::describe(error))),
+        })?;
+        self.cookies.take(url, response.headers());
+        if let Some(token) = token.filter(|_| !response.status().is_success()) {
+            self.log.hide(token.expose());
+        }
+        Ok(response)
     }
 }

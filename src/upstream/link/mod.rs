@@ -1,21 +1,24 @@
 //! The three ways to reach a server, behind one interface.
 
+mod cookies;
 mod http;
 mod legacy_sse;
 mod process;
+mod refusal;
 mod streamable;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use rmcp::model::RequestId;
 
-pub use self::http::{client as http_client, describe};
+use self::http::{Http, Retry};
 pub use self::process::command;
 use super::Failure;
 use crate::config::{Endpoint, Server, Transport};
-use crate::upstream::server_log::ServerLog;
+use crate::upstream::routing::Routing;
 use crate::wire::{Codec, Frame};
 
 pub struct Outgoing {
@@ -30,11 +33,41 @@ pub enum Purpose {
     Handshake(RequestId),
     /// The notification that ends a legacy handshake.
     Initialized,
-    /// Never sent twice.
-    ToolCall(RequestId),
+    HeldCall(RequestId),
+    PassingCall(RequestId),
     Request(RequestId),
     Cancel(RequestId),
     Other,
+}
+
+impl Purpose {
+    /// The id of a message that expects an answer.
+    pub fn request(&self) -> Option<&RequestId> {
+        match self {
+            Self::Handshake(id) | Self::HeldCall(id) | Self::PassingCall(id) | Self::Request(id) => Some(id),
+            Self::Initialized | Self::Cancel(_) | Self::Other => None,
+        }
+    }
+
+    fn is_call(&self) -> bool {
+        matches!(self, Self::HeldCall(_) | Self::PassingCall(_))
+    }
+
+    fn retry(&self) -> Retry {
+        match self {
+            Self::HeldCall(_) => Retry::Never,
+            Self::PassingCall(_) => Retry::WithNewToken,
+            _ => Retry::Freely,
+        }
+    }
+}
+
+/// Of a stream that carries all of a server's answers.
+pub struct Silence {
+    /// Since its last byte.
+    pub length: Duration,
+    /// The server has since accepted a request that takes no time to answer.
+    pub owes_answer: bool,
 }
 
 pub struct Incoming {
@@ -52,6 +85,11 @@ pub trait Link: Send + Sync {
         None
     }
 
+    /// `None` if no answer depends on a stream that could die unnoticed.
+    fn silence(&self) -> Option<Silence> {
+        None
+    }
+
     /// Tells it the legacy revision that was agreed on.
     fn negotiated(&self, _revision: &str) {}
 
@@ -66,14 +104,18 @@ pub async fn open(
     server: &Server,
     transport: Transport,
     codec: Codec,
-    log: &Arc<ServerLog>,
-) -> Result<Opened, String> {
-    match (&server.endpoint, transport) {
-        (Endpoint::Program(program), _) => process::start(program, codec, log),
-        (Endpoint::Unresolved(cause), _) => Err(cause.clone()),
-        (Endpoint::Remote(remote), Transport::Sse) => {
-            legacy_sse::open(http::Http::new(server, remote, codec).await?).await
+    routing: &Routing,
+) -> Result<Opened, Failure> {
+    match &server.endpoint {
+        Endpoint::Program(program) => process::start(program, codec, &routing.log).map_err(Failure::NotSent),
+        Endpoint::Unresolved(cause) => Err(Failure::NotSent(cause.clone())),
+        Endpoint::Remote(remote) => {
+            let http = Http::new(server, remote, codec, routing).map_err(Failure::NotSent)?;
+            if transport == Transport::Sse {
+                legacy_sse::open(http).await
+            } else {
+                Ok(streamable::open(http))
+            }
         }
-        (Endpoint::Remote(remote), _) => Ok(streamable::open(http::Http::new(server, remote, codec).await?)),
     }
 }

@@ -1,11 +1,14 @@
 //! An OpenID Connect provider: its keys, and whom its tokens stand for.
 
+mod claims;
 mod sign_in;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
+use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde::Deserialize;
@@ -14,10 +17,10 @@ use serde_json::Value;
 pub use self::sign_in::routes;
 
 use super::problem::Problem;
-use crate::action::{Agent, Secret};
+use crate::action::{Agent, Secret, text};
 use crate::config::{Config, Deferred, Diagnostic, Oidc};
 use crate::gate::{Claims, Gate, GateError, Holder, Human};
-use crate::upstream::{describe, http_client};
+use crate::net::http::{self as net, describe};
 
 /// Keys are fetched again this often, and sooner, but not at anyone's whim, for an unknown one.
 const KEYS_TTL: Duration = Duration::from_secs(10 * 60);
@@ -29,6 +32,7 @@ pub struct Provider {
     settings: Oidc,
     issuer: url::Url,
     client_secret: Option<Secret>,
+    ca_file: Option<PathBuf>,
 
     known: tokio::sync::Mutex<Option<(Instant, Arc<Known>)>>,
 }
@@ -45,33 +49,12 @@ struct Metadata {
     token_endpoint: url::Url,
     jwks_uri: url::Url,
     userinfo_endpoint: Option<url::Url>,
+    #[serde(default)]
+    token_endpoint_auth_methods_supported: Value,
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("The identity provider cannot be used: {cause}."))
-}
-
-async fn fetch<T: serde::de::DeserializeOwned>(
-    url: &url::Url,
-    build: impl FnOnce(reqwest::Client, url::Url) -> reqwest::RequestBuilder,
-) -> Result<T, Problem> {
-    let response = build(http_client(url).map_err(unavailable)?, url.clone())
-        .timeout(Duration::from_secs(10))
-        .send()
-        .await;
-    let response = response
-        .and_then(reqwest::Response::error_for_status)
-        .map_err(|error| unavailable(describe(error)))?;
-    response.json().await.map_err(|_| unavailable("its answer is not what OpenID Connect prescribes"))
-}
-
-/// A claim by its name, which may be a URL, or by a dotted path.
-fn claim<'a>(claims: &'a Value, path: &str) -> &'a Value {
-    claims.get(path).unwrap_or_else(|| path.split('.').fold(claims, |value, key| &value[key]))
-}
-
-fn client_of(claims: &Value) -> Option<&str> {
-    ["azp", "client_id", "cid", "appid"].iter().find_map(|name| claims[name].as_str())
 }
 
 impl Provider {
@@ -86,7 +69,51 @@ impl Provider {
         }
 
         let client_secret = settings.client_secret.as_ref().map(Deferred::secret).transpose()?;
-        Ok(Some(Self { settings, issuer, client_secret, known: Default::default() }))
+        let ca_file = config.optional_path(&settings.ca_file)?;
+        Ok(Some(Self { settings, issuer, client_secret, ca_file, known: Default::default() }))
+    }
+
+    /// What agents are told to ask the provider for.
+    pub fn agent_scopes(&self) -> &[String] {
+        &self.settings.agent_scopes
+    }
+
+    /// Finds what would keep everyone from signing in.
+    pub async fn try_out(&self) -> Result<(), String> {
+        if self.discover().await?.keys.is_empty() {
+            return Err("it publishes no key that can verify its tokens".into());
+        }
+        if self.issuer.host_str() == Some("login.microsoftonline.com") && self.agent_scopes().is_empty() {
+            return Err(
+                "Entra gives agents no token unless they name a scope: set `oidc.agent_scopes`".into()
+            );
+        }
+        Ok(())
+    }
+
+    fn client(&self, url: &url::Url) -> Result<reqwest::Client, String> {
+        net::client(url, self.ca_file.as_deref())
+    }
+
+    async fn fetch<T: serde::de::DeserializeOwned>(
+        &self,
+        url: &url::Url,
+        token: Option<&str>,
+    ) -> Result<T, String> {
+        let mut request = self.client(url)?.get(url.clone()).timeout(Duration::from_secs(10));
+        if let Some(token) = token {
+            request = request.bearer_auth(token);
+        }
+        let mut response = request.send().await.map_err(describe)?;
+        if !response.status().is_success() {
+            return Err(format!(
+                "it answered HTTP {} at {}: check `oidc.issuer`",
+                response.status(),
+                url.path()
+            ));
+        }
+        serde_json::from_slice(&net::small_body(&mut response).await?)
+            .map_err(|_| format!("its answer at {} is not what OpenID Connect prescribes", url.path()))
     }
 
     async fn known(&self, at_most_old: Duration) -> Result<Arc<Known>, Problem> {
@@ -95,23 +122,26 @@ impl Provider {
             return Ok(known.clone());
         }
         // While the provider is down, the keys that it had still serve.
-        let known = self
-            .discover()
-            .await
-            .map(Arc::new)
-            .or_else(|problem| cached.as_ref().map(|(_, known)| known.clone()).ok_or(problem))?;
+        let known = self.discover().await.map(Arc::new).or_else(|cause| {
+            cached.as_ref().map(|(_, known)| known.clone()).ok_or_else(|| unavailable(cause))
+        })?;
         *cached = Some((Instant::now(), known.clone()));
         Ok(known)
     }
 
-    async fn discover(&self) -> Result<Known, Problem> {
+    async fn discover(&self) -> Result<Known, String> {
         let issuer = self.issuer.as_str().trim_end_matches('/');
-        let address = format!("{issuer}/.well-known/openid-configuration").parse().map_err(unavailable)?;
-        let metadata: Metadata = fetch(&address, |client, url| client.get(url)).await?;
+        let address = format!("{issuer}/.well-known/openid-configuration")
+            .parse()
+            .map_err(|_| "`oidc.issuer` is not a URL")?;
+        let metadata: Metadata = self.fetch(&address, None).await?;
         if metadata.issuer.trim_end_matches('/') != issuer {
-            return Err(unavailable("it names another issuer than `oidc.issuer`"));
+            return Err(format!(
+                "it names another issuer than `oidc.issuer`: {}",
+                text::one_line(&text::cut(&metadata.issuer, 200))
+            ));
         }
-        let set: Value = fetch(&metadata.jwks_uri, |client, url| client.get(url)).await?;
+        let set: Value = self.fetch(&metadata.jwks_uri, None).await?;
         // A set may also hold keys for encryption, and of kinds that are not known here.
         let signing = set["keys"]
             .as_array()
@@ -149,37 +179,27 @@ impl Provider {
             .map(|key| jsonwebtoken::decode::<Value>(token, &DecodingKey::from_jwk(key)?, &validation));
         Ok(match decoded.reduce(Result::or) {
             Some(Ok(token)) => Ok(token.claims),
-            Some(Err(error)) => Err(format!("This token is refused: {error}.")),
+            Some(Err(error)) => Err(match error.kind() {
+                ErrorKind::InvalidAudience => {
+                    format!("This token is refused: {error}. Its `aud` must be {audience} (`oidc.audience`).")
+                }
+                ErrorKind::InvalidIssuer => {
+                    format!("This token is refused: {error}. Its `iss` must be `oidc.issuer`.")
+                }
+                _ => format!("This token is refused: {error}."),
+            }),
             None => Err("This token is signed with a key that the provider does not have.".into()),
         })
-    }
-
-    /// The person whom the claims name. A service account is nobody, whatever it is called.
-    fn username<'a>(&self, claims: &'a Value) -> Option<&'a str> {
-        let name = claim(claims, self.settings.username_claim.as_deref().unwrap_or("preferred_username"))
-            .as_str()?
-            .trim();
-        let is_service = name.starts_with("service-account-")
-            || client_of(claims).is_some_and(|client| {
-                claims["sub"] == client || claims["sub"] == format!("{client}@clients")
-            })
-            || claims["gty"] == "client-credentials"
-            || claims["idtyp"] == "app"
-            || claims.get("clientHost").is_some();
-        Some(name).filter(|name| !name.is_empty() && !is_service)
     }
 
     /// Puts verified claims to the gate. `client` is the one that an access token was issued to.
     async fn reviewer(&self, gate: &Gate, claims: &Value, client: Option<&str>) -> Result<Human, GateError> {
         // A token that was exchanged so that something can act for a person is not that person.
-        let name = if claims.get("act").is_none() { self.username(claims) } else { None };
-        let name =
-            name.ok_or_else(|| GateError::Ineligible("the provider gave no username of a person".into()))?;
-        let roles = match claim(claims, self.settings.roles_claim.as_deref().unwrap_or("roles")) {
-            Value::Array(roles) => Some(roles.iter().filter_map(Value::as_str).map(str::to_owned).collect()),
-            Value::String(roles) => Some(roles.split_whitespace().map(str::to_owned).collect()),
-            _ => None,
-        };
+        let name = if claims.get("act").is_none() { claims::username(claims, &self.settings) } else { None };
+        let name = name.ok_or_else(|| {
+            GateError::Ineligible("the provider gave no username of a person (`oidc.username_claim`)".into())
+        })?;
+        let roles = claims::roles(claims, &self.settings);
         let issued_at = claims["iat"].as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
         let (issued_at, client) = (issued_at.unwrap_or_else(|| gate.now()), client.map(str::to_owned));
         gate.people.by_sign_on(Claims { name: name.to_owned(), roles, issued_at, client }).await
@@ -193,8 +213,10 @@ impl Provider {
             Ok(claims) => claims,
             Err(reason) => return Ok(Err(reason)),
         };
-        let client = client_of(&claims).unwrap_or_default();
-        match self.reviewer(gate, &claims, Some(client)).await {
+        let client = claims::named_client(&claims);
+        let issued_to =
+            client.or_else(|| claims::implied_client(&claims, &self.settings)).unwrap_or_default();
+        match self.reviewer(gate, &claims, Some(issued_to)).await {
             Ok(human) => return Ok(Ok(Holder::Human(human))),
             Err(GateError::Ineligible(_)) => {}
             Err(error) => return Err(error.into()),
@@ -203,8 +225,8 @@ impl Provider {
         let source = format!("oidc:{}", crate::action::Digest::of_text(subject));
         Ok(Ok(Holder::Agent(Agent::remote(
             &source,
-            if client.is_empty() { subject } else { client },
-            self.username(&claims),
+            client.filter(|client| !client.is_empty()).unwrap_or(subject),
+            claims::username(&claims, &self.settings),
         ))))
     }
 }

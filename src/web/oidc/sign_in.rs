@@ -13,13 +13,21 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::StatusCode;
 use http::header::SET_COOKIE;
 use jiff::Timestamp;
+use oauth2::basic::{
+    BasicErrorResponse, BasicRevocationErrorResponse, BasicTokenIntrospectionResponse, BasicTokenType,
+};
+use oauth2::{
+    AuthType, AuthUrl, AuthorizationCode, ClientId, ClientSecret, CsrfToken, EndpointNotSet, EndpointSet,
+    ExtraTokenFields, PkceCodeChallenge, PkceCodeVerifier, RedirectUrl, RequestTokenError, Scope,
+    StandardRevocableToken, StandardTokenResponse, TokenResponse, TokenUrl,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
-use super::{Provider, fetch};
-use crate::action::{Secret, random_text, time};
+use super::{Metadata, Provider, claims, unavailable};
+use crate::action::{Secret, random_text, text, time};
 use crate::gate::{GateError, Human};
+use crate::net::token_requests;
 use crate::web::Web;
 use crate::web::pages::{Page, Visit};
 use crate::web::problem::Problem;
@@ -40,6 +48,47 @@ struct Attempt {
     expires_at: Timestamp,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct WithIdToken {
+    #[serde(default)]
+    id_token: String,
+}
+
+impl ExtraTokenFields for WithIdToken {}
+
+/// With or without its two endpoints.
+type Client<Endpoints = EndpointSet> = oauth2::Client<
+    BasicErrorResponse,
+    StandardTokenResponse<WithIdToken, BasicTokenType>,
+    BasicTokenIntrospectionResponse,
+    StandardRevocableToken,
+    BasicRevocationErrorResponse,
+    Endpoints,
+    EndpointNotSet,
+    EndpointNotSet,
+    EndpointNotSet,
+    Endpoints,
+>;
+
+fn client(web: &Web, provider: &Provider, metadata: &Metadata) -> Result<Client, Problem> {
+    let offers = |method: &str| {
+        metadata
+            .token_endpoint_auth_methods_supported
+            .as_array()
+            .is_some_and(|all| all.contains(&method.into()))
+    };
+    let takes_only_post = offers("client_secret_post") && !offers("client_secret_basic");
+    let client = Client::<EndpointNotSet>::new(ClientId::new(provider.settings.client_id.clone()))
+        .set_auth_uri(AuthUrl::from_url(metadata.authorization_endpoint.clone()))
+        .set_token_uri(TokenUrl::from_url(metadata.token_endpoint.clone()))
+        .set_redirect_uri(RedirectUrl::new(format!("{}/signed-in", web.base_url())).map_err(unavailable)?)
+        .set_auth_type(if takes_only_post { AuthType::RequestBody } else { AuthType::BasicAuth });
+    Ok(match &provider.client_secret {
+        Some(secret) => client.set_client_secret(ClientSecret::new(secret.expose().into())),
+        None => client,
+    })
+}
+
 pub fn routes() -> Router<Arc<Web>> {
     Router::new()
         .route("/sign-in", get(begin))
@@ -53,13 +102,17 @@ fn provider(web: &Web) -> Result<&Provider, Problem> {
 }
 
 async fn resource_metadata(State(web): State<Arc<Web>>) -> Result<Json<Value>, Problem> {
-    let issuer = provider(&web)?.known(super::KEYS_TTL).await?.metadata.issuer.clone();
-    Ok(Json(json!({
+    let provider = provider(&web)?;
+    let mut metadata = json!({
         "resource": format!("{}/mcp", web.base_url()),
         "resource_name": web.gate.settings().name,
-        "authorization_servers": [issuer],
+        "authorization_servers": [provider.known(super::KEYS_TTL).await?.metadata.issuer],
         "bearer_methods_supported": ["header"],
-    })))
+    });
+    if !provider.agent_scopes().is_empty() {
+        metadata["scopes_supported"] = provider.agent_scopes().into();
+    }
+    Ok(Json(metadata))
 }
 
 async fn begin(visit: Visit) -> Page {
@@ -72,39 +125,26 @@ async fn begin(visit: Visit) -> Page {
                     && next.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c))
             };
             let next = visit.query.get("next").filter(is_own).unwrap_or("inbox").to_owned();
+            let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
             let attempt = Attempt {
                 state: random_text(32),
                 nonce: random_text(32),
-                verifier: random_text(64),
+                verifier: verifier.into_secret(),
                 next,
                 expires_at: time::after(web.gate.now(), ATTEMPT_TTL),
             };
-            let mut url = provider.known(super::KEYS_TTL).await?.metadata.authorization_endpoint.clone();
-            url.query_pairs_mut().extend_pairs([
-                ("response_type", "code"),
-                ("client_id", &provider.settings.client_id),
-                ("redirect_uri", &redirect_uri(web)),
-                (
-                    "scope",
-                    &provider
-                        .settings
-                        .scopes
-                        .as_ref()
-                        .map_or("openid profile".into(), |scopes| scopes.join(" ")),
-                ),
-                ("state", &attempt.state),
-                ("nonce", &attempt.nonce),
-                ("code_challenge", &URL_SAFE_NO_PAD.encode(Sha256::digest(&attempt.verifier))),
-                ("code_challenge_method", "S256"),
-            ]);
+            let scopes =
+                provider.settings.scopes.clone().unwrap_or_else(|| vec!["openid".into(), "profile".into()]);
+            let (url, _) = client(web, provider, &provider.known(super::KEYS_TTL).await?.metadata)?
+                .authorize_url(|| CsrfToken::new(attempt.state.clone()))
+                .add_scopes(scopes.into_iter().map(Scope::new))
+                .add_extra_param("nonce", &attempt.nonce)
+                .set_pkce_challenge(challenge)
+                .url();
             let cookie = visit.set_cookie(COOKIE, &web.gate.keys()?.seal(PURPOSE, &attempt), ATTEMPT_TTL);
             Ok(([(SET_COOKIE, cookie)], Redirect::to(url.as_str())).into_response())
         })
         .await
-}
-
-fn redirect_uri(web: &Web) -> String {
-    format!("{}/signed-in", web.base_url())
 }
 
 fn refused(reason: impl std::fmt::Display) -> Problem {
@@ -125,10 +165,10 @@ async fn finish(visit: Visit) -> Page {
             let attempt = attempt
                 .ok_or_else(|| refused("this sign-in was not begun in this browser, or took too long"))?;
             let code = visit.query.get("code").ok_or_else(|| {
-                refused(format!(
-                    "the provider answered {}",
-                    visit.query.get("error").unwrap_or("with no code")
-                ))
+                let error = visit.query.get("error").unwrap_or("with no code");
+                let words =
+                    visit.query.get("error_description").map_or(String::new(), |words| format!(" ({words})"));
+                refused(format!("the provider answered {}", text::cut(&format!("{error}{words}"), 400)))
             })?;
             let human = redeem(web, code, &attempt).await?;
             let ttl = provider(web)?.settings.session_ttl.map_or(SESSION_TTL, |ttl| ttl.0);
@@ -141,35 +181,36 @@ async fn finish(visit: Visit) -> Page {
 async fn redeem(web: &Web, code: &str, attempt: &Attempt) -> Result<Human, Problem> {
     let provider = provider(web)?;
     let (known, client_id) = (provider.known(super::KEYS_TTL).await?, &provider.settings.client_id);
-    let form = [
-        ("grant_type", "authorization_code"),
-        ("code", code),
-        ("redirect_uri", &redirect_uri(web)),
-        ("code_verifier", &attempt.verifier),
-        ("client_id", client_id),
-    ];
-    let encode = |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-    let tokens: Value = fetch(&known.metadata.token_endpoint, |client, url| match &provider.client_secret {
-        Some(secret) => {
-            client.post(url).basic_auth(encode(client_id), Some(encode(secret.expose()))).form(&form)
-        }
-        None => client.post(url).form(&form),
-    })
-    .await?;
-    let mut claims = provider
-        .verify(tokens["id_token"].as_str().unwrap_or_default(), client_id)
-        .await?
-        .map_err(refused)?;
+    let http = provider.client(&known.metadata.token_endpoint).map_err(unavailable)?;
+    let send = |request| {
+        let http = http.clone();
+        async move { token_requests::send(&http, request).await.map_err(std::io::Error::other) }
+    };
+    let tokens = client(web, provider, &known.metadata)?
+        .exchange_code(AuthorizationCode::new(code.into()))
+        .set_pkce_verifier(PkceCodeVerifier::new(attempt.verifier.clone()))
+        .request_async(&send)
+        .await
+        .map_err(|error| match error {
+            RequestTokenError::ServerResponse(answer) => unavailable(format!(
+                "it answered {}; check `oidc.client_id`, `oidc.client_secret` and the registered redirect URI",
+                text::cut(&answer.to_string(), 400)
+            )),
+            RequestTokenError::Request(cause) => unavailable(cause),
+            _ => unavailable("its answer is not what OpenID Connect prescribes"),
+        })?;
+    let id_token = Some(&tokens.extra_fields().id_token).filter(|token| !token.is_empty());
+    let id_token =
+        id_token.ok_or_else(|| refused("the provider gave no ID token; `oidc.scopes` must have `openid`"))?;
+    let mut claims = provider.verify(id_token, client_id).await?.map_err(refused)?;
     if claims["nonce"] != attempt.nonce.as_str() {
         return Err(refused("the provider's answer belongs to another sign-in"));
     }
     // Providers differ on whether name and roles are in the ID token, the user info or the access token.
-    let access_token = tokens["access_token"].as_str().unwrap_or_default();
+    let access_token = tokens.access_token().secret();
     let mut others = Vec::new();
     if let Some(endpoint) = &known.metadata.userinfo_endpoint {
-        others.extend(
-            fetch::<Value>(endpoint, |client, url| client.get(url).bearer_auth(access_token)).await.ok(),
-        );
+        others.extend(provider.fetch::<Value>(endpoint, Some(access_token)).await.ok());
     }
     // It came straight from the provider, over the same connection as the ID token.
     others.extend(
@@ -178,7 +219,7 @@ async fn redeem(web: &Web, code: &str, attempt: &Attempt) -> Result<Human, Probl
             .nth(1)
             .and_then(|part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok()),
     );
-    others.retain(|other| other["sub"] == claims["sub"]);
+    others.retain(|other| claims::is_same_person(&claims, other));
     for (name, value) in others.into_iter().flat_map(crate::action::json::object) {
         claims.as_object_mut().map(|claims| claims.entry(name).or_insert(value));
     }

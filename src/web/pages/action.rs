@@ -315,7 +315,7 @@ fn outcome_view(outcome: Outcome, budget: Budget) -> Markup {
             }
         }
         Outcome::Error(error) => values::value(&error, budget),
-        Outcome::NotSent(cause) => html! { p { "It could not be sent: " (marked(&cause)) "." } },
+        Outcome::NotSent(cause) => html! { p { "It did not run: " (marked(&cause)) "." } },
         Outcome::Unknown(cause) => {
             html! { p { "No answer came: " (marked(&cause)) ". Check at the server whether it took effect." } }
         }

@@ -1,4 +1,4 @@
-//! Copies of a whole store: a backup, and the move to PostgreSQL.
+//! A store as a whole: a trial of it, a backup, and the move to PostgreSQL.
 
 use std::path::{Path, PathBuf};
 
@@ -14,6 +14,10 @@ fn sqlite_file(config: &Config) -> Result<PathBuf> {
     } else {
         Err(GateError::NotFound(format!("there is no SQLite store at {}", file.display())))
     }
+}
+
+pub async fn try_store(database: &Database) -> Result<()> {
+    Ok(Store::try_out(database).await?)
 }
 
 /// Returns how many rows were moved.

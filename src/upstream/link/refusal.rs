@@ -1,0 +1,142 @@
+//! What it means when a server gives a request no JSON-RPC answer over HTTP, and what mends that.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use reqwest::Response;
+use rmcp::transport::auth::WWWAuthenticateParams;
+use serde_json::Value;
+
+use super::Purpose;
+use super::http::{Http, location};
+use crate::action::{text, time};
+use crate::net;
+use crate::upstream::Failure;
+use crate::upstream::oauth::bearer_challenge;
+use crate::upstream::trouble::says_session_is_gone;
+
+/// After 429 without `Retry-After`.
+const SHORT_PAUSE: Duration = Duration::from_secs(2);
+
+/// JSON-RPC's codes for a request that could not be read.
+const UNREADABLE: [i64; 2] = [-32700, -32600];
+
+/// An answer with its body read, as far as it could be.
+pub struct Answered {
+    pub response: Response,
+    pub body: Result<Vec<u8>, String>,
+}
+
+impl Answered {
+    fn json(&self) -> Value {
+        serde_json::from_slice(self.body.as_deref().unwrap_or_default()).unwrap_or_default()
+    }
+
+    /// What the server says went wrong. A success may hold a result, so only its error is taken.
+    fn words(&self) -> String {
+        let json = self.json();
+        let fields = [
+            &json["error"]["message"],
+            &json["error_description"],
+            &json["error"],
+            &json["message"],
+            &json["detail"],
+        ];
+        if let Some(words) = fields.into_iter().find_map(Value::as_str) {
+            return words.to_owned();
+        }
+        if self.response.status().is_success() || json.as_object().is_some_and(|fields| fields.is_empty()) {
+            return String::new();
+        }
+        let text = String::from_utf8_lossy(self.body.as_deref().unwrap_or_default());
+        let title = text.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>"));
+        title.map_or(&*text, |(title, _)| title).to_owned()
+    }
+
+    /// Whether HTTP defines its status as turning a request away, or the server says that it did.
+    /// A gateway gives 5xx, and an application 400, 404 or 409, also after the work is done.
+    pub fn shows_not_run(&self) -> bool {
+        match self.response.status().as_u16() {
+            401..=403 | 405..=407 | 411 | 413..=415 | 421 | 426 | 428 | 429 | 431 => true,
+            200 | 400 | 404 | 410 => {
+                let json = self.json();
+                let is_unreadable = json["id"].is_null()
+                    && json["error"]["code"].as_i64().is_some_and(|code| UNREADABLE.contains(&code));
+                is_unreadable || says_session_is_gone(&self.words())
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Http {
+    pub async fn read(&self, mut response: Response) -> Answered {
+        if response.status().is_success() {
+            return Answered { body: self.body(&mut response).await, response };
+        }
+        // The status says most of it, and the rest must not hold that up.
+        let body = tokio::time::timeout(Duration::from_secs(5), self.body(&mut response)).await;
+        Answered { body: body.unwrap_or_else(|_| Ok(Vec::new())), response }
+    }
+
+    pub async fn failure(&self, answered: &Answered, purpose: &Purpose) -> Failure {
+        let (status, headers) = (answered.response.status(), answered.response.headers());
+        let challenge = bearer_challenge(headers)
+            .map(|header| WWWAuthenticateParams::parse(header, &self.url))
+            .unwrap_or_default();
+        let mut cause = match &answered.body {
+            Err(cause) if status.is_success() => return Failure::Lost(cause.clone()),
+            _ => format!("it answered HTTP {status}"),
+        };
+        let pause = net::http::retry_after(headers);
+        if let Some(pause) = pause {
+            cause += &format!(", and asks to be tried again in {}", time::rough(pause));
+        }
+        if status == StatusCode::UNAUTHORIZED || challenge.is_insufficient_scope() {
+            cause = self.ask_for_credentials(cause, &challenge, purpose).await;
+        } else if let Some(mut moved) = location(&answered.response) {
+            moved.set_query(None);
+            cause +=
+                &format!(" for {}: if it has moved there, change its `url`", text::cut(moved.as_str(), 200));
+        } else if status.is_success() {
+            let kind =
+                headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or("no content type");
+            cause += &format!(" ({}), with no JSON-RPC response to the request", text::cut(kind, 60));
+        }
+        if matches!(purpose, Purpose::Handshake(_)) && matches!(status.as_u16(), 200 | 404..=406) {
+            cause += ": check its `url` and `type`";
+        }
+        let words = Some(answered.words()).filter(|words| !words.is_empty()).or(challenge.error_description);
+        let cause = self.log.quote(&cause, &words.unwrap_or_default());
+
+        // A limit on one tool is no reason to leave the whole server alone.
+        let pause = pause.or((status == StatusCode::TOO_MANY_REQUESTS).then_some(SHORT_PAUSE));
+        if let Some(pause) = pause.filter(|_| !purpose.is_call()) {
+            self.trouble.note_pause(pause, cause.clone());
+        }
+        if answered.shows_not_run() { Failure::Refused(cause) } else { Failure::Lost(cause) }
+    }
+
+    async fn ask_for_credentials(
+        &self,
+        mut cause: String,
+        challenge: &WWWAuthenticateParams,
+        purpose: &Purpose,
+    ) -> String {
+        if challenge.is_insufficient_scope() {
+            let scope =
+                text::one_line(&text::cut(challenge.scope.as_deref().unwrap_or("that this needs"), 200));
+            cause += &format!(" (insufficient_scope), for its token lacks the scope {scope}");
+        }
+        let Some(tokens) = &self.tokens else { return cause + ": check the Authorization in its `headers`" };
+        // `login` sees for itself what a handshake needs.
+        if let Some(scopes) =
+            challenge.scope.as_ref().filter(|_| challenge.is_insufficient_scope() || purpose.is_call())
+        {
+            tokens.note_missed_scopes(scopes).await;
+        }
+        tokens.needs_login(&cause)
+            + if challenge.is_insufficient_scope() { "" } else { ", or check its `headers`" }
+    }
+}
