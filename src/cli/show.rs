@@ -88,9 +88,15 @@ pub fn print(gate: &Gate, action: &Action) {
 }
 
 pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
-    let actions =
-        gate.reports.list(Filter::status(Status::AwaitingApproval), Page::oldest(u64::MAX)).await?.actions;
+    let with = async |status| gate.reports.list(Filter::status(status), Page::oldest(u64::MAX)).await;
+    let (actions, mut stuck) =
+        (with(Status::AwaitingApproval).await?.actions, with(Status::Approved).await?.actions);
+    stuck.retain(|action| action.obstacle.is_some());
     if format.json {
+        // Scripts decide on what is listed, so the others go to standard error.
+        for action in &stuck {
+            remark!("{}: {}", action.id, text::one_line(&action.standing()));
+        }
         return output::json(
             &actions
                 .iter()
@@ -117,8 +123,17 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         }
         say!();
     }
+    for action in &stuck {
+        heading(gate, action);
+        fact("Standing", &action.standing());
+        say!();
+    }
+    if !stuck.is_empty() {
+        say!("{} approved, and cannot start yet.", text::count(stuck.len(), "action"));
+    }
     match actions.len() {
-        0 => say!("Nothing is waiting."),
+        0 if stuck.is_empty() => say!("Nothing is waiting."),
+        0 => {}
         waiting => say!(
             "{} waiting. Decide with `countersign approve ID`, `reject ID` or `watch`.",
             text::count(waiting, "action")
