@@ -1,6 +1,5 @@
 //! Liveness, readiness and Prometheus metrics. Labels hold tool ids, and never an argument.
 
-use std::fmt::Write;
 use std::sync::Arc;
 
 use axum::Router;
@@ -10,6 +9,9 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+
+use prometheus::TextEncoder;
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::Web;
 use crate::gate::Figures;
@@ -32,71 +34,118 @@ async fn ready(State(web): State<Arc<Web>>) -> (StatusCode, &'static str) {
     }
 }
 
-/// Name, type, help, and each sample's extra label and value.
-type Family = (&'static str, &'static str, &'static str, fn(&Figures) -> Vec<(&'static str, f64)>);
+/// A metric that has a sample for each tool, or several that one more label tells apart.
+struct PerTool {
+    name: &'static str,
+    help: &'static str,
+    label: Option<&'static str>,
+    samples: fn(&Figures) -> Vec<(&'static str, f64)>,
+}
 
-const PER_TOOL: [Family; 7] = [
-    ("actions_waiting", "gauge", "Actions that wait for a decision.", |tool| vec![("", tool.waiting as f64)]),
-    ("actions_total", "counter", "Calls that were held or denied.", |tool| vec![("", tool.requested as f64)]),
-    ("calls_passed_total", "counter", "Calls that policy let through.", |tool| {
-        vec![("", tool.passed as f64)]
-    }),
-    ("decisions_total", "counter", "How actions were settled.", |tool| {
-        let settled = [
-            (r#",decision="approved""#, tool.approved),
-            (r#",decision="granted""#, tool.granted),
-            (r#",decision="rejected""#, tool.rejected),
-        ];
-        settled
-            .into_iter()
-            .chain([(r#",decision="expired""#, tool.expired), (r#",decision="cancelled""#, tool.cancelled)])
-            .map(|(label, count)| (label, count as f64))
-            .collect()
-    }),
-    ("outcomes_total", "counter", "How released calls ended.", |tool| {
-        [
-            (r#",outcome="executed""#, tool.executed),
-            (r#",outcome="failed""#, tool.failed),
-            (r#",outcome="outcome_unknown""#, tool.outcome_unknown),
-        ]
-        .map(|(label, count)| (label, count as f64))
-        .into()
-    }),
-    ("answers_total", "counter", "Decisions by humans.", |tool| vec![("", tool.answered as f64)]),
-    ("answer_seconds_total", "counter", "The time that those decisions took.", |tool| {
-        vec![("", tool.answer_millis as f64 / 1000.0)]
-    }),
+const PER_TOOL: [PerTool; 7] = [
+    PerTool {
+        name: "actions_waiting",
+        help: "Actions that wait for a decision.",
+        label: None,
+        samples: |tool| vec![("", tool.waiting as f64)],
+    },
+    PerTool {
+        name: "actions_total",
+        help: "Calls that were held or denied.",
+        label: None,
+        samples: |tool| vec![("", tool.requested as f64)],
+    },
+    PerTool {
+        name: "calls_passed_total",
+        help: "Calls that policy let through.",
+        label: None,
+        samples: |tool| vec![("", tool.passed as f64)],
+    },
+    PerTool {
+        name: "decisions_total",
+        help: "How actions were settled.",
+        label: Some("decision"),
+        samples: |tool| {
+            vec![
+                ("approved", tool.approved as f64),
+                ("granted", tool.granted as f64),
+                ("rejected", tool.rejected as f64),
+                ("expired", tool.expired as f64),
+                ("cancelled", tool.cancelled as f64),
+            ]
+        },
+    },
+    PerTool {
+        name: "outcomes_total",
+        help: "How released calls ended.",
+        label: Some("outcome"),
+        samples: |tool| {
+            vec![
+                ("executed", tool.executed as f64),
+                ("failed", tool.failed as f64),
+                ("outcome_unknown", tool.outcome_unknown as f64),
+            ]
+        },
+    },
+    PerTool {
+        name: "answers_total",
+        help: "Decisions by humans.",
+        label: None,
+        samples: |tool| vec![("", tool.answered as f64)],
+    },
+    PerTool {
+        name: "answer_seconds_total",
+        help: "The time that those decisions took.",
+        label: None,
+        samples: |tool| vec![("", tool.answer_millis as f64 / 1000.0)],
+    },
 ];
+
+/// A counter if its name says so, and otherwise a gauge.
+fn family(name: &str, help: &str, samples: Vec<(Vec<(&str, &str)>, f64)>) -> MetricFamily {
+    let label = |(name, value): (&str, &str)| {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value.into());
+        label
+    };
+    let metric = |(labels, value): (Vec<_>, f64)| {
+        let (mut metric, mut counter, mut gauge) = (
+            Metric::from_label(labels.into_iter().map(label).collect()),
+            Counter::default(),
+            Gauge::default(),
+        );
+        counter.set_value(value);
+        gauge.set_value(value);
+        metric.set_counter(counter);
+        metric.set_gauge(gauge);
+        metric
+    };
+    let mut family = MetricFamily::default();
+    family.set_name(format!("countersign_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
+    family.set_metric(samples.into_iter().map(metric).collect());
+    family
+}
 
 async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
     let overview = web.gate.reports.overview().await.ok();
-    let mut text = String::new();
-    let mut family = |name: &str, kind: &str, help: &str, samples: Vec<(String, f64)>| {
-        let _ = writeln!(text, "# HELP countersign_{name} {help}\n# TYPE countersign_{name} {kind}");
-        text.extend(samples.iter().map(|(labels, value)| format!("countersign_{name}{labels} {value}\n")));
-    };
-    family(
-        "store_up",
-        "gauge",
-        "Whether the store answers.",
-        vec![(String::new(), f64::from(u8::from(overview.is_some())))],
-    );
-    if let Some(overview) = overview {
-        family(
-            "notifications_queued",
-            "gauge",
-            "Messages that wait for their channel.",
-            vec![(String::new(), overview.undelivered as f64)],
-        );
-        for (name, kind, help, samples) in PER_TOOL {
+    let is_up = f64::from(u8::from(overview.is_some()));
+    let mut families = vec![family("store_up", "Whether the store answers.", vec![(Vec::new(), is_up)])];
+    if let Some(overview) = &overview {
+        let queued = vec![(Vec::new(), overview.undelivered as f64)];
+        families.push(family("notifications_queued", "Messages that wait for their channel.", queued));
+        for PerTool { name, help, label, samples } in PER_TOOL {
             let labelled = overview.by_declared_tool.iter().flat_map(|(tool, figures)| {
-                let tool = tool.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-                samples(figures)
-                    .into_iter()
-                    .map(move |(extra, value)| (format!("{{tool=\"{tool}\"{extra}}}"), value))
+                let labels =
+                    move |kind| [("tool", &**tool)].into_iter().chain(label.zip(Some(kind))).collect();
+                samples(figures).into_iter().map(move |(kind, value)| (labels(kind), value))
             });
-            family(name, kind, help, labelled.collect());
+            families.push(family(name, help, labelled.collect()));
         }
     }
+    families.retain(|family| !family.get_metric().is_empty());
+    let text = TextEncoder::new().encode_to_string(&families).unwrap_or_default();
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
