@@ -47,6 +47,14 @@ impl Connection {
                     Ok(page) => json::object(page),
                     // Some declare a list that they do not have.
                     Err(error) if error.code == ErrorCode::METHOD_NOT_FOUND => Object::new(),
+                    // Many clients never ask for a second page, so its failure may have gone unnoticed.
+                    Err(_) if extras.is_some() => {
+                        tracing::warn!(
+                            "`{}` fails on a later page of {method}; the pages so far are used",
+                            self.server.alias
+                        );
+                        Object::new()
+                    }
                     Err(error) => {
                         return Err(self.routing.log.quote(&format!("{method} failed"), &error.message));
                     }

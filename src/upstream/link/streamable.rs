@@ -227,12 +227,15 @@ impl Streamable {
         position: &mut Position,
     ) -> Result<(), End> {
         let (mut stream, mut end) = (self.http.events(response), End::Closed);
-        while let Some(event) = stream.next().await {
+        let mut patience = Duration::MAX;
+        let is_older = |_| End::Final("it speaks HTTP+SSE: set `type: sse`".into());
+        while let Some(event) = timeout(patience, stream.next()).await.map_err(is_older)? {
             let event = event.map_err(|cause| {
                 if cause.contains("limits.") { End::Final(cause) } else { End::Broke(cause) }
             })?;
-            if event.endpoint().is_some() && self.session.lock().is_empty() {
-                return Err(End::Final("it speaks HTTP+SSE: set `type: sse`".into()));
+            // Some servers on HTTP+SSE open their stream for any method, and then say nothing more.
+            if event.endpoint().is_some() && !self.session.lock().contains_key(headers::VERSION) {
+                patience = Duration::from_secs(1);
             }
             position.last_event =
                 event.id.as_ref().and_then(|id| id.parse().ok()).or(position.last_event.take());
