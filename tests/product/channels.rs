@@ -19,7 +19,7 @@ fn sign(text: &str) -> Vec<u8> {
         .to_vec()
 }
 
-fn now() -> i64 {
+pub fn now() -> i64 {
     jiff::Timestamp::now().as_second()
 }
 

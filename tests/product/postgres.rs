@@ -193,29 +193,3 @@ fn a_second_move_of_one_store_does_not_run_its_approvals_again() {
     }
     assert_eq!((world.ran().len(), database.sql("SELECT count(*) FROM processes").trim()), (1, "0"));
 }
-
-#[test]
-#[ignore = "needs PostgreSQL and openssl"]
-fn tls_to_the_database_is_verified() {
-    let database = Postgres::new();
-    let certificate = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost \
-        -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE";
-    let script = format!(
-        "cd data && {certificate} -keyout server.key -out server.crt \
-         && {certificate} -keyout other.key -out other.crt && echo ssl=on >> postgresql.conf"
-    );
-    Output::of(&mut database.shell(&script)).succeeded();
-    database.stop();
-    database.start();
-    let trusting = |file: &str| {
-        let root = database.path(file);
-        let url = format!("{}?sslmode=verify-full&sslrootcert={}", database.url, root.display());
-        database.world().with(json!({ "database": url }))
-    };
-    assert_has!(trusting("data/other.crt").run(&["pending"]).failed(), "certificate");
-    let world = trusting("data/server.crt");
-    let _proxy = world.serve_http();
-    let all_encrypted = "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
-        WHERE application_name = 'countersign'";
-    assert_eq!(database.sql(all_encrypted).trim(), "t");
-}

@@ -219,3 +219,24 @@ impl Options {
         Ok(Self { config, tls })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_server_on_this_machine_goes_without_tls() {
+        for (url, expected) in [
+            ("postgres://u@localhost/d", SslMode::Disable),
+            ("postgres://u@/d?hostaddr=127.0.0.1", SslMode::Disable),
+            ("postgres://u@db.example/d", SslMode::Require),
+            ("postgres://u@/d?hostaddr=192.0.2.1", SslMode::Require),
+            ("postgres://u@localhost/d?hostaddr=192.0.2.1", SslMode::Require),
+            ("postgres://u@localhost,db.example/d", SslMode::Require),
+            ("postgres://u@localhost/d?sslmode=disable&sslmode=require", SslMode::Require),
+            ("postgres://u@localhost/d?ssl=true", SslMode::Require),
+        ] {
+            assert_eq!(Options::read(url).unwrap().config.get_ssl_mode(), expected, "{url}");
+        }
+    }
+}

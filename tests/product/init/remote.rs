@@ -1,7 +1,8 @@
 //! Entries with a URL.
 
 use super::*;
-use crate::remote::{calls, log_in, mcp, protected};
+use crate::remote::provider::{Protected, log_in};
+use crate::remote::{calls, mcp};
 
 #[test]
 fn a_remote_entry_sends_the_same_headers_and_no_secret_is_in_the_policy_or_on_a_command_line() {
@@ -77,7 +78,7 @@ fn codexs_header_variables_keep_their_meaning_and_an_unset_token_costs_only_its_
 
 #[test]
 fn a_server_that_wants_a_sign_in_is_named_among_the_next_steps_and_works_after_it() {
-    let (world, server) = (fresh(), Mock::new(|request| protected(request, &1.into())));
+    let (world, server) = (fresh(), Protected::new().server);
     let entry = json!({ "type": "remote", "url": format!("{}/mcp", server.url), "oauth": { "clientId": "app", "scope": "read" } });
     world.write_json("opencode.json", json!({ "mcp": { "crm": entry, "timeout": { "startup": 1000 } } }));
     let printed = world.init();
@@ -107,4 +108,14 @@ fn an_entry_for_the_older_sse_transport_works_wrapped() {
     world.typed(&["approve", &id, "--yes"]).succeeded();
     assert_has!(agent.collect(&id).text(), "up ran send");
     assert_eq!(remote.ran().len(), 1);
+}
+
+#[test]
+fn a_registered_client_keeps_the_redirect_that_it_is_registered_with() {
+    let (world, server) = (fresh(), Protected::new().server);
+    let entry =
+        json!({ "type": "http", "url": format!("{}/mcp", server.url), "oauth": { "clientId": "app" } });
+    world.write("home/.claude.json", &json!({ "mcpServers": { "crm": entry } }).to_string());
+    world.run(&["init", "--write"]).succeeded();
+    assert_eq!(capture(r"^http://localhost:\d+(.*)", &log_in(&world, "crm").0["redirect_uri"]), "/callback");
 }

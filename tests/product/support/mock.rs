@@ -58,13 +58,16 @@ fn read(stream: &TcpStream) -> Option<Received> {
 
 impl Mock {
     pub fn new(answer: impl Fn(&Received) -> Reply + Send + Sync + 'static) -> Self {
-        let (listener, received, answer) = (
-            TcpListener::bind("127.0.0.1:0").unwrap(),
-            Arc::<Mutex<Vec<Received>>>::default(),
-            Arc::new(answer),
-        );
-        let mock =
-            Self { url: format!("http://{}", listener.local_addr().unwrap()), received: received.clone() };
+        Self::at("127.0.0.1", answer)
+    }
+
+    pub fn at(host: &str, answer: impl Fn(&Received) -> Reply + Send + Sync + 'static) -> Self {
+        let (listener, received, answer) =
+            (TcpListener::bind((host, 0)).unwrap(), Arc::<Mutex<Vec<Received>>>::default(), Arc::new(answer));
+        let mock = Self {
+            url: format!("http://{host}:{}", listener.local_addr().unwrap().port()),
+            received: received.clone(),
+        };
         let serve = move |mut stream: TcpStream| {
             let request = read(&stream)?;
             let Reply(status, headers, body) = answer(&request);

@@ -1,0 +1,211 @@
+//! Servers that refuse, restart or fail, and what everyone is told.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, AtomicU32, Ordering};
+
+use super::{behind, calls, count, mcp};
+use crate::support::*;
+
+fn error(message: &str) -> Value {
+    json!({ "jsonrpc": "2.0", "id": null, "error": { "code": -32000, "message": message } })
+}
+
+/// Answers a call with the `status`, `body` and `wait` among its arguments.
+fn failing() -> Mock {
+    Mock::new(|request| {
+        let arguments = &request.json()["params"]["arguments"];
+        let Some(status) = arguments["status"].as_u64() else { return mcp(request, 1) };
+        let mut headers = vec![("location", "/mcp".into())];
+        headers.extend(arguments["wait"].as_str().map(|wait| ("retry-after", wait.to_owned())));
+        Reply(status as u16, headers, arguments.get("body").cloned().unwrap_or(json!({})))
+    })
+}
+
+#[test]
+fn a_session_that_is_forgotten_while_a_call_waits_is_renewed_and_the_call_runs_once() {
+    let session = Arc::new(AtomicU32::new(1));
+    let current = session.clone();
+    let server = Mock::new(move |request| mcp(request, current.load(Ordering::SeqCst)));
+    let world = behind(&server)
+        .with_agents()
+        .with(json!({ "servers": { "up": { "headers": { "X-Key": "upstream-key" } } } }));
+    let _proxy = world.serve_http();
+    let id = world.call("bot", "send", json!({})).id();
+    session.store(2, Ordering::SeqCst);
+    world.approve(&id);
+    assert_eq!(world.call("bot", "await_action", json!({ "action_id": id })).text(), "done");
+    assert_eq!((calls(&server).len(), calls(&server)[0].headers["x-key"].as_str()), (1, "upstream-key"));
+    assert_lacks!(format!("{:?}", server.received()), "bot-token");
+}
+
+#[test]
+fn a_restarted_server_gets_a_new_session_however_it_says_so() {
+    let refusals: [fn(&Value) -> Reply; 4] = [
+        |_| Reply(400, Vec::new(), error("Bad Request: Server not initialized")),
+        |_| Reply(400, Vec::new(), json!("Who are you?")),
+        |_| Reply::status(410),
+        |id| Reply::ok(json!({ "jsonrpc": "2.0", "id": id, "error": error("Session not found")["error"] })),
+    ];
+    for refuse in refusals {
+        let session = Arc::new(AtomicU32::new(1));
+        let current = session.clone();
+        let server = Mock::new(move |request| match mcp(request, current.load(Ordering::SeqCst)) {
+            Reply(404, ..) => refuse(&request.json()["id"]),
+            reply => reply,
+        });
+        let world = behind(&server);
+        let mut agent = world.agent();
+        let id = agent.hold("send", json!({}));
+        session.store(2, Ordering::SeqCst);
+        world.approve(&id);
+        assert_eq!((agent.collect(&id).text(), calls(&server).len()), ("done".into(), 1));
+
+        // A passing call meets the restart, as it would directly, and the next one does not.
+        session.store(3, Ordering::SeqCst);
+        let first = agent.start_call("read", json!({}));
+        agent.response(first);
+        assert_eq!((agent.call("read", json!({})).text(), count(&server, "initialize")), ("done".into(), 3));
+    }
+}
+
+#[test]
+fn a_server_that_serves_calls_is_healthy_whatever_it_does_with_other_requests() {
+    // The second list comes before the claim.
+    for (method, spared, status) in [("ping", 0, 404), ("ping", 0, 0), ("tools/list", 1, 500)] {
+        let seen = AtomicU32::new(0);
+        let server = Mock::new(move |request| {
+            let fails = request.json()["method"] == method && seen.fetch_add(1, Ordering::SeqCst) >= spared;
+            if fails { Reply::status(status) } else { mcp(request, 1) }
+        });
+        let world = behind(&server);
+        let mut agent = world.agent();
+        let id = agent.hold("send", json!({}));
+        world.approve(&id);
+        assert_eq!((agent.collect(&id).text(), count(&server, "initialize")), ("done".into(), 1));
+    }
+}
+
+#[test]
+fn a_call_that_may_have_arrived_is_never_sent_again() {
+    let server = failing();
+    let world = behind(&server);
+    let mut agent = world.agent();
+    let mut cases =
+        [0, 200, 307, 400, 404, 408, 409, 500, 502].map(|status| json!({ "status": status })).to_vec();
+    cases.push(json!({ "status": 503, "wait": "1" }));
+    cases.push(json!({ "status": 400, "body": error("Paid, but then the browser session expired") }));
+    for (sent, case) in cases.into_iter().enumerate() {
+        let id = agent.hold("send", case.clone());
+        world.approve(&id);
+        assert_eq!(
+            (agent.collect(&id).status(), calls(&server).len()),
+            ("outcome_unknown".into(), sent + 1),
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn a_refusal_is_not_run_in_the_servers_words_which_reach_no_audit_event() {
+    let server = failing();
+    let world = behind(&server);
+    let mut agent = world.agent();
+    let cases = [
+        (json!({ "status": 429, "wait": "90", "body": { "error": "Slow down, Marvin" } }), "1m 30s"),
+        (json!({ "status": 403, "body": { "message": "Not yours, Marvin" } }), "403 Forbidden"),
+        (json!({ "status": 413, "body": "<html><title>Too big, Marvin</title><p>…" }), "“Too big, Marvin”"),
+        (json!({ "status": 404, "body": error("Session not found, Marvin") }), "404"),
+    ];
+    for (index, (case, expected)) in cases.into_iter().enumerate() {
+        assert_has!(agent.call("read", case.clone()).text(), "NOT RUN", "Marvin", expected);
+        let id = agent.hold("send", case);
+        world.approve(&id);
+        let result = agent.collect(&id);
+        assert_has!(result.text(), "NOT RUN", "Marvin", expected);
+        assert_has!(world.run(&["show", &id]).succeeded(), "Marvin");
+        assert_eq!((result.status(), calls(&server).len()), ("failed".into(), 2 * index + 2));
+    }
+    assert_lacks!(json!(world.events()), "Marvin");
+}
+
+#[test]
+fn a_servers_words_carry_no_secret() {
+    let server = failing();
+    let settings = json!({ "headers": { "Authorization": "Bearer key-123456" }, "redact": ["pin"] });
+    let world = behind(&server).with(json!({ "servers": { "up": settings } }));
+    let mut agent = world.agent();
+    let words = Value::from_iter([("error", "no use for key-123456 or 7391\u{1b}[2J")]);
+    let id = agent.hold("send", json!({ "status": 401, "pin": "7391", "body": words }));
+    world.approve(&id);
+    let told = agent.collect(&id).text();
+    assert_has!(told, "no use for [redacted] or [redacted]", "`headers`");
+    assert_lacks!(told + &world.log(), "key-123456", "7391", "\u{1b}[2J");
+}
+
+#[test]
+fn an_approved_call_waits_out_its_servers_trouble_and_everyone_is_told_the_cause() {
+    for status in [429, 503, 403] {
+        let trouble = Arc::new(AtomicU16::new(0));
+        let current = trouble.clone();
+        let server = Mock::new(move |request| match current.load(Ordering::SeqCst) {
+            0 => mcp(request, 1),
+            status => {
+                Reply(status, vec![("retry-after", "1".into())], json!({ "error": "back after lunch" }))
+            }
+        });
+        let world = behind(&server);
+        let mut agent = world.agent();
+        let id = agent.hold("send", json!({}));
+        trouble.store(status, Ordering::SeqCst);
+        world.approve(&id);
+        world.await_log("back after lunch");
+        until("the cause to be stored", || world.run(&["pending"]).succeeded().contains("back after lunch"));
+        let page = Response::get(world.action(&id)["review_url"].as_str().unwrap());
+        let waiting = agent.call("await_action", json!({ "action_id": id, "wait_seconds": 0 }));
+        for told in [page.body, waiting.text()] {
+            assert_has!(told, status.to_string(), "back after lunch");
+        }
+        assert_eq!(calls(&server).len(), 0);
+        trouble.store(0, Ordering::SeqCst);
+        assert_eq!((agent.collect(&id).text(), calls(&server).len()), ("done".into(), 1));
+    }
+}
+
+#[test]
+fn check_names_why_a_server_cannot_be_used_and_the_setting_that_mends_it() {
+    let cases: [(fn(&Received) -> Reply, &[&str]); 5] = [
+        (|_| Reply::status(404), &["404", "`url`"]),
+        (|_| Reply::ok(json!("<html>")), &["no JSON-RPC response", "`url`"]),
+        (
+            |_| Reply(308, vec![("location", "http://localhost:9/new?key=k".into())], json!({})),
+            &["localhost:9/new:", "`url`"],
+        ),
+        (
+            |request| Reply::status(if request.route.starts_with("GET") { 401 } else { 405 }),
+            &["countersign login up"],
+        ),
+        (
+            |request| {
+                let mut reply = mcp(request, 1);
+                merge(&mut reply.2, json!({ "result": { "protocolVersion": "2023-01-01" } }));
+                reply
+            },
+            &["2023-01-01", "`protocol`"],
+        ),
+    ];
+    for (answer, expected) in cases {
+        let told = behind(&Mock::new(answer)).run(&["check"]).failed();
+        for part in expected {
+            assert_has!(told, *part);
+        }
+    }
+
+    // Its handshake and its first list work, and nothing after them.
+    let lists = AtomicU32::new(0);
+    let server = Mock::new(move |request| {
+        let is_late =
+            lists.fetch_add(u32::from(request.json()["method"] == "tools/list"), Ordering::SeqCst) > 0;
+        mcp(request, if is_late { 2 } else { 1 })
+    });
+    assert_has!(behind(&server).run(&["check"]).failed(), "it started, but then it answered HTTP 404");
+}
