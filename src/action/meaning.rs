@@ -61,6 +61,9 @@ fn is_empty(value: &Value) -> bool {
 
 fn normalize(schema: &mut Value) {
     let Some(fields) = schema.as_object_mut() else { return };
+    // `enumNames` and its like label the values by their places.
+    let has_labels = fields.keys().any(|key| key != "enum" && key.to_lowercase().contains("enum"));
+    let is_unordered = |key: &str| UNORDERED.contains(&key) && !(key == "enum" && has_labels);
     for (key, value) in fields.iter_mut() {
         match (key.as_str(), &mut *value) {
             (key, Value::Array(schemas)) if NESTING.contains(&key) => schemas.iter_mut().for_each(normalize),
@@ -76,7 +79,7 @@ fn normalize(schema: &mut Value) {
             }
             _ => {}
         }
-        if let Some(items) = value.as_array_mut().filter(|_| UNORDERED.contains(&key.as_str())) {
+        if let Some(items) = value.as_array_mut().filter(|_| is_unordered(key)) {
             items.sort_by_cached_key(json::canonical);
             if let ("type", [only]) = (key.as_str(), items.as_mut_slice()) {
                 *value = only.take();
@@ -125,6 +128,11 @@ mod tests {
                 false,
             ),
             (json!({ "enum": [] }), json!({}), false),
+            (
+                json!({ "enum": [1, 2], "enumNames": ["a", "b"] }),
+                json!({ "enum": [2, 1], "enumNames": ["a", "b"] }),
+                false,
+            ),
         ] {
             assert_eq!(is_same(inside(one.clone()), inside(other.clone())), expected, "{one} {other}");
             assert_eq!(is_same(one, other), expected);

@@ -86,17 +86,12 @@ impl Outcome {
         if words.is_empty() { cause.to_owned() } else { format!("{cause}{IT_SAID}“{words}”") }
     }
 
-    /// Why there is no answer.
-    pub fn cause(&self) -> Option<&str> {
+    /// Why there is no answer, without the server's words, which may repeat the call.
+    pub fn bare_cause(&self) -> Option<&str> {
         match self {
-            Self::NotSent(cause) | Self::Unknown(cause) => Some(cause),
+            Self::NotSent(cause) | Self::Unknown(cause) => cause.split(IT_SAID).next(),
             Self::Result(_) | Self::Error(_) => None,
         }
-    }
-
-    /// The same without the server's words, which may repeat the call.
-    pub fn bare_cause(&self) -> Option<&str> {
-        self.cause()?.split(IT_SAID).next()
     }
 
     pub fn status(&self) -> Status {

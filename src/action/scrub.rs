@@ -27,14 +27,19 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    /// Adds a text, also in the spellings that it has inside JSON.
+    /// Adds a text, also in the spellings that it has inside JSON, HTML and a URL.
     pub fn add(&mut self, secret: &str) {
         if secret.len() < SHORTEST || self.is_full || self.known.contains(secret) {
             return;
         }
         let quoted = Value::from(secret).to_string();
         let in_json = &quoted[1..quoted.len() - 1];
-        for spelling in [secret, in_json, &ascii_only(in_json)] {
+        let in_html =
+            secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
+        let in_form: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
+        for spelling in
+            [secret, in_json, &ascii_only(in_json), &in_html, &in_form, &in_form.replace('+', "%20")]
+        {
             if self.known.insert(spelling.to_owned()) {
                 self.finders.push(Finder::new(spelling).into_owned());
             }

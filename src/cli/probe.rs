@@ -22,7 +22,7 @@ pub async fn try_out(
 ) -> Vec<Result<(Arc<Catalog>, Vec<String>), String>> {
     let try_out = async |upstream: &Handle| {
         if let Some(connection) = upstream.current() {
-            connection.check().await.map_err(|cause| format!("it started, but then {cause}"))?;
+            upstream.check(&connection).await.map_err(|cause| format!("it started, but then {cause}"))?;
         }
         let catalog = upstream.catalog();
         Ok((catalog.clone(), [upstream.warnings(), catalog.warnings.clone()].concat()))

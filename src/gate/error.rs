@@ -4,13 +4,6 @@ use crate::action::ActionId;
 use crate::config::Diagnostic;
 use crate::store::StoreError;
 
-impl GateError {
-    /// Whether the same request may succeed in a moment.
-    pub fn is_passing(&self) -> bool {
-        matches!(self, Self::Store(StoreError::Unavailable(_)))
-    }
-}
-
 pub type Result<T> = std::result::Result<T, GateError>;
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -60,4 +53,11 @@ pub enum GateError {
 fn list_faults(faults: &[(String, String)]) -> String {
     let faults: Vec<_> = faults.iter().map(|(at, fault)| format!("{at} {fault}")).collect();
     faults.join("; ").trim().to_owned()
+}
+
+impl GateError {
+    /// Whether the same request may succeed in a moment.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Store(StoreError::Unavailable(_)))
+    }
 }

@@ -14,10 +14,11 @@ use rustls::{
     AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore,
     SignatureScheme,
 };
-use x509_cert::Certificate;
 use x509_cert::der::Decode;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::oid::db::rfc5280::ID_CE_SUBJECT_ALT_NAME;
+use x509_cert::ext::pkix::BasicConstraints;
+use x509_cert::{Certificate, Version};
 
 /// Whom a connection trusts.
 #[derive(Clone, Debug)]
@@ -96,9 +97,17 @@ pub fn explain(error: &(dyn std::error::Error + 'static), setting: &str) -> Opti
         ) => {
             "its certificate has expired or is not valid yet: renew it, or check this machine's clock".into()
         }
-        Error::InvalidCertificate(other) => format!(
-            "its certificate cannot be verified ({other}): it needs an X.509 version 3 one, with a subjectAltName"
-        ),
+        Error::InvalidCertificate(other) => {
+            let fault = other.to_string().replace("Other(OtherError(", "").replace("))", "");
+            let remedy = match fault.as_str() {
+                "UnsupportedCertVersion" => "issue it as X.509 version 3, with a subjectAltName",
+                "CaUsedAsEndEntity" => {
+                    "issue it with basicConstraints=CA:FALSE, or trust that very certificate"
+                }
+                _ => "have it issued again",
+            };
+            format!("its certificate cannot be verified ({fault}): {remedy}")
+        }
         Error::AlertReceived(AlertDescription::CertificateRequired) => {
             "it asks for a client certificate".into()
         }
@@ -109,6 +118,14 @@ pub fn explain(error: &(dyn std::error::Error + 'static), setting: &str) -> Opti
 
 fn parse(certificate: &CertificateDer<'_>) -> Result<x509_cert::TbsCertificate, Error> {
     Ok(Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?.tbs_certificate)
+}
+
+/// Version 1 had no way to say so.
+fn is_authority(certificate: &CertificateDer<'_>) -> bool {
+    parse(certificate).is_ok_and(|fields| {
+        fields.version == Version::V1
+            || matches!(fields.get::<BasicConstraints>(), Ok(Some((_, limits))) if limits.ca)
+    })
 }
 
 fn is_self_issued(certificate: &CertificateDer<'_>) -> bool {
@@ -146,7 +163,7 @@ impl Verifier {
             check_dates(own, now)?;
         } else {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(trusted.iter().cloned());
+            roots.add_parsable_certificates(trusted.iter().filter(|other| is_authority(other)).cloned());
             let algorithms = self.provider.signature_verification_algorithms.all;
             verify_server_cert_signed_by_trust_anchor(&parsed, &roots, intermediates, now, algorithms)
                 // Whatever else is wrong with a self-signed one, the remedy is to trust it.

@@ -8,9 +8,9 @@ use indexmap::map::Entry;
 use rmcp::model::ErrorCode;
 use serde_json::{Value, json};
 
-use super::Connection;
 use super::names::Names;
 use super::repair::repair_tool;
+use super::{Connection, Failure};
 use crate::action::{Object, json, meaning, text};
 use crate::gate::{Rules, Tool, ToolList};
 
@@ -38,27 +38,26 @@ pub struct Listed {
 
 impl Connection {
     /// Every item under `key`, from all pages, and the first page's other fields.
-    pub async fn list_all(&self, method: &str, key: &str) -> Result<(Vec<Value>, Object), String> {
+    pub async fn list_all(&self, method: &str, key: &str) -> Result<(Vec<Value>, Object), Failure> {
         let (mut items, mut extras, mut seen, mut params) = (Vec::new(), None, HashSet::new(), json!({}));
         let mut size = 0;
         loop {
-            let mut page =
-                match self.own_request(method, params).await.map_err(|failure| failure.to_string())? {
-                    Ok(page) => json::object(page),
-                    // Some declare a list that they do not have.
-                    Err(error) if error.code == ErrorCode::METHOD_NOT_FOUND => Object::new(),
-                    // Many clients never ask for a second page, so its failure may have gone unnoticed.
-                    Err(_) if extras.is_some() => {
-                        tracing::warn!(
-                            "`{}` fails on a later page of {method}; the pages so far are used",
-                            self.server.alias
-                        );
-                        Object::new()
-                    }
-                    Err(error) => {
-                        return Err(self.routing.log.quote(&format!("{method} failed"), &error.message));
-                    }
-                };
+            let mut page = match self.own_request(method, params).await? {
+                Ok(page) => json::object(page),
+                // Some declare a list that they do not have.
+                Err(error) if error.code == ErrorCode::METHOD_NOT_FOUND => Object::new(),
+                // Many clients never ask for a second page, so its failure may have gone unnoticed.
+                Err(_) if extras.is_some() => {
+                    tracing::warn!(
+                        "`{}` fails on a later page of {method}; the pages so far are used",
+                        self.server.alias
+                    );
+                    Object::new()
+                }
+                Err(error) => {
+                    return Err(self.failure_of(method, &error));
+                }
+            };
             if page.contains_key("nextCursor") {
                 size += serde_json::to_vec(&page).map_or(0, |bytes| bytes.len());
             }

@@ -6,10 +6,11 @@ use parking_lot::Mutex;
 use rmcp::model::{ClientNotification, CustomNotification};
 use rmcp::{Peer, RoleClient};
 use serde_json::{Value, json};
-use tokio::time::Instant;
+
 use tokio_util::sync::CancellationToken;
 
 use super::handshake::{Handshake, Running, shake_hands};
+use super::health::LastCheck;
 use super::link::{self, Link};
 use super::pending::Pending;
 use super::routing::Routing;
@@ -33,8 +34,8 @@ pub struct Connection {
     /// Cancelled to have the connection replaced.
     pub(super) broken: CancellationToken,
     why_broken: OnceLock<String>,
-    /// When the last check began, and what it found.
-    pub(super) last_check: tokio::sync::Mutex<(Instant, Result<(), String>)>,
+
+    pub(super) last_check: tokio::sync::Mutex<LastCheck>,
     pub is_modern: bool,
     pub capabilities: Value,
     pub instructions: Option<String>,
@@ -79,7 +80,7 @@ impl Connection {
                 Err(failure) => return Err(first_cause.unwrap_or(failure.to_string())),
             };
             *opened.lock() = Some(link.clone());
-            let adapter = ServerTransport::new(&server.alias, link.clone(), incoming, routing.clone());
+            let adapter = ServerTransport::new(server, link.clone(), incoming, routing.clone());
             let pending = adapter.pending.clone();
             match shake_hands(adapter, routing, &profile, handshake).await {
                 Ok(running) => {
@@ -119,7 +120,7 @@ impl Connection {
             log_level: Mutex::default(),
             broken: CancellationToken::new(),
             why_broken: OnceLock::new(),
-            last_check: (Instant::now(), Ok(())).into(),
+            last_check: Default::default(),
             is_modern: info.as_ref().is_some_and(|info| !info.protocol_version.has_initialize()),
             capabilities: info.as_ref().map(|info| json!(info.capabilities)).unwrap_or_default(),
             instructions: info.and_then(|info| info.instructions.clone()),

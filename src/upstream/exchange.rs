@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::link::{Outgoing, Purpose};
 use super::routing::Registration;
-use super::trouble::says_session_is_gone;
+use super::trouble::mentions_session;
 use super::{Answer, Caller, Connection, Failure, Profile};
 use crate::action::{Object, json, time};
 
@@ -130,8 +130,10 @@ impl Connection {
         if method.trim().eq_ignore_ascii_case("tools/call") {
             return Err(Failure::NotSent("a tool call must go through the gate".into()));
         }
+        let is_check = caller.party() == 0 && matches!(method, "tools/list" | "ping" | "server/discover");
+        let purpose = if is_check { Purpose::Check } else { Purpose::Request };
         for _ in 0..MOST_ROUNDS {
-            let request = self.prepare(method, Purpose::Request, &params, &Value::Null, &caller);
+            let request = self.prepare(method, purpose, &params, &Value::Null, &caller);
             let answer = self.send(request, &*caller, method != "subscriptions/listen").await;
             let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
                 return answer;
@@ -220,7 +222,7 @@ impl Connection {
             Err(Failure::Lost(format!("it did not answer within {} (call_timeout)", time::rough(limit))))
         });
         let is_suspect = match &answer {
-            Ok(reply) => reply.as_ref().is_err_and(|error| says_session_is_gone(&error.message)),
+            Ok(reply) => reply.as_ref().is_err_and(|error| mentions_session(&error.message)),
             Err(_) => true,
         };
         if is_suspect && self.server.is_remote() && self.is_open() {

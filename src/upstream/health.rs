@@ -3,16 +3,18 @@
 
 use std::time::Duration;
 
-use rmcp::model::ErrorCode;
 use serde_json::json;
 use tokio::time::{Instant, timeout};
 
-use super::trouble::says_session_is_gone;
-use super::{Connection, Failure};
+use super::trouble::mentions_session;
+use super::{Connection, Failure, Upstream};
 use crate::action::time;
 
 const LIST_LIMIT: Duration = Duration::from_secs(10);
 const PING_LIMIT: Duration = Duration::from_secs(2);
+
+/// A session, with whatever state it has, outlasts an outage this long.
+const SHORT_OUTAGE: Duration = Duration::from_secs(10);
 
 /// A stream that carries all answers is checked after this much silence.
 const QUIET: Duration = Duration::from_secs(10);
@@ -20,93 +22,113 @@ const QUIET: Duration = Duration::from_secs(10);
 /// Longer than the 15 s between most servers' keep-alives.
 const DEAD_SILENCE: Duration = Duration::from_secs(20);
 
-enum Fault {
-    /// It turned the request away.
-    Refused(String),
-    /// The list failed, which need not mean that calls do.
-    Failed(String),
-    Silent,
+pub struct LastCheck {
+    began: Instant,
+    found: Result<(), String>,
+    /// Of the checks that have failed in a row.
+    first_failure: Option<Instant>,
+}
+
+impl Default for LastCheck {
+    fn default() -> Self {
+        Self { began: Instant::now(), found: Ok(()), first_failure: None }
+    }
 }
 
 impl Connection {
-    /// Says why a call would not be served now. A connection that is of no more use is replaced.
-    pub async fn check(&self) -> Result<(), String> {
-        if self.server.is_remote() && self.is_open() {
-            let asked = Instant::now();
-            let mut last = self.last_check.lock().await;
-            if last.0 < asked {
-                *last = (Instant::now(), self.probe().await);
-                self.routing.trouble.clear_doubt();
-            }
-            last.1.clone()?;
-        }
-        if self.is_open() { Ok(()) } else { Err(self.end()) }
-    }
-
     pub fn needs_check(&self) -> bool {
         self.routing.trouble.is_doubted() || self.link.silence().is_some_and(|silence| silence.length > QUIET)
     }
 
-    /// Follows up each sign of trouble, and a silence in which a call waits.
-    pub(super) async fn watch(&self) {
-        if !self.server.is_remote() {
-            return std::future::pending().await;
+    async fn ping(&self) -> Result<(), Failure> {
+        match self.own_request(if self.is_modern { "server/discover" } else { "ping" }, json!({})).await? {
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.failure_of("ping", &error)),
         }
+    }
+
+    /// Whether silence could be a server that is at work on one call at a time.
+    fn may_be_busy(&self) -> bool {
+        let is_dead =
+            self.link.silence().is_some_and(|silence| silence.owes_answer && silence.length > DEAD_SILENCE);
+        self.routing.has_open_call() && !is_dead
+    }
+
+    /// An error in answer to one of the gate's own requests.
+    pub(super) fn failure_of(&self, method: &str, error: &rmcp::ErrorData) -> Failure {
+        let cause = self.routing.log.quote(&format!("{method} failed"), &error.message);
+        if mentions_session(&error.message) { Failure::Refused(cause) } else { Failure::Lost(cause) }
+    }
+}
+
+impl Upstream {
+    /// Says why a call would not be served now. A connection that is of no more use is replaced.
+    pub async fn check(&self, connection: &Connection) -> Result<(), String> {
+        let asked = Instant::now();
+        if self.server.is_remote() {
+            let mut last = connection.last_check.lock().await;
+            if last.began < asked && connection.is_open() {
+                let began = Instant::now();
+                let found = self.probe(connection, last.first_failure).await;
+                let first_failure = found.is_err().then(|| last.first_failure.unwrap_or(began));
+                if found.is_ok() {
+                    self.routing.trouble.clear_doubt();
+                }
+                *last = LastCheck { began, found, first_failure };
+            }
+            last.found.clone()?;
+        }
+        if connection.is_open() { Ok(()) } else { Err(connection.end()) }
+    }
+
+    /// Follows up each sign of trouble, so that the next call need not.
+    pub(super) async fn watch(&self, connection: &Connection) {
         loop {
-            let is_doubted = timeout(QUIET, self.routing.trouble.next_doubt()).await.is_ok();
-            if (is_doubted || self.routing.has_open_call()) && self.needs_check() {
-                let _ = self.check().await;
+            self.routing.trouble.next_doubt().await;
+            if self.routing.trouble.is_doubted() {
+                let _ = self.check(connection).await;
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }
     }
 
-    async fn probe(&self) -> Result<(), String> {
+    async fn probe(&self, connection: &Connection, first_failure: Option<Instant>) -> Result<(), String> {
         let paused = || self.routing.trouble.pause().map_or(Ok(()), |(_, cause)| Err(cause));
         paused()?;
-        let Err(fault) = self.try_list().await else { return Ok(()) };
-        paused()?;
-        let cause = match fault {
-            Fault::Failed(_) | Fault::Silent if self.answers_ping().await => return Ok(()),
-            Fault::Refused(cause) | Fault::Failed(cause) => cause,
-            Fault::Silent => {
-                let cause = format!("it did not answer within {}", time::rough(LIST_LIMIT));
-                let is_dead = self
-                    .link
-                    .silence()
-                    .is_some_and(|silence| silence.owes_answer && silence.length > DEAD_SILENCE);
-                if self.routing.has_open_call() && !is_dead {
-                    return Err(cause + ", and may be busy with another call");
-                }
-                cause
+        // A list needs the same session and token as a call. A ping may need neither, or not be served at all.
+        let attempt = async {
+            if self.catalog().tools.is_empty() {
+                connection.ping().await
+            } else {
+                self.list_tools(connection, Instant::now()).await
             }
         };
-        self.replace(&cause);
-        Err(cause)
-    }
-
-    /// A list needs the same session and token as a call. A ping may need neither, or not be served at all.
-    async fn try_list(&self) -> Result<(), Fault> {
-        match timeout(LIST_LIMIT, self.own_request("tools/list", json!({})))
-            .await
-            .map_err(|_| Fault::Silent)?
+        let failure = match timeout(LIST_LIMIT, attempt).await {
+            Ok(Ok(())) => return Ok(()),
+            answer => answer.ok().and_then(Result::err),
+        };
+        paused()?;
+        // A list that is slow or broken need not mean that calls are.
+        if matches!(failure, None | Some(Failure::Lost(_)))
+            && matches!(timeout(PING_LIMIT, connection.ping()).await, Ok(Ok(())))
         {
-            Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) => {
-                let cause = self.routing.log.quote("tools/list failed", &error.message);
-                match error.code {
-                    _ if says_session_is_gone(&error.message) => Err(Fault::Refused(cause)),
-                    ErrorCode::METHOD_NOT_FOUND => Ok(()),
-                    _ => Err(Fault::Failed(cause)),
-                }
-            }
-            Err(Failure::NotSent(cause) | Failure::Refused(cause)) => Err(Fault::Refused(cause)),
-            Err(Failure::Lost(cause)) => Err(Fault::Failed(cause)),
+            return Ok(());
         }
-    }
-
-    async fn answers_ping(&self) -> bool {
-        let ping = self.own_request(if self.is_modern { "server/discover" } else { "ping" }, json!({}));
-        matches!(timeout(PING_LIMIT, ping).await, Ok(Ok(Ok(_))))
+        let silence = format!("it did not answer within {}", time::rough(LIST_LIMIT));
+        let (cause, is_of_no_use) = match failure {
+            None if connection.may_be_busy() => (silence + ", and may be busy with another call", false),
+            None => (silence, true),
+            Some(failure) => {
+                let is_forgotten = connection.link.is_forgotten() || mentions_session(&failure.to_string());
+                (
+                    failure.to_string(),
+                    is_forgotten || first_failure.is_some_and(|at| at.elapsed() > SHORT_OUTAGE),
+                )
+            }
+        };
+        if is_of_no_use {
+            connection.replace(&cause);
+        }
+        Err(cause)
     }
 }

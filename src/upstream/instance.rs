@@ -16,12 +16,12 @@ use super::handshake::Running;
 use super::link::Link;
 use super::lists::Tools;
 use super::names::Names;
-use super::oauth::Tokens;
+
 use super::routing::Routing;
 use super::subscriptions::{self, Subscriptions};
 use super::{Answer, Caller, Connection, Failure, Profile, Subscription};
 use crate::action::{Object, time};
-use crate::config::{Endpoint, Server};
+use crate::config::Server;
 use crate::gate::Gate;
 use crate::wire::Codec;
 
@@ -83,7 +83,7 @@ impl Upstream {
         stop: CancellationToken,
     ) -> (Handle, impl Future<Output = ()> + use<>) {
         let upstream = Arc::new(Self {
-            routing: Arc::new(Routing::new(&server.alias, owner)),
+            routing: Arc::new(Routing::new(&server, owner)),
             is_private: owner.is_some(),
             has_one_agent: AtomicBool::new(owner.is_some()),
             server,
@@ -142,7 +142,7 @@ impl Upstream {
     }
 
     fn sign_in(&self) -> Option<SystemTime> {
-        if let Endpoint::Remote(remote) = &self.server.endpoint { Tokens::stamp(remote) } else { None }
+        self.routing.tokens.as_ref()?.stamp()
     }
 
     /// A request that needs the server cuts the pause short, and so does a new sign-in, but not to nothing.
@@ -177,7 +177,7 @@ impl Upstream {
             } else {
                 Some(subscriptions::listen(&connection, filter.into()).await)
             };
-            self.list_tools(&connection, Instant::now()).await?;
+            self.list_tools(&connection, Instant::now()).await.map_err(|failure| failure.to_string())?;
             Ok::<_, String>((connection, running, changes))
         };
         let too_slow = |_| format!("it did not start within {} (startup_timeout)", time::rough(limit));
@@ -189,7 +189,7 @@ impl Upstream {
         tokio::select! {
             () = connection.pending.closed() => {}
             () = connection.broken.cancelled() => {}
-            () = connection.watch() => {}
+            () = self.watch(&connection) => {}
             _ = follow => {}
         }
         connection.broken.cancel();
@@ -254,7 +254,7 @@ impl Upstream {
     /// The connection, after waiting up to `patience` for a restart, and for the server to have its roots.
     pub async fn connection(&self, patience: Duration) -> Result<Arc<Connection>, Failure> {
         let mut connection = self.await_restart(patience).await?;
-        if connection.needs_check() && connection.check().await.is_err() {
+        if connection.needs_check() && self.check(&connection).await.is_err() {
             connection = self.await_restart(patience).await?;
         }
         if !self.follows_roots() {
@@ -289,8 +289,7 @@ impl Upstream {
 
     /// What could keep a call that is approved later from running.
     pub fn warnings(&self) -> Vec<String> {
-        let Endpoint::Remote(remote) = &self.server.endpoint else { return Vec::new() };
-        Tokens::of(&self.server, remote).map(|tokens| tokens.warnings()).unwrap_or_default()
+        self.routing.tokens.as_ref().map(|tokens| tokens.warnings()).unwrap_or_default()
     }
 
     /// Makes a client hear of list changes and resource updates.
@@ -303,9 +302,9 @@ impl Upstream {
     }
 }
 
-/// Closes a connection that was replaced, once the calls that are running on it have ended.
+/// Closes a connection that was replaced, once no call holds it any more.
 async fn retire(connection: Arc<Connection>, running: Running, stop: CancellationToken) {
-    while !connection.pending.ids().is_empty()
+    while Arc::strong_count(&connection) > 1
         && timeout(Duration::from_millis(200), stop.cancelled()).await.is_err()
     {}
     drop(running);

@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::{Catalog, Connection, Upstream};
+use super::{Catalog, Connection, Failure, Upstream};
 use crate::action::{Digest, Object, json};
 
 /// How long a client's `tools/list` waits for a fresh list before it gets the last one.
@@ -84,7 +84,7 @@ impl Upstream {
     }
 
     /// Lists the tools, unless a listing that began after `since` has done so.
-    pub(super) async fn list_tools(&self, connection: &Connection, since: Instant) -> Result<(), String> {
+    pub async fn list_tools(&self, connection: &Connection, since: Instant) -> Result<(), Failure> {
         let mut listed_at = self.tools.listed_at.lock().await;
         if listed_at.is_some_and(|moment| moment > since) {
             return Ok(());

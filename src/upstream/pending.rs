@@ -69,6 +69,10 @@ impl Pending {
         self.waiters.lock().as_mut()?.remove(&number)
     }
 
+    pub fn has(&self, id: &RequestId) -> bool {
+        matches!((id, &*self.waiters.lock()), (RequestId::Number(number), Some(all)) if all.contains_key(number))
+    }
+
     pub fn note_notification(&self) {
         let mut sent = self.notifications.lock();
         *sent = Notifications { count: sent.count + 1, followed_by: None };
@@ -82,8 +86,9 @@ impl Pending {
         had_any
     }
 
-    pub fn ids(&self) -> Vec<i64> {
-        self.waiters.lock().iter().flat_map(HashMap::keys).copied().collect()
+    pub fn only_request(&self) -> Option<RequestId> {
+        let waiters = self.waiters.lock();
+        waiters.as_ref().filter(|all| all.len() == 1)?.keys().next().copied().map(RequestId::Number)
     }
 
     pub fn close(&self) {

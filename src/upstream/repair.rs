@@ -1,6 +1,8 @@
 //! Makes what a server lists acceptable to clients. They refuse a whole list for one odd field, and with
 //! it the tools of every other server. Rules and pins still go by what the server said.
 
+use std::collections::HashSet;
+
 use serde_json::{Value, json};
 
 use crate::action::{Object, meaning};
@@ -70,7 +72,10 @@ pub fn repair_tool(tool: &mut Value, is_modern: bool) -> Vec<&'static str> {
     }
     if let Some(schema) = fields.get_mut("outputSchema") {
         let is_object = schema["type"] == "object";
-        if !schema.is_object() || !(is_object || is_modern) || !compiles(schema, schema) {
+        if !schema.is_object()
+            || !(is_object || is_modern)
+            || !compiles(schema, schema, &declared_names(schema))
+        {
             fields.shift_remove("outputSchema");
             repaired.push("outputSchema");
         } else if is_object && repair_object_schema(schema) {
@@ -108,22 +113,26 @@ fn repair_object_schema(schema: &mut Value) -> bool {
     true
 }
 
-/// Whether a schema, or one inside it, goes by this name.
-fn declares(schema: &Value, name: &str) -> bool {
-    ["$id", "$anchor"]
-        .iter()
-        .any(|key| schema[key].as_str().is_some_and(|own| own.trim_start_matches('#') == name))
-        || meaning::subschemas(schema).any(|inner| declares(inner, name))
+/// The names that a schema and those inside it go by.
+fn declared_names(root: &Value) -> HashSet<&str> {
+    let (mut names, mut left) = (HashSet::new(), vec![root]);
+    while let Some(schema) = left.pop() {
+        names.extend(
+            ["$id", "$anchor"].iter().filter_map(|key| Some(schema[key].as_str()?.trim_start_matches('#'))),
+        );
+        left.extend(meaning::subschemas(schema));
+    }
+    names
 }
 
 /// Clients compile every output schema as they list. This finds the usual reasons for that to fail.
-fn compiles(schema: &Value, root: &Value) -> bool {
+fn compiles(schema: &Value, root: &Value, names: &HashSet<&str>) -> bool {
     let is_type = |name: &Value| TYPES.iter().any(|known| name == known);
     let resolves = |reference: &str| match reference.strip_prefix('#') {
         Some(pointer) if pointer.is_empty() || pointer.starts_with('/') => {
             root.pointer(&percent_encoding::percent_decode_str(pointer).decode_utf8_lossy()).is_some()
         }
-        _ => declares(root, reference.trim_start_matches('#')),
+        _ => names.contains(reference.trim_start_matches('#')),
     };
     // Python's and Go's syntax, which JavaScript lacks.
     let is_foreign = |pattern: &str| {
@@ -132,5 +141,5 @@ fn compiles(schema: &Value, root: &Value) -> bool {
     schema.get("type").is_none_or(|kind| is_type(kind) || is_list_of(kind, is_type))
         && schema["$ref"].as_str().is_none_or(resolves)
         && !schema["pattern"].as_str().is_some_and(is_foreign)
-        && meaning::subschemas(schema).all(|inner| compiles(inner, root))
+        && meaning::subschemas(schema).all(|inner| compiles(inner, root, names))
 }

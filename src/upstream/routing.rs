@@ -13,10 +13,12 @@ use serde_json::Value;
 
 use super::Caller;
 use super::lists::Announcements;
+use super::oauth::Tokens;
 use super::roots::ToldRoots;
 use super::server_log::ServerLog;
 use super::trouble::Trouble;
 use crate::action::{Object, json};
+use crate::config::Server;
 use crate::wire::{lines, meta};
 
 /// The ids below it are for handshakes.
@@ -25,6 +27,7 @@ const FIRST_ID: i64 = 100;
 const AFTERMATH: Duration = Duration::from_secs(60);
 const MOST_ABANDONED: usize = 1024;
 
+/// It outlasts each connection, and so also holds what those of one instance share.
 pub struct Routing {
     alias: String,
     is_shared: bool,
@@ -40,6 +43,7 @@ pub struct Routing {
     /// The latest requests that were given up. The server may be working on them still.
     abandoned: Mutex<VecDeque<Abandoned>>,
     next_id: AtomicI64,
+    pub tokens: Option<Arc<Tokens>>,
     pub trouble: Arc<Trouble>,
     pub announcements: Announcements,
 }
@@ -99,11 +103,11 @@ fn is_same_token(ours: &Option<Value>, other: &Value) -> bool {
 
 impl Routing {
     /// `owner` is the client of an upstream that is not shared.
-    pub fn new(alias: &str, owner: Option<&Arc<dyn Caller>>) -> Self {
+    pub fn new(server: &Server, owner: Option<&Arc<dyn Caller>>) -> Self {
         Self {
-            alias: alias.to_owned(),
+            alias: server.alias.clone(),
             is_shared: owner.is_none(),
-            log: Arc::new(ServerLog::new(alias)),
+            log: Arc::new(ServerLog::new(&server.alias)),
             roots: ToldRoots::default(),
             output: owner.and_then(|owner| owner.output()),
             audience: Mutex::new(
@@ -113,6 +117,7 @@ impl Routing {
             open_requests: Mutex::default(),
             abandoned: Mutex::default(),
             next_id: AtomicI64::new(FIRST_ID),
+            tokens: Tokens::of(server),
             trouble: Arc::default(),
             announcements: Announcements::default(),
         }

@@ -7,45 +7,46 @@ use std::time::Duration;
 use rmcp::ErrorData;
 use rmcp::model::RequestId;
 
-use tokio_util::task::AbortOnDropHandle;
-
 use super::Failure;
 use super::pending::Pending;
 use super::routing::Routing;
 
 /// How long a request may still take to get an answer of its own.
-const GRACE: Duration = Duration::from_secs(5);
+const GRACE: Duration = Duration::from_secs(10);
 
-/// One error is followed up at a time, so that a flood of them costs nothing.
-#[derive(Default)]
-pub struct StrayErrors(Option<AbortOnDropHandle<()>>);
+pub struct StrayErrors {
+    grace: Duration,
+    /// The last request that an error was about. One that it is about again gets no second timer.
+    last: Option<RequestId>,
+}
 
 impl StrayErrors {
-    /// Ends the request that the error must be about: the only one of those now open that stays unanswered.
-    pub fn follow_up(&mut self, error: ErrorData, pending: &Arc<Pending>, routing: &Routing) {
-        let is_harmless = pending.blame_a_notification();
-        if self.0.as_ref().is_some_and(|last| !last.is_finished()) {
-            return;
-        }
+    pub fn new(call_timeout: Duration) -> Self {
+        Self { grace: GRACE.min(call_timeout / 2), last: None }
+    }
 
-        let mut suspects = pending.ids();
-        if is_harmless || suspects.is_empty() {
-            return;
-        }
-        routing.log.write(&format!("an error that names no request: {}", error.message), false);
+    /// Ends the one request that the error can be about, if that stays unanswered.
+    pub fn follow_up(
+        &mut self,
+        error: ErrorData,
+        during: Option<&RequestId>,
+        pending: &Arc<Pending>,
+        routing: &Routing,
+    ) {
+        let suspect = match during {
+            None if pending.blame_a_notification() => None,
+            None => pending.only_request(),
+            Some(request) => Some(request.clone()),
+        };
+        let Some(suspect) = suspect.filter(|suspect| self.last.as_ref() != Some(suspect)) else { return };
+        self.last = Some(suspect.clone());
         // The words may be about another agent's call.
-        let words = if routing.has_several_users() { "" } else { &error.message };
-        let (cause, pending) =
-            (routing.log.quote("it answered with an error that has no id", words), pending.clone());
-        self.0 = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-            tokio::time::sleep(GRACE).await;
-            let open = pending.ids();
-            suspects.retain(|id| open.contains(id));
-            if let [only] = suspects[..]
-                && let Some(waiter) = pending.take(&RequestId::Number(only))
-            {
-                let _ = waiter.send(Err(Failure::Lost(cause)));
-            }
-        })));
+        let words = if during.is_none() && routing.has_several_users() { "" } else { &error.message };
+        let cause = routing.log.quote("it answered with an error that has no id", words);
+        let (pending, grace) = (pending.clone(), self.grace);
+        tokio::spawn(async move {
+            tokio::time::sleep(grace).await;
+            pending.take(&suspect).map(|waiter| waiter.send(Err(Failure::Lost(cause))));
+        });
     }
 }

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -14,6 +15,7 @@ use rmcp::model::{
 };
 use rmcp::transport::Transport;
 use serde_json::Value;
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
 use super::Failure;
@@ -23,10 +25,16 @@ use super::pending::Pending;
 use super::responder::Addressee;
 use super::routing::Routing;
 use super::stray_errors::StrayErrors;
+use crate::config::Server;
 use crate::wire::{Fault, Message, Reply, headers};
 
 /// Of the server's own requests. It gets no answer to more, or it could fill the memory with them.
 const MOST_OPEN: usize = 256;
+
+/// What a server sends unasked is read no faster than this many bytes a second, with each message counted
+/// as at least `SMALLEST`. A flood then costs the other servers little.
+const UNASKED_RATE: usize = 32 << 20;
+const SMALLEST: usize = 4 << 10;
 
 pub struct ServerTransport {
     alias: String,
@@ -42,18 +50,20 @@ pub struct ServerTransport {
     /// Its requests that are open, and messages that are on their way to it.
     open: TaskTracker,
     stray_errors: StrayErrors,
+    /// Since when what it sends unasked is being counted, and the count.
+    unasked: (Instant, usize),
     warned_of_junk: bool,
 }
 
 impl ServerTransport {
     pub fn new(
-        alias: &str,
+        server: &Server,
         link: Arc<dyn Link>,
         incoming: BoxStream<'static, Incoming>,
         routing: Arc<Routing>,
     ) -> Self {
         Self {
-            alias: alias.to_owned(),
+            alias: server.alias.clone(),
             link,
             incoming,
             queue: VecDeque::new(),
@@ -62,7 +72,8 @@ impl ServerTransport {
             handshake: None,
             early: Vec::new(),
             open: TaskTracker::new(),
-            stray_errors: StrayErrors::default(),
+            stray_errors: StrayErrors::new(server.entry.call_timeout()),
+            unasked: (Instant::now(), 0),
             warned_of_junk: false,
         }
     }
@@ -130,7 +141,7 @@ impl ServerTransport {
         match message {
             Ok(Message::Response { id: None, reply: Ok(_) }) => None,
             Ok(Message::Response { id: None, reply: Err(error) }) if self.handshake.is_none() => {
-                self.stray_errors.follow_up(error, &self.pending, &self.routing);
+                self.stray_errors.follow_up(error, during, &self.pending, &self.routing);
                 None
             }
             Ok(Message::Response { id, reply }) => match id.as_ref().and_then(|id| self.pending.take(id)) {
@@ -209,6 +220,10 @@ impl Transport<RoleClient> for ServerTransport {
                     return Some(message);
                 }
             }
+            if self.unasked.1 > UNASKED_RATE {
+                tokio::time::sleep_until(self.unasked.0 + Duration::from_secs(1)).await;
+                self.unasked = (Instant::now(), 0);
+            }
             if let Some(output) = &self.routing.output {
                 output.room().await;
             }
@@ -216,6 +231,10 @@ impl Transport<RoleClient> for ServerTransport {
                 self.pending.close();
                 return None;
             };
+            let is_awaited = matches!(&frame.messages[..], [Ok(Message::Response { id: Some(id), .. })] if self.pending.has(id));
+            if !is_awaited {
+                self.unasked.1 += frame.size.max(SMALLEST * frame.messages.len());
+            }
             self.queue.extend(frame.messages.into_iter().map(|message| (message, during.clone())));
         }
     }

@@ -1,11 +1,10 @@
 //! Signs that a remote server is in trouble, from whichever request met them.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use regex::{Regex, RegexBuilder};
+
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -49,13 +48,8 @@ impl Trouble {
     }
 }
 
-/// Whether an error is how one of the SDKs turns away a request from a session that it does not know.
-pub fn says_session_is_gone(message: &str) -> bool {
-    static WORDS: LazyLock<Option<Regex>> = LazyLock::new(|| {
-        let words = "^(bad request: )?((server |session )?not initialized|(no valid|invalid( or missing)?|unknown|missing) session\
-                     |session( id)? (not found|expired|terminated)|not found: (invalid or expired session|session))\
-                     |before initialization";
-        RegexBuilder::new(words).case_insensitive(true).unicode(false).build().ok()
-    });
-    WORDS.as_ref().is_some_and(|words| words.is_match(message.trim()))
+/// Whether an error may mean that the server no longer knows the session. That is worth a check.
+pub fn mentions_session(message: &str) -> bool {
+    let message = message.to_lowercase();
+    message.contains("session") || message.contains("initializ")
 }

@@ -94,7 +94,7 @@ async fn count(web: Arc<Web>, service: Slack, signed: Signed, click: slack::Clic
         match decide().await {
             Ok(_) => return Ok(()),
             Err(replayed @ GateError::Replayed) => return Err(replayed),
-            Err(error) if error.is_passing() && Instant::now() < give_up => {
+            Err(error) if error.is_transient() && Instant::now() < give_up => {
                 if !std::mem::replace(&mut is_told, true) {
                     tell(format!("Your click is kept, and counts once the store answers: {error}"));
                 }

@@ -84,7 +84,7 @@ test("Dex", async (t) => {
   const settings = { audience: "gate", roles_claim: "groups" };
   const dex = await signOn(t, { ...settings, reviewer_clients: ["gate"] });
   assert.equal(await dex.holder(dana), "reviewer");
-  for (const agents of [{ aud: ["gate", "ide"], azp: "ide" }, { aud: ["gate", "ide"] }, { azp: "ide" }, { scope: "mcp" }, { sub: subject("gate") }]) {
+  for (const agents of [{ aud: ["gate", "ide"], azp: "ide" }, { aud: ["gate", "ide"] }, { azp: "ide" }, { sub: "not from Dex" }, { sub: subject("gate") }]) {
     assert.equal(await dex.holder({ ...dana, ...agents }), "agent", JSON.stringify(agents));
   }
   assert.equal(await dex.holder({ ...dana, aud: "ide" }), "nobody");

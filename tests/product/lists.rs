@@ -104,17 +104,21 @@ fn a_change_without_meaning_trips_no_pin_and_voids_no_vote() {
 fn an_app_reaches_its_own_tools_by_their_plain_names_and_they_are_gated_as_ever() {
     let world = World::new()
         .servers(&[("app", &[]), ("plain", &[]), ("second", &[])])
-        .with(json!({ "servers": { "app": { "exclude_tools": ["hidden"] } } }));
+        .with(json!({ "servers": { "app": { "exclude_tools": ["hidden", "reset"] } } }));
     let (view, for_model) =
         (json!({ "ui": { "resourceUri": "ui://view" } }), json!({ "ui": { "visibility": ["model"] } }));
-    let others = ["send", "shared", "hidden", "await_action"].map(|name| tool(name, json!({})));
+    let others = ["send", "shared", "hidden", "reset", "await_action"].map(|name| tool(name, json!({})));
     list(&world, "app", [tool("read", view), tool("think", for_model)].into_iter().chain(others).collect());
-    list(&world, "second", json!([tool("shared", json!({ "ui/resourceUri": "ui://other" }))]));
+    list(
+        &world,
+        "second",
+        json!([tool("shared", json!({ "ui/resourceUri": "ui://other" })), tool("reset", json!({}))]),
+    );
     let mut agent = world.agent();
     assert_has!(agent.call("read", json!({})).text(), "app ran read");
     let id = agent.hold("send", json!({}));
     assert_eq!(world.action(&id)["tool_id"], world.action(&agent.hold("app__send", json!({})))["tool_id"]);
-    for name in ["shared", "hidden", "think", "pay"] {
+    for name in ["shared", "hidden", "reset", "think", "pay"] {
         assert_has!(agent.error("tools/call", json!({ "name": name })), "Unknown tool");
     }
     assert_eq!(["app", "plain", "second"].map(|server| world.calls_to(server).len()), [1, 0, 0]);

@@ -179,7 +179,7 @@ impl Executor {
         }
         let outcome = upstream::outcome(answer);
         let tool_id = text::one_line(&ToolId::mcp(&release.server, &release.tool));
-        let cause = outcome.cause().map_or(String::new(), |cause| format!(": {cause}"));
+        let cause = outcome.bare_cause().map_or(String::new(), |cause| format!(": {cause}"));
         tracing::info!("{} ({tool_id}) is {}{cause}", release.id, outcome.status());
         outcome
     }
@@ -204,8 +204,8 @@ impl Executor {
         let connect = async || {
             upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))
         };
-        let mut connection = connect().await?;
-        if let Err(cause) = connection.check().await {
+        let (mut connection, began) = (connect().await?, Instant::now());
+        if let Err(cause) = upstream.check(&connection).await {
             note(cause.clone()).await?;
             if upstream.current().is_some_and(|current| Arc::ptr_eq(&current, &connection)) {
                 return Err(not_ready(&cause));
@@ -214,7 +214,14 @@ impl Executor {
             connection = connect().await?;
         }
         if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
-            upstream.refresh(Instant::now()).await;
+            let listed = tokio::time::timeout(ATTEMPT_LIMIT, upstream.list_tools(&connection, began)).await;
+            if let Err(cause) = listed.map_or(Err("it does not answer".into()), |listed| {
+                listed.map_err(|failure| failure.to_string())
+            }) {
+                let cause = format!("its tools have changed, and cannot be listed: {cause}");
+                note(cause.clone()).await?;
+                return Err(not_ready(&cause));
+            }
         }
         let Some(tool) = upstream.catalog().tool_named(&release.tool) else {
             let cause = "it no longer lists the tool";

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::gate::Rules;
 use crate::upstream::{Catalog, Handle};
 
 const EXTENSION: &str = "io.modelcontextprotocol/ui";
@@ -21,10 +20,11 @@ fn is_for_apps(tool: &Value) -> bool {
 }
 
 /// The plain names that Apps may call, each with the listed names that it could stand for.
-pub fn plain_names(upstreams: &[Arc<Handle>], rules: &Rules) -> BTreeMap<String, Vec<String>> {
+/// A hidden tool counts too, or its App's calls would go to another server.
+pub fn plain_names(upstreams: &[Arc<Handle>]) -> BTreeMap<String, Vec<String>> {
     let mut names = BTreeMap::<_, Vec<_>>::new();
     for catalog in upstreams.iter().map(|upstream| upstream.catalog()).filter(|catalog| has_app(catalog)) {
-        for (name, listed) in catalog.offered(rules) {
+        for (name, listed) in &catalog.tools {
             if name != listed.tool.name() && is_for_apps(catalog.as_listed(listed)) {
                 names.entry(listed.tool.name().to_owned()).or_default().push(name.clone());
             }
@@ -34,19 +34,14 @@ pub fn plain_names(upstreams: &[Arc<Handle>], rules: &Rules) -> BTreeMap<String,
 }
 
 /// Some hosts let an App call only what is listed. A host of Apps keeps these entries from its model.
-pub fn entries(
-    upstreams: &[Arc<Handle>],
-    rules: &Rules,
-    capabilities: &Value,
-    listed: &[Value],
-) -> Vec<Value> {
+pub fn entries(upstreams: &[Arc<Handle>], capabilities: &Value, listed: &[Value]) -> Vec<Value> {
     if capabilities["extensions"].get(EXTENSION).is_none() {
         return Vec::new();
     }
     let by_name: HashMap<_, _> =
         listed.iter().filter_map(|tool| Some((tool["name"].as_str()?, tool))).collect();
     let mut entries = Vec::new();
-    for (plain, meant) in plain_names(upstreams, rules) {
+    for (plain, meant) in plain_names(upstreams) {
         if let ([only], false) = (meant.as_slice(), by_name.contains_key(plain.as_str()))
             && let Some(tool) = by_name.get(only.as_str())
         {

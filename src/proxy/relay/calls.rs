@@ -37,7 +37,7 @@ pub async fn list(relay: &Arc<Relay>, request: &Request, own_tools: impl FnOnce(
         tools.extend(catalog.offered(&rules).map(|(name, listed)| catalog.shown(listed, name, is_modern)));
     }
     tools.extend(own_tools());
-    tools.extend(apps::entries(&upstreams.all, &rules, &request.profile.capabilities, &tools));
+    tools.extend(apps::entries(&upstreams.all, &request.profile.capabilities, &tools));
     result.insert("tools".into(), tools.into());
     Ok(result.into())
 }
@@ -94,8 +94,11 @@ pub async fn find_tool<'a>(
 pub fn unknown_tool(relay: &Arc<Relay>, name: &str) -> ErrorData {
     let mut sentences = vec![format!("Unknown tool: {}. The call was not run.", text::cut(name, 100))];
     let (upstreams, rules) = (relay.upstreams(), relay.client.shared.gate.rules());
-    if let Some(meant) = apps::plain_names(&upstreams.all, &rules).get(name) {
-        sentences.push(format!("Several servers have it: {}.", meant.join(", ")));
+    if let Some(mut meant) = apps::plain_names(&upstreams.all).remove(name) {
+        meant.retain(|listed| upstreams.tool(&rules, listed).is_some());
+        sentences.extend(
+            (!meant.is_empty()).then(|| format!("Several servers have it. Name one: {}.", meant.join(", "))),
+        );
     }
     sentences.extend(upstreams.outages());
     ErrorData::invalid_params(sentences.join(" "), None)

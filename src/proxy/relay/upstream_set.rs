@@ -100,11 +100,9 @@ impl UpstreamSet {
 
     /// A tool that the rules offer, by the name that an agent calls it, or else an App.
     pub fn tool(&self, rules: &Rules, name: &str) -> Option<(&Arc<Handle>, Arc<Tool>)> {
-        self.listed_tool(rules, name).or_else(|| {
-            match apps::plain_names(&self.all, rules).get(name)?.as_slice() {
-                [only] => self.listed_tool(rules, only),
-                _ => None,
-            }
+        self.listed_tool(rules, name).or_else(|| match apps::plain_names(&self.all).get(name)?.as_slice() {
+            [only] => self.listed_tool(rules, only),
+            _ => None,
         })
     }
 

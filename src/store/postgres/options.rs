@@ -178,6 +178,7 @@ impl Options {
         let mode = own.get("sslmode").map(String::as_str);
         let is_on_socket = config.get_hostaddrs().is_empty()
             && !config.get_hosts().iter().any(|host| matches!(host, Host::Tcp(_)));
+        // A variable may be meant for another database, so only the URL asks for TLS in this way.
         let names_certificate = url.contains("sslrootcert=") || url.contains("sslcert=");
         config.ssl_mode(match mode {
             Some(other)
@@ -204,7 +205,10 @@ impl Options {
                 path("sslrootcert", ".postgresql/root.crt").filter(|file| file.as_os_str() != "system")
             {
                 trust.named = tls::read_certificates(&file).map_err(|cause| cause + " (`sslrootcert`)")?;
-                trust.has_system = !own.contains_key("sslrootcert");
+                trust.has_system = false;
+                if let Some(list) = in_home(".postgresql/root.crl") {
+                    return Err(format!("Countersign cannot honour the revocations in {}", list.display()));
+                }
             }
             if let Some(certificate) = path("sslcert", ".postgresql/postgresql.crt") {
                 let key = path("sslkey", ".postgresql/postgresql.key").ok_or("`sslcert` needs `sslkey`")?;

@@ -1,6 +1,8 @@
 //! What both HTTP transports share: requests with their credentials and redirects, and the way in for messages.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
@@ -18,7 +20,7 @@ use url::Url;
 use super::cookies::Cookies;
 use super::{Incoming, Purpose, Silence};
 use crate::action::Secret;
-use crate::config::{Remote, Server};
+use crate::config::Remote;
 use crate::net;
 use crate::upstream::Failure;
 use crate::upstream::oauth::Tokens;
@@ -28,6 +30,9 @@ use crate::upstream::trouble::Trouble;
 use crate::wire::{Codec, Frame, events};
 
 const MOST_REDIRECTS: usize = 5;
+
+/// Between the chunks of a stream that has carried more than a message's worth of no message.
+const FILLER_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Http {
     client: reqwest::Client,
@@ -42,6 +47,7 @@ pub struct Http {
     pub trouble: Arc<Trouble>,
     /// When a stream last carried a byte, and whether the server has owed an answer since.
     heard: Arc<Mutex<(Instant, bool)>>,
+    pub is_forgotten: AtomicBool,
     inbox: mpsc::Sender<Incoming>,
     inbound: Mutex<Option<mpsc::Receiver<Incoming>>>,
     /// Cancelled when the link is of no more use.
@@ -54,8 +60,8 @@ pub enum Retry {
     Never,
     /// If its token was refused, as any client does.
     WithNewToken,
-    /// To follow a redirect. Some servers refuse every such request, which must not spend refresh tokens.
-    AfterRedirect,
+    /// After a redirect, but not after 401: some servers refuse every GET, which must not spend refresh tokens.
+    WithSameToken,
     Freely,
 }
 
@@ -80,13 +86,14 @@ pub fn is_same_place(from: &Url, to: &Url) -> bool {
 }
 
 impl Http {
-    pub fn new(server: &Server, remote: &Remote, codec: Codec, routing: &Routing) -> Result<Self, String> {
+    pub fn new(remote: &Remote, codec: Codec, routing: &Routing) -> Result<Self, String> {
         // An error may repeat what the server was sent.
         let in_headers =
             remote.headers.values().filter_map(|value| value.to_str().ok()).flat_map(str::split_whitespace);
         let in_url = remote.url.query().into_iter().flat_map(|query| query.split(['&', '=']));
+        let in_path = remote.url.path().split('/').filter(|part| part.len() >= 12);
         routing.log.restart();
-        for secret in in_headers.chain(in_url).filter(|word| word.len() >= 8) {
+        for secret in in_headers.chain(in_url).filter(|word| word.len() >= 8).chain(in_path) {
             routing.log.hide(secret);
         }
         let (inbox, inbound) = mpsc::channel(16);
@@ -96,11 +103,12 @@ impl Http {
             post_to: remote.url.clone().into(),
             headers: remote.headers.clone(),
             cookies: Cookies::default(),
-            tokens: Tokens::of(server, remote),
+            tokens: routing.tokens.clone(),
             codec,
             log: routing.log.clone(),
             trouble: routing.trouble.clone(),
             heard: Arc::new(Mutex::new((Instant::now(), false))),
+            is_forgotten: AtomicBool::new(false),
             inbox,
             inbound: Some(inbound).into(),
             dead: CancellationToken::new(),
@@ -127,21 +135,34 @@ impl Http {
     }
 
     pub fn events(&self, response: Response) -> BoxStream<'static, Result<events::Event, String>> {
-        let heard = self.heard.clone();
+        let (heard, limit) = (self.heard.clone(), self.codec.max_size);
+        let since_message = Arc::new(AtomicUsize::new(0));
+        let counted = since_message.clone();
         let chunks = response.bytes_stream().then(move |chunk| {
             *heard.lock() = (Instant::now(), false);
-            // A little compressed input can make any number of chunks, and other tasks must get their turn.
+            let is_all_filler =
+                counted.fetch_add(chunk.as_ref().map_or(0, Bytes::len), Ordering::Relaxed) > limit.0;
+            // A little compressed input can make any number of chunks, and other work must get its turn.
             async move {
-                tokio::task::yield_now().await;
+                if is_all_filler {
+                    tokio::time::sleep(FILLER_PAUSE).await
+                } else {
+                    tokio::task::yield_now().await
+                }
                 chunk
             }
         });
-        events::read(chunks, self.codec.max_size)
+        let note_message = move |event: &Result<events::Event, String>| {
+            if event.as_ref().ok().and_then(events::message).is_some() {
+                since_message.store(0, Ordering::Relaxed);
+            }
+        };
+        events::read(chunks, limit).inspect(note_message).boxed()
     }
 
     /// Notes that the answer to a message will come on the shared stream.
     pub fn note_accepted(&self, purpose: &Purpose) {
-        self.heard.lock().1 |= matches!(purpose, Purpose::Request(_));
+        self.heard.lock().1 |= matches!(purpose, Purpose::Check(_));
     }
 
     pub fn silence(&self) -> Silence {
@@ -169,7 +190,7 @@ impl Http {
             Some(tokens) => tokens.current().await.map_err(Failure::NotSent)?,
             None => None,
         };
-        let mut may_renew = retry != Retry::AfterRedirect;
+        let mut is_renewed = false;
         for _ in 0..=MOST_REDIRECTS {
             let response = self.send(&method, &url, &headers, token.as_ref(), &body).await?;
             let keeps_method = method == Method::GET || matches!(response.status().as_u16(), 307 | 308);
@@ -177,7 +198,7 @@ impl Http {
                 if method == Method::POST {
                     self.post_to.lock().clone_from(&next);
                 }
-                if matches!(retry, Retry::AfterRedirect | Retry::Freely) {
+                if matches!(retry, Retry::WithSameToken | Retry::Freely) {
                     url = next;
                     continue;
                 }
@@ -187,7 +208,11 @@ impl Http {
             else {
                 return Ok(response);
             };
-            if !std::mem::take(&mut may_renew) {
+            if retry == Retry::WithSameToken {
+                return Ok(response);
+            }
+            if std::mem::replace(&mut is_renewed, true) {
+                tokens.note_useless(refused).await;
                 return Ok(response);
             }
             token = Some(tokens.replace(refused).await.map_err(Failure::NotSent)?);

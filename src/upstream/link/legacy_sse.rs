@@ -1,6 +1,7 @@
 //! A server on the HTTP+SSE transport of 2024-11-05: one stream down, and posts to the URL that it names.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::StreamExt;
@@ -96,6 +97,10 @@ impl Link for LegacySse {
             Err(http.failure(&http.read(response).await, purpose).await)
         };
         Box::pin(async { dead.run_until_cancelled_owned(post).await.unwrap_or(Ok(())) })
+    }
+
+    fn is_forgotten(&self) -> bool {
+        self.http.is_forgotten.load(Ordering::Relaxed)
     }
 
     fn silence(&self) -> Option<Silence> {

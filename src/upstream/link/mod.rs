@@ -33,6 +33,8 @@ pub enum Purpose {
     Handshake(RequestId),
     /// The notification that ends a legacy handshake.
     Initialized,
+    /// The gate's own list of tools, or its ping.
+    Check(RequestId),
     HeldCall(RequestId),
     PassingCall(RequestId),
     Request(RequestId),
@@ -44,7 +46,11 @@ impl Purpose {
     /// The id of a message that expects an answer.
     pub fn request(&self) -> Option<&RequestId> {
         match self {
-            Self::Handshake(id) | Self::HeldCall(id) | Self::PassingCall(id) | Self::Request(id) => Some(id),
+            Self::Handshake(id)
+            | Self::Check(id)
+            | Self::HeldCall(id)
+            | Self::PassingCall(id)
+            | Self::Request(id) => Some(id),
             Self::Initialized | Self::Cancel(_) | Self::Other => None,
         }
     }
@@ -90,6 +96,11 @@ pub trait Link: Send + Sync {
         None
     }
 
+    /// Whether the last check that failed got a status with which servers say that a session is gone.
+    fn is_forgotten(&self) -> bool {
+        false
+    }
+
     /// Tells it the legacy revision that was agreed on.
     fn negotiated(&self, _revision: &str) {}
 
@@ -110,7 +121,7 @@ pub async fn open(
         Endpoint::Program(program) => process::start(program, codec, &routing.log).map_err(Failure::NotSent),
         Endpoint::Unresolved(cause) => Err(Failure::NotSent(cause.clone())),
         Endpoint::Remote(remote) => {
-            let http = Http::new(server, remote, codec, routing).map_err(Failure::NotSent)?;
+            let http = Http::new(remote, codec, routing).map_err(Failure::NotSent)?;
             if transport == Transport::Sse {
                 legacy_sse::open(http).await
             } else {

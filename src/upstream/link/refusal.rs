@@ -1,5 +1,6 @@
 //! What it means when a server gives a request no JSON-RPC answer over HTTP, and what mends that.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -14,13 +15,27 @@ use crate::action::{text, time};
 use crate::net;
 use crate::upstream::Failure;
 use crate::upstream::oauth::bearer_challenge;
-use crate::upstream::trouble::says_session_is_gone;
 
 /// After 429 without `Retry-After`.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 
 /// JSON-RPC's codes for a request that could not be read.
 const UNREADABLE: [i64; 2] = [-32700, -32600];
+
+/// How the SDKs turn away a request from a session that they do not know. Only the whole sentence counts,
+/// since a tool that has run may speak of a session of its own.
+const UNKNOWN_SESSION: [&str; 10] = [
+    "not initialized",
+    "server not initialized",
+    "session not found",
+    "invalid session id",
+    "invalid or missing session id",
+    "invalid or expired session id",
+    "missing session id",
+    "no valid session id provided",
+    "session has been terminated",
+    "could not find session",
+];
 
 /// An answer with its body read, as far as it could be.
 pub struct Answered {
@@ -63,7 +78,9 @@ impl Answered {
                 let json = self.json();
                 let is_unreadable = json["id"].is_null()
                     && json["error"]["code"].as_i64().is_some_and(|code| UNREADABLE.contains(&code));
-                is_unreadable || says_session_is_gone(&self.words())
+                let words = self.words().to_lowercase();
+                let sentence = words.trim_start_matches("bad request: ").trim_start_matches("not found: ");
+                is_unreadable || UNKNOWN_SESSION.contains(&sentence.trim_end_matches(['.', '\n']))
             }
             _ => false,
         }
@@ -97,8 +114,10 @@ impl Http {
             cause = self.ask_for_credentials(cause, &challenge, purpose).await;
         } else if let Some(mut moved) = location(&answered.response) {
             moved.set_query(None);
-            cause +=
-                &format!(" for {}: if it has moved there, change its `url`", text::cut(moved.as_str(), 200));
+            cause += &format!(
+                " for {}: if it has moved there, change its `url`",
+                self.log.clean(moved.as_str(), false)
+            );
         } else if status.is_success() {
             let kind =
                 headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or("no content type");
@@ -110,10 +129,13 @@ impl Http {
         let words = Some(answered.words()).filter(|words| !words.is_empty()).or(challenge.error_description);
         let cause = self.log.quote(&cause, &words.unwrap_or_default());
 
-        // A limit on one tool is no reason to leave the whole server alone.
+        // A limit on one tool or resource is no reason to leave the whole server alone.
         let pause = pause.or((status == StatusCode::TOO_MANY_REQUESTS).then_some(SHORT_PAUSE));
-        if let Some(pause) = pause.filter(|_| !purpose.is_call()) {
+        if let Some(pause) = pause.filter(|_| matches!(purpose, Purpose::Handshake(_) | Purpose::Check(_))) {
             self.trouble.note_pause(pause, cause.clone());
+        }
+        if matches!(purpose, Purpose::Check(_)) {
+            self.is_forgotten.store(matches!(status.as_u16(), 400 | 404 | 410), Ordering::Relaxed);
         }
         if answered.shows_not_run() { Failure::Refused(cause) } else { Failure::Lost(cause) }
     }

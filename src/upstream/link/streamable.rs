@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::http::{Http, Retry, is_event_stream};
 use super::{Link, Opened, Outgoing, Purpose, Silence};
+use crate::net;
 use crate::upstream::Failure;
 use crate::wire::{Frame, Message, events, headers};
 
@@ -266,7 +267,7 @@ impl Streamable {
         let (mut position, mut pause, mut was_open) = (Position::default(), FIRST_PAUSE, false);
         loop {
             let began = Instant::now();
-            match self.reopen(&position, Retry::AfterRedirect).await {
+            match self.reopen(&position, Retry::WithSameToken).await {
                 Ok(response) if response.status() == StatusCode::METHOD_NOT_ALLOWED => {
                     self.standing.send_replace(Standing::NotOffered);
                     return;
@@ -286,9 +287,14 @@ impl Streamable {
                     if std::mem::take(&mut was_open) {
                         self.http.trouble.doubt();
                     }
-                    // It may no longer know that event.
-                    if refused.is_ok_and(|response| matches!(response.status().as_u16(), 400 | 404 | 410)) {
-                        position.last_event = None;
+                    if let Ok(response) = refused {
+                        pause = pause.max(
+                            net::http::retry_after(response.headers()).unwrap_or_default().min(LONGEST_PAUSE),
+                        );
+                        // It may no longer know that event.
+                        position
+                            .last_event
+                            .take_if(|_| matches!(response.status().as_u16(), 400 | 404 | 410));
                     }
                 }
             }
@@ -316,6 +322,10 @@ impl Link for Streamable {
         })
     }
 
+    fn is_forgotten(&self) -> bool {
+        self.http.is_forgotten.load(Ordering::Relaxed)
+    }
+
     fn silence(&self) -> Option<Silence> {
         self.answers_later.load(Ordering::Relaxed).then(|| self.http.silence())
     }
@@ -331,7 +341,7 @@ impl Link for Streamable {
         Box::pin(async {
             if self.session.lock().contains_key(headers::SESSION) {
                 let goodbye =
-                    self.request(Method::DELETE, HeaderMap::new(), Bytes::new(), Retry::AfterRedirect);
+                    self.request(Method::DELETE, HeaderMap::new(), Bytes::new(), Retry::WithSameToken);
                 let _ = timeout(Duration::from_secs(1), goodbye).await;
             }
             String::new()

@@ -13,13 +13,16 @@ use tokio_util::task::TaskTracker;
 use super::files::Files;
 use super::provider::Provider;
 use crate::action::{Secret, time};
-use crate::config::{OAuthEntry, Remote, Server};
+use crate::config::{Endpoint, OAuthEntry, Remote, Server};
 
 /// A token is renewed this long before its end, or half-way if it is short-lived.
 const MARGIN: Duration = Duration::from_secs(30);
 
 /// How long a failed refresh also answers those who ask after it.
 const FAILURE_STANDS: Duration = Duration::from_secs(5);
+
+/// How long a new token that the server refused too is not renewed again.
+const USELESS_STANDS: Duration = Duration::from_secs(60);
 
 /// The refreshes that have gone out, and are not saved yet.
 static REFRESHES: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
@@ -41,7 +44,7 @@ pub struct Tokens {
 
 struct FailedRefresh {
     token: Secret,
-    at: Instant,
+    until: Instant,
     cause: String,
 }
 
@@ -82,8 +85,9 @@ impl AccessToken {
 }
 
 impl Tokens {
-    /// `None` if the settings give the server an `Authorization` header of their own.
-    pub fn of(server: &Server, remote: &Remote) -> Option<Arc<Self>> {
+    /// `None` for a command, and for a server whose settings give it an `Authorization` header.
+    pub fn of(server: &Server) -> Option<Arc<Self>> {
+        let Endpoint::Remote(remote) = &server.endpoint else { return None };
         (!remote.headers.contains_key(http::header::AUTHORIZATION)).then(|| {
             Arc::new(Self {
                 alias: server.alias.clone(),
@@ -122,18 +126,26 @@ impl Tokens {
         let (tokens, old) = (self.clone(), old.clone());
         let refresh = tokio::spawn(async move {
             let mut last_failure = tokens.last_failure.lock().await;
-            last_failure.take_if(|failed| {
-                failed.at.elapsed() > FAILURE_STANDS || !failed.token.matches(old.expose())
-            });
+            last_failure
+                .take_if(|failed| failed.until < Instant::now() || !failed.token.matches(old.expose()));
             if let Some(failed) = &*last_failure {
                 return Err(failed.cause.clone());
             }
             let renewed = tokens.refresh(&old).await;
-            *last_failure =
-                renewed.clone().err().map(|cause| FailedRefresh { token: old, at: Instant::now(), cause });
+            *last_failure = renewed.clone().err().map(|cause| FailedRefresh {
+                token: old,
+                until: Instant::now() + FAILURE_STANDS,
+                cause,
+            });
             renewed
         });
         refresh.await.map_err(|error| error.to_string())?
+    }
+
+    pub async fn note_useless(&self, token: &Secret) {
+        let cause = self.needs_login("it answers HTTP 401 even to a token that was just renewed");
+        let until = Instant::now() + USELESS_STANDS;
+        *self.last_failure.lock().await = Some(FailedRefresh { token: token.clone(), until, cause });
     }
 
     async fn refresh(&self, old: &Secret) -> Result<Secret, String> {
@@ -192,8 +204,8 @@ impl Tokens {
     }
 
     /// Changes with each sign-in and refresh.
-    pub fn stamp(remote: &Remote) -> Option<std::time::SystemTime> {
-        std::fs::metadata(&remote.token_file).and_then(|file| file.modified()).ok()
+    pub fn stamp(&self) -> Option<std::time::SystemTime> {
+        std::fs::metadata(&self.files.0).and_then(|file| file.modified()).ok()
     }
 
     /// What could keep a call that is approved later from running.

@@ -18,28 +18,38 @@ pub fn named_client(claims: &Value) -> Option<&str> {
 }
 
 /// Dex issues access tokens in the form of ID tokens, whose one audience is their client. In another
-/// provider's the audience is the gate, whoever holds it. So this takes a token that has no scopes, and a
-/// client that the settings list by name.
+/// provider's the audience is the gate, whoever holds it. So this takes a token that shows that
+/// form, and a client that the settings list by name.
 pub fn implied_client<'a>(claims: &'a Value, settings: &Oidc) -> Option<&'a str> {
     let audience = match &claims["aud"] {
         Value::Array(all) if all.len() == 1 => all[0].as_str()?,
         one => one.as_str()?,
     };
     let is_listed = settings.reviewer_clients.iter().flatten().any(|listed| listed == audience);
-    (is_listed && claims.get("scope").or(claims.get("scp")).is_none()).then_some(audience)
+    (is_listed && (claims.get("at_hash").is_some() || dex_connector(claims).is_some())).then_some(audience)
+}
+
+/// Dex's `sub` is a protobuf of a user and the connector that knows them. A client has no connector.
+fn dex_connector(claims: &Value) -> Option<Vec<u8>> {
+    let bytes = URL_SAFE_NO_PAD.decode(claims["sub"].as_str()?).ok()?;
+    let [0x0a, length, rest @ ..] = &bytes[..] else { return None };
+    match rest.get(usize::from(*length)..)? {
+        [] => Some(Vec::new()),
+        [0x12, length, connector @ ..] if usize::from(*length) == connector.len() => Some(connector.to_vec()),
+        _ => None,
+    }
 }
 
 fn is_service(claims: &Value, name: &str) -> bool {
     let subject = claims["sub"].as_str().unwrap_or_default();
-    // Dex encodes a user and a connector. For a client there is only the first field.
-    let lacks_connector = |bytes: Vec<u8>| matches!(bytes[..], [0x0a, length, ref rest @ ..] if usize::from(length) == rest.len());
+
     name.starts_with("service-account-")
         || named_client(claims)
             .is_some_and(|client| subject == client || subject == format!("{client}@clients"))
         || claims["gty"] == "client-credentials"
         || claims["idtyp"] == "app"
         || claims.get("clientHost").is_some()
-        || URL_SAFE_NO_PAD.decode(subject).is_ok_and(lacks_connector)
+        || dex_connector(claims).is_some_and(|connector| connector.is_empty())
 }
 
 /// The person whom the claims name. A service account is nobody, whatever it is called.

@@ -19,6 +19,7 @@ function certificates(t: TestContext): World {
     openssl(`req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ${name}.key -out ${name}.pem ${options}`);
   make("ca", "-subj /CN=Authority");
   make("issued", `${FOR_HERE} -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE`);
+  make("forged", `${FOR_HERE.replace("server", "forged")} -CA issued.pem -CAkey issued.key -addext basicConstraints=CA:FALSE`);
   make("own", FOR_HERE);
   make("twin", FOR_HERE);
   make("plain", "-subj /CN=127.0.0.1");
@@ -55,6 +56,9 @@ test("a private authority, or a server's own certificate, is taken once it is tr
 test("trusting a certificate excuses neither another key, another host nor its age", async (t) => {
   const folder = certificates(t);
   const cases = [["twin", "own", /not trusted/], ["elsewhere", "elsewhere", /another host/], ["expired", "expired", /expired/]] as const;
+  // A server's certificate vouches for no other.
+  const forged = await serve(t, folder, "forged");
+  assert.match(await check(gateBefore(t, { url: forged.url, ca_file: folder.path("issued.pem") })), /not trusted/);
   for (const [name, trusted, cause] of cases) {
     const [server, file] = [await serve(t, folder, name), folder.path(`${trusted}.pem`)];
     assert.match(await check(gateBefore(t, { url: server.url, ca_file: file })), cause);

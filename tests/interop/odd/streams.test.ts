@@ -1,8 +1,10 @@
 // Servers that go silent, flood or lie on a stream, where the official client has no answer either.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
-import { actionOf, textOf } from "../answers.ts";
+import { actionOf, held, textOf } from "../answers.ts";
+import { approve } from "../rest.ts";
 import { eventually } from "../world.ts";
 import { errorAnswer } from "./answers.ts";
 import { agentOf, gateBefore, sendApproved } from "./gate.ts";
@@ -21,8 +23,9 @@ test("a call that waits on a silent stream does not keep the next one from a new
   const first = server.standing;
   first?.cork();
   const waiting = agent.call("read", {});
-  await eventually("a new stream", () => server.count("initialize") === 2);
-  assert.equal(textOf(await agent.call("read", {})), "read ran");
+  // Until then, the server could be busy with that call.
+  await sleep(11_000);
+  assert.deepEqual([textOf(await agent.call("read", {})), server.count("initialize")], ["read ran", 2]);
   // The old stream is still read, so its call is not lost.
   first?.uncork();
   assert.deepEqual([textOf(await waiting), server.ran], ["read ran", ["read", "read"]]);
@@ -45,11 +48,39 @@ test("an error without an id ends the one call that it can be about, in the serv
   ] as const;
   for (const [transport, fail] of ways) {
     const server = await OddServer.start(t, (x) => x.method === "tools/call" && fail(x), { transport });
-    const result = await sendApproved(await agentOf(t, gateBefore(t, { url: server.url })));
+    const result = await sendApproved(await agentOf(t, gateBefore(t, { url: server.url, call_timeout: "4s" })));
     actionOf(result, "outcome_unknown");
     assert.match(textOf(result), /the database is on fire/);
     assert.equal(server.count("tools/call"), 1);
   }
+});
+
+test("an error without an id on one call's stream ends no other call", async (t) => {
+  const server = await OddServer.start(t, async (x) => {
+    if (x.message.params?.name === "send") await sleep(3000);
+    return x.message.params?.name === "read" && x.stream().end(event(errorAnswer(null, -32603, "no")));
+  });
+  const agent = await agentOf(t, gateBefore(t, { url: server.url, call_timeout: "4s" }));
+  const sent = sendApproved(agent);
+  await eventually("the call", () => server.count("tools/call") === 1);
+  assert.match(textOf(await agent.call("read", {})), /OUTCOME UNKNOWN/);
+  assert.equal(textOf(await sent), "send ran");
+});
+
+test("a call waits while a change that was announced cannot be listed", async (t) => {
+  const server = await OddServer.start(t, (x) => x.method === "GET" ? x.stand() : x.method === "tools/list" && x.server.notes.has("broken") && x.reply(500));
+  const world = gateBefore(t, { url: server.url });
+  const agent = await agentOf(t, world);
+  const action = held(await agent.call("send", {}));
+  const listed = server.count("tools/list");
+  server.notes.set("broken", true);
+  server.push(event({ jsonrpc: "2.0", method: "notifications/tools/list_changed" }));
+  await eventually("the list", () => server.count("tools/list") > listed);
+  await approve(action);
+  await eventually("the cause", () => world.run("pending").includes("cannot be listed"));
+  assert.deepEqual(server.ran, []);
+  server.notes.clear();
+  assert.equal(textOf(await agent.call("await_action", { action_id: action.id })), "send ran");
 });
 
 test("a compressed answer counts at its full size", async (t) => {

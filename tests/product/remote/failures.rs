@@ -93,7 +93,9 @@ fn a_call_that_may_have_arrived_is_never_sent_again() {
     let mut cases =
         [0, 200, 307, 400, 404, 408, 409, 500, 502].map(|status| json!({ "status": status })).to_vec();
     cases.push(json!({ "status": 503, "wait": "1" }));
-    cases.push(json!({ "status": 400, "body": error("Paid, but then the browser session expired") }));
+    for words in ["Session not found: cs_123 (checkout)", "Cannot access 'receipt' before initialization"] {
+        cases.push(json!({ "status": 400, "body": error(words) }));
+    }
     for (sent, case) in cases.into_iter().enumerate() {
         let id = agent.hold("send", case.clone());
         world.approve(&id);
@@ -114,7 +116,7 @@ fn a_refusal_is_not_run_in_the_servers_words_which_reach_no_audit_event() {
         (json!({ "status": 429, "wait": "90", "body": { "error": "Slow down, Marvin" } }), "1m 30s"),
         (json!({ "status": 403, "body": { "message": "Not yours, Marvin" } }), "403 Forbidden"),
         (json!({ "status": 413, "body": "<html><title>Too big, Marvin</title><p>…" }), "“Too big, Marvin”"),
-        (json!({ "status": 404, "body": error("Session not found, Marvin") }), "404"),
+        (json!({ "status": 400, "body": { "error": { "code": -32700, "message": "Eh, Marvin?" } } }), "400"),
     ];
     for (index, (case, expected)) in cases.into_iter().enumerate() {
         assert_has!(agent.call("read", case.clone()).text(), "NOT RUN", "Marvin", expected);
@@ -125,21 +127,28 @@ fn a_refusal_is_not_run_in_the_servers_words_which_reach_no_audit_event() {
         assert_has!(world.run(&["show", &id]).succeeded(), "Marvin");
         assert_eq!((result.status(), calls(&server).len()), ("failed".into(), 2 * index + 2));
     }
-    assert_lacks!(json!(world.events()), "Marvin");
+    assert_lacks!(json!(world.events()).to_string() + &world.log(), "Marvin");
+    let forgotten = json!({ "status": 400, "body": error("Bad Request: No valid session ID provided") });
+    assert_has!(agent.call("read", forgotten).text(), "NOT RUN");
 }
 
 #[test]
 fn a_servers_words_carry_no_secret() {
     let server = failing();
-    let settings = json!({ "headers": { "Authorization": "Bearer key-123456" }, "redact": ["pin"] });
+    let url = format!("{}/path-secret-123/mcp", server.url);
+    let settings =
+        json!({ "url": url, "headers": { "Authorization": "Bearer key-123456" }, "redact": ["pin"] });
     let world = behind(&server).with(json!({ "servers": { "up": settings } }));
     let mut agent = world.agent();
-    let words = Value::from_iter([("error", "no use for key-123456 or 7391\u{1b}[2J")]);
-    let id = agent.hold("send", json!({ "status": 401, "pin": "7391", "body": words }));
+    let words = Value::from_iter([(
+        "error",
+        "no use for key-123456 or 7391&x\u{1b}[2J, 7391&amp;x, 7391%26x at /path-secret-123",
+    )]);
+    let id = agent.hold("send", json!({ "status": 401, "pin": "7391&x", "body": words }));
     world.approve(&id);
     let told = agent.collect(&id).text();
     assert_has!(told, "no use for [redacted] or [redacted]", "`headers`");
-    assert_lacks!(told + &world.log(), "key-123456", "7391", "\u{1b}[2J");
+    assert_lacks!(told + &world.log(), "key-123456", "path-secret", "7391", "\u{1b}[2J");
 }
 
 #[test]
@@ -169,6 +178,48 @@ fn an_approved_call_waits_out_its_servers_trouble_and_everyone_is_told_the_cause
         trouble.store(0, Ordering::SeqCst);
         assert_eq!((agent.collect(&id).text(), calls(&server).len()), ("done".into(), 1));
     }
+}
+
+#[test]
+fn a_short_outage_keeps_the_session_and_one_agents_limit_holds_up_no_other_call() {
+    let failures = Arc::new(AtomicU32::new(0));
+    let left = failures.clone();
+    let server = Mock::new(move |request| match request.json()["method"].as_str() {
+        Some("resources/read") => {
+            Reply(429, vec![("retry-after", "300".into())], json!("private://doc is spent"))
+        }
+        _ if left.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)).is_ok() => {
+            Reply::status(502)
+        }
+        _ => mcp(request, 1),
+    });
+    let world = behind(&server);
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    assert_has!(agent.error("resources/read", json!({ "uri": "private://doc" })), "429");
+    failures.store(4, Ordering::SeqCst);
+    world.approve(&id);
+    assert_eq!((agent.collect(&id).text(), count(&server, "initialize")), ("done".into(), 1));
+}
+
+#[test]
+fn a_change_that_the_check_before_the_claim_finds_sends_the_call_back_to_review() {
+    let version = Arc::new(AtomicU32::new(1));
+    let current = version.clone();
+    let server = Mock::new(move |request| {
+        let mut reply = mcp(request, 1);
+        if request.json()["method"] == "tools/list" {
+            reply.2["result"]["tools"][1]["description"] = format!("Version {current:?}").into();
+        }
+        reply
+    });
+    let world = behind(&server);
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    version.store(2, Ordering::SeqCst);
+    world.approve(&id);
+    until("the change to be noted", || world.action(&id)["tool_changed"] == true);
+    assert_eq!((world.action(&id)["status"].as_str(), calls(&server).len()), (Some("awaiting_approval"), 0));
 }
 
 #[test]

@@ -14,6 +14,7 @@ use crate::support::*;
 pub struct State {
     issued: u32,
     pub is_access_ended: bool,
+    pub refuses_all: bool,
     pub refreshes: u32,
     /// The answer to a refresh is held back while this is set.
     pub is_stalling: bool,
@@ -57,7 +58,7 @@ fn serve(request: &Received, state: &mut State, base: &str) -> Reply {
         Reply(status, vec![("www-authenticate", format!("Bearer {fields}"))], json!({}))
     };
     let is_current = request.headers.get("authorization") == Some(&format!("Bearer access-{}", state.issued));
-    if !is_current || state.is_access_ended {
+    if !is_current || state.is_access_ended || state.refuses_all {
         return challenge(
             401,
             format!("resource_metadata=\"{base}/.well-known/oauth-protected-resource\", scope=\"read\""),

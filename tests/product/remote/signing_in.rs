@@ -93,6 +93,18 @@ fn a_refresh_is_saved_although_its_call_is_cancelled_and_its_client_leaves() {
 }
 
 #[test]
+fn a_server_that_refuses_every_token_is_not_given_a_new_one_each_time() {
+    let (protected, world) = signed_in();
+    let mut agent = world.agent();
+    agent.tool_names();
+    protected.state.lock().refuses_all = true;
+    for _ in 0..5 {
+        assert_has!(agent.call("read", json!({})).text(), "NOT RUN", "401", "countersign login up");
+    }
+    assert_eq!(protected.counts(), (1, 0));
+}
+
+#[test]
 fn a_new_login_is_used_by_a_call_that_was_already_waiting() {
     let (protected, world) = signed_in();
     let mut agent = world.agent();
