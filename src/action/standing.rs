@@ -25,7 +25,7 @@ impl Obstacle {
                  back as it was. To use the server as it is now, have the agent send the call again."
             ),
             Self::ServerUnavailable { cause, .. } => {
-                format!("It starts once the server {server} is available: {cause}.")
+                format!("It has not run yet. It starts once the server {server} is available: {cause}.")
             }
             Self::RulesUnreadable { fault } => format!("It starts once the rules can be read again: {fault}"),
         }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::Result;
 use super::args::{Format, History};
 use super::output::{self, BOLD, DIM, WARN, style_of};
-use crate::action::{Action, Object, Outcome, Status, json, text, time};
+use crate::action::{Action, Kind, Object, Outcome, Status, json, text, time};
 use crate::gate::{ActionView, Gate, Part, Presentation, Room, Whole};
 use crate::gate::{Filter, Page};
 
@@ -91,10 +91,10 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     let with = async |status| gate.reports.list(Filter::status(status), Page::oldest(u64::MAX)).await;
     let (actions, mut stuck) =
         (with(Status::AwaitingApproval).await?.actions, with(Status::Approved).await?.actions);
-    stuck.retain(|action| action.obstacle.is_some());
+    stuck.retain(|action| action.call.kind == Kind::McpTool);
     if format.json {
         // Scripts decide on what is listed, so the others go to standard error.
-        for action in &stuck {
+        for action in stuck.iter().filter(|action| action.obstacle.is_some()) {
             remark!("{}: {}", action.id, text::one_line(&action.standing()));
         }
         return output::json(
@@ -125,11 +125,16 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     }
     for action in &stuck {
         heading(gate, action);
-        fact("Standing", &action.standing());
+        let hint = if action.obstacle.is_none() {
+            " It needs its agent's client, or `serve --http`, to be running."
+        } else {
+            ""
+        };
+        fact("Standing", &(action.standing() + hint));
         say!();
     }
     if !stuck.is_empty() {
-        say!("{} approved, and cannot start yet.", text::count(stuck.len(), "action"));
+        say!("{} approved, and not started yet.", text::count(stuck.len(), "action"));
     }
     match actions.len() {
         0 if stuck.is_empty() => say!("Nothing is waiting."),

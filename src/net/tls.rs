@@ -20,6 +20,8 @@ use x509_cert::der::oid::db::rfc5280::ID_CE_SUBJECT_ALT_NAME;
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::{Certificate, Version};
 
+use crate::action::text;
+
 /// Whom a connection trusts.
 #[derive(Clone, Debug)]
 pub struct Trust {
@@ -89,8 +91,9 @@ pub fn explain(error: &(dyn std::error::Error + 'static), setting: &str) -> Opti
             "its certificate is not trusted: name its authority's certificate, or its own, in {setting}, \
              or add that to the system's (SSL_CERT_FILE)"
         ),
-        Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
-            "its certificate is for another host: put one of the certificate's names in the URL".into()
+        Error::InvalidCertificate(fault @ (NotValidForName | NotValidForNameContext { .. })) => {
+            let names = text::one_line(&text::cut(&fault.to_string(), 300));
+            format!("its certificate is for another host ({names}): put one of its names in the URL")
         }
         Error::InvalidCertificate(
             Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. },

@@ -90,15 +90,26 @@ async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notificatio
 
 /// Finds what would keep a channel from taking a message, and sends none.
 pub async fn try_out(channel: &Channel) -> Result<(), String> {
-    let (url, ca_file) = match &channel.service {
-        Service::Command(program) => return crate::upstream::command(program).map(drop),
-        Service::Slack(service) => return slack::try_out(service).await,
-        Service::Ntfy(service) => (&service.server, &service.ca_file),
-        Service::Webhook(service) => (&service.url, &service.ca_file),
-    };
-    // Any request to the hook itself might set it off.
-    let root = url.join("/").map_err(|error| error.to_string())?;
-    client(url, ca_file.as_deref())?.head(root).timeout(SEND_LIMIT).send().await.map(drop).map_err(describe)
+    match &channel.service {
+        Service::Command(program) => crate::upstream::command(program).map(drop),
+        Service::Slack(service) => slack::try_out(service).await,
+        Service::Ntfy(service) => ntfy::try_out(service).await,
+        Service::Webhook(service) => webhook::try_out(service).await,
+    }
+}
+
+/// A request that changes nothing, and the status that it gets.
+async fn look(
+    (url, ca_file): (&Url, Option<&Path>),
+    build: impl FnOnce(reqwest::Client) -> RequestBuilder,
+) -> Result<StatusCode, String> {
+    Ok(build(client(url, ca_file)?).timeout(SEND_LIMIT).send().await.map_err(describe)?.status())
+}
+
+fn describe_status(status: StatusCode) -> String {
+    let remedy =
+        if matches!(status.as_u16(), 401 | 403) { ": check the channel's `token` or `headers`" } else { "" };
+    format!("HTTP {status}{remedy}")
 }
 
 /// Posts, and succeeds on a 2xx status. `is_final` picks the statuses that no retry would change.
@@ -118,7 +129,7 @@ async fn post(
         _ if status.is_success() => Ok(response),
         _ if is_final(status) => Err(Undelivered::Never(format!("HTTP {status}"))),
         _ => Err(Undelivered::Later(
-            format!("HTTP {status}"),
+            describe_status(status),
             retry_after(response.headers()).map(|pause| pause.min(Duration::from_secs(3600))),
         )),
     }

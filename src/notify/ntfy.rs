@@ -2,10 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use reqwest::RequestBuilder;
 use serde_json::json;
 
 use super::message::{CUT_NOTICE, Message};
-use super::{Undelivered, post};
+use super::{Undelivered, describe_status, look, post};
 use crate::action::RiskLevel;
 use crate::config::Ntfy;
 use crate::gate::Room;
@@ -56,16 +57,32 @@ pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undeliver
         body["click"] = link.into();
         body["actions"] = json!([{ "action": "view", "label": "Review", "url": link, "clear": true }]);
     }
-    let fill = |request: reqwest::RequestBuilder| {
-        service
-            .token
-            .iter()
-            .fold(request.headers(service.headers.clone()), |request, token| {
-                request.bearer_auth(token.expose())
-            })
-            .json(&body)
-    };
+    let fill = |request| with_credentials(service, request).json(&body);
     post((&service.server, service.ca_file.as_deref()), fill, |status| matches!(status.as_u16(), 400 | 413))
         .await
         .map(drop)
+}
+
+fn with_credentials(service: &Ntfy, request: RequestBuilder) -> RequestBuilder {
+    let request = request.headers(service.headers.clone());
+    match &service.token {
+        Some(token) => request.bearer_auth(token.expose()),
+        None => request,
+    }
+}
+
+/// Asks whether the topic may be read. A token that may only publish gets 403 there, and is fine.
+pub async fn try_out(service: &Ntfy) -> Result<(), String> {
+    let url = service
+        .server
+        .join(&format!("./{}/auth", service.topic.expose()))
+        .map_err(|error| error.to_string())?;
+    let status =
+        look((&url, service.ca_file.as_deref()), |client| with_credentials(service, client.get(url.clone())))
+            .await?;
+    match status.as_u16() {
+        403 if service.token.is_some() || !service.headers.is_empty() => Ok(()),
+        401 | 403 | 429 | 500.. => Err(describe_status(status)),
+        _ => Ok(()),
+    }
 }

@@ -137,6 +137,10 @@ pub(super) async fn try_out(service: &Slack) -> Result<(), String> {
     match &about["channel"] {
         channel if channel["is_archived"] == true => Err(with_remedy("is_archived")),
         channel if channel["is_member"] == false => Err(with_remedy("not_in_channel")),
+        // A user's id is no conversation, and can be posted to all the same.
+        _ if about["error"] == "channel_not_found" && service.channel.starts_with(['C', 'G']) => {
+            Err(with_remedy("channel_not_found"))
+        }
         _ => Ok(()),
     }
 }

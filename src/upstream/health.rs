@@ -1,6 +1,7 @@
 //! Whether a remote server still serves a connection. It is asked before a claim, since a call that meets a
 //! forgotten session or an ended token is never sent again, and after any sign of trouble.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -9,6 +10,10 @@ use tokio::time::{Instant, timeout};
 use super::trouble::mentions_session;
 use super::{Connection, Failure, Upstream};
 use crate::action::time;
+use crate::gate::Tool;
+
+/// How long one attempt waits for a server that is down. The action stays approved, and is tried again.
+const ATTEMPT_LIMIT: Duration = Duration::from_secs(30);
 
 const LIST_LIMIT: Duration = Duration::from_secs(10);
 const PING_LIMIT: Duration = Duration::from_secs(2);
@@ -62,6 +67,28 @@ impl Connection {
 }
 
 impl Upstream {
+    /// A connection that an approved call can be sent on, and the tool as the server now describes it.
+    pub async fn ready_for(&self, tool: &str) -> Result<(Arc<Connection>, Arc<Tool>), String> {
+        self.settled().await;
+        // The failure itself may quote the server's standard error, which is not for the record.
+        let connect =
+            async || self.connection(ATTEMPT_LIMIT).await.map_err(|_| self.cause().unwrap_or_default());
+        let (mut connection, began) = (connect().await?, Instant::now());
+        if let Err(cause) = self.check(&connection).await {
+            if connection.is_open() {
+                return Err(cause);
+            }
+            // Its successor has just listed its tools, and needs no other proof.
+            connection = connect().await?;
+        }
+        if self.is_stale() || self.catalog().tool_named(tool).is_none() {
+            let listed = timeout(ATTEMPT_LIMIT, self.list_tools(&connection, began)).await;
+            let listed = listed.unwrap_or_else(|_| Err(Failure::Lost("it does not answer".into())));
+            listed.map_err(|failure| format!("its tools have changed, and cannot be listed: {failure}"))?;
+        }
+        Ok((connection, self.catalog().tool_named(tool).ok_or("it no longer lists the tool")?))
+    }
+
     /// Says why a call would not be served now. A connection that is of no more use is replaced.
     pub async fn check(&self, connection: &Connection) -> Result<(), String> {
         let asked = Instant::now();

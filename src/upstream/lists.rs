@@ -84,7 +84,7 @@ impl Upstream {
     }
 
     /// Lists the tools, unless a listing that began after `since` has done so.
-    pub async fn list_tools(&self, connection: &Connection, since: Instant) -> Result<(), Failure> {
+    pub(super) async fn list_tools(&self, connection: &Connection, since: Instant) -> Result<(), Failure> {
         let mut listed_at = self.tools.listed_at.lock().await;
         if listed_at.is_some_and(|moment| moment > since) {
             return Ok(());

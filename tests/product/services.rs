@@ -135,11 +135,15 @@ fn check_tries_the_store_and_each_channel_without_setting_it_off() {
     let receiver = Mock::accepting();
     let mut hook = webhook(&receiver, &[]);
     hook["url"] = format!("{}/hook", receiver.url).into();
-    let dead = Mock::new(|_| Reply::status(0));
-    let channels = json!([hook, { "name": "phone", "type": "ntfy", "url": format!("{}/topic", dead.url) }, { "name": "pop", "type": "command", "command": "no-such-program" }]);
+    let locked = Mock::new(|_| Reply::status(401));
+    let channels = json!([hook, { "name": "phone", "type": "ntfy", "url": format!("{}/topic", locked.url) }, { "name": "pop", "type": "command", "command": "no-such-program" }]);
     let world = World::new().notifying(channels);
     let told = world.run(&["check"]).succeeded();
-    assert_has!(told, "`phone` cannot be used", "`pop` cannot be used: the command");
+    assert_has!(
+        told,
+        "`phone` cannot be used: HTTP 401 Unauthorized: check the channel's `token`",
+        "`pop` cannot be used: the command"
+    );
     assert_lacks!(told, "`hook` cannot");
     assert_eq!((receiver.nth(0).route.as_str(), world.path("state").exists()), ("HEAD /", false));
 

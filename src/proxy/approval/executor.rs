@@ -18,9 +18,6 @@ use crate::upstream::{self, Connection, Handle, Rounds};
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.
 const CLIENT_DUE: Duration = Duration::from_secs(1);
 
-/// How long one attempt waits for an upstream that is down. The action stays approved, and is tried again.
-const ATTEMPT_LIMIT: Duration = Duration::from_secs(30);
-
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Executor {
@@ -184,7 +181,7 @@ impl Executor {
         outcome
     }
 
-    /// The server's connection, and the tool as it now describes it.
+    /// The server's connection, and the tool as it now describes it. Meanwhile, the action says what it waits for.
     async fn await_server(
         &self,
         upstream: &Handle,
@@ -192,42 +189,29 @@ impl Executor {
     ) -> Result<(Arc<Connection>, Arc<Tool>), GateError> {
         let note =
             async |cause: String| self.shared.gate.releases.note_obstacle(&release.id, Some(cause)).await;
-        let not_ready =
-            |cause: &str| GateError::NotFound(format!("`{}` is not ready: {cause}", release.server));
-        if let Some(cause) = upstream.cause() {
-            note(cause).await?;
-        }
-        upstream.settled().await;
-        if let Some(cause) = upstream.cause() {
-            note(cause).await?;
-        }
-        let connect = async || {
-            upstream.connection(ATTEMPT_LIMIT).await.map_err(|failure| not_ready(&failure.to_string()))
-        };
-        let (mut connection, began) = (connect().await?, Instant::now());
-        if let Err(cause) = upstream.check(&connection).await {
-            note(cause.clone()).await?;
-            if upstream.current().is_some_and(|current| Arc::ptr_eq(&current, &connection)) {
-                return Err(not_ready(&cause));
+        let keep_telling = async {
+            let mut told = None;
+            loop {
+                if let Some(cause) = upstream.cause().filter(|cause| told.as_ref() != Some(cause)) {
+                    if let Err(error) = note(cause.clone()).await {
+                        return error;
+                    }
+                    told = Some(cause);
+                }
+                tokio::time::sleep(RETRY_PAUSE / 4).await;
             }
-            // Its successor has just listed its tools, and needs no other proof.
-            connection = connect().await?;
-        }
-        if upstream.is_stale() || upstream.catalog().tool_named(&release.tool).is_none() {
-            let listed = tokio::time::timeout(ATTEMPT_LIMIT, upstream.list_tools(&connection, began)).await;
-            if let Err(cause) = listed.map_or(Err("it does not answer".into()), |listed| {
-                listed.map_err(|failure| failure.to_string())
-            }) {
-                let cause = format!("its tools have changed, and cannot be listed: {cause}");
+        };
+        let ready = tokio::select! {
+            biased;
+            ready = upstream.ready_for(&release.tool) => ready,
+            error = keep_telling => return Err(error),
+        };
+        match ready {
+            Ok(ready) => Ok(ready),
+            Err(cause) => {
                 note(cause.clone()).await?;
-                return Err(not_ready(&cause));
+                Err(GateError::NotFound(format!("`{}` is not ready: {cause}", release.server)))
             }
         }
-        let Some(tool) = upstream.catalog().tool_named(&release.tool) else {
-            let cause = "it no longer lists the tool";
-            note(cause.into()).await?;
-            return Err(not_ready(cause));
-        };
-        Ok((connection, tool))
     }
 }

@@ -52,8 +52,12 @@ fn variable(name: &str) -> Option<String> {
 /// An error of the driver, with the setting that mends it.
 pub fn cause(error: &tokio_postgres::Error) -> String {
     if let Some(cause) = tls::explain(error, "`sslrootcert`") {
-        let or_else = if cause.contains("another host") { ", or set `sslmode=verify-ca`" } else { "" };
-        return cause + or_else;
+        let remedies = [
+            ("another host", ", or set `sslmode=verify-ca`"),
+            ("DecryptError", ": is `sslkey` the key of `sslcert`?"),
+        ];
+        let remedy = remedies.into_iter().find(|(sign, _)| cause.contains(sign)).unwrap_or_default().1;
+        return cause + remedy;
     }
     // The server's `detail` can quote a row, so only its message is passed on.
     let cause = match (error.as_db_error(), std::error::Error::source(error)) {
@@ -62,7 +66,7 @@ pub fn cause(error: &tokio_postgres::Error) -> String {
         (None, None) => error.to_string(),
     };
     let remedies = [
-        ("password missing", "give it in the URL, in PGPASSWORD or in ~/.pgpass"),
+        ("password missing", "give it in the URL, in PGPASSWORD, or in a ~/.pgpass that only you can read"),
         ("does not support TLS", "turn `ssl` on in the server, or allow plain text with `sslmode=disable`"),
         ("client certificate", "name one in `sslcert` and `sslkey`"),
         ("no encryption", "if it wants TLS, set `sslmode=verify-full`"),
@@ -148,7 +152,7 @@ impl Options {
             if own.get(key).is_some_and(|value| !harmless.contains(&value.as_str())) {
                 let or_variable = if name.is_empty() { String::new() } else { format!(" (or {name})") };
                 return Err(format!(
-                    "Countersign cannot honour `{key}`{or_variable}, and does not connect without it"
+                    "Countersign cannot honour `{key}`{or_variable}, and will not ignore it: take it out"
                 ));
             }
         }

@@ -54,7 +54,7 @@ impl Files {
         std::fs::read_to_string(self.0.with_extension("secret")).ok()
     }
 
-    /// The scopes that the server has missed in a token since the last sign-in.
+    /// The scopes that the server has ever missed in a token.
     pub fn missed_scopes(&self) -> IndexSet<String> {
         let text = std::fs::read_to_string(self.0.with_extension("scopes")).unwrap_or_default();
         text.split_whitespace().map(str::to_owned).collect()
@@ -92,7 +92,6 @@ impl Turn<'_> {
         write(self.files.0.clone(), serde_json::to_vec(credentials).map_err(|error| error.to_string())?).await
     }
 
-    /// Replaces all that is kept of the last sign-in.
     pub async fn save_sign_in(
         &self,
         credentials: &StoredCredentials,
@@ -103,8 +102,6 @@ impl Turn<'_> {
             Some(secret) => write(secret_file, secret.into()).await?,
             None => drop(std::fs::remove_file(secret_file)),
         }
-        self.save(credentials).await?;
-        let _ = std::fs::remove_file(self.files.0.with_extension("scopes"));
-        Ok(())
+        self.save(credentials).await
     }
 }

@@ -56,18 +56,13 @@ pub async fn login(
     Ok(AccessToken::of(&credentials).and_then(|token| token.warning()))
 }
 
-/// Those of the settings, or else the fewest that the server asks for. Scopes that it has since missed
-/// are added to the ones that were granted.
+/// Those of the settings, or else the fewest that the server asks for. Then those that it has missed in a token.
 async fn scopes(provider: &Provider, settings: &OAuthEntry, files: &Files) -> Vec<String> {
     let mut scopes: IndexSet<_> = match settings.scopes.as_slice() {
         [] => provider.manager.select_initial_scopes(&[]).await.into_iter().collect(),
         chosen => chosen.iter().cloned().collect(),
     };
-    let missed = files.missed_scopes();
-    if !missed.is_empty() {
-        scopes.extend(files.credentials().ok().flatten().map(|last| last.granted_scopes).unwrap_or_default());
-        scopes.extend(missed);
-    }
+    scopes.extend(files.missed_scopes());
     scopes.into_iter().collect()
 }
 
@@ -99,6 +94,12 @@ fn with_params(link: &str, settings: &OAuthEntry) -> Result<Url, String> {
             return Err(format!("`oauth.params` cannot set `{name}`, which the sign-in sets itself"));
         }
         link.query_pairs_mut().append_pair(name, &value.resolve().map_err(|error| error.headline())?);
+    }
+    let has =
+        |name: &str, part: &str| link.query_pairs().any(|(own, value)| own == name && value.contains(part));
+    // OpenID Connect gives no refresh token without it.
+    if has("scope", "offline_access") && !has("prompt", "") {
+        link.query_pairs_mut().append_pair("prompt", "consent");
     }
     Ok(link)
 }

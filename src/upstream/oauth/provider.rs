@@ -40,7 +40,16 @@ pub struct Errors(Arc<Mutex<Option<String>>>);
 impl Errors {
     pub fn describe(&self, error: AuthError) -> String {
         let cause = self.0.lock().take();
-        cause.unwrap_or_else(|| text::one_line(&text::cut(&error.to_string(), 300)))
+        cause.unwrap_or_else(|| {
+            let mut cause = text::one_line(&text::cut(&error.to_string(), 300));
+            if let AuthError::DiscoveryRequestFailed { source, .. } = &error {
+                cause += &format!(": {source}");
+            }
+            if cause.contains("invalid_client") {
+                cause += "; check `oauth.client_id` and `oauth.client_secret`";
+            }
+            cause
+        })
     }
 }
 

@@ -32,8 +32,9 @@ impl Redirect {
                 "`oauth.redirect_uri` must start with http://localhost, http://127.0.0.1 or http://[::1]",
             )?;
         let port = url.port().or(settings.callback_port).unwrap_or(0);
+        let setting = if url.port().is_some() { "redirect_uri" } else { "callback_port" };
         let cannot_listen = |error: std::io::Error| {
-            format!("cannot listen for the redirect on port {port} (`oauth.callback_port`): {error}")
+            format!("cannot listen for the redirect on port {port} (`oauth.{setting}`): {error}")
         };
         let address: IpAddr = if url.host_str() == Some("[::1]") {
             Ipv6Addr::LOCALHOST.into()

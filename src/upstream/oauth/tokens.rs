@@ -196,7 +196,7 @@ impl Tokens {
         Ok(AccessToken::of(&credentials).ok_or_else(signed_out)?.secret)
     }
 
-    /// The next sign-in asks for these too.
+    /// Every later sign-in asks for these too.
     pub async fn note_missed_scopes(&self, scopes: &str) {
         if let Err(cause) = self.files.note_missed_scopes(scopes).await {
             tracing::warn!("{cause}");
@@ -210,7 +210,10 @@ impl Tokens {
 
     /// What could keep a call that is approved later from running.
     pub fn warnings(&self) -> Vec<String> {
-        let missed = Vec::from_iter(self.files.missed_scopes()).join(" ");
+        let granted =
+            self.files.credentials().ok().flatten().map(|last| last.granted_scopes).unwrap_or_default();
+        let missed = self.files.missed_scopes().into_iter().filter(|scope| !granted.contains(scope));
+        let missed = missed.collect::<Vec<_>>().join(" ");
         let missed = (!missed.is_empty())
             .then(|| self.needs_login(&format!("it has refused a call for want of the scope {missed}")));
         self.stored().ok().flatten().and_then(|token| token.warning()).into_iter().chain(missed).collect()

@@ -181,6 +181,27 @@ fn an_approved_call_waits_out_its_servers_trouble_and_everyone_is_told_the_cause
 }
 
 #[test]
+fn pending_lists_an_approved_call_that_no_proxy_is_there_for_and_then_each_new_cause() {
+    let status = Arc::new(AtomicU16::new(0));
+    let current = status.clone();
+    let server = Mock::new(move |request| match current.load(Ordering::SeqCst) {
+        0 => mcp(request, 1),
+        status => Reply::status(status),
+    });
+    let world = behind(&server);
+    let id = world.agent().hold("send", json!({}));
+    world.typed(&["approve", &id, "--yes"]).succeeded();
+    assert_has!(world.run(&["pending"]).succeeded(), id, "its agent's client");
+    status.store(502, Ordering::SeqCst);
+    let _agent = world.agent();
+    for (next, cause) in [(401, "502 Bad Gateway"), (0, "countersign login up")] {
+        until(cause, || world.run(&["pending"]).succeeded().contains(cause));
+        status.store(next, Ordering::SeqCst);
+    }
+    world.await_status(&id, "executed");
+}
+
+#[test]
 fn a_short_outage_keeps_the_session_and_one_agents_limit_holds_up_no_other_call() {
     let failures = Arc::new(AtomicU32::new(0));
     let left = failures.clone();
@@ -224,7 +245,8 @@ fn a_change_that_the_check_before_the_claim_finds_sends_the_call_back_to_review(
 
 #[test]
 fn check_names_why_a_server_cannot_be_used_and_the_setting_that_mends_it() {
-    let cases: [(fn(&Received) -> Reply, &[&str]); 5] = [
+    type Behaviour = fn(&Received) -> Reply;
+    let cases: [(Behaviour, &[&str]); 5] = [
         (|_| Reply::status(404), &["404", "`url`"]),
         (|_| Reply::ok(json!("<html>")), &["no JSON-RPC response", "`url`"]),
         (

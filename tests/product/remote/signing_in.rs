@@ -137,6 +137,7 @@ fn login_asks_for_the_least_scope_and_then_for_one_that_a_call_lacked() {
     assert_has!(world.run(&["check"]).succeeded(), "for want of the scope write");
     assert_eq!(log_in(&world, "up").0["scope"], "read write");
     assert_lacks!(world.run(&["check"]).succeeded(), "scope");
+    assert_eq!(log_in(&world, "up").0["scope"], "read write");
 }
 
 #[test]
@@ -147,6 +148,7 @@ fn login_takes_a_redirect_and_parameters_from_the_settings() {
     let world =
         with(json!({ "redirect_uri": "http://localhost/oauth/back", "params": { "audience": "a b&c" } }));
     let (link, _) = log_in(&world, "up");
+    assert_eq!(log_in(&with(json!({ "scopes": ["offline_access"] })), "up").0["prompt"], "consent");
     assert_eq!(
         (capture(r"^http://localhost:\d+(.*)", &link["redirect_uri"]), &*link["audience"]),
         ("/oauth/back".into(), "a b&c")
