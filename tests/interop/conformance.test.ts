@@ -32,10 +32,11 @@ for (const revision of ["2025-11-25", "2026-07-28"]) {
       await t.test(`no scenario is lost through the proxy, with the upstream on ${transport}`, async (t) => {
         const world = new World(t);
         world.configure({ mcp_servers: [{ alias: "up" }] }, { servers: { up: await reach(world) } });
-        const { passed, failed } = await runSuite(`${await world.serveHttp()}/mcp`, revision);
+        const { passed, failed, warned } = await runSuite(`${await world.serveHttp()}/mcp`, revision);
         t.diagnostic(`${passed.length} pass, ${failed.size} fail`);
         const lost = direct.passed.filter((scenario) => !passed.includes(scenario));
         assert.deepEqual(lost.map((scenario) => `${scenario}: ${failed.get(scenario) ?? "it did not run"}`), []);
+        assert.deepEqual(warned.filter((check) => !direct.warned.includes(check)), []);
       });
     }
   });

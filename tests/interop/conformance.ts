@@ -16,6 +16,8 @@ export interface Report {
   /** The scenarios that a server must pass to conform to the revision. */
   required: string[];
   passed: string[];
+  /** The checks of a SHOULD that was not met. */
+  warned: string[];
   /** The messages of each scenario's failing checks, one check a line. A warning does not fail. */
   failed: Map<string, string>;
 }
@@ -35,9 +37,10 @@ export async function runSuite(url: string, revision: string): Promise<Report> {
     const results = await readResults(folder);
     if (results.size === 0) throw new Error(`the conformance suite ran no scenario:\n${stderr}`);
 
-    const report: Report = { required, passed: [], failed: new Map() };
+    const report: Report = { required, passed: [], failed: new Map(), warned: [] };
     for (const scenario of new Set([...required, ...results.keys()])) {
       const messages = failures(results.get(scenario) ?? []);
+      report.warned.push(...(results.get(scenario) ?? []).filter((check) => check.status === "WARNING").map((check) => check.id));
       if (messages.length === 0) report.passed.push(scenario);
       else report.failed.set(scenario, messages.join("\n"));
     }

@@ -2,9 +2,12 @@
 import type { McpServer, ServerEventBus } from "@modelcontextprotocol/server";
 import { reply } from "./content.ts";
 
-/** The lists stay as they are, so that no scenario depends on which ones ran before it. */
+let toolChanges = 0;
+
+/** Only the `_meta` of one tool changes, so that no scenario depends on which ones ran before it. */
 export function addChangeTools(server: McpServer, changes: ServerEventBus): void {
-  server.registerTool("test_trigger_tool_change", { description: "Announces a changed tool list." }, () => {
+  const trigger = server.registerTool("test_trigger_tool_change", { description: "Changes the tool list.", _meta: { toolChanges } }, () => {
+    trigger._meta = { toolChanges: ++toolChanges };
     changes.publish({ kind: "tools_list_changed" });
     return reply("Announced.");
   });
