@@ -62,6 +62,8 @@ pub struct Tools {
     announcements_seen: AtomicU64,
     /// The catalog has changed its meaning since clients were last told.
     is_news: AtomicBool,
+    /// It declares none, and has exited when it was asked for them.
+    dies_if_asked: AtomicBool,
 }
 
 impl Upstream {
@@ -94,10 +96,15 @@ impl Upstream {
         let (listing, known) = (connection.list_all("tools/list", "tools"), self.catalog());
         let listing = if connection.offers("tools") || !known.list.tools.is_empty() {
             listing.await?
+        } else if self.tools.dies_if_asked.load(Ordering::Relaxed) {
+            Default::default()
         } else {
             // Some servers have tools without declaring them, so all are asked. Others never answer that.
             match timeout(REFRESH_LIMIT, listing).await {
-                Ok(Err(cause)) if !connection.is_open() => return Err(cause),
+                Ok(Err(cause)) if !connection.is_open() => {
+                    self.tools.dies_if_asked.store(!self.server.is_remote(), Ordering::Relaxed);
+                    return Err(cause);
+                }
                 listing => listing.ok().and_then(Result::ok).unwrap_or_default(),
             }
         };

@@ -2,14 +2,21 @@
 //! that it does not know, which the standard says to skip, and a call's result would be lost with it.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
+use tokio::time::Instant;
 use tokio_util::codec::{Decoder, FramedRead};
 use tokio_util::io::StreamReader;
 
 use crate::config::Size;
+
+/// A little compressed input can make any amount of text that holds no message. Each second, about this
+/// many bytes of it are read, with each line counted as at least `LINE_COST`.
+const FILLER_RATE: usize = 1 << 20;
+const LINE_COST: usize = 16;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Event {
@@ -26,6 +33,15 @@ struct Events {
     /// How much of the buffer is known to hold no line break.
     searched: usize,
     after_return: bool,
+    /// What was read since `counted_since`, other than the data of messages.
+    filler: usize,
+    counted_since: Instant,
+}
+
+enum Item {
+    Event(Event),
+    /// Nothing more is to be read until then.
+    Pause(Instant),
 }
 
 impl Event {
@@ -49,11 +65,17 @@ impl Event {
 }
 
 impl Decoder for Events {
-    type Item = Event;
+    type Item = Item;
     type Error = io::Error;
 
-    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Event>> {
+    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Item>> {
         loop {
+            if self.filler > FILLER_RATE {
+                let until =
+                    self.counted_since + Duration::from_secs_f64(self.filler as f64 / FILLER_RATE as f64);
+                (self.filler, self.counted_since) = (0, until.max(Instant::now()));
+                return Ok(Some(Item::Pause(until)));
+            }
             // A line ends with CR, LF or both, and the two may come in different chunks.
             if !buffer.is_empty() && std::mem::take(&mut self.after_return) && buffer[0] == b'\n' {
                 buffer.advance(1);
@@ -67,16 +89,21 @@ impl Decoder for Events {
             self.searched = if end.is_some() { 0 } else { buffer.len() };
             let Some(end) = end else { return Ok(None) };
             self.event.take_in(&String::from_utf8_lossy(&buffer[..end]));
+            self.filler += if buffer.starts_with(b"data:") { 1 } else { end.max(LINE_COST) };
             self.after_return = buffer[end] == b'\r';
             buffer.advance(end + 1);
             if end == 0 && self.event != Event::default() {
-                return Ok(Some(std::mem::take(&mut self.event)));
+                let event = std::mem::take(&mut self.event);
+                if message(&event).is_none() {
+                    self.filler += event.data.as_ref().map_or(0, String::len);
+                }
+                return Ok(Some(Item::Event(event)));
             }
         }
     }
 
     /// An event that the stream ends in the middle of is dropped.
-    fn decode_eof(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Event>> {
+    fn decode_eof(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Item>> {
         self.decode(buffer)
     }
 }
@@ -86,8 +113,22 @@ pub fn read<E>(
     limit: Size,
 ) -> BoxStream<'static, Result<Event, String>> {
     let bytes = StreamReader::new(body.map_err(|_| io::Error::other("the connection broke")));
-    let events = Events { limit, event: Event::default(), searched: 0, after_return: false };
-    FramedRead::new(bytes, events).map_err(|error| error.to_string()).boxed()
+    let events = Events {
+        limit,
+        event: Event::default(),
+        searched: 0,
+        after_return: false,
+        filler: 0,
+        counted_since: Instant::now(),
+    };
+    let pace = async |item| match item {
+        Item::Event(event) => Ok(Some(event)),
+        Item::Pause(until) => {
+            tokio::time::sleep_until(until).await;
+            Ok(None)
+        }
+    };
+    FramedRead::new(bytes, events).try_filter_map(pace).map_err(|error| error.to_string()).boxed()
 }
 
 /// The JSON-RPC message that an event carries, if it carries one.
@@ -115,6 +156,18 @@ mod tests {
         let stream =
             "\u{feff}data:é\r\nvendor: x\r\nbare\r\ndata: b\r\n\r\n: ping\n\ndata: c\r\rdata: unfinished";
         assert_eq!(data_of(stream, 100).await, [Ok(Some("é\nb".into())), Ok(Some("c".into()))]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn filler_is_read_at_a_bounded_rate_and_messages_are_not_held_up() {
+        let seconds_for = async |stream: String| {
+            let (start, chunks) = (Instant::now(), [Ok::<_, ()>(Bytes::from(stream))]);
+            read(futures::stream::iter(chunks), Size(8 << 20)).count().await;
+            start.elapsed().as_secs()
+        };
+        assert_eq!(seconds_for(":\n".repeat(200_000)).await, 3);
+        assert_eq!(seconds_for(format!("event: other\ndata: {}\n\n", "x".repeat(4 << 20))).await, 4);
+        assert_eq!(seconds_for(format!("data: {}\n\n", "x".repeat(4 << 20))).await, 0);
     }
 
     #[tokio::test]

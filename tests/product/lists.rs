@@ -130,3 +130,10 @@ fn an_app_reaches_its_own_tools_by_their_plain_names_and_they_are_gated_as_ever(
     assert_eq!((listed(&mut host, "shared"), listed(&mut host, "hidden")), (None, None));
     assert_eq!(host.tool_names().iter().filter(|name| *name == "await_action").count(), 1);
 }
+
+#[test]
+fn a_server_without_tools_that_exits_when_it_is_asked_for_them_still_serves_its_resources() {
+    let world = World::new().flags(&["toolless"]);
+    let read = world.agent().result("resources/read", json!({ "uri": "up://doc" }));
+    assert_eq!(read["contents"][0]["text"], "up");
+}

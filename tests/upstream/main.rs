@@ -150,13 +150,19 @@ impl Server {
 
     fn answer(&self, id: &Value, method: &str, params: &Value) -> Result<Value, Value> {
         let name = &self.name;
-        let capabilities = json!({
+        let mut capabilities = json!({
             "tools": { "listChanged": true },
             "prompts": {},
             "resources": { "subscribe": true },
             "logging": {},
             "completions": {},
         });
+        if self.has("toolless") {
+            capabilities.as_object_mut().map(|all| all.shift_remove("tools"));
+            if method == "tools/list" {
+                std::process::exit(1);
+            }
+        }
         let (info, instructions) = (json!({ "name": name, "version": "1" }), format!("Use {name} well."));
         Ok(match (method, self.has("modern")) {
             ("initialize", false) => {

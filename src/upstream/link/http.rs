@@ -1,8 +1,7 @@
 //! What both HTTP transports share: requests with their credentials and redirects, and the way in for messages.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use futures::StreamExt;
@@ -30,9 +29,6 @@ use crate::upstream::trouble::Trouble;
 use crate::wire::{Codec, Frame, events};
 
 const MOST_REDIRECTS: usize = 5;
-
-/// Between the chunks of a stream that has carried more than a message's worth of no message.
-const FILLER_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Http {
     client: reqwest::Client,
@@ -135,29 +131,9 @@ impl Http {
     }
 
     pub fn events(&self, response: Response) -> BoxStream<'static, Result<events::Event, String>> {
-        let (heard, limit) = (self.heard.clone(), self.codec.max_size);
-        let since_message = Arc::new(AtomicUsize::new(0));
-        let counted = since_message.clone();
-        let chunks = response.bytes_stream().then(move |chunk| {
-            *heard.lock() = (Instant::now(), false);
-            let is_all_filler =
-                counted.fetch_add(chunk.as_ref().map_or(0, Bytes::len), Ordering::Relaxed) > limit.0;
-            // A little compressed input can make any number of chunks, and other work must get its turn.
-            async move {
-                if is_all_filler {
-                    tokio::time::sleep(FILLER_PAUSE).await
-                } else {
-                    tokio::task::yield_now().await
-                }
-                chunk
-            }
-        });
-        let note_message = move |event: &Result<events::Event, String>| {
-            if event.as_ref().ok().and_then(events::message).is_some() {
-                since_message.store(0, Ordering::Relaxed);
-            }
-        };
-        events::read(chunks, limit).inspect(note_message).boxed()
+        let heard = self.heard.clone();
+        let chunks = response.bytes_stream().inspect(move |_| *heard.lock() = (Instant::now(), false));
+        events::read(chunks, self.codec.max_size)
     }
 
     /// Notes that the answer to a message will come on the shared stream.
