@@ -1,32 +1,25 @@
-//! One instance of a server, kept up: started, watched, and restarted with backoff.
+//! One instance of a server: whether it is up, and the way to its connection.
 
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use serde_json::json;
 use tokio::sync::{Notify, watch};
-use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+
+use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::handshake::Running;
-use super::link::Link;
 use super::lists::Tools;
 use super::names::Names;
 
 use super::routing::Routing;
-use super::subscriptions::{self, Subscriptions};
+use super::subscriptions::Subscriptions;
 use super::{Answer, Caller, Connection, Failure, Profile, Subscription};
-use crate::action::{Object, time};
+use crate::action::Object;
 use crate::config::Server;
 use crate::gate::Gate;
 use crate::wire::Codec;
-
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Context {
@@ -36,7 +29,7 @@ pub struct Context {
 }
 
 #[derive(Clone)]
-enum State {
+pub(super) enum State {
     Starting,
     Ready(Arc<Connection>),
     Down(String),
@@ -49,12 +42,13 @@ pub struct Upstream {
     has_one_agent: AtomicBool,
     pub(super) context: Context,
     pub(super) names: Arc<Names>,
-    profile: Profile,
+    pub(super) profile: Profile,
     pub(super) routing: Arc<Routing>,
-    state: watch::Sender<State>,
+    pub(super) state: watch::Sender<State>,
     pub(super) tools: Tools,
-    subscriptions: Subscriptions,
-    wanted: Notify,
+    pub(super) subscriptions: Subscriptions,
+    /// A request needs it while it is down.
+    pub(super) wanted: Notify,
     renewing_roots: tokio::sync::Mutex<()>,
 }
 
@@ -97,103 +91,6 @@ impl Upstream {
             renewing_roots: Default::default(),
         });
         (Handle { upstream: upstream.clone(), _stop: stop.clone().drop_guard() }, upstream.keep_up(stop))
-    }
-
-    async fn keep_up(self: Arc<Self>, stop: CancellationToken) {
-        let (alias, mut pause, mut last_cause) = (&self.server.alias, FIRST_PAUSE, String::new());
-        let mut retired = JoinSet::new();
-        loop {
-            let (started, link, sign_in) =
-                (Instant::now(), Mutex::new(None::<Arc<dyn Link>>), self.sign_in());
-            let ended = stop.run_until_cancelled(self.live(&link)).await;
-            let link = link.into_inner();
-            let cause = match ended {
-                Some(Ok((connection, running)))
-                    if self.server.is_remote() && !connection.pending.is_closed() =>
-                {
-                    let cause = connection.end();
-                    while retired.try_join_next().is_some() {}
-                    retired.spawn(retire(connection, running, stop.clone()));
-                    cause
-                }
-                ended => {
-                    let cause =
-                        ended.map(|life| life.map_or_else(|cause| cause, |(connection, _)| connection.end()));
-                    let details = if let Some(link) = link { link.close().await } else { String::new() };
-                    let Some(cause) = cause else { break };
-                    if details.is_empty() { cause } else { format!("{cause}; {details}") }
-                }
-            };
-            let cause = self.routing.log.clean(&cause, false);
-            let in_full = format!("{cause}{}", self.routing.log.last_words());
-            if in_full != last_cause {
-                tracing::warn!("the server `{alias}` is down, and will be tried again: {in_full}");
-            }
-            last_cause = in_full;
-            self.state.send_replace(State::Down(cause));
-            pause = if started.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { pause };
-            if stop.run_until_cancelled(self.rest(pause, sign_in)).await.is_none() {
-                break;
-            }
-            pause = (pause * 2).min(LONGEST_PAUSE);
-        }
-        self.state.send_replace(State::Down("Countersign has stopped it".into()));
-        retired.join_all().await;
-    }
-
-    fn sign_in(&self) -> Option<SystemTime> {
-        self.routing.tokens.as_ref()?.stamp()
-    }
-
-    /// A request that needs the server cuts the pause short, and so does a new sign-in, but not to nothing.
-    async fn rest(&self, pause: Duration, sign_in: Option<SystemTime>) {
-        const STEP: Duration = Duration::from_secs(1);
-        let end = Instant::now() + pause;
-        tokio::time::sleep(pause.min(STEP)).await;
-        if let Some((end, _)) = self.routing.trouble.pause() {
-            tokio::time::sleep_until(end).await;
-        }
-        while Instant::now() < end
-            && self.sign_in() == sign_in
-            && timeout(STEP, self.wanted.notified()).await.is_err()
-        {}
-    }
-
-    /// One life of the server, until its connection is of no more use. An error says why it did not start.
-    async fn live(&self, link: &Mutex<Option<Arc<dyn Link>>>) -> Result<(Arc<Connection>, Running), String> {
-        let limit = self.server.entry.startup_timeout();
-        let start = async {
-            let codec = self.context.codec;
-            self.routing.roots.forget();
-            let (connection, running) =
-                Connection::open(&self.server, &self.profile, &self.routing, codec, link).await?;
-            let connection = Arc::new(connection);
-            let kinds = ["tools", "prompts", "resources"]
-                .into_iter()
-                .filter(|kind| connection.is_modern && connection.capabilities[kind]["listChanged"] == true);
-            let filter: Object = kinds.map(|kind| (format!("{kind}ListChanged"), json!(true))).collect();
-            let changes = if filter.is_empty() {
-                None
-            } else {
-                Some(subscriptions::listen(&connection, filter.into()).await)
-            };
-            self.list_tools(&connection, Instant::now()).await.map_err(|failure| failure.to_string())?;
-            Ok::<_, String>((connection, running, changes))
-        };
-        let too_slow = |_| format!("it did not start within {} (startup_timeout)", time::rough(limit));
-        let (connection, running, _changes) = timeout(limit, start).await.map_err(too_slow)??;
-        self.routing.trouble.clear_doubt();
-        self.state.send_replace(State::Ready(connection.clone()));
-        let follow =
-            async { tokio::join!(self.follow_lists(&connection), self.subscriptions.renew(&connection)) };
-        tokio::select! {
-            () = connection.pending.closed() => {}
-            () = connection.broken.cancelled() => {}
-            () = self.watch(&connection) => {}
-            _ = follow => {}
-        }
-        connection.broken.cancel();
-        Ok((connection, running))
     }
 
     pub fn exposed(&self, name: &str) -> String {
@@ -300,13 +197,4 @@ impl Upstream {
     pub async fn subscribe(&self, connection: &Arc<Connection>, uri: &str) -> (Arc<Subscription>, Answer) {
         self.subscriptions.subscribe(connection, uri).await
     }
-}
-
-/// Closes a connection that was replaced, once no call holds it any more.
-async fn retire(connection: Arc<Connection>, running: Running, stop: CancellationToken) {
-    while Arc::strong_count(&connection) > 1
-        && timeout(Duration::from_millis(200), stop.cancelled()).await.is_err()
-    {}
-    drop(running);
-    connection.link.close().await;
 }

@@ -14,6 +14,7 @@ mod pending;
 mod pool;
 mod repair;
 mod responder;
+mod restarts;
 mod roots;
 mod routing;
 mod server_log;

@@ -231,7 +231,10 @@ impl Transport<RoleClient> for ServerTransport {
                 self.pending.close();
                 return None;
             };
-            let is_awaited = matches!(&frame.messages[..], [Ok(Message::Response { id: Some(id), .. })] if self.pending.has(id));
+            let is_awaited = match &frame.messages[..] {
+                [Ok(Message::Response { id: Some(id), .. })] => self.pending.has(id),
+                _ => false,
+            };
             if !is_awaited {
                 self.unasked.1 += frame.size.max(SMALLEST * frame.messages.len());
             }

@@ -40,7 +40,8 @@ export async function runSuite(url: string, revision: string): Promise<Report> {
     const report: Report = { required, passed: [], failed: new Map(), warned: [] };
     for (const scenario of new Set([...required, ...results.keys()])) {
       const messages = failures(results.get(scenario) ?? []);
-      report.warned.push(...(results.get(scenario) ?? []).filter((check) => check.status === "WARNING").map((check) => check.id));
+      const warnings = (results.get(scenario) ?? []).filter((check) => check.status === "WARNING");
+      report.warned.push(...warnings.map((check) => check.id));
       if (messages.length === 0) report.passed.push(scenario);
       else report.failed.set(scenario, messages.join("\n"));
     }

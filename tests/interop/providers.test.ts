@@ -22,22 +22,43 @@ interface SignIn {
 async function signOn(t: TestContext, settings: object, signIn?: SignIn) {
   let nonce = "";
   const token = (claims: object) => {
-    const content = `${encode({ alg: "RS256" })}.${encode({ iss: issuer, exp: Math.floor(Date.now() / 1000) + 600, ...claims })}`;
+    const exp = Math.floor(Date.now() / 1000) + 600;
+    const content = `${encode({ alg: "RS256" })}.${encode({ iss: issuer, exp, ...claims })}`;
     return `${content}.${sign("sha256", Buffer.from(content), privateKey).toString("base64url")}`;
   };
   const answer = (path: string | undefined, form: URLSearchParams, hasBasic: boolean): [number, object] => {
     if (path === "/keys") return [200, { keys: [publicKey.export({ format: "jwk" })] }];
     if (path !== "/token") {
-      const endpoints = { authorization_endpoint: `${issuer}/authorize`, token_endpoint: `${issuer}/token`, jwks_uri: `${issuer}/keys` };
+      const endpoints = {
+        authorization_endpoint: `${issuer}/authorize`,
+        token_endpoint: `${issuer}/token`,
+        jwks_uri: `${issuer}/keys`,
+      };
       return [200, { issuer, ...endpoints, token_endpoint_auth_methods_supported: [signIn?.method] }];
     }
-    const isProved = signIn?.method === "client_secret_basic" ? hasBasic && !form.has("client_id") : !hasBasic && form.has("client_secret");
-    if (!signIn || !isProved) return [401, { error: "invalid_request", error_description: "Cannot supply multiple client credentials." }];
-    return [200, { id_token: token({ aud: "gate", nonce, ...signIn.id }), access_token: token(signIn.access), token_type: "Bearer", expires_in: "3599" }];
+    const isProved =
+      signIn?.method === "client_secret_basic"
+        ? hasBasic && !form.has("client_id")
+        : !hasBasic && form.has("client_secret");
+    if (!signIn || !isProved)
+      return [401, { error: "invalid_request", error_description: "Cannot supply multiple client credentials." }];
+    return [
+      200,
+      {
+        id_token: token({ aud: "gate", nonce, ...signIn.id }),
+        access_token: token(signIn.access),
+        token_type: "Bearer",
+        expires_in: "3599",
+      },
+    ];
   };
   const server = createServer((request, response) => {
     void text(request).then((form) => {
-      const [status, body] = answer(request.url, new URLSearchParams(form), request.headers.authorization !== undefined);
+      const [status, body] = answer(
+        request.url,
+        new URLSearchParams(form),
+        request.headers.authorization !== undefined,
+      );
       response.writeHead(status, { "content-type": "application/json" }).end(JSON.stringify(body));
     });
   }).listen(0, "127.0.0.1");
@@ -51,7 +72,9 @@ async function signOn(t: TestContext, settings: object, signIn?: SignIn) {
     base,
     /** Whom the gate takes the holder of such a token for. */
     async holder(claims: object): Promise<string> {
-      const { status } = await fetch(`${base}/api/v1/approvals/pending`, { headers: { authorization: `Bearer ${token(claims)}` } });
+      const { status } = await fetch(`${base}/api/v1/approvals/pending`, {
+        headers: { authorization: `Bearer ${token(claims)}` },
+      });
       return { 200: "reviewer", 403: "agent", 401: "nobody" }[status] ?? String(status);
     },
     /** Signs a browser in, and returns the list of those that are. */
@@ -59,8 +82,14 @@ async function signOn(t: TestContext, settings: object, signIn?: SignIn) {
       const begun = await fetch(`${base}/sign-in`, { redirect: "manual" });
       const asked = new URL(begun.headers.get("location") ?? "").searchParams;
       nonce = asked.get("nonce") ?? "";
-      const cookie = begun.headers.getSetCookie().map((line) => line.split(";")[0]).join("; ");
-      const finished = await fetch(`${base}/signed-in?code=c&state=${asked.get("state")}`, { redirect: "manual", headers: { cookie } });
+      const cookie = begun.headers
+        .getSetCookie()
+        .map((line) => line.split(";")[0])
+        .join("; ");
+      const finished = await fetch(`${base}/signed-in?code=c&state=${asked.get("state")}`, {
+        redirect: "manual",
+        headers: { cookie },
+      });
       assert.ok(finished.status < 400, await finished.text());
       return bank.run("devices");
     },
@@ -68,9 +97,20 @@ async function signOn(t: TestContext, settings: object, signIn?: SignIn) {
 }
 
 test("Okta", async (t) => {
-  const access = { aud: "api://default", sub: "dana@example.com", uid: "00u1", cid: "gate", scp: ["openid"], groups: ["reviewer"] };
+  const access = {
+    aud: "api://default",
+    sub: "dana@example.com",
+    uid: "00u1",
+    cid: "gate",
+    scp: ["openid"],
+    groups: ["reviewer"],
+  };
   const id = { sub: "00u1", preferred_username: "dana@example.com" };
-  const okta = await signOn(t, { audience: "api://default", roles_claim: "groups" }, { id, access, method: "client_secret_basic" });
+  const okta = await signOn(
+    t,
+    { audience: "api://default", roles_claim: "groups" },
+    { id, access, method: "client_secret_basic" },
+  );
   assert.match(await okta.signIn(), /dana@example\.com/);
   assert.equal(await okta.holder(access), "reviewer");
   assert.equal(await okta.holder({ ...access, cid: "ide" }), "agent");
@@ -79,12 +119,20 @@ test("Okta", async (t) => {
 
 test("Dex", async (t) => {
   const subject = (...fields: string[]) =>
-    Buffer.concat(fields.map((field, n) => Buffer.from([0x0a + 8 * n, field.length, ...Buffer.from(field)]))).toString("base64url");
+    Buffer.concat(fields.map((field, n) => Buffer.from([0x0a + 8 * n, field.length, ...Buffer.from(field)]))).toString(
+      "base64url",
+    );
   const dana = { aud: "gate", sub: subject("dana", "ldap"), preferred_username: "dana", groups: ["reviewer"] };
   const settings = { audience: "gate", roles_claim: "groups" };
   const dex = await signOn(t, { ...settings, reviewer_clients: ["gate"] });
   assert.equal(await dex.holder(dana), "reviewer");
-  for (const agents of [{ aud: ["gate", "ide"], azp: "ide" }, { aud: ["gate", "ide"] }, { azp: "ide" }, { sub: "not from Dex" }, { sub: subject("gate") }]) {
+  for (const agents of [
+    { aud: ["gate", "ide"], azp: "ide" },
+    { aud: ["gate", "ide"] },
+    { azp: "ide" },
+    { sub: "not from Dex" },
+    { sub: subject("gate") },
+  ]) {
     assert.equal(await dex.holder({ ...dana, ...agents }), "agent", JSON.stringify(agents));
   }
   assert.equal(await dex.holder({ ...dana, aud: "ide" }), "nobody");
@@ -93,32 +141,59 @@ test("Dex", async (t) => {
 });
 
 test("Entra", async (t) => {
-  const access = { aud: "api-id", sub: "for-the-api", oid: "o1", azp: "gate", scp: "access", preferred_username: "dana", roles: ["reviewer"] };
+  const access = {
+    aud: "api-id",
+    sub: "for-the-api",
+    oid: "o1",
+    azp: "gate",
+    scp: "access",
+    preferred_username: "dana",
+    roles: ["reviewer"],
+  };
   const id = { sub: "for-the-client", oid: "o1", preferred_username: "dana" };
-  const entra = await signOn(t, { audience: "api-id", agent_scopes: ["api://api-id/access"] }, { id, access, method: "client_secret_post" });
-  const metadata = (await (await fetch(`${entra.base}/.well-known/oauth-protected-resource/mcp`)).json()) as { scopes_supported: unknown };
+  const entra = await signOn(
+    t,
+    { audience: "api-id", agent_scopes: ["api://api-id/access"] },
+    { id, access, method: "client_secret_post" },
+  );
+  const metadata = (await (await fetch(`${entra.base}/.well-known/oauth-protected-resource/mcp`)).json()) as {
+    scopes_supported: unknown;
+  };
   assert.deepEqual(metadata.scopes_supported, ["api://api-id/access"]);
-  assert.match((await fetch(`${entra.base}/mcp`, { method: "POST" })).headers.get("www-authenticate") ?? "", /scope="api:\/\/api-id\/access"/);
+  assert.match(
+    (await fetch(`${entra.base}/mcp`, { method: "POST" })).headers.get("www-authenticate") ?? "",
+    /scope="api:\/\/api-id\/access"/,
+  );
   assert.match(await entra.signIn(), /dana/);
   assert.equal(await entra.holder(access), "reviewer");
-  for (const agents of [{ azp: "ide" }, { idtyp: "app" }]) assert.equal(await entra.holder({ ...access, ...agents }), "agent");
+  for (const agents of [{ azp: "ide" }, { idtyp: "app" }])
+    assert.equal(await entra.holder({ ...access, ...agents }), "agent");
 });
 
 test("another person's access token lends no roles to a sign-in", async (t) => {
   const access = { sub: "erin", uid: "00u2", oid: "o2", roles: ["admin"] };
-  const provider = await signOn(t, {}, { id: { sub: "00u1", preferred_username: "dana" }, access, method: "client_secret_basic" });
+  const provider = await signOn(
+    t,
+    {},
+    { id: { sub: "00u1", preferred_username: "dana" }, access, method: "client_secret_basic" },
+  );
   await assert.rejects(provider.signIn(), /none of the roles/);
 });
 
 test("a claim's path may have parts with dots", async (t) => {
   const paths = {
-    "resource_access.gate.example.com.roles": { resource_access: { gate: {}, "gate.example.com": { roles: ["reviewer"] } } },
+    "resource_access.gate.example.com.roles": {
+      resource_access: { gate: {}, "gate.example.com": { roles: ["reviewer"] } },
+    },
     "https://example.com/claims.roles": { "https://example.com/claims": { roles: ["reviewer"] } },
   };
   for (const [path, roles] of Object.entries(paths)) {
     const provider = await signOn(t, { audience: "api", roles_claim: path });
     const dana = { aud: "api", sub: "1", azp: "gate", preferred_username: "dana" };
-    assert.deepEqual([await provider.holder({ ...dana, ...roles }), await provider.holder(dana)], ["reviewer", "agent"]);
+    assert.deepEqual(
+      [await provider.holder({ ...dana, ...roles }), await provider.holder(dana)],
+      ["reviewer", "agent"],
+    );
   }
 });
 

@@ -22,7 +22,8 @@ fn listed(agent: &mut Agent, name: &str) -> Option<Value> {
 #[test]
 fn a_malformed_tool_is_repaired_or_dropped_with_a_warning_and_is_gated_as_ever() {
     let world = World::new().servers(&[("a", &[]), ("b", &[])]);
-    let odd = json!({ "name": "odd", "title": 3, "inputSchema": { "properties": { "any": true }, "required": ["any", 1] } });
+    let loose = json!({ "properties": { "any": true }, "required": ["any", 1] });
+    let odd = json!({ "name": "odd", "title": 3, "inputSchema": loose });
     list(
         &world,
         "a",

@@ -9,8 +9,10 @@ fn with_tls(access: &str) -> Postgres {
     database.sql("ALTER ROLE postgres PASSWORD 'p@ss:w'");
     let script = format!(
         "cd data && for name in server:localhost other:localhost client:postgres; do \
-         openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=${{name#*:}} -keyout ${{name%:*}}.key -out ${{name%:*}}.crt; done \
-         && cp client.crt clients && printf 'ssl=on\\nssl_ca_file=clients\\n' >> postgresql.conf && echo '{access}' > pg_hba.conf"
+         openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=${{name#*:}} \
+         -keyout ${{name%:*}}.key -out ${{name%:*}}.crt; done \
+         && cp client.crt clients && printf 'ssl=on\\nssl_ca_file=clients\\n' >> postgresql.conf \
+         && echo '{access}' > pg_hba.conf"
     );
     Output::of(&mut database.shell(&script)).succeeded();
     database.stop();
@@ -84,7 +86,8 @@ fn a_pooler_in_transaction_mode_is_refused_by_name() {
     let database = Postgres::new();
     for (mode, is_usable) in [("transaction", false), ("session", true)] {
         let settings = format!(
-            "[databases]\n* = host=127.0.0.1 port={} user=postgres\n[pgbouncer]\nunix_socket_dir = {}\nauth_type = any\npool_mode = {mode}\n",
+            "[databases]\n* = host=127.0.0.1 port={} user=postgres\n\
+             [pgbouncer]\nunix_socket_dir = {}\nauth_type = any\npool_mode = {mode}\n",
             capture(r":(\d+)/", &database.url),
             database.path(mode).display(),
         );

@@ -78,7 +78,8 @@ fn a_click_that_finds_the_store_busy_is_acknowledged_and_kept() {
 }
 
 fn pushing(server: &Mock) -> World {
-    let phone = json!({ "name": "phone", "type": "ntfy", "url": format!("{}/{}", server.url, "t".repeat(64)), "reviewer": "bob" });
+    let url = format!("{}/{}", server.url, "t".repeat(64));
+    let phone = json!({ "name": "phone", "type": "ntfy", "url": url, "reviewer": "bob" });
     World::new()
         .rules(json!({ "approval": { "message_template": "Pay {{tool_args.to}}?" } }))
         .notifying(json!([phone]))
@@ -96,13 +97,15 @@ fn a_title_that_ntfy_would_decode_arrives_as_its_text() {
 
 /// The size of what ntfy hands to Firebase for a push, in Go's JSON.
 fn firebase_size(push: &Value) -> usize {
-    let actions = json!([{ "id": "0123456789", "action": "view", "label": "Review", "clear": true, "url": push["click"] }]);
+    let mut actions = push["actions"].clone();
+    actions[0]["id"] = "0123456789".into();
     let data = json!({
         "id": "0123456789ab", "time": "1797000000", "event": "message", "topic": push["topic"], "priority": "5",
         "tags": "lock", "click": push["click"], "icon": "", "title": push["title"], "message": push["message"],
         "content_type": "", "encoding": "", "actions": actions.to_string(),
     });
-    let alert = json!({ "title": push["title"], "body": push["message"].as_str().unwrap().chars().take(100).collect::<String>() });
+    let start: String = push["message"].as_str().unwrap().chars().take(100).collect();
+    let alert = json!({ "title": push["title"], "body": start });
     let apns = json!({ "payload": { "aps": { "alert": alert, "mutable-content": 1 }, "data": data } });
     let whole =
         json!({ "topic": push["topic"], "data": data, "android": { "priority": "high" }, "apns": apns })
@@ -136,7 +139,11 @@ fn check_tries_the_store_and_each_channel_without_setting_it_off() {
     let mut hook = webhook(&receiver, &[]);
     hook["url"] = format!("{}/hook", receiver.url).into();
     let locked = Mock::new(|_| Reply::status(401));
-    let channels = json!([hook, { "name": "phone", "type": "ntfy", "url": format!("{}/topic", locked.url) }, { "name": "pop", "type": "command", "command": "no-such-program" }]);
+    let channels = json!([
+        hook,
+        { "name": "phone", "type": "ntfy", "url": format!("{}/topic", locked.url) },
+        { "name": "pop", "type": "command", "command": "no-such-program" },
+    ]);
     let world = World::new().notifying(channels);
     let told = world.run(&["check"]).succeeded();
     assert_has!(

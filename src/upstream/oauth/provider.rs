@@ -101,7 +101,8 @@ async fn knock(remote: &Remote) -> Result<reqwest::Response, String> {
         .timeout(Duration::from_secs(20))
         .build()
         .map_err(net::http::describe)?;
-    let params = json!({ "protocolVersion": meta::LAST_LEGACY, "capabilities": {}, "clientInfo": crate::upstream::own_info() });
+    let info = crate::upstream::own_info();
+    let params = json!({ "protocolVersion": meta::LAST_LEGACY, "capabilities": {}, "clientInfo": info });
     let send = async |request: reqwest::RequestBuilder| {
         let request =
             request.headers(remote.headers.clone()).header(ACCEPT, "application/json, text/event-stream");

@@ -6,11 +6,15 @@ let toolChanges = 0;
 
 /** Only the `_meta` of one tool changes, so that no scenario depends on which ones ran before it. */
 export function addChangeTools(server: McpServer, changes: ServerEventBus): void {
-  const trigger = server.registerTool("test_trigger_tool_change", { description: "Changes the tool list.", _meta: { toolChanges } }, () => {
-    trigger._meta = { toolChanges: ++toolChanges };
-    changes.publish({ kind: "tools_list_changed" });
-    return reply("Announced.");
-  });
+  const trigger = server.registerTool(
+    "test_trigger_tool_change",
+    { description: "Changes the tool list.", _meta: { toolChanges } },
+    () => {
+      trigger._meta = { toolChanges: ++toolChanges };
+      changes.publish({ kind: "tools_list_changed" });
+      return reply("Announced.");
+    },
+  );
   server.registerTool("test_trigger_prompt_change", { description: "Announces a changed prompt list." }, () => {
     changes.publish({ kind: "prompts_list_changed" });
     return reply("Announced.");

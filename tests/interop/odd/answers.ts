@@ -16,7 +16,11 @@ export const TOOLS = ["read", "send"].map((name) => ({ name, inputSchema: { type
 
 export function answerTo({ id, method, params }: Message): Answer {
   const results: Record<string, Answer["result"]> = {
-    initialize: { protocolVersion: params?.protocolVersion, capabilities: { tools: {} }, serverInfo: { name: "odd", version: "1" } },
+    initialize: {
+      protocolVersion: params?.protocolVersion,
+      capabilities: { tools: {} },
+      serverInfo: { name: "odd", version: "1" },
+    },
     "tools/list": { tools: TOOLS },
     "tools/call": { content: [{ type: "text", text: `${params?.name} ran` }] },
   };

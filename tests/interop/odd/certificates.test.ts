@@ -16,10 +16,15 @@ function certificates(t: TestContext): World {
   const folder = new World(t);
   const openssl = (line: string) => execFileSync("openssl", line.split(" "), { cwd: folder.folder, stdio: "pipe" });
   const make = (name: string, options: string) =>
-    openssl(`req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ${name}.key -out ${name}.pem ${options}`);
+    openssl(
+      `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ${name}.key -out ${name}.pem ${options}`,
+    );
   make("ca", "-subj /CN=Authority");
   make("issued", `${FOR_HERE} -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE`);
-  make("forged", `${FOR_HERE.replace("server", "forged")} -CA issued.pem -CAkey issued.key -addext basicConstraints=CA:FALSE`);
+  make(
+    "forged",
+    `${FOR_HERE.replace("server", "forged")} -CA issued.pem -CAkey issued.key -addext basicConstraints=CA:FALSE`,
+  );
   make("own", FOR_HERE);
   make("twin", FOR_HERE);
   make("plain", "-subj /CN=127.0.0.1");
@@ -41,12 +46,20 @@ async function check(world: World, env: Record<string, string> = {}): Promise<st
 
 test("a private authority, or a server's own certificate, is taken once it is trusted", async (t) => {
   const folder = certificates(t);
-  for (const [name, trusted] of [["issued", "ca"], ["own", "own"], ["plain", "plain"]] as const) {
+  for (const [name, trusted] of [
+    ["issued", "ca"],
+    ["own", "own"],
+    ["plain", "plain"],
+  ] as const) {
     const [server, file] = [await serve(t, folder, name), folder.path(`${trusted}.pem`)];
     assert.match(await check(gateBefore(t, { url: server.url })), /not trusted.*`ca_file`/, name);
     assert.deepEqual(server.received, []);
     for (const variable of ["SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS"]) {
-      assert.match(await check(gateBefore(t, { url: server.url }), { [variable]: file }), /No faults/, `${name} ${variable}`);
+      assert.match(
+        await check(gateBefore(t, { url: server.url }), { [variable]: file }),
+        /No faults/,
+        `${name} ${variable}`,
+      );
     }
     const agent = await agentOf(t, gateBefore(t, { url: server.url, ca_file: file }));
     assert.equal(textOf(await sendApproved(agent)), "send ran");
@@ -55,7 +68,11 @@ test("a private authority, or a server's own certificate, is taken once it is tr
 
 test("trusting a certificate excuses neither another key, another host nor its age", async (t) => {
   const folder = certificates(t);
-  const cases = [["twin", "own", /not trusted/], ["elsewhere", "elsewhere", /another host/], ["expired", "expired", /expired/]] as const;
+  const cases = [
+    ["twin", "own", /not trusted/],
+    ["elsewhere", "elsewhere", /another host/],
+    ["expired", "expired", /expired/],
+  ] as const;
   // A server's certificate vouches for no other.
   const forged = await serve(t, folder, "forged");
   assert.match(await check(gateBefore(t, { url: forged.url, ca_file: folder.path("issued.pem") })), /not trusted/);

@@ -74,12 +74,15 @@ export class OddServer {
   static async start(t: TestContext, handler: Handler, { transport = "http", tls }: Options = {}): Promise<OddServer> {
     const odd = new OddServer();
     const serve = (request: IncomingMessage, response: ServerResponse) => {
-      void text(request).then(async (body) => {
-        const exchange = new Exchange(odd, request, response, JSON.parse(body || "{}") as Message);
-        odd.received.push(exchange.method);
-        if (exchange.method === "initialize") response.setHeader("mcp-session-id", "first");
-        if (!(await handler(exchange))) odd.#behave(exchange, transport);
-      }, () => undefined);
+      void text(request).then(
+        async (body) => {
+          const exchange = new Exchange(odd, request, response, JSON.parse(body || "{}") as Message);
+          odd.received.push(exchange.method);
+          if (exchange.method === "initialize") response.setHeader("mcp-session-id", "first");
+          if (!(await handler(exchange))) odd.#behave(exchange, transport);
+        },
+        () => undefined,
+      );
     };
     const server = (tls ? createTlsServer(tls, serve) : createServer(serve)).listen(0, "127.0.0.1");
     await once(server, "listening");

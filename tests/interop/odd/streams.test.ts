@@ -32,7 +32,10 @@ test("a call that waits on a silent stream does not keep the next one from a new
 });
 
 test("a refused GET stream is tried again, and then heard", async (t) => {
-  const server = await OddServer.start(t, (x) => x.method === "GET" && (x.server.count("GET") < 3 ? x.reply(400) : x.stand()));
+  const server = await OddServer.start(
+    t,
+    (x) => x.method === "GET" && (x.server.count("GET") < 3 ? x.reply(400) : x.stand()),
+  );
   await agentOf(t, gateBefore(t, { url: server.url }));
   server.push(event({ jsonrpc: "2.0", id: "there?", method: "ping" }));
   await eventually("the answer to the ping", () => server.count("POST") === 1);
@@ -68,7 +71,9 @@ test("an error without an id on one call's stream ends no other call", async (t)
 });
 
 test("a call waits while a change that was announced cannot be listed", async (t) => {
-  const server = await OddServer.start(t, (x) => x.method === "GET" ? x.stand() : x.method === "tools/list" && x.server.notes.has("broken") && x.reply(500));
+  const server = await OddServer.start(t, (x) =>
+    x.method === "GET" ? x.stand() : x.method === "tools/list" && x.server.notes.has("broken") && x.reply(500),
+  );
   const world = gateBefore(t, { url: server.url });
   const agent = await agentOf(t, world);
   const action = held(await agent.call("send", {}));
@@ -98,7 +103,10 @@ test("a flood of requests whose answers are never taken is dropped, and so are e
   let cookies = 0;
   const server = await OddServer.start(t, (x) => {
     cookies = x.request.headers.cookie?.split(";").length ?? 0;
-    x.response.setHeader("set-cookie", Array.from({ length: 30 }, (_, n) => `c${x.server.received.length}x${n}=1`));
+    x.response.setHeader(
+      "set-cookie",
+      Array.from({ length: 30 }, (_, n) => `c${x.server.received.length}x${n}=1`),
+    );
     if (x.method !== "tools/call") return x.method === "POST";
     const pings = Array.from({ length: 5000 }, (_, id) => event({ jsonrpc: "2.0", id, method: "ping" }));
     return x.stream().end(pings.join("") + event(x.run()));
@@ -113,7 +121,10 @@ test("a flood of requests whose answers are never taken is dropped, and so are e
 test("a server that announces a change after every list is asked less and less", async (t) => {
   const changed = event({ jsonrpc: "2.0", method: "notifications/tools/list_changed" });
   const asked: number[] = [];
-  const server = await OddServer.start(t, (x) => x.method === "tools/list" && asked.push(performance.now()) && x.stream().end(changed + event(x.run())));
+  const server = await OddServer.start(
+    t,
+    (x) => x.method === "tools/list" && asked.push(performance.now()) && x.stream().end(changed + event(x.run())),
+  );
   const agent = await agentOf(t, gateBefore(t, { url: server.url }));
   // Without the pauses, no gap would ever be this long.
   await eventually("a long pause", () => performance.now() - (asked.at(-1) ?? 0) > 1500);
