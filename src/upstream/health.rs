@@ -100,6 +100,7 @@ impl Upstream {
                 let first_failure = found.is_err().then(|| last.first_failure.unwrap_or(began));
                 if found.is_ok() {
                     self.routing.trouble.clear_doubt();
+                    self.pass_on_news();
                 }
                 *last = LastCheck { began, found, first_failure };
             }

@@ -16,6 +16,9 @@ use crate::action::{Digest, Object, json};
 /// How long a client's `tools/list` waits for a fresh list before it gets the last one.
 const REFRESH_LIMIT: Duration = Duration::from_secs(3);
 
+/// How long a server that declares no tools gets to list some.
+const UNDECLARED_LIMIT: Duration = Duration::from_secs(10);
+
 /// Between two looks at a list, while announcements keep coming.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -100,7 +103,7 @@ impl Upstream {
             Default::default()
         } else {
             // Some servers have tools without declaring them, so all are asked. Others never answer that.
-            match timeout(REFRESH_LIMIT, listing).await {
+            match timeout(UNDECLARED_LIMIT, listing).await {
                 Ok(Err(cause)) if !connection.is_open() => {
                     self.tools.dies_if_asked.store(!self.server.is_remote(), Ordering::Relaxed);
                     return Err(cause);
@@ -123,6 +126,13 @@ impl Upstream {
         self.tools.announcements_seen.store(announced, Ordering::Relaxed);
         *listed_at = Some(began);
         Ok(())
+    }
+
+    /// Has clients told of a change that the server did not announce, if the last list showed one.
+    pub(super) fn pass_on_news(&self) {
+        if self.tools.is_news.load(Ordering::Relaxed) {
+            self.routing.announcements.tools.noted.notify_one();
+        }
     }
 
     /// Tells clients what a server that has just started brings, and then of each change.

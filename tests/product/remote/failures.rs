@@ -239,6 +239,7 @@ fn a_change_that_the_check_before_the_claim_finds_sends_the_call_back_to_review(
     let id = agent.hold("send", json!({}));
     version.store(2, Ordering::SeqCst);
     world.approve(&id);
+    agent.heard("notifications/tools/list_changed");
     until("the change to be noted", || world.action(&id)["tool_changed"] == true);
     assert_eq!((world.action(&id)["status"].as_str(), calls(&server).len()), (Some("awaiting_approval"), 0));
 }
