@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

@@ -57,6 +57,11 @@ pub fn cut(text: &str, limit: usize) -> Cow<'_, str> {
     Cow::Owned(text.chars().take(limit.saturating_sub(1)).chain(['…']).collect())
 }
 
+/// The start of someone else's text, on one line.
+pub fn brief(text: &str, limit: usize) -> String {
+    one_line(&cut(text, limit))
+}
+
 /// Whether a server that ignores letter case could take one name for the other.
 pub fn equal_ignoring_case(a: &str, b: &str) -> bool {
     // Through upper case as well, since Go's decoder takes ſ for s and the Kelvin sign for k.

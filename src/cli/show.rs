@@ -89,12 +89,12 @@ pub fn print(gate: &Gate, action: &Action) {
 
 pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     let with = async |status| gate.reports.list(Filter::status(status), Page::oldest(u64::MAX)).await;
-    let (actions, mut stuck) =
+    let (actions, mut unstarted) =
         (with(Status::AwaitingApproval).await?.actions, with(Status::Approved).await?.actions);
-    stuck.retain(|action| action.call.kind == Kind::McpTool);
+    unstarted.retain(|action| action.call.kind == Kind::McpTool);
     if format.json {
         // Scripts decide on what is listed, so the others go to standard error.
-        for action in stuck.iter().filter(|action| action.obstacle.is_some()) {
+        for action in unstarted.iter().filter(|action| action.obstacle.is_some()) {
             remark!("{}: {}", action.id, text::one_line(&action.standing()));
         }
         return output::json(
@@ -123,7 +123,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         }
         say!();
     }
-    for action in &stuck {
+    for action in &unstarted {
         heading(gate, action);
         let hint = if action.obstacle.is_none() {
             " It needs its agent's client, or `serve --http`, to be running."
@@ -133,11 +133,11 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         fact("Standing", &(action.standing() + hint));
         say!();
     }
-    if !stuck.is_empty() {
-        say!("{} approved, and not started yet.", text::count(stuck.len(), "action"));
+    if !unstarted.is_empty() {
+        say!("{} approved, and not started yet.", text::count(unstarted.len(), "action"));
     }
     match actions.len() {
-        0 if stuck.is_empty() => say!("Nothing is waiting."),
+        0 if unstarted.is_empty() => say!("Nothing is waiting."),
         0 => {}
         waiting => say!(
             "{} waiting. Decide with `countersign approve ID`, `reject ID` or `watch`.",

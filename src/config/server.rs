@@ -329,6 +329,11 @@ impl Server {
 }
 
 impl Remote {
+    /// Whether its `headers` have an `Authorization`, in which case it gets no OAuth token.
+    pub fn has_own_authorization(&self) -> bool {
+        self.headers.contains_key(http::header::AUTHORIZATION)
+    }
+
     pub fn new(
         alias: &str,
         url: url::Url,

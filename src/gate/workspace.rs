@@ -14,7 +14,7 @@ use super::rules::tools::ToolList;
 use super::settings::Settings;
 use crate::action::{Action, ActionId, Agent, Digest, Keyring, Kind, ToolId, text};
 use crate::config::{Config, Diagnostic};
-use crate::store::{Store, StoreError, Tx};
+use crate::store::{Store, Tx};
 
 pub struct Workspace {
     pub settings: Settings,
@@ -169,10 +169,11 @@ pub async fn insist<T, F: Future<Output = Result<T>>>(
     let mut is_repeat = false;
     loop {
         match attempt(is_repeat).await {
-            Err(GateError::Store(error @ StoreError::Unavailable(_))) if !is_repeat => {
-                tracing::warn!("{what} must wait: {error}")
+            Err(error) if error.is_transient() => {
+                if !is_repeat {
+                    tracing::warn!("{what} must wait: {error}");
+                }
             }
-            Err(GateError::Store(StoreError::Unavailable(_))) => {}
             settled => return settled,
         }
         is_repeat = true;

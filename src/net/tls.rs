@@ -53,7 +53,7 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, St
     if found.is_empty() { Err(format!("{} holds no certificate", path.display())) } else { Ok(found) }
 }
 
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
@@ -92,7 +92,7 @@ pub fn explain(error: &(dyn std::error::Error + 'static), setting: &str) -> Opti
              or add that to the system's (SSL_CERT_FILE)"
         ),
         Error::InvalidCertificate(fault @ (NotValidForName | NotValidForNameContext { .. })) => {
-            let names = text::one_line(&text::cut(&fault.to_string(), 300));
+            let names = text::brief(&fault.to_string(), 300);
             format!("its certificate is for another host ({names}): put one of its names in the URL")
         }
         Error::InvalidCertificate(

@@ -99,7 +99,7 @@ pub async fn try_out(channel: &Channel) -> Result<(), String> {
 }
 
 /// A request that changes nothing, and the status that it gets.
-async fn look(
+async fn status_of(
     (url, ca_file): (&Url, Option<&Path>),
     build: impl FnOnce(reqwest::Client) -> RequestBuilder,
 ) -> Result<StatusCode, String> {

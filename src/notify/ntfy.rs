@@ -6,7 +6,7 @@ use reqwest::RequestBuilder;
 use serde_json::json;
 
 use super::message::{CUT_NOTICE, Message};
-use super::{Undelivered, describe_status, look, post};
+use super::{Undelivered, describe_status, post, status_of};
 use crate::action::RiskLevel;
 use crate::config::Ntfy;
 use crate::gate::Room;
@@ -77,9 +77,10 @@ pub async fn try_out(service: &Ntfy) -> Result<(), String> {
         .server
         .join(&format!("./{}/auth", service.topic.expose()))
         .map_err(|error| error.to_string())?;
-    let status =
-        look((&url, service.ca_file.as_deref()), |client| with_credentials(service, client.get(url.clone())))
-            .await?;
+    let status = status_of((&url, service.ca_file.as_deref()), |client| {
+        with_credentials(service, client.get(url.clone()))
+    })
+    .await?;
     match status.as_u16() {
         403 if service.token.is_some() || !service.headers.is_empty() => Ok(()),
         401 | 403 | 429 | 500.. => Err(describe_status(status)),

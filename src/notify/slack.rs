@@ -38,7 +38,7 @@ fn with_remedy(error: &str) -> String {
             "check `token`"
         }
         "missing_scope" => "give the app the scope chat:write",
-        _ => return text::one_line(&text::cut(error, 100)),
+        _ => return text::brief(error, 100),
     };
     format!("{error}: {remedy}")
 }

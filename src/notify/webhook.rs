@@ -4,7 +4,7 @@ use http::StatusCode;
 use jiff::Timestamp;
 
 use super::message::{Message, REQUESTED, RESOLVED};
-use super::{Undelivered, look, post};
+use super::{Undelivered, post, status_of};
 use crate::config::Webhook;
 use crate::gate::webhook_signature;
 
@@ -30,5 +30,5 @@ pub(super) async fn send(service: &Webhook, message: &Message<'_>) -> Result<(),
 /// Reaches the host. Any request to the hook itself might set it off.
 pub(super) async fn try_out(service: &Webhook) -> Result<(), String> {
     let root = service.url.join("/").map_err(|error| error.to_string())?;
-    look((&service.url, service.ca_file.as_deref()), |client| client.head(root)).await.map(drop)
+    status_of((&service.url, service.ca_file.as_deref()), |client| client.head(root)).await.map(drop)
 }

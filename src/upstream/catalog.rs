@@ -97,7 +97,7 @@ impl Catalog {
                 warnings.push(format!("tool {} of its list has no name, and is left out", index + 1));
                 continue;
             };
-            let shown = text::one_line(&text::cut(name, 100));
+            let shown = text::brief(name, 100);
             let Entry::Vacant(place) = tools.entry(names.exposed(alias, name)) else {
                 warnings.push(format!("it lists `{shown}` twice, and the second is left out"));
                 continue;

@@ -6,7 +6,6 @@ use parking_lot::Mutex;
 use rmcp::model::{ClientNotification, CustomNotification};
 use rmcp::{Peer, RoleClient};
 use serde_json::{Value, json};
-
 use tokio_util::sync::CancellationToken;
 
 use super::handshake::{Handshake, Running, shake_hands};

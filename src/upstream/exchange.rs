@@ -13,7 +13,6 @@ use super::routing::Registration;
 use super::trouble::mentions_session;
 use super::{Answer, Caller, Connection, Failure, Profile};
 use crate::action::{Object, json, time};
-
 use crate::gate::Cleared;
 use crate::wire::meta::{self, Level};
 use crate::wire::{Reply, encode, headers};

@@ -6,13 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::lists::Tools;
 use super::names::Names;
-
 use super::routing::Routing;
 use super::subscriptions::Subscriptions;
 use super::{Answer, Caller, Connection, Failure, Profile, Subscription};

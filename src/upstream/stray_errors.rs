@@ -11,6 +11,8 @@ use super::Failure;
 use super::pending::Pending;
 use super::routing::Routing;
 
+pub const STRAY_ERROR: &str = "it answered with an error that has no id";
+
 /// How long a request may still take to get an answer of its own.
 const GRACE: Duration = Duration::from_secs(10);
 
@@ -42,7 +44,7 @@ impl StrayErrors {
         self.last = Some(suspect.clone());
         // The words may be about another agent's call.
         let words = if during.is_none() && routing.has_several_users() { "" } else { &error.message };
-        let cause = routing.log.quote("it answered with an error that has no id", words);
+        let cause = routing.log.quote(STRAY_ERROR, words);
         let (pending, grace) = (pending.clone(), self.grace);
         tokio::spawn(async move {
             tokio::time::sleep(grace).await;

@@ -50,8 +50,9 @@ pub struct ServerTransport {
     /// Its requests that are open, and messages that are on their way to it.
     open: TaskTracker,
     stray_errors: StrayErrors,
-    /// Since when what it sends unasked is being counted, and the count.
-    unasked: (Instant, usize),
+    /// How much it has sent unasked since `counted_since`.
+    unasked: usize,
+    counted_since: Instant,
     warned_of_junk: bool,
 }
 
@@ -73,7 +74,8 @@ impl ServerTransport {
             early: Vec::new(),
             open: TaskTracker::new(),
             stray_errors: StrayErrors::new(server.entry.call_timeout()),
-            unasked: (Instant::now(), 0),
+            unasked: 0,
+            counted_since: Instant::now(),
             warned_of_junk: false,
         }
     }
@@ -220,9 +222,9 @@ impl Transport<RoleClient> for ServerTransport {
                     return Some(message);
                 }
             }
-            if self.unasked.1 > UNASKED_RATE {
-                tokio::time::sleep_until(self.unasked.0 + Duration::from_secs(1)).await;
-                self.unasked = (Instant::now(), 0);
+            if self.unasked > UNASKED_RATE {
+                tokio::time::sleep_until(self.counted_since + Duration::from_secs(1)).await;
+                (self.unasked, self.counted_since) = (0, Instant::now());
             }
             if let Some(output) = &self.routing.output {
                 output.room().await;
@@ -236,7 +238,7 @@ impl Transport<RoleClient> for ServerTransport {
                 _ => false,
             };
             if !is_awaited {
-                self.unasked.1 += frame.size.max(SMALLEST * frame.messages.len());
+                self.unasked += frame.size.max(SMALLEST * frame.messages.len());
             }
             self.queue.extend(frame.messages.into_iter().map(|message| (message, during.clone())));
         }

@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-
 use tokio::sync::Notify;
 use tokio::time::Instant;
 

@@ -29,9 +29,8 @@ pub fn tls(config: &Config) -> Result<Option<TlsAcceptor>, Diagnostic> {
         .map_err(|error| invalid("the certificate cannot be read", &error))?;
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
         .map_err(|_| invalid("the key cannot be read", &"it is not an unencrypted PEM key"))?;
-    let settings =
-        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions();
+    let settings = rustls::ServerConfig::builder_with_provider(crate::net::tls::provider())
+        .with_safe_default_protocol_versions();
     let settings = settings.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
     Ok(Some(TlsAcceptor::from(std::sync::Arc::new(
         settings.map_err(|error| invalid("TLS cannot be set up", &error))?,

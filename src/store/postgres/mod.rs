@@ -6,7 +6,6 @@ mod options;
 mod password_file;
 
 use std::borrow::Cow;
-
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -16,7 +15,6 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::broadcast;
 use tokio_postgres::types::{ToSql, Type};
-
 use tokio_util::task::AbortOnDropHandle;
 
 use self::connect::Connector;

@@ -41,13 +41,26 @@ pub struct Http {
     pub codec: Codec,
     pub log: Arc<ServerLog>,
     pub trouble: Arc<Trouble>,
-    /// When a stream last carried a byte, and whether the server has owed an answer since.
-    heard: Arc<Mutex<(Instant, bool)>>,
+    heard: Arc<Mutex<Heard>>,
+    /// See [`super::Link::is_forgotten`].
     pub is_forgotten: AtomicBool,
     inbox: mpsc::Sender<Incoming>,
     inbound: Mutex<Option<mpsc::Receiver<Incoming>>>,
     /// Cancelled when the link is of no more use.
     pub dead: CancellationToken,
+}
+
+struct Heard {
+    /// When a stream last carried a byte.
+    at: Instant,
+    /// The server has since accepted a check, and not answered it.
+    owes_answer: bool,
+}
+
+impl Heard {
+    fn now() -> Self {
+        Self { at: Instant::now(), owes_answer: false }
+    }
 }
 
 /// When a request may go out again.
@@ -103,7 +116,7 @@ impl Http {
             codec,
             log: routing.log.clone(),
             trouble: routing.trouble.clone(),
-            heard: Arc::new(Mutex::new((Instant::now(), false))),
+            heard: Arc::new(Mutex::new(Heard::now())),
             is_forgotten: AtomicBool::new(false),
             inbox,
             inbound: Some(inbound).into(),
@@ -126,23 +139,23 @@ impl Http {
     }
 
     pub async fn deliver(&self, frame: Frame, during: Option<&RequestId>) {
-        *self.heard.lock() = (Instant::now(), false);
+        *self.heard.lock() = Heard::now();
         let _ = self.inbox.send(Incoming { frame, during: during.cloned() }).await;
     }
 
     pub fn events(&self, response: Response) -> BoxStream<'static, Result<events::Event, String>> {
         let heard = self.heard.clone();
-        let chunks = response.bytes_stream().inspect(move |_| *heard.lock() = (Instant::now(), false));
+        let chunks = response.bytes_stream().inspect(move |_| *heard.lock() = Heard::now());
         events::read(chunks, self.codec.max_size)
     }
 
     /// Notes that the answer to a message will come on the shared stream.
     pub fn note_accepted(&self, purpose: &Purpose) {
-        self.heard.lock().1 |= matches!(purpose, Purpose::Check(_));
+        self.heard.lock().owes_answer |= matches!(purpose, Purpose::Check(_));
     }
 
     pub fn silence(&self) -> Silence {
-        let (at, owes_answer) = *self.heard.lock();
+        let Heard { at, owes_answer } = *self.heard.lock();
         Silence { length: at.elapsed(), owes_answer }
     }
 
@@ -212,15 +225,15 @@ impl Http {
         let mut all = self.headers.clone();
         all.extend(headers.clone());
         self.cookies.add(url, &mut all);
+
+        let mut request = self.client.request(method.clone(), url.clone());
         if method == Method::POST {
             all.insert(CONTENT_TYPE, http::HeaderValue::from_static("application/json"));
+            request = request.body(body.clone());
         }
-        let mut request = self.client.request(method.clone(), url.clone()).headers(all);
+        request = request.headers(all);
         if let Some(token) = token {
             request = request.bearer_auth(token.expose());
-        }
-        if method == Method::POST {
-            request = request.body(body.clone());
         }
         let response = request.send().await.map_err(|error| match error.is_connect() {
             true => Failure::NotSent(format!("cannot connect to it: {}", net::http::describe(error))),

@@ -147,8 +147,7 @@ impl Http {
         purpose: &Purpose,
     ) -> String {
         if challenge.is_insufficient_scope() {
-            let scope =
-                text::one_line(&text::cut(challenge.scope.as_deref().unwrap_or("that this needs"), 200));
+            let scope = text::brief(challenge.scope.as_deref().unwrap_or("that this needs"), 200);
             cause += &format!(" (insufficient_scope), for its token lacks the scope {scope}");
         }
         let Some(tokens) = &self.tokens else { return cause + ": check the Authorization in its `headers`" };

@@ -20,7 +20,7 @@ pub async fn login(
     remote: &Remote,
     show: impl FnOnce(&Url),
 ) -> Result<Option<String>, String> {
-    if remote.headers.contains_key(http::header::AUTHORIZATION) {
+    if remote.has_own_authorization() {
         return Err("its `headers` have an Authorization, which would be sent in place of the token".into());
     }
     let (settings, files) =

@@ -41,7 +41,7 @@ impl Errors {
     pub fn describe(&self, error: AuthError) -> String {
         let cause = self.0.lock().take();
         cause.unwrap_or_else(|| {
-            let mut cause = text::one_line(&text::cut(&error.to_string(), 300));
+            let mut cause = text::brief(&error.to_string(), 300);
             if let AuthError::DiscoveryRequestFailed { source, .. } = &error {
                 cause += &format!(": {source}");
             }
@@ -55,7 +55,7 @@ impl Errors {
 
 impl Provider {
     pub async fn discover(remote: &Remote, settings: &OAuthEntry) -> Result<Self, String> {
-        let response = knock(remote).await?;
+        let response = ask_without_token(remote).await?;
         // Where the server really answered from, which its name cannot lie about.
         let mut own_address = remote.url.clone();
         if let Some(peer) =
@@ -95,7 +95,7 @@ pub fn bearer_challenge(headers: &http::HeaderMap) -> Option<&str> {
 }
 
 /// Sends what a client first sends, without a token.
-async fn knock(remote: &Remote) -> Result<reqwest::Response, String> {
+async fn ask_without_token(remote: &Remote) -> Result<reqwest::Response, String> {
     let client = net::http::builder(&remote.url, remote.ca_file.as_deref())?
         .redirect(within_origin(&remote.url))
         .timeout(Duration::from_secs(20))

@@ -70,6 +70,6 @@ impl Redirect {
         let Some(error) = fields.get("error") else { return Ok(format!("http://localhost/?{query}")) };
         let words =
             fields.get("error_description").map_or(error.clone(), |words| format!("{error}: {words}"));
-        Err(format!("the provider answered {}", text::one_line(&text::cut(&words, 300))))
+        Err(format!("the provider answered {}", text::brief(&words, 300)))
     }
 }

@@ -50,9 +50,9 @@ struct FailedRefresh {
 
 pub(super) struct AccessToken {
     secret: Secret,
-    pub expires_at: Option<Timestamp>,
+    expires_at: Option<Timestamp>,
     margin: Duration,
-    pub can_be_renewed: bool,
+    can_be_renewed: bool,
 }
 
 impl AccessToken {
@@ -88,7 +88,7 @@ impl Tokens {
     /// `None` for a command, and for a server whose settings give it an `Authorization` header.
     pub fn of(server: &Server) -> Option<Arc<Self>> {
         let Endpoint::Remote(remote) = &server.endpoint else { return None };
-        (!remote.headers.contains_key(http::header::AUTHORIZATION)).then(|| {
+        (!remote.has_own_authorization()).then(|| {
             Arc::new(Self {
                 alias: server.alias.clone(),
                 remote: remote.clone(),
@@ -142,6 +142,7 @@ impl Tokens {
         refresh.await.map_err(|error| error.to_string())?
     }
 
+    /// Notes that the server refused a token that had just been renewed.
     pub async fn note_useless(&self, token: &Secret) {
         let cause = self.needs_login("it answers HTTP 401 even to a token that was just renewed");
         let until = Instant::now() + USELESS_STANDS;
@@ -210,12 +211,16 @@ impl Tokens {
 
     /// What could keep a call that is approved later from running.
     pub fn warnings(&self) -> Vec<String> {
-        let granted =
-            self.files.credentials().ok().flatten().map(|last| last.granted_scopes).unwrap_or_default();
-        let missed = self.files.missed_scopes().into_iter().filter(|scope| !granted.contains(scope));
-        let missed = missed.collect::<Vec<_>>().join(" ");
-        let missed = (!missed.is_empty())
-            .then(|| self.needs_login(&format!("it has refused a call for want of the scope {missed}")));
-        self.stored().ok().flatten().and_then(|token| token.warning()).into_iter().chain(missed).collect()
+        let credentials = self.files.credentials().ok().flatten();
+        let mut warnings =
+            Vec::from_iter(credentials.as_ref().and_then(AccessToken::of).and_then(|token| token.warning()));
+        let granted = credentials.map(|last| last.granted_scopes).unwrap_or_default();
+        let missed: Vec<_> =
+            self.files.missed_scopes().into_iter().filter(|scope| !granted.contains(scope)).collect();
+        if !missed.is_empty() {
+            let cause = format!("it has refused a call for want of the scope {}", missed.join(" "));
+            warnings.push(self.needs_login(&cause));
+        }
+        warnings
     }
 }

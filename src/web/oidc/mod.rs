@@ -138,7 +138,7 @@ impl Provider {
         if metadata.issuer.trim_end_matches('/') != issuer {
             return Err(format!(
                 "it names another issuer than `oidc.issuer`: {}",
-                text::one_line(&text::cut(&metadata.issuer, 200))
+                text::brief(&metadata.issuer, 200)
             ));
         }
         let set: Value = self.fetch(&metadata.jwks_uri, None).await?;

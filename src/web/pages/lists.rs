@@ -29,7 +29,7 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
         li.row {
             @if is_selectable {
                 input type="checkbox" name="item" value=(Shown::tag(action))
-                    aria-label={ "Select: " (text::one_line(&text::cut(&action.message, 80))) };
+                    aria-label={ "Select: " (text::brief(&action.message, 80)) };
             }
             div {
                 a.question href=(address(visit, &action.id, personal)) {

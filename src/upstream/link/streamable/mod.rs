@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-
 use futures::future::BoxFuture;
 use http::header::ACCEPT;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
@@ -22,7 +21,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::http::{Http, Retry, is_event_stream};
 use super::{Link, Opened, Outgoing, Purpose, Silence};
-
 use crate::upstream::Failure;
 use crate::wire::{Frame, Message, headers};
 

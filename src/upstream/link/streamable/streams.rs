@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{Retry, Standing, Streamable, answers};
 use crate::net;
 use crate::upstream::Failure;
+use crate::upstream::stray_errors::STRAY_ERROR;
 use crate::wire::{Message, events, headers};
 
 /// In a row, with nothing new in any.
@@ -89,8 +90,8 @@ impl Streamable {
     ) -> Result<(), End> {
         let (mut stream, mut end) = (self.http.events(response), End::Closed);
         let mut patience = Duration::MAX;
-        let is_older = |_| End::Final("it speaks HTTP+SSE: set `type: sse`".into());
-        while let Some(event) = timeout(patience, stream.next()).await.map_err(is_older)? {
+        let speaks_legacy_sse = |_| End::Final("it speaks HTTP+SSE: set `type: sse`".into());
+        while let Some(event) = timeout(patience, stream.next()).await.map_err(speaks_legacy_sse)? {
             let event = event.map_err(|cause| {
                 if cause.contains("limits.") { End::Final(cause) } else { End::Broke(cause) }
             })?;
@@ -107,9 +108,7 @@ impl Streamable {
                 continue;
             };
             if let Some(Ok(Message::Response { id: None, reply: Err(error) })) = frame.messages.first() {
-                end = End::Final(
-                    self.http.log.quote("it answered with an error that has no id", &error.message),
-                );
+                end = End::Final(self.http.log.quote(STRAY_ERROR, &error.message));
             }
             let is_answer = request.is_some_and(|id| answers(&frame, id));
             self.http.deliver(frame, request).await;
