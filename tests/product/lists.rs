@@ -108,7 +108,8 @@ fn an_app_reaches_its_own_tools_by_their_plain_names_and_they_are_gated_as_ever(
         .with(json!({ "servers": { "app": { "exclude_tools": ["hidden", "reset"] } } }));
     let (view, for_model) =
         (json!({ "ui": { "resourceUri": "ui://view" } }), json!({ "ui": { "visibility": ["model"] } }));
-    let others = ["send", "shared", "hidden", "reset", "await_action"].map(|name| tool(name, json!({})));
+    let others = ["send", "shared", "hidden", "reset", "second__pay", "await_action"]
+        .map(|name| tool(name, json!({})));
     list(&world, "app", [tool("read", view), tool("think", for_model)].into_iter().chain(others).collect());
     list(
         &world,
@@ -119,7 +120,7 @@ fn an_app_reaches_its_own_tools_by_their_plain_names_and_they_are_gated_as_ever(
     assert_has!(agent.call("read", json!({})).text(), "app ran read");
     let id = agent.hold("send", json!({}));
     assert_eq!(world.action(&id)["tool_id"], world.action(&agent.hold("app__send", json!({})))["tool_id"]);
-    for name in ["shared", "hidden", "reset", "think", "pay"] {
+    for name in ["shared", "hidden", "reset", "second__pay", "think", "pay"] {
         assert_has!(agent.error("tools/call", json!({ "name": name })), "Unknown tool");
     }
     assert_eq!(["app", "plain", "second"].map(|server| world.calls_to(server).len()), [1, 0, 0]);
@@ -137,4 +138,35 @@ fn a_server_without_tools_that_exits_when_it_is_asked_for_them_still_serves_its_
     let world = World::new().flags(&["toolless"]);
     let read = world.agent().result("resources/read", json!({ "uri": "up://doc" }));
     assert_eq!(read["contents"][0]["text"], "up");
+}
+
+#[test]
+fn one_servers_malformed_prompt_or_resource_is_repaired_in_the_merged_list() {
+    let server = Mock::new(|request| {
+        let mut reply = crate::remote::mcp(request, 1);
+        match request.json()["method"].as_str() {
+            Some("initialize") => {
+                reply.2["result"]["capabilities"] = json!({ "prompts": {}, "resources": {} })
+            }
+            Some("prompts/list") => {
+                let arguments = json!([{ "name": "n", "required": "yes" }]);
+                reply.2["result"] =
+                    json!({ "prompts": [{ "name": "odd", "title": null, "arguments": arguments }] });
+            }
+            Some("resources/list") => {
+                reply.2["result"] = json!({ "resources": [{ "uri": "a://x", "size": "big" }] })
+            }
+            _ => {}
+        }
+        reply
+    });
+    let remote = json!({ "command": null, "args": null, "url": server.url });
+    let world = World::new().servers(&[("a", &[]), ("b", &[])]).with(json!({ "servers": { "a": remote } }));
+    let mut agent = world.agent();
+    let prompts = json!([{ "name": "a__odd", "arguments": [{ "name": "n" }] }, { "name": "b__greet" }]);
+    assert_eq!(agent.result("prompts/list", json!({}))["prompts"], prompts);
+    assert_eq!(
+        agent.result("resources/list", json!({}))["resources"][0],
+        json!({ "uri": "a://x", "name": "a://x" })
+    );
 }

@@ -22,10 +22,17 @@ fn is_for_apps(tool: &Value) -> bool {
 /// The plain names that Apps may call, each with the listed names that it could stand for.
 /// A hidden tool counts too, or its App's calls would go to another server.
 pub fn plain_names(upstreams: &[Arc<Handle>]) -> BTreeMap<String, Vec<String>> {
+    // Such a name is that server's, also while it is down or hides the tool.
+    let has_prefix = |name: &str| {
+        upstreams.iter().any(|upstream| name.starts_with(&format!("{}__", upstream.server.alias)))
+    };
     let mut names = BTreeMap::<_, Vec<_>>::new();
     for catalog in upstreams.iter().map(|upstream| upstream.catalog()).filter(|catalog| has_app(catalog)) {
         for (name, listed) in &catalog.tools {
-            if name != listed.tool.name() && is_for_apps(catalog.as_listed(listed)) {
+            if name != listed.tool.name()
+                && !has_prefix(listed.tool.name())
+                && is_for_apps(catalog.as_listed(listed))
+            {
                 names.entry(listed.tool.name().to_owned()).or_default().push(name.clone());
             }
         }
