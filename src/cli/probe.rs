@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::output::{DIM, GOOD, WARN};
 use crate::action::text;
 use crate::config::{Config, Server};
@@ -22,7 +24,10 @@ pub async fn try_out(
 ) -> Vec<Result<(Arc<Catalog>, Vec<String>), String>> {
     let try_out = async |upstream: &Handle| {
         if let Some(connection) = upstream.current() {
-            upstream.check(&connection).await.map_err(|cause| format!("it started, but then {cause}"))?;
+            upstream
+                .check(&connection, Instant::now())
+                .await
+                .map_err(|cause| format!("it started, but then {cause}"))?;
         }
         let catalog = upstream.catalog();
         Ok((catalog.clone(), [upstream.warnings(), catalog.warnings.clone()].concat()))

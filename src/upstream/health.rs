@@ -73,8 +73,11 @@ impl Upstream {
         // The failure itself may quote the server's standard error, which is not for the record.
         let connect =
             async || self.connection(ATTEMPT_LIMIT).await.map_err(|_| self.cause().unwrap_or_default());
-        let (mut connection, began) = (connect().await?, Instant::now());
-        if let Err(cause) = self.check(&connection).await {
+        // Connecting may itself check, which then need not be done again.
+        let asked = Instant::now();
+        let mut connection = connect().await?;
+        let connected = Instant::now();
+        if let Err(cause) = self.check(&connection, asked).await {
             if connection.is_open() {
                 return Err(cause);
             }
@@ -82,19 +85,19 @@ impl Upstream {
             connection = connect().await?;
         }
         if self.is_stale() || self.catalog().tool_named(tool).is_none() {
-            let listed = timeout(ATTEMPT_LIMIT, self.list_tools(&connection, began)).await;
+            let listed = timeout(ATTEMPT_LIMIT, self.list_tools(&connection, connected)).await;
             let listed = listed.unwrap_or_else(|_| Err(Failure::Lost("it does not answer".into())));
             listed.map_err(|failure| format!("its tools have changed, and cannot be listed: {failure}"))?;
         }
         Ok((connection, self.catalog().tool_named(tool).ok_or("it no longer lists the tool")?))
     }
 
-    /// Says why a call would not be served now. A connection that is of no more use is replaced.
-    pub async fn check(&self, connection: &Connection) -> Result<(), String> {
-        let asked = Instant::now();
+    /// Says why a call would not be served now, by a check that began after `since`.
+    /// A connection that is of no more use is replaced.
+    pub async fn check(&self, connection: &Connection, since: Instant) -> Result<(), String> {
         if self.server.is_remote() {
             let mut last = connection.last_check.lock().await;
-            if last.began < asked && connection.is_open() {
+            if last.began < since && connection.is_open() {
                 let began = Instant::now();
                 let found = self.probe(connection, last.first_failure).await;
                 let first_failure = found.is_err().then(|| last.first_failure.unwrap_or(began));
@@ -114,7 +117,7 @@ impl Upstream {
         loop {
             self.routing.trouble.next_doubt().await;
             if self.routing.trouble.is_doubted() {
-                let _ = self.check(connection).await;
+                let _ = self.check(connection, Instant::now()).await;
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }

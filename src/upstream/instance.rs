@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::lists::Tools;
@@ -149,7 +149,7 @@ impl Upstream {
     /// The connection, after waiting up to `patience` for a restart, and for the server to have its roots.
     pub async fn connection(&self, patience: Duration) -> Result<Arc<Connection>, Failure> {
         let mut connection = self.await_restart(patience).await?;
-        if connection.needs_check() && self.check(&connection).await.is_err() {
+        if connection.needs_check() && self.check(&connection, Instant::now()).await.is_err() {
             connection = self.await_restart(patience).await?;
         }
         if !self.follows_roots() {
