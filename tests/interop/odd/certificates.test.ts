@@ -5,9 +5,9 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { type TestContext, test } from "node:test";
 import { textOf } from "../answers.ts";
-import { COUNTERSIGN, World } from "../world.ts";
+import { COUNTERSIGN, World, eventually } from "../world.ts";
 import { agentOf, gateBefore, sendApproved } from "./gate.ts";
-import { OddServer } from "./server.ts";
+import { type Exchange, OddServer } from "./server.ts";
 
 const FOR_HERE = "-subj /CN=server -addext subjectAltName=IP:127.0.0.1";
 
@@ -82,4 +82,39 @@ test("trusting a certificate excuses neither another key, another host nor its a
     assert.match(await check(gateBefore(t, { url: server.url }), { SSL_CERT_FILE: file }), cause);
     assert.deepEqual(server.received, []);
   }
+});
+
+test("a sign-in, a channel and an identity provider each take `ca_file`", async (t) => {
+  const folder = certificates(t);
+  const tls = { key: readFileSync(folder.path("issued.key")), cert: readFileSync(folder.path("issued.pem")) };
+  const describeItself = (x: Exchange) => {
+    const issuer = new URL(x.server.url).origin;
+    const endpoints = {
+      authorization_endpoint: `${issuer}/authorize`,
+      token_endpoint: issuer,
+      jwks_uri: `${issuer}/keys`,
+    };
+    if (x.request.url === "/keys") return x.reply(200, { keys: [{ kty: "RSA", n: "AQAB", e: "AQAB" }] });
+    if (x.request.url === "/.well-known/openid-configuration") return x.reply(200, { issuer, ...endpoints });
+    return x.request.url?.includes("/.well-known") && x.reply(404);
+  };
+  const { url } = await OddServer.start(t, describeItself, { tls });
+  const trusting = (trust: object) =>
+    gateBefore(
+      t,
+      { url, oauth: { client_id: "app" }, ...trust },
+      {
+        notify: [{ name: "phone", type: "ntfy", url, ...trust }],
+        oidc: { issuer: new URL(url).origin, client_id: "gate", ...trust },
+      },
+    );
+
+  const refused = await check(trusting({}));
+  for (const part of ["`phone`", "identity provider"])
+    assert.match(refused, new RegExp(`${part} cannot be used: .*\`ca_file\``));
+  const world = trusting({ ca_file: folder.path("ca.pem") });
+  assert.doesNotMatch(await check(world), /cannot be/);
+  world.start(COUNTERSIGN, ["login", "odd"]);
+  await eventually("the link", () => /\/authorize\?|not signed in/.test(world.log));
+  assert.match(world.log, /\/authorize\?/);
 });

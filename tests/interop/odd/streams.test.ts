@@ -6,7 +6,7 @@ import { gzipSync } from "node:zlib";
 import { actionOf, held, textOf } from "../answers.ts";
 import { approve } from "../rest.ts";
 import { eventually } from "../world.ts";
-import { errorAnswer } from "./answers.ts";
+import { TOOLS, errorAnswer } from "./answers.ts";
 import { agentOf, gateBefore, sendApproved } from "./gate.ts";
 import { type Exchange, OddServer, event } from "./server.ts";
 
@@ -130,4 +130,28 @@ test("a server that announces a change after every list is asked less and less",
   await eventually("a long pause", () => performance.now() - (asked.at(-1) ?? 0) > 1500);
   assert.ok(asked.length < 12, `${asked.length} lists`);
   assert.equal(textOf(await sendApproved(agent)), "send ran");
+});
+
+test("a list that never ends is cut off, and its tools work", async (t) => {
+  const padding = "x".repeat(1 << 20);
+  const server = await OddServer.start(
+    t,
+    (x) =>
+      x.method === "tools/list" &&
+      x.reply(200, { ...x.run(), result: { tools: TOOLS, padding, nextCursor: `page ${x.server.received.length}` } }),
+  );
+  const world = gateBefore(t, { url: server.url });
+  const agent = await agentOf(t, world);
+  assert.equal(textOf(await agent.call("read", {})), "read ran");
+  assert.ok(server.count("tools/list") <= 2 * 17, `${server.count("tools/list")} pages`);
+});
+
+test("a request that comes before the handshake's answer is answered after it", async (t) => {
+  const early = event({ jsonrpc: "2.0", id: "early", method: "roots/list" });
+  const server = await OddServer.start(t, (x) => {
+    if (x.message.id === "early") x.server.notes.set("answered", true);
+    return x.method === "initialize" && x.stream().end(early + event(x.run()));
+  });
+  await agentOf(t, gateBefore(t, { url: server.url }));
+  await eventually("the answer", () => server.notes.has("answered"));
 });

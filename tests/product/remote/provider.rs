@@ -15,6 +15,8 @@ pub struct State {
     issued: u32,
     pub is_access_ended: bool,
     pub refuses_all: bool,
+    /// Another provider that it names in place of itself.
+    pub provider: Option<String>,
     pub refreshes: u32,
     /// The answer to a refresh is held back while this is set.
     pub is_stalling: bool,
@@ -91,7 +93,7 @@ impl Protected {
             match request.route.split_once(' ').unwrap().1 {
                 path if path.contains("oauth-protected-resource") => Reply::ok(json!({
                     "resource": format!("{base}/mcp"),
-                    "authorization_servers": [base],
+                    "authorization_servers": [shared.lock().provider.as_ref().unwrap_or(&base)],
                     "scopes_supported": ["read", "write", "admin"],
                 })),
                 path if path.starts_with("/.well-known") => Reply::ok(json!({

@@ -93,6 +93,21 @@ fn a_refresh_is_saved_although_its_call_is_cancelled_and_its_client_leaves() {
 }
 
 #[test]
+fn a_refresh_is_saved_although_check_is_interrupted() {
+    let (protected, world) = signed_in();
+    protected.state.lock().is_stalling = true;
+    age_token(&world);
+    let mut check = Process(world.command(&["check"]).stdout(std::process::Stdio::null()).spawn().unwrap());
+    until("the refresh", || protected.counts().0 == 1);
+    check.signal(nix::sys::signal::Signal::SIGINT);
+    // Longer than the command otherwise takes to end.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    protected.state.lock().is_stalling = false;
+    assert!(!check.ends_well());
+    assert_eq!((world.agent().call("read", json!({})).text(), protected.counts()), ("done".into(), (1, 1)));
+}
+
+#[test]
 fn a_server_that_refuses_every_token_is_not_given_a_new_one_each_time() {
     let (protected, world) = signed_in();
     let mut agent = world.agent();
@@ -182,7 +197,8 @@ fn a_sign_in_without_a_refresh_token_says_when_it_ends() {
 #[ignore = "needs unshare and ip, for a network and a hosts file of its own"]
 fn login_reaches_a_server_by_its_intranet_name() {
     if std::env::var_os("ON_THE_INTRANET").is_none() {
-        let script = "ip link set lo up && ip address add 10.1.2.3/32 dev lo && echo '10.1.2.3 mcp.corp' >hosts \
+        let script = "ip link set lo up && ip address add 10.1.2.3/32 dev lo && ip address add 11.1.2.3/32 dev lo \
+            && printf '10.1.2.3 mcp.corp\\n11.1.2.3 mcp.example\\n' >hosts \
             && mount --bind hosts /etc/hosts && exec \"$0\" --ignored login_reaches_a_server_by_its_intranet_name";
         let world = World::new().env("ON_THE_INTRANET", "1").env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
         let mut inside = world.program("unshare");
@@ -197,4 +213,12 @@ fn login_reaches_a_server_by_its_intranet_name() {
     log_in(&world, "up");
     protected.state.lock().is_access_ended = true;
     assert_eq!((world.agent().call("read", json!({})).text(), protected.counts()), ("done".into(), (1, 1)));
+
+    // A public server cannot send the gate into that network, unless the settings say so.
+    let (public, provider) = (Protected::at("mcp.example"), Protected::at("mcp.corp"));
+    public.state.lock().provider = Some(provider.server.url.clone());
+    let world = behind(&public.server);
+    assert_has!(world.run(&["login", "up"]).failed(), "`oauth.private_network: true`");
+    assert_eq!(provider.server.received().len(), 0);
+    log_in(&world.with(json!({ "servers": { "up": { "oauth": { "private_network": true } } } })), "up");
 }
