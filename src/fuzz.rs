@@ -1,11 +1,14 @@
 //! Fuzz targets for what the project parses itself. An input's first byte picks the target, and each
 //! asserts more than the absence of a panic.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+
 use futures::{FutureExt, StreamExt};
 use serde_json::Value;
 
 use crate::action::json::{self, Duplicates};
-use crate::action::{Call, Keyring, Link, Mask, Secret, text};
+use crate::action::{Call, Folders, Keyring, Link, Mask, Secret, text};
 use crate::config::{Config, Governance, Limits, Size, Sources, yaml};
 use crate::policy::{Case, Template, Verdict};
 use crate::wire::{Codec, Message, encode, events, lines};
@@ -20,6 +23,8 @@ pub fn run(input: &[u8]) {
         b'c' => config(&text),
         b'g' => governance(&text),
         b's' => event_stream(bytes),
+        b'$' => command(&text),
+        b'q' => statement(&text),
         _ => {}
     }
 }
@@ -112,6 +117,47 @@ fn governance(text: &str) {
         (config.policy.rules, config.policy.risks) = (governance.rules, governance.risks);
         Ok(config)
     });
+}
+
+/// Whether a text passes, and what is said of it.
+fn read_as(matcher: &str, text: &str) -> (bool, String) {
+    let policy = format!(
+        "{{metadata: {{id: a}}, x-countersign: {{state_dir: s, user: u}}, \
+         action_space: {{mcp_servers: [{{alias: up, approval: {{x-unless: {{args_match: {{a: {matcher}}}}}}}}}]}}}}"
+    );
+    thread_local!(static READ: RefCell<HashMap<String, Option<Config>>> = RefCell::default());
+    let project = Some("/nonexistent/project".into());
+    let folders = Folders { start: project.clone(), project, home: None };
+    let call = Call { folders, ..Call::mcp("up", "t", json::object(serde_json::json!({ "a": text }))) };
+    READ.with_borrow_mut(|read| {
+        let config = read.entry(policy).or_insert_with_key(|policy| draft(policy).ok());
+        match config
+            .as_ref()
+            .map(|config| config.policy.judge(Case { call: &call, definition: &Value::Null }))
+        {
+            Some(Verdict::Hold(held)) => (false, held.needs[0].why.clone()),
+            other => (other == Some(Verdict::Pass), String::new()),
+        }
+    })
+}
+
+/// No text hides a command that stands before it, and what passes under less passes under more.
+fn command(text: &str) {
+    let (passes, why) = read_as("{shell: read_only}", text);
+    assert!(passes || !why.is_empty());
+    assert!(!passes || read_as("{shell: {writes: ., runs: make}}", text).0);
+    assert!(!read_as("{shell: {writes: .}}", &format!("rm -r x\n{text}")).0);
+    // A text that passes is whole, so it cannot swallow the next line either.
+    assert!(!passes || !read_as("{shell: read_only}", &format!("{text}\n\nrm x")).0);
+}
+
+/// Nothing that passes can hide a statement before or after it.
+fn statement(text: &str) {
+    let (passes, why) = read_as("{sql: read_only}", text);
+    assert!(passes || !why.is_empty());
+    for stacked in [format!("DROP TABLE t;{text}"), format!("{text}\n;DROP TABLE t")] {
+        assert!(!passes || !read_as("{sql: read_only}", &stacked).0);
+    }
 }
 
 /// However a stream is cut into chunks, it holds the same events.

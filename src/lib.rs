@@ -7,6 +7,7 @@ mod action;
 mod cli;
 mod clients;
 mod config;
+mod effects;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;

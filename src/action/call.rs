@@ -1,5 +1,7 @@
 //! What an agent asks to do.
 
+use std::path::PathBuf;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +30,19 @@ pub struct Call {
     pub arguments: Object,
     /// For an ask, the input of the agent that delegates.
     pub parent_input: Option<Object>,
+    /// Schema versions 1 and 2 did not keep them.
+    #[serde(default)]
+    pub folders: Folders,
+}
+
+/// What the paths in a call are judged from. One that is not known covers nothing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Folders {
+    /// What a rule means by `.`.
+    pub project: Option<PathBuf>,
+    /// Where a relative path starts.
+    pub start: Option<PathBuf>,
+    pub home: Option<PathBuf>,
 }
 
 impl Call {
@@ -38,6 +53,7 @@ impl Call {
             tool: tool.to_owned(),
             arguments,
             parent_input: None,
+            folders: Folders::default(),
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Agent, Digest, Identity, Proof, RunId, Site, ToolId, Vote, random_text, time};
+use super::{Action, Agent, Digest, Identity, Proof, RunId, Similar, Site, ToolId, Vote, random_text, time};
 
 /// What a reviewer chooses when they grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +14,22 @@ pub enum GrantScope {
     For(Duration),
     /// Every agent, until revoked. Admins only.
     Always,
+}
+
+/// All that a reviewer chooses when they grant.
+#[derive(Clone, Debug, PartialEq)]
+pub struct GrantTerms {
+    pub scope: GrantScope,
+    /// For similar calls only, with the arguments that the reviewer has picked to stay the same.
+    pub similar: Option<Vec<String>>,
+}
+
+impl GrantTerms {
+    pub const SIMILAR_IN_THIS_RUN: Self = Self { scope: GrantScope::Run, similar: Some(Vec::new()) };
+
+    pub fn any_call(scope: GrantScope) -> Self {
+        Self { scope, similar: None }
+    }
 }
 
 /// Where the calls that a grant covers may go. A grant for staging is none for production.
@@ -40,6 +56,9 @@ pub struct Grant {
     /// `None` in a grant of schema version 1, until a proxy has filled it in.
     #[serde(default)]
     pub reach: Option<Reach>,
+    /// `None` covers calls with any arguments.
+    #[serde(default)]
+    pub similar: Option<Similar>,
 }
 
 impl Grant {
@@ -60,6 +79,7 @@ impl Grant {
             process: None,
             expires_at: None,
             reach: Some(reach),
+            similar: None,
         }
     }
 
@@ -81,6 +101,17 @@ impl Grant {
         }
     }
 
+    /// The error says why no grant for similar calls goes with `action`.
+    pub fn on(terms: &GrantTerms, action: &Action, by: Identity, now: Timestamp) -> Result<Self, String> {
+        let similar = terms.similar.as_ref().map(|same| action.offer.take(&action.call, same)).transpose()?;
+        Ok(Self { similar, ..Self::like(action, terms.scope, by, now) })
+    }
+
+    /// For the audit trail, which names no argument's value.
+    pub fn digest_of_similar(&self) -> Option<Digest> {
+        self.similar.as_ref().map(|similar| Digest::of(&serde_json::json!([self.id, self.process, similar])))
+    }
+
     /// Only an admin may hold such a grant.
     pub fn is_for_every_agent(&self) -> bool {
         self.agent.is_none()
@@ -90,6 +121,7 @@ impl Grant {
         self.expires_at.is_none_or(|end| now < end)
     }
 
+    /// Whether the call is within its scope. With `similar`, the call must also be that.
     pub fn covers(&self, action: &Action, now: Timestamp) -> bool {
         let reaches = match &self.reach {
             Some(Reach::Site(site)) => *site == action.origin.site,
@@ -109,6 +141,7 @@ impl Grant {
             proof: Proof::Grant,
             at: now,
             grant: Some(self.id.clone()),
+            more_grants: Vec::new(),
         }
     }
 
@@ -125,6 +158,7 @@ impl Grant {
             (None, Some(_)) => "until ",
             (None, None) => "until revoked",
         };
-        format!("{who} may call {} with any arguments, {until}", self.tool_id)
+        let calls = self.similar.as_ref().map_or("with any arguments", |similar| &similar.words);
+        format!("{who} may call {} {calls}, {until}", self.tool_id)
     }
 }

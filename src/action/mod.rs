@@ -16,6 +16,7 @@ mod record;
 mod requirement;
 mod scrub;
 mod secret;
+mod similar;
 mod standing;
 mod status;
 #[cfg(test)]
@@ -23,9 +24,9 @@ mod tests;
 pub mod text;
 pub mod time;
 
-pub use call::{Call, IDEMPOTENCY_KEY, Kind};
+pub use call::{Call, Folders, IDEMPOTENCY_KEY, Kind};
 pub use event::{ChainLink, Event, EventKind, Head};
-pub use grant::{Grant, GrantScope, Reach};
+pub use grant::{Grant, GrantScope, GrantTerms, Reach};
 pub use id::{ActionId, Digest, random_text};
 pub use json::Object;
 pub use keys::{Keyring, hmac};
@@ -37,5 +38,6 @@ pub use record::{Action, Origin, Outcome, Release, Resolution};
 pub use requirement::{Approvers, Escalation, Need, Requirement, Risk, RiskLevel, Vote};
 pub use scrub::{MASK, Secrets};
 pub use secret::Secret;
+pub use similar::{Alike, Offer, Similar};
 pub use standing::Obstacle;
 pub use status::Status;

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Requirement, Reviewer,
-    RunId, Secrets, Site, Status, ToolId, Vote, json, random_text, text,
+    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Offer, Requirement,
+    Reviewer, RunId, Secrets, Site, Status, ToolId, Vote, json, random_text, text,
 };
 
 /// Where a call came from.
@@ -158,6 +158,8 @@ pub struct Action {
     pub counted_as: Option<ToolId>,
     #[serde(default)]
     pub obstacle: Option<Obstacle>,
+    #[serde(default)]
+    pub offer: Offer,
     /// Its record could not be read, so this holds only what the row's other columns say.
     #[serde(skip)]
     pub is_damaged: bool,
@@ -211,6 +213,7 @@ impl Action {
             size: 0,
             counted_as: None,
             obstacle: None,
+            offer: Offer::None,
             is_damaged: false,
         };
         action.digest = action.true_digest(workspace);
@@ -263,6 +266,7 @@ impl Action {
         self.call = Call { arguments: Object::new(), parent_input: None, ..self.call.clone() };
         (self.original, self.context, self.definition, self.former_definition) =
             (None, Object::new(), Value::Null, None);
+        self.offer = Offer::None;
         self.message = format!("{} (its arguments are no longer kept)", self.call.tool_id());
         // A rule's message may quote the arguments.
         if let Some(resolution) = &mut self.resolution

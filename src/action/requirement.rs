@@ -70,6 +70,15 @@ pub struct Vote {
     pub at: Timestamp,
     /// The grant that cast it, if the reviewer was not asked.
     pub grant: Option<String>,
+    /// The same reviewer's other grants that it took to cover the call.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub more_grants: Vec<String>,
+}
+
+impl Vote {
+    pub fn grants(&self) -> impl Iterator<Item = &String> {
+        self.grant.iter().chain(&self.more_grants)
+    }
 }
 
 impl Approvers {
@@ -294,7 +303,13 @@ mod tests {
     }
 
     fn vote(name: &str, role: &str) -> Vote {
-        Vote { reviewer: person(name, role), proof: Proof::ApiToken, at: Timestamp::UNIX_EPOCH, grant: None }
+        Vote {
+            reviewer: person(name, role),
+            proof: Proof::ApiToken,
+            at: Timestamp::UNIX_EPOCH,
+            grant: None,
+            more_grants: Vec::new(),
+        }
     }
 
     fn finance(quorum: usize) -> Need {

@@ -84,7 +84,8 @@ pub enum Command {
     Watch,
     /// Show an action, and approve it
     #[command(
-        after_help = "Examples:\n  countersign approve act_3k9x…\n  countersign approve act_3k9x… --grant run"
+        after_help = "Examples:\n  countersign approve act_3k9x…\n  countersign approve act_3k9x… --similar\n  \
+                      countersign approve act_3k9x… --grant run"
     )]
     Approve(Approve),
     /// Reject an action
@@ -285,6 +286,12 @@ pub struct Approve {
     /// Also allow later calls to this tool: `run`, a duration such as `1h`, or `always`
     #[arg(long, value_name = "SCOPE", value_parser = grant_scope)]
     pub grant: Option<GrantScope>,
+    /// Allow only similar later calls: the same programs or folders. For this run, unless --grant says otherwise
+    #[arg(long)]
+    pub similar: bool,
+    /// Allow only later calls in which these arguments are the same
+    #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
+    pub same: Vec<String>,
     /// Do not ask; approve the revision that --digest names, or else the first one
     #[arg(long, short)]
     pub yes: bool,

@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 use super::args::Format;
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
-use crate::action::{Call, Kind, Object, text};
-use crate::config::{Config, Deferred, Diagnostic, Finding, Sources};
+use crate::action::{Call, Kind, Object, Risk, text};
+use crate::config::{Config, Deferred, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::{Rules, try_store};
 use crate::notify;
-use crate::policy::{Case, Condition, Effect, Target};
+use crate::policy::{Case, Effect, Policy, Rule, Target};
 use crate::upstream::Catalog;
 use crate::web::{Port, Web};
 
@@ -56,6 +56,8 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     }
     findings.extend(servers::outdated_entries(&config, &gates));
     findings.extend(config.exposures(&servers));
+    findings.extend(config.policy.rules_without_effects().into_iter().map(Finding::from));
+    let started = servers.clone();
     findings.dedup();
 
     let aliases: Vec<_> = servers.iter().map(|server| server.alias.clone()).collect();
@@ -78,6 +80,10 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
                     Finding::Warning(entry.error(format!("the server `{alias}`: {warning}")))
                 }));
                 findings.extend(rules.faults(&catalog.list).into_iter().map(Finding::Fault));
+                for server in started.iter().filter(|server| server.alias == *alias) {
+                    findings.extend(config.free_reach(server, &catalog.list.tools));
+                }
+                findings.extend(advice(&config, target, &catalog.list.tools));
                 rows.extend(
                     catalog.list.tools.iter().map(|tool| row(&config, &rules, target, tool, Some(catalog))),
                 );
@@ -94,15 +100,29 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
                         None => Finding::Fault(error),
                     });
                 }
-                rows.extend(
-                    named_tools(target)
-                        .into_iter()
-                        .map(|name| row(&config, &rules, target, &json!({ "name": name }), None)),
-                );
+                let named: Vec<_> =
+                    named_tools(target).into_iter().map(|name| json!({ "name": name })).collect();
+                findings.extend(advice(&config, target, &named));
+                rows.extend(named.iter().map(|tool| row(&config, &rules, target, tool, None)));
             }
         }
     }
     report(&rows, &findings, format)
+}
+
+/// Each piece once, however many tools its rule covers.
+fn advice(config: &Config, target: &Target, tools: &[Value]) -> Vec<Finding> {
+    let mut advice = Vec::new();
+    for definition in tools {
+        let call = Call::mcp(&target.alias, definition["name"].as_str().unwrap_or_default(), Object::new());
+        let call = Call { kind: target.kind, folders: own_folders(), ..call };
+        for finding in config.policy.advice(Case { call: &call, definition }).into_iter().map(Finding::from) {
+            if !advice.contains(&finding) {
+                advice.push(finding);
+            }
+        }
+    }
+    advice
 }
 
 /// Tries the store, the identity provider and the channels. Only without the store can no call be held.
@@ -147,10 +167,6 @@ fn named_tools(target: &Target) -> Vec<&str> {
     }
 }
 
-fn when(verb: &str, condition: &Condition) -> String {
-    if condition.is_always() { verb.to_owned() } else { format!("{verb} if {condition}") }
-}
-
 fn row(
     config: &Config,
     rules: &Rules,
@@ -165,18 +181,11 @@ fn row(
     let is_suspect = catalog.is_some_and(|catalog| !rules.doubts(&catalog.list, tool).is_empty());
     let doubt = (policy.doubt.is_some() || target.doubt_about(tool).is_some() || is_suspect)
         .then(|| "hold (fault in the policy file)".to_owned());
-    let own =
-        target.approvals(tool).filter_map(|applied| Some(when("hold", applied.approval.condition.as_ref()?)));
+    let own = target
+        .approvals(tool)
+        .filter_map(|applied| Some(format!("hold{}", applied.approval.trigger.as_ref()?)));
     let risk = policy.risk(case);
-    let governed = policy.rules_over(case, &risk).map(|rule| match &rule.effect {
-        Effect::Deny => format!("{} ({})", when("deny", &rule.condition), rule.name),
-        Effect::RequireApproval(need) => format!(
-            "{} ({}: {})",
-            when("hold", &rule.condition),
-            rule.name,
-            need.describe(need.approvers.quorum, Some("the requester"))
-        ),
-    });
+    let governed = describe_rules(policy, case, &risk);
     let applying: Vec<_> = doubt.into_iter().chain(own).chain(governed).collect();
     let rule = match entry {
         Some(entry) if entry.disabled => "disabled".into(),
@@ -187,6 +196,26 @@ fn row(
         _ => applying.join("; "),
     };
     Row { server: target.alias.clone(), tool: tool.to_owned(), rule }
+}
+
+/// The governance rules over a tool.
+fn describe_rules(policy: &Policy, case: Case<'_>, risk: &Risk) -> Vec<String> {
+    let describe = |rule: &Rule, when: &str| match &rule.effect {
+        Effect::Deny => format!("deny{when}{} ({})", rule.trigger, rule.name),
+        Effect::RequireApproval(need) => format!(
+            "hold{when}{} ({}: {})",
+            rule.trigger,
+            rule.name,
+            need.describe(need.approvers.quorum, Some("the requester"))
+        ),
+    };
+    let mut rules: Vec<_> = policy.rules_over(case, risk).map(|rule| describe(rule, "")).collect();
+    if !policy.exceptions(case).is_empty() {
+        for rule in policy.rules_over_effects(case, risk) {
+            rules.push(describe(rule, &format!(" on {}", rule.selector.risk_tags.join(" or "))));
+        }
+    }
+    rules
 }
 
 fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {

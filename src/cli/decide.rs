@@ -6,10 +6,10 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
-use super::output::{self, WARN, style_of};
+use super::output::{self, DIM, WARN, style_of};
 use super::{Failure, Result, show, terminal};
 use crate::action::json::{self, Duplicates};
-use crate::action::{Action, Object, text};
+use crate::action::{Action, GrantScope, GrantTerms, Object, text};
 use crate::config::{Diagnostic, Size, TextFile};
 use crate::gate::{Choice, Decision, Gate, Shown, has_terminal};
 
@@ -40,15 +40,20 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
         None if options.yes => Shown::default(),
         None => Shown::of(&action),
     };
-    let grant = options.grant.map(|scope| by.grant_for(&action, scope, gate.now()).describe());
+    let similar = (options.similar || !options.same.is_empty()).then_some(options.same);
+    let scope = options.grant.or(similar.is_some().then_some(GrantScope::Run));
+    let terms = scope.map(|scope| GrantTerms { scope, similar });
+    let grant = terms.as_ref().map(|terms| by.grant_for(&action, terms, gate.now())).transpose()?;
     if let Some(grant) = &grant {
-        say!("{WARN}With this approval, {}.{WARN:#}", text::one_line(grant));
+        say!("{WARN}With this approval, {}.{WARN:#}", text::one_line(&grant.describe()));
+    } else if let Some(similar) = action.offer.drawn().filter(|_| by.may_grant(&action, false)) {
+        say!("{DIM}--similar would also allow this run's calls {}.{DIM:#}", text::one_line(&similar.words));
     }
     // One who cannot decide is not asked. The gate says why.
     if !options.yes && action.awaits(by.reviewer()) && !terminal::confirm("Approve?").await {
         return Err("Not approved. The action still waits.".into());
     }
-    let choice = Choice::Approve { by: by.approver()?, arguments: None, grant: options.grant };
+    let choice = Choice::Approve { by: by.approver()?, arguments: None, grant: terms };
     let decision = Decision { reason: options.action.reason, ..choice.of(shown) };
     report(&gate.decisions.decide(&action.id, decision).await?);
     if grant.is_some() {

@@ -8,9 +8,9 @@ use super::args::Explain;
 use super::output::{self, BAD, BOLD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Need, json, text};
-use crate::config::{Config, Diagnostic, Finding, Sources};
+use crate::config::{Config, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::Rules;
-use crate::policy::{Case, Step, Target, Verdict};
+use crate::policy::{self, Case, Step, Target, Verdict};
 use crate::upstream::Catalog;
 
 pub async fn run(sources: &Sources, options: Explain) -> Result {
@@ -25,8 +25,15 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     let unknown =
         || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
     let target = policy.targets.iter().find(|target| target.alias == *alias).ok_or_else(unknown)?;
+    let folders = match target.kind {
+        Kind::McpTool => {
+            servers::server(&config, target).map_or_else(|_| own_folders(), |server| server.folders)
+        }
+        _ => own_folders(),
+    };
     let call = Call {
         kind: target.kind,
+        folders,
         parent_input: options.parent_input.as_deref().map(json::parse_arguments).transpose()?,
         ..Call::mcp(alias, &options.tool, json::parse_arguments(&options.args)?)
     };
@@ -39,11 +46,24 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     let (rules, case) = (Rules::of(config.clone()), Case { call: &call, definition: &tool.definition });
     let verdict = rules.judge(&call, &[&tool.definition], listed.as_ref().map(|catalog| &*catalog.list))?;
     let message = matches!(verdict, Verdict::Hold(_)).then(|| rules.question(case, &rules.mask(&call)));
+    let (risk, similar) = match &verdict {
+        Verdict::Hold(requirement) => {
+            (requirement.risk.labels(), rules.offer(case, requirement, &rules.mask(&call)))
+        }
+        _ => Default::default(),
+    };
+    let similar = similar.drawn().map(|similar| &similar.words);
     let (reasons, steps) = (reasons(&verdict, &config), policy.explain(case));
     if options.format.json {
         let rules: Vec<_> = steps.iter().map(step_json).collect();
-        let answer =
-            json!({ "verdict": verdict.name(), "reasons": reasons, "message": message, "rules": rules });
+        let answer = json!({
+            "verdict": verdict.name(),
+            "reasons": reasons,
+            "risk": risk,
+            "message": message,
+            "similar": similar,
+            "rules": rules,
+        });
         return output::json(&answer);
     }
     let style = match verdict {
@@ -53,9 +73,15 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     };
     say!("{}: {style}{BOLD}{}{BOLD:#}", text::one_line(&call.tool_id()), verdict.name());
     reasons.iter().for_each(|reason| say!("  {}", text::one_line(reason)));
+    if !risk.is_empty() {
+        say!("  Its risk: {}.", text::one_line(&risk.join(", ")));
+    }
     steps.iter().for_each(print_step);
     if let Some(message) = message {
         say!("\nThe reviewer is asked:\n  {}", text::one_line(&message));
+    }
+    if let Some(words) = similar {
+        say!("A grant for similar calls would allow those {}.", text::one_line(words));
     }
     Ok(())
 }
@@ -115,16 +141,26 @@ fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {
 }
 
 fn step_json(step: &Step) -> Value {
-    let matchers = step.findings.iter().map(
-        |found| json!({ "group": found.group + 1, "check": found.check, "result": found.truth.to_string() }),
-    );
     json!({
         "rule": step.rule,
         "place": step.place,
         "effect": step.effect,
         "result": step.truth.to_string(),
-        "matchers": matchers.collect::<Vec<_>>(),
+        "matchers": step.findings.iter().map(finding_json).collect::<Vec<_>>(),
+        "unless": step.exceptions.iter().map(finding_json).collect::<Vec<_>>(),
     })
+}
+
+fn finding_json(found: &policy::Finding) -> Value {
+    let mut shown =
+        json!({ "group": found.group + 1, "check": found.check, "result": found.truth.to_string() });
+    if let Some(fault) = &found.fault {
+        shown["why"] = json!(fault);
+    }
+    if !found.effects.is_empty() {
+        shown["effects"] = json!(found.effects);
+    }
+    shown
 }
 
 fn print_step(step: &Step) {
@@ -135,10 +171,39 @@ fn print_step(step: &Step) {
         step.effect,
         text::one_line(&step.place)
     );
-    for (index, found) in step.findings.iter().enumerate() {
-        if index > 0 && step.findings[index - 1].group != found.group {
+    print_findings(&step.findings);
+    if !step.exceptions.is_empty() {
+        say!("  {DIM}unless{DIM:#}");
+        print_findings(&step.exceptions);
+    }
+}
+
+fn print_findings(findings: &[policy::Finding]) {
+    for (index, found) in findings.iter().enumerate() {
+        if index > 0 && findings[index - 1].group != found.group {
             say!("  {DIM}or{DIM:#}");
         }
         say!("  {:7}  {}", found.truth, text::one_line(&found.check));
+        if let Some(fault) =
+            found.fault.as_ref().filter(|_| found.effects.iter().all(|effect| effect.covered_by.is_some()))
+        {
+            say!("           {DIM}{}{DIM:#}", text::one_line(fault));
+        }
+        for own in found.effects.chunk_by(|a, b| a.step == b.step) {
+            if !own[0].step.is_empty() {
+                say!("           {BOLD}{}{BOLD:#}", text::one_line(&text::cut(&own[0].step, 200)));
+            }
+            for effect in own {
+                let (style, cover) = effect
+                    .covered_by
+                    .as_ref()
+                    .map_or((WARN, "NOT COVERED".into()), |by| (DIM, format!("covered by {by}")));
+                say!(
+                    "             {}  {style}{}{style:#}",
+                    text::one_line(&effect.effect),
+                    text::one_line(&cover)
+                );
+            }
+        }
     }
 }

@@ -15,6 +15,7 @@ mod logging;
 mod maintenance;
 mod pairing;
 mod probe;
+mod proposals;
 mod replay;
 mod serve;
 mod servers;
@@ -23,6 +24,7 @@ mod terminal;
 mod trust;
 mod watch;
 mod workspace;
+mod yaml_text;
 
 use std::process::ExitCode;
 use std::time::Duration;

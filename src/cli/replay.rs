@@ -1,12 +1,13 @@
 //! `replay`: what a changed policy would have done to the recorded actions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::args::Format;
+use super::proposals::{self, Answer, HABIT, MOST_ANSWERS, Proposal};
 use super::{Result, output, workspace};
 use crate::action::{Action, ActionId, Call, Proof, Status, ToolId, text};
 use crate::config::{Config, Finding, Sources};
@@ -15,8 +16,6 @@ use crate::gate::{Filter, Page};
 use crate::policy::Verdict;
 
 const BATCH: u64 = 2000;
-/// Fewer approvals than this say nothing about a habit.
-const HABIT: u64 = 3;
 
 #[derive(Serialize)]
 struct Replayed {
@@ -34,12 +33,13 @@ struct Report {
     /// Actions whose arguments retention has removed.
     skipped: u64,
     always_approved: Vec<Habit>,
+    proposals: Vec<Proposal>,
 }
 
 #[derive(Serialize)]
 struct Habit {
     tool_id: ToolId,
-    approvals: u64,
+    approvals: usize,
 }
 
 fn replay(action: Action, rules: &Rules) -> Result<Replayed> {
@@ -72,6 +72,20 @@ fn went_through_unchanged(action: &Action) -> Option<bool> {
     by_human.then_some(!matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
+/// For a call that a human was asked about, and answered.
+fn answer_to(action: &Action, rules: &Rules) -> Option<Answer> {
+    let is_approved = went_through_unchanged(action)?;
+    let was_granted =
+        action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Grant);
+    if was_granted || action.purged || action.is_damaged {
+        return None;
+    }
+    let arguments = action.original.as_ref().unwrap_or(&action.call.arguments).clone();
+    let (call, mut mask) = (Call { arguments, ..action.call.clone() }, rules.mask(&action.call));
+    mask.extend(&action.mask);
+    Some(Answer { call, definition: action.definition.clone(), mask, is_approved })
+}
+
 pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Result {
     let (gate, mut policy) = workspace::open(sources).await?;
     if let Some(config) = file {
@@ -83,7 +97,8 @@ pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Re
             output::warn(fault);
         }
     }
-    let (mut report, mut streaks) = (Report::default(), BTreeMap::<ToolId, Option<u64>>::new());
+    let (mut report, mut streaks) = (Report::default(), BTreeMap::<ToolId, Option<usize>>::new());
+    let mut answers = BTreeMap::<ToolId, VecDeque<Answer>>::new();
     for skip in (0..).step_by(BATCH as usize) {
         let actions =
             gate.reports.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
@@ -95,6 +110,16 @@ pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Re
                 let streak = streaks.entry(action.call.tool_id()).or_insert(Some(0));
                 *streak = streak.filter(|_| unchanged).map(|approvals| approvals + 1);
             }
+            if let Some(answer) = answer_to(&action, &rules) {
+                let own = answers.entry(action.call.tool_id()).or_default();
+                own.push_back(answer);
+                // An old rejection still counts.
+                if own.len() > MOST_ANSWERS
+                    && let Some(oldest) = own.iter().position(|answer| answer.is_approved)
+                {
+                    own.remove(oldest);
+                }
+            }
             if action.purged || action.is_damaged {
                 report.skipped += 1
             } else {
@@ -102,10 +127,14 @@ pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Re
             }
         }
     }
-    let habit = |(tool_id, streak): (ToolId, Option<u64>)| {
+    let habit = |(tool_id, streak): (ToolId, Option<usize>)| {
         Some(Habit { tool_id, approvals: streak.filter(|approvals| *approvals >= HABIT)? })
     };
     report.always_approved = streaks.into_iter().filter_map(habit).collect();
+    report.proposals = answers
+        .values_mut()
+        .filter_map(|own| proposals::propose(&policy.policy, own.make_contiguous()))
+        .collect();
     if format.json {
         return output::json(&report);
     }
@@ -150,10 +179,14 @@ fn print(report: &Report) {
         output::warn(format!("this policy would have passed {}", text::count(overruled, "rejected call")));
     }
     for Habit { tool_id, approvals } in &report.always_approved {
+        say!("{} is always approved ({approvals} times, never rejected or edited).", text::one_line(tool_id));
+    }
+    for Proposal { tool_id, place, prompts_saved, yaml } in &report.proposals {
         say!(
-            "{} is always approved ({approvals} times, never rejected or edited). \
-             A condition or a grant would ask less often.",
-            text::one_line(tool_id)
+            "\nFor {}, this would have saved {}, and passes no call that was rejected or edited.",
+            text::one_line(tool_id),
+            text::count(*prompts_saved, "prompt")
         );
+        say!("Read it, and then add it {}:\n\n{yaml}", text::one_line(place));
     }
 }

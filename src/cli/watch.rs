@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::output::DIM;
 use super::{Failure, Result, decide, show, terminal};
-use crate::action::{Action, GrantScope, Status};
+use crate::action::{Action, GrantScope, GrantTerms, Status, text};
 use crate::gate::{Approver, Choice, Decision, Gate, Shown};
 use crate::gate::{Filter, Page};
 
@@ -62,14 +62,20 @@ async fn ask(action: &Action, user: &Approver) -> Answer {
     let can_grant = user.human().may_grant(action, false);
     let approve =
         |grant| Answer::Decide(Box::new(Choice::Approve { by: user.clone(), arguments: None, grant }), None);
+    let similar = action.offer.drawn().filter(|_| can_grant);
+    if let Some(similar) = similar {
+        say!("{DIM}[l] approves, and allows this run's calls {}.{DIM:#}", text::one_line(&similar.words));
+    }
     let question = format!(
-        "[a]pprove, {}[r]eject, [s]kip or [q]uit?",
+        "[a]pprove, {}{}[r]eject, [s]kip or [q]uit?",
+        if similar.is_some() { "a[l]low similar calls, " } else { "" },
         if can_grant { "[g]rant for this run, " } else { "" }
     );
     loop {
         return match terminal::ask(&question).await.map(|answer| answer.to_lowercase()).as_deref() {
             Some("a" | "approve" | "y" | "yes") => approve(None),
-            Some("g" | "grant") if can_grant => approve(Some(GrantScope::Run)),
+            Some("l" | "similar") if similar.is_some() => approve(Some(GrantTerms::SIMILAR_IN_THIS_RUN)),
+            Some("g" | "grant") if can_grant => approve(Some(GrantTerms::any_call(GrantScope::Run))),
             Some("r" | "reject") => Answer::Decide(
                 Box::new(Choice::reject(user.human())),
                 terminal::ask("Reason (optional; the agent is told it):").await,

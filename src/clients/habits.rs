@@ -41,6 +41,8 @@ pub struct Screen {
 #[derive(Debug, PartialEq)]
 pub struct KeyHints {
     pub to_decide: &'static str,
+    /// In place of that, before the words of a grant for similar calls.
+    pub to_grant: &'static str,
     /// For a form that cannot approve.
     pub to_go_on: &'static str,
 }

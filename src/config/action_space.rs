@@ -2,9 +2,9 @@
 
 use super::condition::{self, unknown_keys};
 use super::yaml::{Node, Yaml};
-use super::{Diagnostic, Finding};
-use crate::action::Kind;
-use crate::policy::{Approval, Condition, Entry, NamePattern, Target};
+use super::{Diagnostic, Finding, unless};
+use crate::action::{Kind, text};
+use crate::policy::{Approval, Entry, NamePattern, Target, Trigger};
 
 /// One of the four lists, as the format defines it.
 struct Section {
@@ -63,6 +63,12 @@ pub fn read(action_space: &Node, findings: &mut Vec<Finding>) -> Result<Vec<Targ
     Ok(targets)
 }
 
+/// An `approval` that stands in no file. `None` if it has a mistake.
+pub fn approval_from(written: &serde_json::Value) -> Option<Approval> {
+    let approval = Reader { findings: &mut Vec::new() }.read_approval(&Node::from_json(written), "").ok();
+    approval.filter(|approval| approval.doubt.is_none())
+}
+
 struct Reader<'a> {
     findings: &'a mut Vec<Finding>,
 }
@@ -74,6 +80,25 @@ fn required<'a>(node: &'a Node, key: &str, known: &[&str]) -> Result<&'a Node, D
         let missing = node.error(format!("this entry has no `{key}`")).help(format!("add `{key}: …`"));
         unknown_keys(node, known).into_iter().next().unwrap_or(missing)
     })
+}
+
+/// The unknown keys, and an `x-unless` that is misspelt or stands in the wrong place.
+fn stray_keys(node: &Node, known: &[&str]) -> Vec<Diagnostic> {
+    let mut stray = unknown_keys(node, known);
+    for field in node.fields().unwrap_or_default().iter().filter(|field| !known.contains(&field.key.as_str()))
+    {
+        if field.key == unless::KEY {
+            let misplaced =
+                Diagnostic::new(&field.place, format!("`{}` belongs inside `approval`", unless::KEY));
+            stray.push(misplaced.help("indent it under `approval:`."));
+        } else if field.key.starts_with("x-") && text::is_slip(&field.key, unless::KEY) {
+            stray.push(
+                Diagnostic::new(&field.place, format!("unknown key `{}`", field.key))
+                    .suggest(&field.key, &[unless::KEY]),
+            );
+        }
+    }
+    stray
 }
 
 impl Reader<'_> {
@@ -106,7 +131,7 @@ impl Reader<'_> {
             alias: alias.to_owned(),
             server_ref: server_ref.filter(|name| !name.is_empty()).map(str::to_owned),
             place: alias_node.place.clone(),
-            doubt: self.doubt(unknown_keys(node, section.keys), alias),
+            doubt: self.doubt(stray_keys(node, section.keys), alias),
             approval: self.approval(node, alias)?,
             entries: allowlist.map(|(list, name_key)| self.entries(list, name_key)).transpose()?,
         })
@@ -134,7 +159,7 @@ impl Reader<'_> {
             entries.push(Entry {
                 name: NamePattern::new(name),
                 place: name_node.place.clone(),
-                doubt: self.doubt(unknown_keys(node, &keys), name),
+                doubt: self.doubt(stray_keys(node, &keys), name),
                 approval: self.approval(node, name)?,
             });
         }
@@ -142,30 +167,38 @@ impl Reader<'_> {
     }
 
     fn approval(&mut self, entry: &Node, subject: &str) -> Result<Option<Approval>, Diagnostic> {
-        let Some(node) = entry.get("approval") else { return Ok(None) };
+        entry.get("approval").map(|node| self.read_approval(node, subject)).transpose()
+    }
+
+    fn read_approval(&mut self, node: &Node, subject: &str) -> Result<Approval, Diagnostic> {
         let mut approval = Approval {
-            condition: Some(Condition::always()),
+            trigger: None,
             template: None,
             place: node.place.clone(),
             doubt: None,
+            written: node.to_json(),
         };
         if !matches!(node.value, Yaml::Map(_)) {
             let required = node.boolean().map_err(|error| {
-                error.help("`approval` is true, false, or a mapping with `message_template` and `condition`")
-            })?;
-            approval.condition.take_if(|_| !required);
-            return Ok(Some(approval));
+        error.help("`approval` is true, false, or a mapping with `message_template`, `condition` and `x-unless`")
+    })?;
+            approval.trigger = required.then(Trigger::always);
+            return Ok(approval);
         }
-        let mut unknown = unknown_keys(node, &["message_template", "condition"]);
+        let (mut trigger, mut unknown) =
+            (Trigger::always(), stray_keys(node, &["message_template", "condition", unless::KEY]));
         if let Some(node) = node.get("condition") {
             let (condition, more) = condition::condition(node)?;
-            approval.condition = Some(condition);
+            trigger.condition = condition;
             unknown.extend(more);
+        }
+        match node.get(unless::KEY).map(unless::read).transpose() {
+            Ok(read) => trigger.unless = read,
+            Err(mistake) => unknown.push(mistake),
         }
         if let Some(node) = node.get("message_template") {
             approval.template = Some(condition::template(node.text()?, &node.place, self.findings));
         }
-        approval.doubt = self.doubt(unknown, subject);
-        Ok(Some(approval))
+        Ok(Approval { trigger: Some(trigger), doubt: self.doubt(unknown, subject), ..approval })
     }
 }

@@ -1,11 +1,19 @@
 //! Finds the `x-countersign` block, in the policy file or in a runtime file, and checks its values.
 
+use super::governance::Governance;
 use super::typed::{Located, Variables, from_node};
 use super::yaml::{self, Node};
 use super::{AgentLinks, BLOCK, Diagnostic, Finding, InChat, Runtime, Sources, channel, pasted};
 use crate::action::{json, text};
+use crate::policy::Policy;
 
-pub fn read(root: &Node, sources: &Sources, findings: &mut Vec<Finding>) -> Result<Runtime, Diagnostic> {
+/// Its `rules` are added to `policy`.
+pub fn read(
+    root: &Node,
+    sources: &Sources,
+    policy: &mut Policy,
+    findings: &mut Vec<Finding>,
+) -> Result<Runtime, Diagnostic> {
     let misspelt = root
         .fields()?
         .iter()
@@ -35,6 +43,10 @@ pub fn read(root: &Node, sources: &Sources, findings: &mut Vec<Finding>) -> Resu
     };
     pasted::normalise_block(&mut block, findings);
     let runtime: Runtime = from_node(&block, Variables::Expand)?;
+    if let Some(inline) = block.get("rules").map(Governance::inline).transpose()? {
+        policy.rules.extend(inline.rules);
+        findings.extend(inline.findings);
+    }
     runtime.servers.iter().try_for_each(|(name, entry)| entry.validate(name))?;
     runtime.notify.iter().try_for_each(Located::<channel::ChannelEntry>::validate)?;
     let setting =

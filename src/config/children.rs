@@ -107,7 +107,7 @@ impl Config {
         (!has_password).then_some("PGPASSWORD")
     }
 
-    fn own_secrets(&self) -> impl Iterator<Item = &Deferred> {
+    pub(super) fn own_secrets(&self) -> impl Iterator<Item = &Deferred> {
         let runtime = &self.runtime;
         (runtime.signing_key.iter().chain(&runtime.previous_signing_keys).chain(&runtime.database))
             .chain(runtime.reviewers.iter().flatten().flat_map(|reviewer| &reviewer.token))

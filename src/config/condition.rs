@@ -6,7 +6,10 @@ use super::yaml::{Field, Node, Yaml};
 use super::{Diagnostic, Finding};
 use crate::policy::{Check, Condition, Literal, Matcher, Operator, Template, decimal};
 
-const OPERATORS: [&str; 8] = ["gt", "gte", "lt", "lte", "ne", "pattern", "in", "not_in"];
+pub const OPERATORS: [&str; 8] = ["gt", "gte", "lt", "lte", "ne", "pattern", "in", "not_in"];
+
+/// The matchers that only an exception takes.
+pub const MEANINGS: [&str; 4] = ["within", "domain", "sql", "shell"];
 
 /// The keys of a mapping that are neither `known` nor extensions (`x-…`).
 pub fn unknown_keys(node: &Node, known: &[&str]) -> Vec<Diagnostic> {
@@ -41,7 +44,7 @@ pub fn condition(node: &Node) -> Result<(Condition, Vec<Diagnostic>), Diagnostic
     Ok((Condition(checks), unknown))
 }
 
-fn check(field: &Field) -> Result<Check, Diagnostic> {
+pub fn check(field: &Field) -> Result<Check, Diagnostic> {
     let operators = match &field.node.value {
         Yaml::Map(operators) => operators.iter().map(operator).collect::<Result<_, _>>()?,
         Yaml::List(_) => {
@@ -79,6 +82,13 @@ fn operator(field: &Field) -> Result<Operator, Diagnostic> {
         key if key.starts_with(|c: char| c.is_ascii_digit()) => {
             return Err(Diagnostic::new(&field.place, "a comma splits this number")
                 .help("write it without separators, as in 10000.50"));
+        }
+        key if MEANINGS.contains(&key) => {
+            return Err(Diagnostic::new(
+                &field.place,
+                format!("`{key}` says when to pass, so it cannot stand in a condition"),
+            )
+            .help("put it under `x-unless`, or in a governance rule under `unless`"));
         }
         key => {
             return Err(

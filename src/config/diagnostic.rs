@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::action::text;
+use crate::policy::Lint;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Diagnostic {
@@ -63,6 +64,12 @@ impl fmt::Display for Diagnostic {
 }
 
 impl std::error::Error for Diagnostic {}
+
+impl From<Lint> for Finding {
+    fn from(lint: Lint) -> Self {
+        Self::Warning(Diagnostic::new(lint.place, lint.message).help(lint.help))
+    }
+}
 
 impl Finding {
     pub fn into_diagnostic(self) -> Diagnostic {

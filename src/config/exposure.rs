@@ -1,29 +1,57 @@
-//! Finds the gate's own files inside a folder that a server is handed, where its tools reach them.
+//! Finds the ways in which a server's tools reach the gate's own files.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::{Config, Diagnostic, Endpoint, Finding, Program, Server, expand_home};
+use serde_json::{Value, json};
 
-/// With links resolved, as far as the path exists yet.
-fn real(path: &Path) -> Option<PathBuf> {
-    let path = std::path::absolute(path).ok()?;
-    path.ancestors().find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)))
-}
-
-/// The folders among a program's arguments, also as `--root=FOLDER` and Docker's `FOLDER:/inside`.
-fn handed(program: &Program) -> impl Iterator<Item = PathBuf> {
-    let parts = program.args.iter().flat_map(|arg| {
-        let pieces =
-            arg.split([',', '=']).flat_map(|piece| [piece, piece.split(":/").next().unwrap_or(piece)]);
-        std::iter::once(arg.as_str()).chain(pieces)
-    });
-    parts
-        .filter(|part| !part.is_empty())
-        .filter_map(|part| program.cwd.join(expand_home(part)).canonicalize().ok())
-        .filter(|path| path.is_dir())
-}
+use super::folders::real;
+use super::{Config, Diagnostic, Endpoint, Finding, Server};
+use crate::action::{Call, json, text};
+use crate::policy::{Case, Meaning, Schema, Verdict, likely_meaning};
 
 impl Config {
+    /// The tools that would be let through to the signing key. A server that is handed folders is taken to
+    /// stay in them.
+    pub fn free_reach(&self, server: &Server, tools: &[Value]) -> Option<Finding> {
+        let (Endpoint::Program(program), entry) = (&server.endpoint, self.server_entry(&server.alias)?)
+        else {
+            return None;
+        };
+        if !server.sees_these_files() || program.handed_folders().next().is_some() {
+            return None;
+        }
+        let key = self.key_file().display().to_string();
+        let reaches = |definition: &&Value| {
+            let (tool, schema) =
+                (definition["name"].as_str().unwrap_or_default(), &definition["inputSchema"]);
+            entry.offers(tool)
+                && Schema(schema).names().any(|name| {
+                    let value = match likely_meaning(name) {
+                        Some(Meaning::Within(_)) if schema["properties"][name]["type"] == "array" => {
+                            json!([key])
+                        }
+                        Some(Meaning::Within(_)) => json!(key),
+                        Some(Meaning::Shell(_)) => json!(format!("cat '{key}'")),
+                        _ => return false,
+                    };
+                    let call = Call {
+                        folders: server.folders.clone(),
+                        ..Call::mcp(&server.alias, tool, json::object(json!({ name: value })))
+                    };
+                    self.policy.judge(Case { call: &call, definition }) == Verdict::Pass
+                })
+        };
+        let names: Vec<_> = tools.iter().filter(reaches).filter_map(|tool| tool["name"].as_str()).collect();
+        let message = format!(
+            "{} of `{}` would pass with the path of the signing key",
+            text::listed(&names, "and"),
+            server.alias
+        );
+        let help = "an agent that reads the key can approve its own calls; in place of `approval: false`, \
+                    write `approval: { x-unless: { args_match: { path: { within: . } } } }`";
+        (!names.is_empty()).then(|| Finding::Warning(entry.error(message).help(help)))
+    }
+
     pub fn exposures(&self, servers: &[Server]) -> Vec<Finding> {
         let rules = [
             ("the policy file", Some(&self.sources.config)),
@@ -38,8 +66,9 @@ impl Config {
                 continue;
             };
             let exposure = |what: &str, path: &Path| {
-                let folder =
-                    handed(program).find(|folder| real(path).is_some_and(|path| path.starts_with(folder)))?;
+                let folder = program
+                    .handed_folders()
+                    .find(|folder| real(path).is_some_and(|path| path.starts_with(folder)))?;
                 Some(Diagnostic::new(
                     &entry.place,
                     format!("{what} lies inside {}, which is handed to `{}`", folder.display(), server.alias),

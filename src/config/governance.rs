@@ -10,9 +10,9 @@ use serde::de::IgnoredAny;
 use super::agent_file::Metadata;
 use super::typed::{Variables, from_node};
 use super::yaml::{Field, Node, Yaml};
-use super::{Diagnostic, Finding, Located, Period, condition};
+use super::{Diagnostic, Finding, Located, Period, condition, unless};
 use crate::action::{Approvers, Escalation, Need, Risk, RiskLevel};
-use crate::policy::{Condition, Effect, NamePattern, RiskRule, Rule, Selector};
+use crate::policy::{Condition, Effect, NamePattern, RiskRule, Rule, Selector, Trigger};
 
 /// A Countersign governance policy: rules that an agent's own file cannot loosen.
 #[derive(Deserialize, JsonSchema)]
@@ -78,7 +78,7 @@ struct Match {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct RuleEntry {
+pub struct RuleEntry {
     name: String,
     /// For people.
     #[serde(rename = "description")]
@@ -91,6 +91,10 @@ struct RuleEntry {
     #[serde(rename = "condition")]
     #[schemars(schema_with = "condition_schema", default)]
     _condition: Option<IgnoredAny>,
+    /// The calls that it leaves alone: one closed group, or a list of which one must be certainly true.
+    #[serde(rename = "unless")]
+    #[schemars(schema_with = "unless_schema", default)]
+    _unless: Option<IgnoredAny>,
     #[serde(default)]
     action: RuleAction,
     /// Any one reviewer, if omitted.
@@ -157,6 +161,16 @@ fn condition_schema(_: &mut SchemaGenerator) -> Schema {
     let group = json_schema!({
         "type": "object",
         "properties": { "args_match": { "type": "object" } },
+        "additionalProperties": false,
+    });
+    json_schema!({ "anyOf": [group, { "type": "array", "items": group, "minItems": 1 }] })
+}
+
+fn unless_schema(generator: &mut SchemaGenerator) -> Schema {
+    let names = names_schema(generator);
+    let group = json_schema!({
+        "type": "object",
+        "properties": { "args_match": { "type": "object" }, "optional": names, "ignore": names },
         "additionalProperties": false,
     });
     json_schema!({ "anyOf": [group, { "type": "array", "items": group, "minItems": 1 }] })
@@ -246,6 +260,12 @@ impl Governance {
         })
     }
 
+    /// The `rules` of the `x-countersign` block.
+    pub fn inline(rules: &Node) -> Result<Self, Diagnostic> {
+        let field = Field { key: "rules".into(), place: rules.place.clone(), node: rules.clone() };
+        Self::read(super::BLOCK, Node { value: Yaml::Map(vec![field]), place: rules.place.clone() })
+    }
+
     pub fn applies_to(&self, agent: &Metadata) -> bool {
         self.applies_to.as_ref().is_some_and(|applies_to| applies_to.takes_in(agent))
     }
@@ -312,7 +332,7 @@ fn rule(
             risk_tags: risk_tags.0,
             risk_level,
         },
-        condition,
+        trigger: Trigger { condition, unless: node.get("unless").map(unless::read).transpose()? },
         effect: if entry.action == RuleAction::Deny {
             Effect::Deny
         } else {

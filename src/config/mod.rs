@@ -10,7 +10,9 @@ mod diagnostic;
 mod env;
 pub mod env_file;
 mod exposure;
+mod folders;
 mod governance;
+mod ground;
 mod pasted;
 mod people;
 mod registry;
@@ -23,14 +25,17 @@ mod tests;
 mod text_file;
 mod typed;
 mod units;
+mod unless;
 pub mod yaml;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
+pub use action_space::approval_from;
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
+pub use folders::own_folders;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;
@@ -103,7 +108,7 @@ impl Config {
     fn read(sources: &Sources, root: &Node, stamp: Digest) -> Result<Self, Diagnostic> {
         let mut findings = Vec::new();
         let mut agent = agent_file::read(root, &mut findings)?;
-        let runtime = block::read(root, sources, &mut findings)?;
+        let runtime = block::read(root, sources, &mut agent.policy, &mut findings)?;
 
         let file = sources.runtime.as_ref().unwrap_or(&sources.config);
         let file =
@@ -142,11 +147,8 @@ impl Config {
             base,
         };
         config.policy.risks.extend(config.declared_risks());
-        let near_misses = config.policy.near_misses().into_iter();
-        config.findings.extend(
-            near_misses
-                .map(|lint| Finding::Warning(Diagnostic::new(lint.place, lint.message).help(lint.help))),
-        );
+        config.policy.ground = config.ground();
+        config.findings.extend(config.policy.near_misses().into_iter().map(Finding::from));
         Ok(config)
     }
 

@@ -39,6 +39,10 @@ pub struct Runtime {
     pub agents: Vec<Located<AgentEntry>>,
     /// Where reviewers are told of held calls.
     pub notify: Vec<Located<ChannelEntry>>,
+    /// Governance rules, for someone who wants no second file.
+    #[serde(rename = "rules")]
+    #[schemars(with = "Option<Vec<super::governance::RuleEntry>>")]
+    _rules: Option<serde::de::IgnoredAny>,
     /// The folder of governance files.
     pub policy_registry: Option<Located<String>>,
     /// How long a finished action keeps its arguments and result. By default, for good.

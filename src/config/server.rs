@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::env::{expand_home, optional_path, path_from};
 use super::{Deferred, Diagnostic, Located, Period};
-use crate::action::{Digest, RiskLevel, Secret};
+use crate::action::{Digest, Folders, RiskLevel, Secret};
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -123,6 +123,7 @@ pub struct Server {
     pub definition: Digest,
     /// The same, less the working directory that it inherits from the proxy.
     pub definition_in_any_folder: Digest,
+    pub folders: Folders,
 }
 
 #[derive(Clone)]
@@ -313,7 +314,14 @@ impl Server {
         parts.extend(folder);
         let definition = Digest::of(&json!(parts));
         let definition_in_any_folder = if has_own_folder { definition.clone() } else { in_any_folder };
-        Self { alias: alias.to_owned(), endpoint, entry, definition, definition_in_any_folder }
+        Self {
+            alias: alias.to_owned(),
+            folders: endpoint.folders(),
+            endpoint,
+            entry,
+            definition,
+            definition_in_any_folder,
+        }
     }
 
     pub fn is_remote(&self) -> bool {

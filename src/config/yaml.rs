@@ -120,6 +120,21 @@ impl Node {
         Self { value, place: String::new() }
     }
 
+    pub fn to_json(&self) -> Value {
+        match &self.value {
+            Yaml::Null => Value::Null,
+            Yaml::Bool(_) => self.boolean().ok().into(),
+            Yaml::Number(text) => {
+                text.replace('_', "").parse().map_or_else(|_| text.as_str().into(), Value::Number)
+            }
+            Yaml::Text(text) => text.as_str().into(),
+            Yaml::List(items) => items.iter().map(Self::to_json).collect(),
+            Yaml::Map(fields) => {
+                fields.iter().map(|field| (field.key.clone(), field.node.to_json())).collect()
+            }
+        }
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self.value, Yaml::Null)
     }

@@ -1,10 +1,10 @@
 //! Finds the values that a condition speaks of, and combines what its matchers say.
 
-use std::collections::HashSet;
 use std::fmt;
 
 use serde_json::{Value, json};
 
+use super::schema::{Declared, Schema, splits};
 use super::{Case, Matcher, NamePattern, Truth};
 use crate::action::{Call, Kind, Object, json, text};
 
@@ -43,6 +43,18 @@ pub struct Finding {
     pub group: usize,
     pub check: String,
     pub truth: Truth,
+    /// In an exception, why it is not true.
+    pub fault: Option<String>,
+    pub effects: Vec<EffectFinding>,
+}
+
+/// One effect, for `explain`.
+#[derive(serde::Serialize)]
+pub struct EffectFinding {
+    pub step: String,
+    pub effect: String,
+    pub tags: Vec<&'static str>,
+    pub covered_by: Option<String>,
 }
 
 impl Condition {
@@ -69,7 +81,13 @@ impl Condition {
             .enumerate()
             .flat_map(|(group, checks)| checks.iter().map(move |check| (group, check)));
         numbered
-            .map(|(group, check)| Finding { group, check: check.to_string(), truth: check.test(case, scope) })
+            .map(|(group, check)| Finding {
+                group,
+                check: check.to_string(),
+                truth: check.test(case, scope),
+                fault: None,
+                effects: Vec::new(),
+            })
             .collect()
     }
 
@@ -99,7 +117,7 @@ impl Check {
         if case.call.kind != Kind::McpTool
             && let Some(key) = self.key.strip_prefix("parent.input.")
         {
-            let search = Search { matcher: &self.matcher, root: &Value::Null, scope };
+            let search = Search { matcher: &self.matcher, root: Schema(&Value::Null), scope };
             return case
                 .call
                 .parent_input
@@ -107,7 +125,7 @@ impl Check {
                 .map_or(Truth::Unknown, |input| search.object(input, key, &Value::Null));
         }
         let schema = &case.definition["inputSchema"];
-        Search { matcher: &self.matcher, root: schema, scope }.object(arguments, &self.key, schema)
+        Search { matcher: &self.matcher, root: Schema(schema), scope }.object(arguments, &self.key, schema)
     }
 
     /// Whether some call would meet this check under the tool's `former` definition, and not under
@@ -129,45 +147,23 @@ impl Check {
                 && !self.test(Case { call, ..case }, scope).applies()
         })
     }
-
-    /// Whether a tool's schema has this key; `None` if it does not list its properties.
-    pub fn is_declared_by(&self, schema: &Value) -> Option<bool> {
-        let search = Search { matcher: &self.matcher, root: schema, scope: Scope::OneTool };
-        match search.declared(&self.key, schema) {
-            Declared::Yes(_) => Some(true),
-            Declared::No => Some(false),
-            Declared::Open => None,
-        }
-    }
 }
 
 /// Follows one key through the arguments and, in step, through the tool's schema.
 struct Search<'a> {
     matcher: &'a Matcher,
-    root: &'a Value,
+    root: Schema<'a>,
     scope: Scope,
-}
-
-enum Declared<'a> {
-    Yes(&'a Value),
-    No,
-    /// The schema does not list its properties.
-    Open,
-}
-
-/// Each way to read `key` as a name and the rest of a path.
-fn splits(key: &str) -> impl Iterator<Item = (&str, &str)> {
-    key.match_indices('.').map(|(dot, _)| (&key[..dot], &key[dot + 1..]))
 }
 
 impl<'a> Search<'a> {
     fn object(&self, fields: &Object, key: &str, schema: &'a Value) -> Truth {
         let direct = fields.get(key).map(|value| match value {
             Value::Null => self.matcher.test_missing().max(self.missing(key, schema)),
-            _ => self.value(value, self.property(key, schema).unwrap_or(&Value::Null)),
+            _ => self.value(value, self.root.property(key, schema).unwrap_or(&Value::Null)),
         });
         let nested = splits(key).filter_map(|(name, rest)| {
-            let inner = self.property(name, schema).unwrap_or(&Value::Null);
+            let inner = self.root.property(name, schema).unwrap_or(&Value::Null);
             let value = fields.get(name);
             // An absent object stands for its default, as an absent value does.
             let default = inner.get("default").filter(|_| value.is_none_or(Value::is_null));
@@ -178,7 +174,7 @@ impl<'a> Search<'a> {
         let truth = match found {
             Some(truth)
                 if key.contains('.')
-                    && matches!(self.declared(key, schema), Declared::Yes(_))
+                    && matches!(self.root.declared(key, schema), Declared::Yes(_))
                     && self.lacks_declared(fields, key, schema) =>
             {
                 truth.max(self.missing(key, schema))
@@ -209,32 +205,15 @@ impl<'a> Search<'a> {
         schema: &'a Value,
         test: impl Fn(&Value, &'a Value) -> Truth,
     ) -> Truth {
-        let of_items = self.part(schema, "items").unwrap_or(&Value::Null);
-        let least = if self.takes_no_list(schema) { Truth::Unknown } else { Truth::False };
+        let of_items = self.root.part(schema, "items").unwrap_or(&Value::Null);
+        let least = if self.root.takes_no_list(schema) { Truth::Unknown } else { Truth::False };
         items.iter().map(|item| test(item, of_items)).fold(least, Truth::max)
-    }
-
-    /// Whether the schema says what a value is, and none of its alternatives is a list.
-    fn takes_no_list(&self, schema: &'a Value) -> bool {
-        let has_type = |schema: &Value, wanted: fn(&Value) -> bool| match &schema["type"] {
-            Value::Null => false,
-            Value::Array(types) => types.iter().any(wanted),
-            only => wanted(only),
-        };
-        let is_list =
-            |schema: &Value| has_type(schema, |name| name == "array") || schema.get("items").is_some();
-        let is_described = |schema: &Value| {
-            has_type(schema, |name| name != "null")
-                || ["enum", "const", "properties"].iter().any(|keyword| schema.get(keyword).is_some())
-        };
-        self.find(schema, |schema| is_described(schema).then_some(schema)).is_some()
-            && self.find(schema, |schema| is_list(schema).then_some(schema)).is_none()
     }
 
     /// Whether the call has none of the names under which the schema declares `key`.
     fn lacks_declared(&self, fields: &Object, key: &str, schema: &'a Value) -> bool {
         let mut names = std::iter::once(key).chain(splits(key).map(|(name, _)| name));
-        !names.any(|name| fields.contains_key(name) && self.property(name, schema).is_some())
+        !names.any(|name| fields.contains_key(name) && self.root.property(name, schema).is_some())
     }
 
     fn within(&self, value: &Value, key: &str, schema: &'a Value) -> Truth {
@@ -246,7 +225,7 @@ impl<'a> Search<'a> {
                 let Ok(index) = first.parse::<usize>() else {
                     return self.any_item(items, schema, |item, schema| self.within(item, key, schema));
                 };
-                let of_items = self.part(schema, "items").unwrap_or(&Value::Null);
+                let of_items = self.root.part(schema, "items").unwrap_or(&Value::Null);
                 match (items.get(index), rest) {
                     (Some(item), Some(rest)) => self.within(item, rest, of_items),
                     (Some(item), None) => self.value(item, of_items),
@@ -260,58 +239,13 @@ impl<'a> Search<'a> {
     }
 
     fn missing(&self, key: &str, schema: &'a Value) -> Truth {
-        match (self.declared(key, schema), self.scope) {
+        match (self.root.declared(key, schema), self.scope) {
             (Declared::Yes(property), _) => {
-                self.matcher.test(self.part(property, "default").unwrap_or(&Value::Null))
+                self.matcher.test(self.root.part(property, "default").unwrap_or(&Value::Null))
             }
             (Declared::Open, _) => self.matcher.test_missing(),
             (Declared::No, Scope::OneTool) => Truth::Unknown,
             (Declared::No, Scope::ManyTools) => Truth::False,
-        }
-    }
-
-    fn declared(&self, key: &str, schema: &'a Value) -> Declared<'a> {
-        if let Some(items) = self.part(schema, "items") {
-            return match key.split_once('.').unwrap_or((key, "")) {
-                (index, "") if index.parse::<usize>().is_ok() => Declared::Yes(items),
-                (index, rest) if index.parse::<usize>().is_ok() => self.declared(rest, items),
-                _ if self.part(items, "items").is_some() => Declared::Open,
-                _ => self.declared(key, items),
-            };
-        }
-        if let Some(property) = self.property(key, schema) {
-            return Declared::Yes(property);
-        }
-        let nested =
-            splits(key).find_map(|(name, rest)| Some(self.declared(rest, self.property(name, schema)?)));
-        nested.unwrap_or_else(|| {
-            if self.part(schema, "properties").is_some() { Declared::No } else { Declared::Open }
-        })
-    }
-
-    fn property(&self, name: &str, schema: &'a Value) -> Option<&'a Value> {
-        self.find(schema, |schema| schema.get("properties")?.get(name))
-    }
-
-    fn part(&self, schema: &'a Value, keyword: &str) -> Option<&'a Value> {
-        self.find(schema, |schema| schema.get(keyword))
-    }
-
-    /// Looks in a schema, and through its local references and alternatives: each once, since they
-    /// may form a circle.
-    fn find(&self, schema: &'a Value, look: impl Fn(&'a Value) -> Option<&'a Value>) -> Option<&'a Value> {
-        let (mut next, mut pending, mut seen) = (schema, Vec::new(), HashSet::new());
-        loop {
-            if let found @ Some(_) = look(next) {
-                return found;
-            }
-            let referred =
-                next["$ref"].as_str().and_then(|target| self.root.pointer(target.strip_prefix('#')?));
-            let alternatives =
-                ["allOf", "anyOf", "oneOf"].into_iter().filter_map(|keyword| next[keyword].as_array());
-            let branches = referred.into_iter().chain(alternatives.flatten());
-            pending.extend(branches.rev().filter(|branch| seen.insert(std::ptr::from_ref(*branch))));
-            next = pending.pop()?;
         }
     }
 }

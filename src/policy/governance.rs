@@ -1,10 +1,9 @@
 //! Rules that stand above the agent's own file. They only ever tighten.
 
-use super::{Case, Condition, Denial, NamePattern, Scope, Step, Template, Verdict};
+use super::meaning::Reading;
+use super::{Case, Denial, NamePattern, Scope, Step, Template, Trigger, Verdict};
 use crate::action::{Call, Need, Risk, RiskLevel};
-
-/// The tag that a tool's own `destructiveHint` gives it.
-pub(super) const DESTRUCTIVE: &str = "destructive_write";
+use crate::effects::DESTRUCTIVE;
 
 #[derive(Clone, Debug)]
 pub struct Rule {
@@ -12,7 +11,7 @@ pub struct Rule {
     pub name: String,
     pub place: String,
     pub selector: Selector,
-    pub condition: Condition,
+    pub trigger: Trigger,
     pub effect: Effect,
     pub template: Option<Template>,
 }
@@ -64,8 +63,8 @@ impl Rule {
         Scope::of(&self.selector.tools)
     }
 
-    pub(super) fn judge(&self, case: Case<'_>) -> Verdict {
-        match (self.condition.reason(case, self.scope()), &self.effect) {
+    pub(super) fn judge(&self, reading: &Reading<'_>) -> Verdict {
+        match (self.trigger.reason(reading, self.scope()), &self.effect) {
             (None, _) => Verdict::Pass,
             (Some(why), Effect::Deny) => {
                 Verdict::Deny(Denial { rule: self.name.clone(), why, message: self.template.clone() })
@@ -82,14 +81,9 @@ impl Rule {
         }
     }
 
-    pub(super) fn explain(&self, case: Case<'_>) -> Step {
-        Step {
-            rule: self.name.clone(),
-            place: self.place.clone(),
-            effect: if matches!(self.effect, Effect::Deny) { "deny" } else { "hold" },
-            truth: self.condition.test(case, self.scope()),
-            findings: self.condition.findings(case, self.scope()),
-        }
+    pub(super) fn explain(&self, reading: &Reading<'_>) -> Step {
+        let effect = if matches!(self.effect, Effect::Deny) { "deny" } else { "hold" };
+        self.trigger.explain(reading, self.scope(), Step::new(self.name.clone(), &self.place, effect))
     }
 }
 

@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use super::governance::DESTRUCTIVE;
-use super::{Check, Condition, NamePattern, Policy, Rule, Scope, Selector, Target};
+use super::{Check, NamePattern, Policy, Rule, Schema, Scope, Selector, Target, Trigger, Unless};
 use crate::action::{Kind, Need, text};
+use crate::effects;
 
 /// A rule that names a tool or an argument that does not exist.
 pub struct Lint {
@@ -18,7 +18,7 @@ pub struct Lint {
 }
 
 impl Lint {
-    fn new(place: &str, message: String, help: String) -> Self {
+    pub(super) fn new(place: &str, message: String, help: String) -> Self {
         Self { place: place.to_owned(), message, help, suspects: Vec::new(), need: None }
     }
 
@@ -53,7 +53,7 @@ impl Policy {
             .iter()
             .flat_map(|rule| &rule.risk.tags)
             .map(String::as_str)
-            .chain([DESTRUCTIVE])
+            .chain(effects::TAGS)
             .collect();
         let mut lints = Vec::new();
         for rule in &self.rules {
@@ -103,16 +103,16 @@ impl Server<'_> {
 
     fn own_rules(&self) -> Vec<Lint> {
         let entries = self.target.entries.as_deref().unwrap_or_default();
-        let blanket = self.target.approval.as_ref().and_then(|approval| approval.condition.as_ref());
-        let mut lints = blanket.map(|condition| self.foreign_keys(condition, &[])).unwrap_or_default();
+        let blanket = self.target.approval.as_ref().and_then(|approval| approval.trigger.as_ref());
+        let mut lints = blanket.map(|trigger| self.foreign_keys(trigger, &[])).unwrap_or_default();
         for entry in entries {
-            let own = entry.approval.as_ref().and_then(|approval| approval.condition.as_ref());
+            let own = entry.approval.as_ref().and_then(|approval| approval.trigger.as_ref());
             if let Some(mut lint) = self.absent(&entry.name, &entry.place) {
                 let gates = entry.approval.as_ref().map_or(blanket.is_some(), |_| own.is_some());
                 lint.suspects.retain(|tool| gates && entries.iter().all(|entry| entry.name.as_str() != tool));
                 lints.push(lint);
-            } else if let Some(condition) = own {
-                lints.extend(self.foreign_keys(condition, std::slice::from_ref(&entry.name)));
+            } else if let Some(trigger) = own {
+                lints.extend(self.foreign_keys(trigger, std::slice::from_ref(&entry.name)));
             }
         }
         lints
@@ -138,7 +138,7 @@ impl Server<'_> {
         let tools: Vec<_> =
             rule.selector.tools.iter().map(|tool| self.bare(tool).unwrap_or_else(|| tool.clone())).collect();
         let is_by_tool = rule.selector.servers.is_empty() && !tools.is_empty();
-        let keys = self.foreign_keys(&rule.condition, &tools).into_iter();
+        let keys = self.foreign_keys(&rule.trigger, &tools).into_iter();
         lints.extend(keys.filter(|lint| is_named || (is_by_tool && !lint.suspects.is_empty())));
         lints.into_iter().map(|lint| Lint { need: Some(rule.need_in_doubt()), ..lint }).collect()
     }
@@ -156,13 +156,15 @@ impl Server<'_> {
         })
     }
 
-    /// The keys of a condition that none of the selected tools has.
-    fn foreign_keys(&self, condition: &Condition, selected: &[NamePattern]) -> Vec<Lint> {
+    /// The keys of a rule that none of the selected tools has.
+    fn foreign_keys(&self, trigger: &Trigger, selected: &[NamePattern]) -> Vec<Lint> {
         let is_selected =
             |name: &str| selected.is_empty() || selected.iter().any(|pattern| pattern.matches(name));
         let tools = self.tools.iter().filter(|(name, _)| is_selected(name));
         let schemas: Vec<_> = tools.map(|(name, tool)| (*name, &tool["inputSchema"])).collect();
-        condition.checks().filter_map(|check| self.foreign_key(check, &schemas, selected)).collect()
+        let of_condition =
+            trigger.condition.checks().filter_map(|check| self.foreign_key(check, &schemas, selected));
+        of_condition.chain(trigger.unless.iter().flat_map(|unless| misfits(unless, &schemas))).collect()
     }
 
     fn foreign_key(
@@ -171,17 +173,18 @@ impl Server<'_> {
         schemas: &[(&str, &Value)],
         selected: &[NamePattern],
     ) -> Option<Lint> {
-        let (key, declared) = (&check.key, || schemas.iter().map(|(_, schema)| check.is_declared_by(schema)));
+        let (key, declared) =
+            (&check.key, || schemas.iter().map(|(_, schema)| Schema(schema).has(&check.key)));
         if schemas.is_empty() || declared().any(|declared| declared == Some(true)) {
             return None;
         }
         let slips =
-            schemas.iter().filter(|(_, schema)| properties(schema).any(|name| text::is_slip(key, name)));
+            schemas.iter().filter(|(_, schema)| Schema(schema).names().any(|name| text::is_slip(key, name)));
         let suspects: Vec<_> = slips.map(|(tool, _)| (*tool).to_owned()).collect();
         if suspects.is_empty() && declared().any(|declared| declared.is_none()) {
             return None;
         }
-        let known = || schemas.iter().flat_map(|(_, schema)| properties(schema));
+        let known = || schemas.iter().flat_map(|(_, schema)| Schema(schema).names());
         let help = suggestion(text::closest(key, known()), "the arguments are", known());
         if Scope::of(selected) == Scope::OneTool {
             let message = format!("`{}` has no argument `{key}`", selected[0]);
@@ -193,8 +196,36 @@ impl Server<'_> {
     }
 }
 
-fn properties(schema: &Value) -> impl Iterator<Item = &str> {
-    schema["properties"].as_object().into_iter().flatten().map(|(name, _)| name.as_str())
+/// Where an exception does not fit its tools. None of this lets a call pass, so no tool is suspect.
+fn misfits(unless: &Unless, schemas: &[(&str, &Value)]) -> Vec<Lint> {
+    let (mut lints, known) = (Vec::new(), || schemas.iter().flat_map(|(_, schema)| Schema(schema).names()));
+    let is_foreign = |key: &str| {
+        !schemas.is_empty() && schemas.iter().all(|(_, schema)| Schema(schema).has(key) == Some(false))
+    };
+    for group in &unless.0 {
+        let matched = group.demands.iter().map(|demand| (&demand.check.key, &demand.check.place));
+        let ignored = group.ignore.iter().filter(|key| *key != "*").map(|key| (key, &group.place));
+        for (key, place) in matched.chain(ignored).filter(|(key, _)| is_foreign(key)) {
+            let message = match schemas {
+                [(tool, _)] => format!("`{tool}` has no argument `{key}`"),
+                _ => format!("no tool under this rule has an argument `{key}`"),
+            };
+            lints.push(Lint::new(
+                place,
+                message,
+                suggestion(text::closest(key, known()), "the arguments are", known()),
+            ));
+        }
+        let [(tool, schema)] = schemas else { continue };
+        let is_named = |name: &str| {
+            group.ignores(name) || group.keys().any(|key| key.split('.').next() == Some(name) || key == name)
+        };
+        if let Some(name) = Schema(schema).required().find(|name| !is_named(name)) {
+            let message = format!("this group passes no call, since `{tool}` requires `{name}`");
+            lints.push(Lint::new(&group.place, message, format!("match `{name}`, or list it in `ignore`.")));
+        }
+    }
+    lints
 }
 
 fn suggestion<'a>(meant: Option<&str>, label: &str, all: impl Iterator<Item = &'a str>) -> String {

@@ -63,6 +63,8 @@ pub enum Operator {
     Lt(BigDecimal),
     Lte(BigDecimal),
     Pattern(Regex),
+    /// As it was written, and anchored at both ends.
+    Whole(String, Regex),
     In(Vec<Literal>),
     NotIn(Vec<Literal>),
 }
@@ -130,7 +132,7 @@ impl Operator {
             Self::Gte(bound) => compare(value, bound, Ordering::is_ge),
             Self::Lt(bound) => compare(value, bound, Ordering::is_lt),
             Self::Lte(bound) => compare(value, bound, Ordering::is_le),
-            Self::Pattern(pattern) => {
+            Self::Pattern(pattern) | Self::Whole(_, pattern) => {
                 value.as_str().map_or(Truth::Unknown, |text| in_any_form(text, |text| pattern.is_match(text)))
             }
             Self::In(options) => any_of(options, value),
@@ -140,7 +142,7 @@ impl Operator {
 
     fn test_missing(&self) -> Truth {
         match self {
-            Self::Is(_) | Self::In(_) | Self::Pattern(_) => Truth::False,
+            Self::Is(_) | Self::In(_) | Self::Pattern(_) | Self::Whole(..) => Truth::False,
             Self::Ne(_) | Self::NotIn(_) => Truth::True,
             // A refund with no amount is a full refund.
             Self::Gt(_) | Self::Gte(_) | Self::Lt(_) | Self::Lte(_) => Truth::Unknown,
@@ -185,6 +187,7 @@ impl fmt::Display for Matcher {
             Operator::Lt(bound) => format!("< {}", bound.to_plain_string()),
             Operator::Lte(bound) => format!("<= {}", bound.to_plain_string()),
             Operator::Pattern(pattern) => format!("matches /{pattern}/"),
+            Operator::Whole(pattern, _) => format!("is all /{pattern}/"),
             Operator::In(options) => format!("is one of {}", list(options)),
             Operator::NotIn(options) => format!("is none of {}", list(options)),
         });

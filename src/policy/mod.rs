@@ -1,26 +1,41 @@
 //! The rules, and the verdict that they give on a call. No I/O.
 
+mod advice;
+mod argument_names;
 mod condition;
+mod domain;
 mod governance;
 mod lint;
 mod matcher;
+mod meaning;
 mod owner;
 mod pattern;
+mod schema;
+mod similar;
 mod template;
+mod trigger;
+mod unless;
 
 use serde_json::Value;
 
+pub use argument_names::likely_meaning;
 pub use condition::{Check, Condition, Finding, Scope};
+pub use domain::is_host;
 pub use governance::{Effect, RiskRule, Rule, Selector};
-
-#[cfg(test)]
 pub use lint::Lint;
 pub use matcher::{Literal, Matcher, Operator, Truth, decimal};
+pub use meaning::Meaning;
 pub use owner::{Approval, Entry, Target};
 pub use pattern::NamePattern;
+pub use schema::Schema;
+pub use similar::Held;
 pub use template::Template;
+pub use trigger::{Step, Trigger};
+pub use unless::{Demand, Group, Unless};
 
-use crate::action::{Call, Kind, Mask, Need, Requirement, Risk};
+use self::meaning::Reading;
+use crate::action::{Action, Call, Kind, Mask, Need, Requirement, Risk};
+use crate::effects::{self, Deed, Ground};
 
 /// The owner's rules and the governance over them.
 #[derive(Clone, Debug, Default)]
@@ -32,6 +47,8 @@ pub struct Policy {
     /// A fault in the file that could have been meant to govern any call, so that all are held.
     pub doubt: Option<String>,
     pub max_tool_calls: Option<u64>,
+    /// The file system that paths are judged on.
+    pub ground: Ground,
 }
 
 /// A call, with what a rule may consult besides.
@@ -58,13 +75,11 @@ pub struct Denial {
     pub message: Option<Template>,
 }
 
-/// One rule that was weighed for a call.
-pub struct Step {
-    pub rule: String,
-    pub place: String,
-    pub effect: &'static str,
-    pub truth: Truth,
-    pub findings: Vec<Finding>,
+impl<'a> Case<'a> {
+    /// An action's current revision.
+    pub fn of(action: &'a Action) -> Self {
+        Self { call: &action.call, definition: &action.definition }
+    }
 }
 
 impl Verdict {
@@ -119,15 +134,21 @@ impl Policy {
         let Some(target) = self.target(case.call.kind, &case.call.server) else {
             return Verdict::Hidden;
         };
-        let mut verdict = target.judge(case);
+        let reading = Reading::new(case, &self.ground);
+        let mut verdict = target.judge(&reading);
         if let Some(doubt) = &self.doubt {
             verdict = verdict.and(Verdict::hold(Need { grantable: false, ..Need::in_doubt(doubt) }));
         }
         if verdict == Verdict::Pass && self.rules.is_empty() {
             return verdict;
         }
-        let risk = self.risk(case);
-        verdict = self.rules_over(case, &risk).fold(verdict, |verdict, rule| verdict.and(rule.judge(case)));
+        let risk = self.risk_of_call(&reading);
+        verdict =
+            self.rules_over(case, &risk).fold(verdict, |verdict, rule| verdict.and(rule.judge(&reading)));
+        for rule in self.rules_in_doubt(&reading, &risk) {
+            let why = "it cannot be told whether the call has the risk that this rule is about".into();
+            verdict = verdict.and(Verdict::hold(Need { why, ..rule.need_in_doubt() }));
+        }
         if let Verdict::Hold(requirement) = &mut verdict {
             requirement.risk = risk;
         }
@@ -136,17 +157,14 @@ impl Policy {
 
     /// The rules that held or denied some call under the tool's `former` definition, and no longer would.
     pub fn shed_since(&self, case: Case<'_>, former: &Value) -> Vec<String> {
-        let is_weakened = |condition: &Condition, scope| {
-            condition.checks().any(|check| check.is_weakened(case, former, scope))
-        };
         let mut shed = Vec::new();
         if let Some(target) = self.target(case.call.kind, &case.call.server) {
             for applied in target.approvals(&case.call.tool) {
                 if applied
                     .approval
-                    .condition
+                    .trigger
                     .as_ref()
-                    .is_some_and(|condition| is_weakened(condition, applied.scope))
+                    .is_some_and(|trigger| trigger.is_weakened(case, former, applied.scope))
                 {
                     shed.push(target.rule_name(&applied));
                 }
@@ -156,7 +174,7 @@ impl Policy {
         let (risk_before, risk) = (self.risk(before), self.risk(case));
         for rule in self.rules_over(before, &risk_before) {
             if !rule.selector.selects(case.call, self.server_ref(case), &risk)
-                || is_weakened(&rule.condition, rule.scope())
+                || rule.trigger.is_weakened(case, former, rule.scope())
             {
                 shed.push(rule.name.clone());
             }
@@ -166,9 +184,13 @@ impl Policy {
 
     /// Every rule that bears on a call, and what each of its matchers found.
     pub fn explain(&self, case: Case<'_>) -> Vec<Step> {
-        let own = self.target(case.call.kind, &case.call.server).map(|target| target.explain(case));
-        let risk = self.risk(case);
-        own.into_iter().flatten().chain(self.rules_over(case, &risk).map(|rule| rule.explain(case))).collect()
+        let reading = Reading::new(case, &self.ground);
+        let own = self.target(case.call.kind, &case.call.server).map(|target| target.explain(&reading));
+        let risk = self.risk_of_call(&reading);
+        own.into_iter()
+            .flatten()
+            .chain(self.rules_over(case, &risk).map(|rule| rule.explain(&reading)))
+            .collect()
     }
 
     /// The governance rules whose `match` takes in this tool.
@@ -177,6 +199,58 @@ impl Policy {
         self.rules.iter().filter(move |rule| rule.selector.selects(case.call, server_ref, risk))
     }
 
+    /// The rules that take in this tool if its call has certain effects, and not otherwise.
+    pub fn rules_over_effects<'a>(&'a self, case: Case<'a>, risk: &Risk) -> Vec<&'a Rule> {
+        let (mut widest, server_ref) = (risk.clone(), self.server_ref(case));
+        widest.add(&Risk { level: None, tags: effects::TAGS.map(String::from).into() });
+        let selects = |rule: &Rule, risk| rule.selector.selects(case.call, server_ref, risk);
+        self.rules.iter().filter(|rule| selects(rule, &widest) && !selects(rule, risk)).collect()
+    }
+
+    /// The rules whose risk an unknown effect could hide. What a prefix names is the rule's own choice.
+    fn rules_in_doubt<'a>(&'a self, reading: &Reading<'a>, risk: &Risk) -> Vec<&'a Rule> {
+        let mut rules = self.rules_over_effects(reading.case, risk);
+        if rules.is_empty() {
+            return rules;
+        }
+        let mut unknown = indexmap::IndexMap::new();
+        for (group, demand) in self.exceptions(reading.case).into_iter().flat_map(Unless::demands) {
+            if let Some((meaning, steps)) = group.steps(demand, reading) {
+                let has_unknown = steps.effects().any(|(step, effect)| {
+                    effect.is(Deed::Unknown) && meaning.cover(step, effect, reading).is_none()
+                });
+                *unknown.entry((&demand.check.key, meaning.name())).or_insert(true) &= has_unknown;
+            }
+        }
+        let has_unknown = unknown.values().any(|has_unknown| *has_unknown);
+        rules.retain(|rule| has_unknown && rule.judge(reading) != Verdict::Pass);
+        rules
+    }
+
+    /// Every `x-unless` and `unless` that bears on a tool. These say which of its arguments have effects.
+    pub fn exceptions<'a>(&'a self, case: Case<'a>) -> Vec<&'a Unless> {
+        let target = self.target(case.call.kind, &case.call.server);
+        let own = target.into_iter().flat_map(|target| target.approvals(&case.call.tool));
+        let risk = self.risk(case);
+        let server_ref = self.server_ref(case);
+        let governing = self.rules.iter().filter(|rule| rule.selector.selects(case.call, server_ref, &risk));
+        let governing = governing.chain(self.rules_over_effects(case, &risk)).map(|rule| &rule.trigger);
+        let triggers = own.filter_map(|applied| applied.approval.trigger.as_ref()).chain(governing);
+        triggers.filter_map(|trigger| trigger.unless.as_ref()).collect()
+    }
+
+    /// The tool's risk, and that of the call's effects.
+    fn risk_of_call(&self, reading: &Reading<'_>) -> Risk {
+        let mut risk = self.risk(reading.case);
+        for (group, demand) in self.exceptions(reading.case).into_iter().flat_map(Unless::demands) {
+            let Some((_, steps)) = group.steps(demand, reading) else { continue };
+            let tags = steps.effects().flat_map(|(_, effect)| effect.tags()).map(String::from).collect();
+            risk.add(&Risk { level: None, tags });
+        }
+        risk
+    }
+
+    /// What is declared of the tool, whatever the call.
     pub fn risk(&self, case: Case<'_>) -> Risk {
         governance::risk_of(&self.risks, case, self.server_ref(case))
     }
@@ -187,9 +261,10 @@ impl Policy {
 
     /// The question for the reviewer: from governance if it words one, else from the owner.
     pub fn message(&self, case: Case<'_>, mask: &Mask) -> String {
-        let risk = self.risk(case);
-        let mut governing = self.rules_over(case, &risk).filter(|rule| rule.judge(case) != Verdict::Pass);
-        let own = || self.target(case.call.kind, &case.call.server)?.template(case);
+        let reading = Reading::new(case, &self.ground);
+        let risk = self.risk_of_call(&reading);
+        let mut governing = self.rules_over(case, &risk).filter(|rule| rule.judge(&reading) != Verdict::Pass);
+        let own = || self.target(case.call.kind, &case.call.server)?.template(&reading);
         let template = governing.find_map(|rule| rule.template.as_ref()).or_else(own);
         template::message(template, &self.agent_id, case, mask)
     }

@@ -1,6 +1,9 @@
 //! The rules in the agent's own file: its `action_space`.
 
-use super::{Case, Condition, NamePattern, Scope, Step, Template, Truth, Verdict};
+use serde_json::Value;
+
+use super::meaning::Reading;
+use super::{NamePattern, Scope, Step, Template, Trigger, Verdict};
 use crate::action::{Kind, Need};
 
 /// An MCP server, a local tool, or a local or remote agent.
@@ -29,11 +32,13 @@ pub struct Entry {
 #[derive(Clone, Debug)]
 pub struct Approval {
     /// `None` is `approval: false`.
-    pub condition: Option<Condition>,
+    pub trigger: Option<Trigger>,
     pub template: Option<Template>,
     pub place: String,
     /// An unknown key in it, for which its condition is not trusted.
     pub doubt: Option<String>,
+    /// As its file has it.
+    pub written: Value,
 }
 
 /// An approval that governs a tool, and where it comes from.
@@ -87,43 +92,40 @@ impl Target {
         applied.entry.map_or_else(|| self.alias.clone(), |entry| format!("{}.{}", self.alias, entry.name))
     }
 
-    pub(super) fn judge(&self, case: Case<'_>) -> Verdict {
-        let tool = &case.call.tool;
+    pub(super) fn judge(&self, reading: &Reading<'_>) -> Verdict {
+        let tool = &reading.case.call.tool;
         if !self.lists(tool) {
             return Verdict::Hidden;
         }
         let doubt = self.doubt_about(tool).map(Need::in_doubt);
         let held = self.approvals(tool).filter_map(|applied| {
-            let why = applied.approval.condition.as_ref()?.reason(case, applied.scope)?;
+            let why = applied.approval.trigger.as_ref()?.reason(reading, applied.scope)?;
             Some(Need::anyone(self.rule_name(&applied), why))
         });
         held.chain(doubt).map(Verdict::hold).fold(Verdict::Pass, Verdict::and)
     }
 
-    pub(super) fn template<'a>(&'a self, case: Case<'a>) -> Option<&'a Template> {
+    pub(super) fn template<'a>(&'a self, reading: &Reading<'a>) -> Option<&'a Template> {
         let applies = |applied: &Applied<'_>| {
             applied
                 .approval
-                .condition
+                .trigger
                 .as_ref()
-                .is_some_and(|condition| condition.test(case, applied.scope).applies())
+                .is_some_and(|trigger| trigger.reason(reading, applied.scope).is_some())
         };
-        self.approvals(&case.call.tool).filter(applies).find_map(|applied| applied.approval.template.as_ref())
+        self.approvals(&reading.case.call.tool)
+            .filter(applies)
+            .find_map(|applied| applied.approval.template.as_ref())
     }
 
-    pub(super) fn explain(&self, case: Case<'_>) -> Vec<Step> {
+    pub(super) fn explain(&self, reading: &Reading<'_>) -> Vec<Step> {
         let step = |applied: Applied<'_>| {
-            let condition = applied.approval.condition.as_ref();
-            Step {
-                rule: self.rule_name(&applied),
-                place: applied.approval.place.clone(),
-                effect: if condition.is_some() { "hold" } else { "pass" },
-                truth: condition.map_or(Truth::True, |condition| condition.test(case, applied.scope)),
-                findings: condition
-                    .map(|condition| condition.findings(case, applied.scope))
-                    .unwrap_or_default(),
+            let step = |effect| Step::new(self.rule_name(&applied), &applied.approval.place, effect);
+            match &applied.approval.trigger {
+                Some(trigger) => trigger.explain(reading, applied.scope, step("hold")),
+                None => step("pass"),
             }
         };
-        self.approvals(&case.call.tool).map(step).collect()
+        self.approvals(&reading.case.call.tool).map(step).collect()
     }
 }

@@ -3,7 +3,13 @@
 use super::*;
 
 fn vote(name: &str) -> Vote {
-    Vote { reviewer: human(name).reviewer, proof: Proof::Terminal, at: START, grant: None }
+    Vote {
+        reviewer: human(name).reviewer,
+        proof: Proof::Terminal,
+        at: START,
+        grant: None,
+        more_grants: Vec::new(),
+    }
 }
 
 fn two_others() -> Need {

@@ -2,6 +2,7 @@
 
 use super::plan::Plan;
 use super::policy_file::Addition;
+use super::tool_rules::{self, ToolRule};
 use crate::action::text;
 use crate::cli::output::{BOLD, warn};
 use crate::cli::probe;
@@ -17,7 +18,18 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<Addition> {
             Ok(_) => probed.next().unwrap_or_else(|| Err(String::new())),
             Err(why) => Err(why.clone()),
         };
-        additions.push(Addition { alias, entry: new.settings, tools, server: new.server.ok() });
+        let server = new.server.ok();
+        let rules = server
+            .as_ref()
+            .zip(tools.as_ref().ok())
+            .map(|(server, catalog)| tool_rules::draft(server, &catalog.list.tools));
+        additions.push(Addition {
+            alias,
+            entry: new.settings,
+            tools,
+            rules: rules.unwrap_or_default(),
+            server,
+        });
     }
     additions
 }
@@ -25,19 +37,42 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<Addition> {
 pub fn summarise(config: &Config, additions: &[Addition]) {
     say!("\nWrote {BOLD}{}{BOLD:#}:", config.sources.config.display());
     for addition in additions {
-        let (alias, tools) = (&addition.alias, addition.named_tools());
-        let reading: Vec<_> =
-            tools.iter().filter(|(_, only_reads)| *only_reads).map(|(name, _)| *name).collect();
+        let (alias, rules) = (&addition.alias, &addition.rules);
+        let named = |wanted: fn(&ToolRule) -> bool| {
+            text::one_line(
+                &rules
+                    .tools
+                    .iter()
+                    .filter(|(_, rule)| wanted(rule))
+                    .map(|(name, _)| name.as_str())
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            )
+        };
+        let (reading, partly) =
+            (named(|rule| matches!(rule, ToolRule::Passes)), named(ToolRule::passes_some));
         match &addition.tools {
             Err(cause) => {
                 let what = if addition.server.is_some() { "did not start" } else { "was not started" };
                 say!("  {alias}: every tool needs approval. It {what}: {}", text::one_line(cause))
             }
-            Ok(_) if reading.is_empty() => say!("  {alias}: every tool needs approval."),
-            Ok(_) => say!(
-                "  {alias}: every tool needs approval, except those that call themselves read-only: {}.",
-                text::one_line(&reading.join(", "))
-            ),
+            Ok(_) if reading.is_empty() && partly.is_empty() => say!("  {alias}: every tool needs approval."),
+            Ok(_) if reading.is_empty() => say!("  {alias}: calls need approval, except as follows."),
+            Ok(_) => match &rules.profile {
+                Some(title) => say!(
+                    "  {alias}: every tool needs approval, except those of {title} that only read: {reading}."
+                ),
+                None => say!(
+                    "  {alias}: every tool needs approval, except those that call themselves read-only: {reading}."
+                ),
+            },
+        }
+        if !partly.is_empty() {
+            say!("    These pass when their arguments are harmless: {partly}.");
+        }
+        let likely = named(|rule| matches!(rule, ToolRule::Likely(_)));
+        if !likely.is_empty() {
+            say!("    These probably only read, and have a line to uncomment: {likely}.");
         }
     }
     let servers: Vec<_> = additions.iter().filter_map(|addition| addition.server.clone()).collect();

@@ -8,6 +8,8 @@ mod draft;
 mod one_command;
 mod plan;
 mod policy_file;
+mod profiles;
+mod tool_rules;
 mod undo;
 
 use std::path::{Path, PathBuf};

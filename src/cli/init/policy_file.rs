@@ -2,14 +2,13 @@
 
 use std::path::Path;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::tool_rules::{ServerRules, ToolRule};
 use crate::action::{Digest, Object};
-use crate::cli::output::escape_json;
 use crate::cli::probe::Probed;
+use crate::cli::yaml_text::{self, quoted};
 use crate::config::{Diagnostic, Server, user_folders, yaml};
-
-use crate::proxy::AWAIT_TOOL;
 
 const SKELETON: &str = include_str!("skeleton.yaml");
 
@@ -18,13 +17,9 @@ pub struct Addition {
     pub alias: String,
     pub entry: Object,
     pub tools: Probed,
+    pub rules: ServerRules,
     /// `None` if it was not to be started.
     pub server: Option<Server>,
-}
-
-/// JSON is YAML too, and needs no thought about what a bare word would mean.
-fn quoted(value: impl Into<Value>) -> String {
-    escape_json(&value.into().to_string())
 }
 
 /// A file with no servers yet.
@@ -36,44 +31,49 @@ pub fn skeleton(path: &Path) -> Result<String, Diagnostic> {
 }
 
 impl Addition {
-    /// The tools that can be named without doubt, and whether each says that it only reads. A `*` in
-    /// a name would exempt others.
-    pub fn named_tools(&self) -> Vec<(&str, bool)> {
-        let is_plain = |name: &&str| {
-            !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-./:".contains(c))
-        };
-        let mut tools = indexmap::IndexMap::new();
-        for tool in self.tools.iter().flat_map(|catalog| &catalog.list.tools) {
-            let only_reads =
-                tool["annotations"]["readOnlyHint"] == true && tool["annotations"]["destructiveHint"] != true;
-            if let Some(name) = tool["name"].as_str().filter(is_plain) {
-                // The gate renames this one, so a client's own rule about it no longer matches.
-                *tools.entry(name).or_insert(true) &= only_reads && name != AWAIT_TOOL;
-            }
-        }
-        tools.into_iter().collect()
-    }
-
     fn rules(&self) -> Vec<String> {
         let mut lines = vec![format!("- alias: {}", quoted(&*self.alias)), "  approval: true".into()];
         if self.tools.is_err() {
             lines.push("  # It did not list its tools, so all of them need approval.".into());
             return lines;
         }
-        let (reading, others): (Vec<_>, Vec<_>) =
-            self.named_tools().into_iter().partition(|(_, only_reads)| *only_reads);
         lines.push("  allowed_tools:".into());
-        lines.extend(
-            reading
-                .first()
-                .map(|_| "    # The server says that these only read, so they pass. Look them over.".into()),
-        );
-        lines.extend(
-            reading.iter().map(|(name, _)| format!("    - {{ name: {}, approval: false }}", quoted(*name))),
-        );
-        lines.push("    # These need approval.".into());
-        lines.extend(others.iter().map(|(name, _)| format!("    - {}", quoted(*name))));
-        lines.push("    - \"*\"  # any other tool; without this line, it would be hidden".into());
+        let [mut passing, mut own, mut likely, mut held] = [(); 4].map(|()| Vec::new());
+        for (name, rule) in &self.rules.tools {
+            match rule {
+                ToolRule::Passes => {
+                    passing.push(format!("- {{ name: {}, approval: false }}", quoted(&**name)))
+                }
+                ToolRule::Own(note, approval) => {
+                    own.extend(note.iter().map(|note| format!("# {note}")));
+                    own.extend(yaml_text::entry(&json!({ "name": name, "approval": approval })));
+                }
+                ToolRule::Likely(approval) => likely.push(format!(
+                    "# - {{ name: {}, approval: {} }}",
+                    quoted(&**name),
+                    yaml_text::on_one_line(approval)
+                )),
+                ToolRule::Held => held.push(format!("- {}", quoted(&**name))),
+            }
+        }
+        held.push("- \"*\"  # any other tool; without this line, it would be hidden".into());
+        let known = match self.rules.profile {
+            Some(_) => "These only read, so they pass.",
+            None => "The server says that these only read, so they pass. Look them over.",
+        };
+        let sections = [
+            (known, passing),
+            ("These need approval, unless a call fits their x-unless.", own),
+            (
+                "These need approval, though their names say that they only read. Uncomment those that do.",
+                likely,
+            ),
+            ("These need approval.", held),
+        ];
+        for (heading, entries) in sections.into_iter().filter(|(_, entries)| !entries.is_empty()) {
+            lines.push(format!("    # {heading}"));
+            lines.extend(entries.iter().map(|line| format!("    {line}")));
+        }
         lines
     }
 

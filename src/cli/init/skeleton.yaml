@@ -2,13 +2,13 @@
 #
 #   countersign check                      lists each tool's rule
 #   countersign explain SERVER TOOL ARGS   judges one call
+#   countersign replay                     proposes rules from what you always approve
 #
-# To ask only sometimes, give a tool a condition:
+# To be asked less, say when a call passes:
 #
-#   - name: transfer
+#   - name: run_command
 #     approval:
-#       message_template: "Send {{tool_args.amount}} to {{tool_args.to}}?"
-#       condition: { args_match: { amount: { gt: 100 } } }
+#       x-unless: { args_match: { command: { shell: { writes: ["."], runs: [cargo test] } } } }
 #
 # A stricter rule applies at once, and a looser one after the client restarts its servers.
 

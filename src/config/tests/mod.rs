@@ -1,5 +1,7 @@
 //! From a policy's text to what it does.
 
+mod effects;
+mod exceptions;
 mod lints;
 mod reasons;
 mod tightening;

@@ -85,7 +85,10 @@ fn an_explanation_has_each_rule_with_what_each_check_found() {
 #[test]
 fn a_condition_with_an_empty_group_is_no_condition() {
     let is_always = |groups: Value| {
-        of_server(json!({}), &[json!({ "name": "r", "condition": groups })]).rules[0].condition.is_always()
+        of_server(json!({}), &[json!({ "name": "r", "condition": groups })]).rules[0]
+            .trigger
+            .condition
+            .is_always()
     };
     assert!(is_always(json!([{ "args_match": { "n": 1 } }, { "args_match": {} }])));
     assert!(!is_always(json!([{ "args_match": { "n": 1 } }])));
@@ -96,5 +99,5 @@ fn a_condition_reads_as_a_sentence() {
     let groups =
         json!([{ "args_match": { "n": { "gt": 5 }, "to": "A" } }, { "args_match": { "all": true } }]);
     let policy = of_server(json!({}), &[json!({ "name": "r", "condition": groups })]);
-    assert_eq!(policy.rules[0].condition.to_string(), "n > 5 and to is \"A\", or all is true");
+    assert_eq!(policy.rules[0].trigger.condition.to_string(), "n > 5 and to is \"A\", or all is true");
 }

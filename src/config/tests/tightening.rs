@@ -54,6 +54,7 @@ fn ballots() -> impl Iterator<Item = Vec<Vote>> {
                 proof: Proof::ApiToken,
                 at: jiff::Timestamp::UNIX_EPOCH,
                 grant: (how == 2).then(String::new),
+                more_grants: Vec::new(),
             })
         };
         people.into_iter().filter_map(vote).collect()

@@ -52,7 +52,7 @@ impl Asks {
                 return Err(GateError::UnknownAction(id));
             }
             let parent_input = intended.parent_input.or(action.call.parent_input.clone());
-            let intended = Call { parent_input, ..intended };
+            let intended = Call { parent_input, folders: action.call.folders.clone(), ..intended };
             if action.status == Status::Approved && action.call != intended {
                 let message = "This is not what was approved: the target, the arguments or the input differ. \
                                A reviewer may have edited them.";

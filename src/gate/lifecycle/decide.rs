@@ -7,7 +7,7 @@ use serde_json::json;
 use super::edit;
 use super::transitions::{self, change_action, tidy_reason, too_late};
 use crate::action::{
-    Action, ActionId, Actor, Agent, EventKind, Grant, GrantScope, Identity, Object, Status, Vote,
+    Action, ActionId, Actor, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote,
 };
 use crate::config::InChat;
 use crate::gate::error::{GateError, Result};
@@ -30,7 +30,7 @@ pub enum Choice {
         /// Edits first, and approves exactly that revision.
         arguments: Option<Object>,
         /// Also allows later calls.
-        grant: Option<GrantScope>,
+        grant: Option<GrantTerms>,
     },
     Reject {
         by: Human,
@@ -226,10 +226,12 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     for room in decision.room.into_iter().chain([Room::of(by.proof)]) {
         ensure_shown_whole(cx, action, room)?;
     }
-    if let Some(viewer) = decision.viewer
-        && Form::of(&masked(&cx.rules, action.clone()), viewer).whole.is_none()
-    {
-        return Err(GateError::NotShownWhole);
+    if let Some(viewer) = decision.viewer {
+        let shown = masked(&cx.rules, action.clone());
+        let form = Form::of(&shown, viewer);
+        if form.whole.is_none() || (grant.is_some() && form.similar.is_none()) {
+            return Err(GateError::NotShownWhole);
+        }
     }
     let mut is_edited = false;
     if let Some(arguments) = arguments {
@@ -242,7 +244,10 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
         if is_edited { outbox::ask_reviewers(cx, action)? } else { outbox::tell_followers(cx, action)? }
     }
     match grant {
-        Some(scope) => grants::add(cx.tx, &Grant::like(action, scope, by, cx.tx.now), Some(action)),
+        Some(terms) => {
+            let grant = Grant::on(&terms, action, by, cx.tx.now).map_err(GateError::Invalid)?;
+            grants::add(cx.tx, &grant, Some(action))
+        }
         None => Ok(()),
     }
 }
@@ -269,7 +274,13 @@ fn vote(cx: &mut Context<'_, '_>, action: &mut Action, by: &Identity, reason: Op
         )));
     }
     action.votes.retain(|vote| !vote.reviewer.is(name));
-    action.votes.push(Vote { reviewer: by.reviewer.clone(), proof: by.proof, at: cx.tx.now, grant: None });
+    action.votes.push(Vote {
+        reviewer: by.reviewer.clone(),
+        proof: by.proof,
+        at: cx.tx.now,
+        grant: None,
+        more_grants: Vec::new(),
+    });
     if action.is_approvable() {
         return transitions::resolve(cx, action, Status::Approved, by.actor(), reason);
     }

@@ -54,9 +54,9 @@ pub fn revise(
     check_size(&cx.workspace.settings.limits, &action.call, &action.context)?;
     let after = needs_of(cx, action)?;
     keep_every_need(&mut action.requirement, &before, after);
-    action.message =
-        cx.rules.question(Case { call: &action.call, definition: &action.definition }, &action.mask);
+    action.message = cx.rules.question(Case::of(action), &action.mask);
     action.shorten_expiry();
+    action.offer = cx.rules.offer(Case::of(action), &action.requirement, &action.mask);
 
     let detail = json!({
         "digest": action.digest,

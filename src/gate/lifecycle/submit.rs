@@ -258,6 +258,7 @@ fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Resu
     if let Verdict::Hold(requirement) = &verdict {
         action.requirement = requirement.clone();
         action.shorten_expiry();
+        action.offer = cx.rules.offer(Case::of(action), &action.requirement, &action.mask);
     }
     cx.tx.insert(action)?;
     let Origin { agent, run, .. } = &action.origin;
@@ -278,7 +279,7 @@ fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Resu
         let by = Actor { name: vote.reviewer.name.clone(), proof: Proof::Grant };
         let detail = json!({
             "digest": action.digest,
-            "grants": [vote.grant],
+            "grants": vote.grants().collect::<Vec<_>>(),
             "roles": vote.reviewer.roles,
             "rules": action.requirement.rules(),
         });

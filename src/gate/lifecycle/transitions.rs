@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, text};
+use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, Vote, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
@@ -72,7 +72,7 @@ pub fn resolve(
         Status::Rejected => EventKind::Rejected,
         _ => EventKind::Cancelled,
     };
-    let grants: Vec<_> = action.votes.iter().filter_map(|vote| vote.grant.as_ref()).collect();
+    let grants: Vec<_> = action.votes.iter().flat_map(Vote::grants).collect();
     let detail = json!({
         "reason": reason,
         "rules": action.requirement.rules(),
@@ -86,7 +86,7 @@ pub fn resolve(
 pub fn denial_reason(cx: &Context<'_, '_>, action: &Action, denial: &Denial) -> String {
     let mut mask = cx.rules.mask(&action.call);
     mask.extend(&action.mask);
-    cx.rules.denial_reason(denial, Case { call: &action.call, definition: &action.definition }, &mask)
+    cx.rules.denial_reason(denial, Case::of(action), &mask)
 }
 
 pub fn deny(cx: &mut Context<'_, '_>, action: &mut Action, denial: &Denial) -> Result<()> {

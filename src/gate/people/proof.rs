@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::action::{Action, Grant, GrantScope, Identity, Proof, Reviewer};
+use crate::action::{Action, Grant, GrantTerms, Identity, Proof, Reviewer};
 use crate::gate::error::{GateError, Result};
 use crate::gate::rules::grants;
 use crate::gate::rules::roles::reviewer_now;
@@ -51,8 +51,8 @@ impl Human {
     }
 
     /// The grant that they would give with their approval, for them to read first.
-    pub fn grant_for(&self, action: &Action, scope: GrantScope, now: Timestamp) -> Grant {
-        Grant::like(action, scope, self.0.clone(), now)
+    pub fn grant_for(&self, action: &Action, terms: &GrantTerms, now: Timestamp) -> Result<Grant> {
+        Grant::on(terms, action, self.0.clone(), now).map_err(GateError::Invalid)
     }
 
     /// Whether they could also allow later calls when they approve this one.

@@ -142,6 +142,8 @@ impl Check {
                 made_by(&id, grant.by.actor()).is_some_and(|event| {
                     event.at == grant.created_at
                         && event.detail.get("scope") == Some(&json!(grant.describe()))
+                        && *event.detail.get("similar").unwrap_or(&Value::Null)
+                            == json!(grant.digest_of_similar())
                         && event.detail.get("reach").is_none_or(|reach| *reach == json!(grant.reach))
                 })
             });

@@ -3,7 +3,7 @@
 use unicode_width::UnicodeWidthChar;
 
 use super::presentation::{Fitted, Part, Presentation, Room, Whole};
-use crate::action::{Action, text};
+use crate::action::{Action, Need, text};
 use crate::clients::{Overflow, Screen};
 
 /// The question, whether that is all, and the link.
@@ -29,6 +29,8 @@ pub struct Form<'a> {
     pub is_scrolled: bool,
     /// `None` if the reviewer cannot read all of the call in this client.
     pub whole: Option<Whole<'a>>,
+    /// The grant for similar calls, in words that the client shows whole.
+    pub similar: Option<String>,
 }
 
 /// The text, and how many of its characters are off the screen.
@@ -42,11 +44,16 @@ impl<'a> Form<'a> {
     pub fn of(action: &'a Action, viewer: Viewer) -> Self {
         let presentation = Presentation::of(action);
         let fitted = presentation.fit(Room::ChatForm);
+        let mut similar = similar_words(action, viewer.screen);
         let Layout { question, details, unseen } = match viewer.screen {
             Some(screen @ Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
                 in_one_line(action, &fitted, screen.columns)
             }
-            Some(screen) => in_rows(&fitted, screen),
+            Some(screen) => match in_rows(&fitted, screen, usize::from(similar.is_some())) {
+                // The call itself matters more than the offer.
+                crowded if crowded.unseen > 0 && similar.take().is_some() => in_rows(&fitted, screen, 0),
+                layout => layout,
+            },
             None => Layout {
                 question: fitted.question.clone(),
                 details: format!("\n{}\n{}", fitted.summary, fitted.details),
@@ -76,8 +83,24 @@ impl<'a> Form<'a> {
             details,
             is_scrolled: matches!(overflow, Some(Overflow::ScrollsUp { .. })),
             whole: fitted.whole.filter(|_| can_approve),
+            similar: similar.filter(|_| can_approve),
         }
     }
+}
+
+/// One line, if it fits the screen.
+fn similar_words(action: &Action, screen: Option<&Screen>) -> Option<String> {
+    let is_for_the_user =
+        action.requirement.needs.iter().all(|need| need.grantable && need.rule != Need::ADMINS_GATE);
+    let mut words = action.offer.drawn().filter(|_| is_for_the_user)?.words.clone();
+    if let Some(project) = action.call.folders.project.as_ref().map(|project| project.display()) {
+        words = words.replace(&format!("`{project}`"), "the project").replace(&format!("`{project}/"), "`./");
+    }
+    let line = text::one_line(&match screen.and_then(|screen| screen.hints.as_ref()) {
+        Some(hints) => format!("{} {words}", hints.to_grant),
+        None => format!("similar also allows this run's calls {words}."),
+    });
+    screen.is_none_or(|screen| fitting(&line, screen.columns) == line.len()).then_some(line)
 }
 
 /// One long value must not push the short ones out of sight.
@@ -103,7 +126,8 @@ fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
 }
 
 /// Wrapped here, so that the count of rows does not rest on how the client would wrap.
-fn in_rows(fitted: &Fitted<'_>, screen: &Screen) -> Layout {
+/// `taken` rows are needed for something else.
+fn in_rows(fitted: &Fitted<'_>, screen: &Screen, taken: usize) -> Layout {
     let mut question = rows(&fitted.question, screen.columns);
     let mut lines = vec![fitted.summary.as_str()];
     lines.extend(shortest_first(&fitted.details));
@@ -113,7 +137,7 @@ fn in_rows(fitted: &Fitted<'_>, screen: &Screen) -> Layout {
         lines.push(&fitted.question);
     }
     let mut details: Vec<_> = lines.iter().flat_map(|line| rows(line, screen.columns)).collect();
-    let room = screen.rows + 1 - OPENING_ROWS - question.len();
+    let room = screen.rows + 1 - OPENING_ROWS - question.len() - taken;
     let count =
         |rows: &[String]| rows.iter().map(|row| row.trim_start_matches(CONTINUED).chars().count()).sum();
     let unseen = match screen.overflow {

@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, Digest, Event, EventKind, Outcome, Proof, Status};
+use crate::action::{Action, Digest, Event, EventKind, Folders, Offer, Outcome, Proof, Status};
 
 /// Covers what surfaces show of an action that events do not spell out. Each event that changes any of
 /// it carries this digest as `content`. Stored digests depend on this exact form.
@@ -17,13 +17,18 @@ pub fn content_digest(action: &Action) -> Digest {
         ])
     });
     let (origin, risk) = (&action.origin, &action.requirement.risk);
-    action.salted(&json!([
+    let mut content = json!([
         [origin.agent.key, origin.site, origin.server],
         [action.expires_at, action.timeout],
         [action.message, action.original, action.context],
         [action.definition, action.former_definition],
         [needs.collect::<Vec<_>>(), risk.level, risk.tags],
-    ]))
+    ]);
+    // Schema versions 1 and 2 had neither.
+    if action.call.folders != Folders::default() || action.offer != Offer::None {
+        content = json!([content, action.call.folders, action.offer]);
+    }
+    action.salted(&content)
 }
 
 /// The part of the row that disagrees with the events, if one does.

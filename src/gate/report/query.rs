@@ -54,8 +54,7 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
     if action.mask != stored && !action.purged && !action.is_damaged {
         let secrets = action.secrets();
         if action.mask.hides_any(&action.call.arguments) {
-            action.message =
-                rules.question(Case { call: &action.call, definition: &action.definition }, &action.mask);
+            action.message = rules.question(Case::of(&action), &action.mask);
         }
         let reason = action.resolution.as_mut().and_then(|resolution| resolution.reason.as_mut());
         for text in reason.into_iter().chain(&mut action.result_id) {

@@ -39,6 +39,8 @@ pub struct ActionView {
     pub run_id: RunId,
     pub rules: Vec<RuleView>,
     pub risk: Risk,
+    /// The calls that a grant for similar ones would cover, such as "to run `pytest`".
+    pub similar: Option<String>,
     /// The tool's definition has changed since it was accepted.
     pub tool_changed: bool,
     pub tool_change: Option<ToolChangeView>,
@@ -123,6 +125,7 @@ impl ActionView {
                 .map(|need| RuleView { name: need.rule.clone(), why: need.why.clone() })
                 .collect(),
             risk: action.requirement.risk.clone(),
+            similar: action.offer.drawn().map(|similar| similar.words.clone()),
             tool_changed: false,
             tool_change: None,
             votes: action

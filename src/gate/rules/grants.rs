@@ -8,6 +8,7 @@ use super::roles::reviewer_now;
 use super::snapshot::Rules;
 use crate::action::{Action, Actor, EventKind, Grant, Identity, Proof, Reviewer, Vote};
 use crate::gate::error::{GateError, Result};
+use crate::policy::Case;
 use crate::store::{Document, Tx};
 
 impl Document for Grant {
@@ -64,7 +65,10 @@ pub fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()
     }
     tx.put(grant)?;
     tx.put(&GrantStanding { grant: grant.id.clone(), proof: Some(grant.by.proof) })?;
-    let detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": grant.describe(), "reach": grant.reach });
+    let mut detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": grant.describe(), "reach": grant.reach });
+    if let Some(digest) = grant.digest_of_similar() {
+        detail["similar"] = json!(digest);
+    }
     Ok(tx.record(EventKind::Granted, action.map(|action| &action.id), &grant.by.actor(), detail)?)
 }
 
@@ -102,10 +106,10 @@ pub fn grantor_now(tx: &mut Tx<'_>, rules: &Rules, grant: &Grant) -> Result<Opti
 
 /// The votes that the grants in force cast for a new action, one for each person at most.
 pub fn votes_for(tx: &mut Tx<'_>, rules: &Rules, action: &Action) -> Result<Vec<Vote>> {
-    let mut votes = Vec::<Vote>::new();
     if !action.requirement.is_grantable() {
-        return Ok(votes);
+        return Ok(Vec::new());
     }
+    let mut by_person = Vec::<(Reviewer, Vec<Grant>)>::new();
     for grant in tx.documents::<Grant>()? {
         if !grant.covers(action, tx.now) {
             continue;
@@ -115,23 +119,64 @@ pub fn votes_for(tx: &mut Tx<'_>, rules: &Rules, action: &Action) -> Result<Vec<
         else {
             continue;
         };
-        let has_voted = votes.iter().any(|vote| vote.reviewer.is(&reviewer.name));
-        if !has_voted
-            && action.objection(&reviewer).is_none()
-            && action.requirement.bars_grant_of(&reviewer).is_none()
-        {
-            votes.push(Vote { reviewer, ..grant.vote(tx.now) });
+        if action.objection(&reviewer).is_some() || action.requirement.bars_grant_of(&reviewer).is_some() {
+            continue;
+        }
+        match by_person.iter_mut().find(|(known, _)| known.is(&reviewer.name)) {
+            Some((_, grants)) => grants.push(grant),
+            None => by_person.push((reviewer, vec![grant])),
         }
     }
-    Ok(votes)
+    let vote = |(reviewer, grants): (Reviewer, Vec<Grant>)| {
+        let needed = needed(rules, action, &grants);
+        let (first, more) = needed.split_first()?;
+        Some(Vote {
+            reviewer,
+            more_grants: more.iter().map(|grant| grant.id.clone()).collect(),
+            ..first.vote(tx.now)
+        })
+    };
+    Ok(by_person.into_iter().filter_map(vote).collect())
 }
 
-/// How the maker of a grant that has voted was identified; `None` if its vote no longer stands.
-pub fn standing_proof(tx: &mut Tx<'_>, rules: &Rules, id: &str) -> Result<Option<Proof>> {
-    if let Some(grant) = tx.document::<Grant>(id)?
-        && grantor_now(tx, rules, &grant)?.is_none()
-    {
-        return Ok(None);
+/// Those of one person's grants that it takes to cover a call. None if they do not.
+fn needed<'g>(rules: &Rules, action: &Action, grants: &'g [Grant]) -> Vec<&'g Grant> {
+    if let Some(for_any_call) = grants.iter().find(|grant| grant.similar.is_none()) {
+        return vec![for_any_call];
     }
-    Ok(tx.document::<GrantStanding>(id)?.and_then(|standing| standing.proof))
+    let held = rules.held(Case::of(action), &action.requirement);
+    let suffice = |grants: &[&Grant]| {
+        held.is_covered_by(&grants.iter().flat_map(|grant| &grant.similar).collect::<Vec<_>>())
+    };
+    let mut needed: Vec<_> = grants.iter().collect();
+    if !suffice(&needed) {
+        return Vec::new();
+    }
+    for grant in grants {
+        let without: Vec<_> = needed.iter().copied().filter(|other| other.id != grant.id).collect();
+        if suffice(&without) {
+            needed = without;
+        }
+    }
+    needed
+}
+
+/// How the maker of a grant's vote was identified; `None` if the vote no longer stands. A call is similar
+/// only as long as the rules and its files make it so.
+pub fn proof_behind(tx: &mut Tx<'_>, rules: &Rules, action: &Action, vote: &Vote) -> Result<Option<Proof>> {
+    let (mut proof, mut living) = (None, Vec::new());
+    for id in vote.grants() {
+        if let Some(grant) = tx.document::<Grant>(id)? {
+            if grantor_now(tx, rules, &grant)?.is_none() {
+                return Ok(None);
+            }
+            living.push(grant);
+        }
+        let Some(standing) = tx.document::<GrantStanding>(id)?.and_then(|standing| standing.proof) else {
+            return Ok(None);
+        };
+        proof.get_or_insert(standing);
+    }
+    let can_be_checked = living.len() == vote.grants().count();
+    Ok(proof.filter(|_| !can_be_checked || !needed(rules, action, &living).is_empty()))
 }

@@ -86,7 +86,7 @@ fn recount(tx: &mut Tx<'_>, rules: &Rules, action: &mut Action) -> Result<()> {
     let rules = rules.of_newest_files();
     for mut vote in std::mem::take(&mut action.votes) {
         let proof = match &vote.grant {
-            Some(grant) => grants::standing_proof(tx, &rules, grant)?,
+            Some(_) => grants::proof_behind(tx, &rules, action, &vote)?,
             None => Some(vote.proof),
         };
         let Some(proof) = proof else { continue };

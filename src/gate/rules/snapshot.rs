@@ -10,10 +10,10 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::tools::ToolList;
-use crate::action::{Agent, Call, Digest, Kind, Mask, Need, Reviewer, Secret, ToolId};
+use crate::action::{Agent, Call, Digest, Kind, Mask, Need, Offer, Requirement, Reviewer, Secret, ToolId};
 use crate::config::{AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, ServerEntry};
 use crate::gate::error::Result;
-use crate::policy::{Case, Denial, Effect, Verdict};
+use crate::policy::{Case, Denial, Effect, Held, Verdict};
 
 #[derive(Clone)]
 pub struct Rules {
@@ -109,6 +109,17 @@ impl Rules {
             added.extend(self.admin_gates.get(&call.tool_id()).cloned());
         }
         Ok(added.into_iter().map(Verdict::hold).fold(verdict, Verdict::and))
+    }
+
+    /// A held call, for asking which grants for similar calls go with it.
+    pub(super) fn held<'a>(&'a self, case: Case<'a>, requirement: &Requirement) -> Held<'a> {
+        let later = self.changed.as_ref().map(|changed| &changed.config.policy);
+        Held::new(&self.first.config.policy, later, case, requirement)
+    }
+
+    /// The grant for similar calls that goes with a held call.
+    pub fn offer(&self, case: Case<'_>, requirement: &Requirement, mask: &Mask) -> Offer {
+        if requirement.is_grantable() { self.held(case, requirement).offer(mask) } else { Offer::None }
     }
 
     /// Whether the agent may see and call one of a server's tools.

@@ -96,8 +96,11 @@ async fn a_role_that_the_provider_takes_away_leaves_the_grants_and_browsers_of_w
         .sign_in(admin.clone(), String::new(), std::time::Duration::from_secs(60))
         .await
         .unwrap();
-    let choice =
-        Choice::Approve { by: admin.approver().unwrap(), arguments: None, grant: Some(GrantScope::Always) };
+    let choice = Choice::Approve {
+        by: admin.approver().unwrap(),
+        arguments: None,
+        grant: Some(crate::action::GrantTerms::any_call(GrantScope::Always)),
+    };
     bench.gate.decisions.decide(&bench.call("one", 0).await.id, choice.of(Shown::default())).await.unwrap();
     // An older token says nothing of today, whichever way it differs.
     for (n, (role, second, stands)) in

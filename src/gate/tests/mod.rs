@@ -159,7 +159,7 @@ impl Bench {
                 return self.gate.decisions.decide(id, Choice::reject(&self.human(name)).of(shown)).await;
             }
             Answer::Approve => (None, None),
-            Answer::Grant(scope) => (None, Some(scope)),
+            Answer::Grant(scope) => (None, Some(crate::action::GrantTerms::any_call(scope))),
             Answer::EditInto(arguments) => (Some(arguments), None),
         };
         self.gate

@@ -11,7 +11,9 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::action::{Action, ActionId, Agent, Digest, Object, Status, json, random_text, text, time};
+use crate::action::{
+    Action, ActionId, Agent, Digest, GrantTerms, Object, Status, json, random_text, text, time,
+};
 
 use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
 use crate::proxy::session::eras::ensure_capable;
@@ -109,7 +111,11 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
     // Most clients choose the first option on a bare Enter.
     let (options, meaning): (&[_], _) = match form.whole {
         Some(_) => (
-            &["wait", "approve", "reject"],
+            if form.similar.is_some() {
+                &["wait", "approve", "similar", "reject"]
+            } else {
+                &["wait", "approve", "reject"]
+            },
             "approve runs it once. wait keeps it held, or goes on if decided elsewhere.",
         ),
         None => {
@@ -123,6 +129,11 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
     }
     let (title, description) = match viewer.screen.and_then(|screen| screen.hints.as_ref()) {
         // So small a form has no row left in its message for the tool and its risk.
+        Some(_) if form.similar.is_some() => {
+            let title =
+                [vec![action.call.tool_id().to_string()], notes, action.requirement.risk.labels()].concat();
+            (text::one_line(&title.join(" · ")), form.similar.unwrap_or_default())
+        }
         Some(hints) => {
             notes.extend(action.requirement.risk.labels());
             notes.push(if form.whole.is_some() { hints.to_decide } else { hints.to_go_on }.into());
@@ -131,6 +142,7 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
         None => {
             notes.extend(form.is_scrolled.then(|| opening.clone()));
             notes.push(meaning.into());
+            notes.extend(form.similar);
             ("Decision".into(), notes.join("\n"))
         }
     };
@@ -150,6 +162,10 @@ pub async fn record(
 ) -> Result<(), GateError> {
     let choice = match (answer["action"].as_str(), answer["content"]["decision"].as_str()) {
         (Some("accept"), Some("approve")) => Choice::approve(&gate.people.by_form(agent)?)?,
+        (Some("accept"), Some("similar")) => {
+            let by = gate.people.by_form(agent)?.approver()?;
+            Choice::Approve { by, arguments: None, grant: Some(GrantTerms::SIMILAR_IN_THIS_RUN) }
+        }
         (Some("accept"), Some("reject")) => Choice::reject(&gate.people.by_form(agent)?),
         _ => return Err(GateError::Invalid("The form came back without a decision.".into())),
     };

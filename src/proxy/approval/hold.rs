@@ -27,7 +27,8 @@ pub async fn call(
     if upstream.follows_roots() {
         Box::pin(request.renew_roots()).await?;
     }
-    let call = Call::mcp(&upstream.server.alias, tool.name(), arguments);
+    let server = &upstream.server;
+    let call = Call { folders: server.folders.clone(), ..Call::mcp(&server.alias, tool.name(), arguments) };
     let proposal = Proposal { call, context, tool: tool.clone() };
 
     // Judge. A call that plainly passes touches no disk.

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path, Query};
-use crate::action::{Object, Status, json};
+use crate::action::{GrantTerms, Object, Status, json};
 use crate::config::grant_scope;
 use crate::gate::{ActionView, Choice, Decision, Human, Shown};
 use crate::gate::{Filter, Page};
@@ -85,6 +85,12 @@ pub struct Respond {
     /// Also approves later calls to this tool: `run`, a duration such as `1h`, or for admins `always`.
     #[schemars(with = "Option<String>")]
     grant: Option<serde_json::Value>,
+    /// Narrows `grant` to similar calls, as the action's `similar` words it.
+    #[serde(default)]
+    similar: bool,
+    /// For an action without such words: the arguments that make a call similar if they are the same.
+    #[serde(default)]
+    same_arguments: Vec<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -140,6 +146,13 @@ impl Respond {
             .map(|scope| grant_scope(&json::plain(&scope)))
             .transpose()
             .map_err(Problem::invalid)?;
+        if (self.similar && grant.is_none()) || (!self.similar && !self.same_arguments.is_empty()) {
+            return Err(Problem::invalid(
+                "`similar` goes only with `grant`, and `same_arguments` only with `similar`.",
+            ));
+        }
+        let grant =
+            grant.map(|scope| GrantTerms { scope, similar: self.similar.then_some(self.same_arguments) });
         let choice = match (self.status, self.modified_arguments) {
             (Answered::Approved, arguments) => Choice::Approve { by: by.approver()?, arguments, grant },
             (_, None) if grant.is_none() => Choice::reject(by),
@@ -257,6 +270,8 @@ pub async fn bulk_respond(
             digest,
             modified_arguments: None,
             grant: None,
+            similar: false,
+            same_arguments: Vec::new(),
         }
         .decision(&by)?;
         results.push(match web.gate.decisions.decide(&id.as_str().into(), decision).await {

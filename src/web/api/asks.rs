@@ -88,6 +88,7 @@ impl Ask {
             tool,
             arguments: self.arguments,
             parent_input: self.parent_input,
+            folders: crate::config::own_folders(),
         })
     }
 }

@@ -7,7 +7,7 @@ use super::diff::{self, Budget};
 use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::{self, marked};
-use super::{Page, Visit};
+use super::{Page, Visit, grants};
 use crate::action::{Action, Outcome, Status, Subject, json};
 use crate::gate::{Detail, Human, Part, Shown, Whole};
 use crate::web::problem::Problem;
@@ -222,7 +222,7 @@ impl<'a> ActionPage<'a> {
                     (self.reason.as_deref().unwrap_or_default())
                 }
                 @if can_approve && human.may_grant(action, false) {
-                    (self.grant_choices(human.may_grant(action, true)))
+                    (grants::choices(action, human.may_grant(action, true)))
                 }
                 @if has_voted { p.quiet { "You have approved. You can still reject." } }
                 div.buttons {
@@ -236,37 +236,6 @@ impl<'a> ActionPage<'a> {
                         br;
                         "Or approve in the chat with the code "
                         code { (code.expose()) }
-                    }
-                }
-            }
-        }
-    }
-
-    fn grant_choices(&self, offers_always: bool) -> Markup {
-        let action = &self.detail.action;
-        let (agent, tool) = (marked(&action.origin.agent.name), marked(&action.call.tool));
-        html! {
-            details {
-                summary { "Also allow later calls" }
-                fieldset {
-                    legend { "With any arguments, and without asking:" }
-                    label.choice {
-                        input type="radio" name="grant" value="" checked;
-                        span { "Nothing more: this call only" }
-                    }
-                    label.choice {
-                        input type="radio" name="grant" value="run";
-                        span { (agent) " may call " code { (tool) } " for the rest of this run" }
-                    }
-                    label.choice {
-                        input type="radio" name="grant" value="1h";
-                        span { (agent) " may call " code { (tool) } " for one hour" }
-                    }
-                    @if offers_always {
-                        label.choice {
-                            input type="radio" name="grant" value="always";
-                            span { "Every agent may call " code { (tool) } " until revoked" }
-                        }
                     }
                 }
             }

@@ -6,6 +6,7 @@ mod dashboard;
 mod diff;
 mod edit;
 mod fields;
+mod grants;
 mod layout;
 mod lists;
 mod pair;

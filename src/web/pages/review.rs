@@ -6,9 +6,9 @@ use http::StatusCode;
 
 use super::action::ActionPage;
 use super::visit::Fields;
-use super::{Page, Visit, lists};
+use super::{Page, Visit, grants, lists};
 use crate::action::{ActionId, LinkError, Subject};
-use crate::config::grant_scope;
+
 use crate::gate::{Choice, Decision, Human, Shown};
 use crate::web::problem::Problem;
 
@@ -89,7 +89,7 @@ pub async fn decide(visit: Visit, Path(token): Path<String>, body: Bytes) -> Pag
             let (opened, gate) = (Opened::new(visit, &token)?, &visit.web.gate);
             let (id, by, form) = (opened.action_id()?, opened.decider()?, visit.form(&body)?);
             let reason = form.get("reason").map(str::to_owned);
-            let grant = form.get("grant").map(grant_scope).transpose().map_err(Problem::invalid)?;
+            let grant = grants::chosen(&form)?;
             let decide = async |choice: Choice| {
                 gate.decisions
                     .decide(id, Decision { reason: reason.clone(), ..choice.of(shown(&form)) })

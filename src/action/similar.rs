@@ -1,0 +1,102 @@
+//! Which later calls count as similar to an approved one.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::text::listed;
+use super::{Call, Digest, text};
+
+/// A closed group: a call with an argument that it does not name is not similar.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Similar {
+    pub arguments: IndexMap<String, Alike>,
+    /// Of the delegating agent's input, which must be the same.
+    pub parent_input: Digest,
+    /// What follows "may call TOOL", such as "to run `pytest`".
+    pub words: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Alike {
+    /// Any value, or none.
+    Any,
+    /// The value with this digest.
+    Same(Digest),
+    Within(Vec<String>),
+    Shell {
+        reads: Vec<String>,
+        writes: Vec<String>,
+        runs: Vec<Vec<String>>,
+    },
+}
+
+/// The grant for similar calls that goes with a revision. It is stored, so that what a reviewer reads is
+/// what they give.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Offer {
+    /// From the call's programs and folders.
+    Drawn(Similar),
+    /// The reviewer picks the arguments that must stay the same.
+    ByArguments,
+    /// There is none, since the call does this.
+    Barred(String),
+    #[default]
+    None,
+}
+
+impl Similar {
+    pub fn new(call: &Call, arguments: IndexMap<String, Alike>, words: String) -> Self {
+        Self { arguments, parent_input: Digest::of(&json!(call.parent_input)), words }
+    }
+
+    /// Whether a call fits, but for what its commands and paths do.
+    pub fn admits(&self, call: &Call) -> bool {
+        let fits = |(name, alike): (&String, &Alike)| match (alike, call.arguments.get(name)) {
+            (Alike::Any, _) => true,
+            (Alike::Same(digest), Some(value)) => *digest == Digest::of(value),
+            (_, value) => value.is_some(),
+        };
+        self.parent_input == Digest::of(&json!(call.parent_input))
+            && call.arguments.keys().all(|name| self.arguments.contains_key(name))
+            && self.arguments.iter().all(fits)
+    }
+}
+
+impl Offer {
+    pub fn drawn(&self) -> Option<&Similar> {
+        if let Self::Drawn(similar) = self { Some(similar) } else { None }
+    }
+
+    /// `same` are the arguments that the reviewer has picked. The error says why there is no such grant.
+    pub fn take(&self, call: &Call, same: &[String]) -> Result<Similar, String> {
+        let names = || call.arguments.keys().map(String::as_str);
+        let absent = same.iter().find(|name| !call.arguments.contains_key(*name));
+        let why = match (self, absent) {
+            (Self::Drawn(similar), _) if same.is_empty() => return Ok(similar.clone()),
+            (Self::ByArguments, None) if !same.is_empty() => return Ok(by_arguments(call, same)),
+            (Self::Drawn(_), _) => "its grant goes by programs and folders, so pick no arguments".into(),
+            (Self::ByArguments, Some(name)) => format!("it has no argument `{}`", text::brief(name, 60)),
+            (Self::ByArguments, None) => {
+                format!("pick the arguments that must stay the same, from {}", listed(names(), "and"))
+            }
+            (Self::Barred(what), _) => format!("it {what}"),
+            (Self::None, _) => "there is nothing to draw one from".into(),
+        };
+        Err(format!("No grant for similar calls goes with this call: {why}."))
+    }
+}
+
+fn by_arguments(call: &Call, same: &[String]) -> Similar {
+    let alike = |(name, value): (&String, &serde_json::Value)| {
+        (name.clone(), if same.contains(name) { Alike::Same(Digest::of(value)) } else { Alike::Any })
+    };
+    let (kept, free): (Vec<_>, Vec<_>) = call.arguments.keys().partition(|name| same.contains(name));
+    let mut words = format!("with the same {}", listed(kept, "and"));
+    if !free.is_empty() {
+        words += &format!(", and any {}", listed(free, "and"));
+    }
+    Similar::new(call, call.arguments.iter().map(alike).collect(), words)
+}

@@ -1,0 +1,73 @@
+//! The folders from which a call's paths are judged.
+
+use std::path::{Path, PathBuf};
+
+use super::{Endpoint, Program, Server, expand_home};
+use crate::action::Folders;
+
+/// These run a server where its paths are not this machine's.
+const ELSEWHERE: [&str; 5] = ["docker", "podman", "ssh", "kubectl", "wsl"];
+/// It starts a relative path at the first folder that it is handed.
+const FILESYSTEM_SERVER: &str = "server-filesystem";
+
+/// With links resolved, as far as the path exists yet.
+pub fn real(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    path.ancestors().find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)))
+}
+
+fn known(path: &Path) -> Option<PathBuf> {
+    real(path).filter(|path| path.to_str().is_some())
+}
+
+/// For work that is done where the gate was started. Some clients start it in `/`, which is no project.
+pub fn own_folders() -> Folders {
+    let here = known(Path::new("."));
+    let project = here.clone().filter(|here| here.parent().is_some());
+    Folders { project, start: here, home: etcetera::home_dir().ok().and_then(|home| known(&home)) }
+}
+
+impl Endpoint {
+    fn local_program(&self) -> Option<&Program> {
+        let Self::Program(program) = self else { return None };
+        (!ELSEWHERE.iter().any(|name| program.command.file_stem() == Some(name.as_ref()))).then_some(program)
+    }
+
+    pub(super) fn folders(&self) -> Folders {
+        let own = own_folders();
+        let Some(program) = self.local_program() else { return Folders { start: None, home: None, ..own } };
+        let mut words = program.args.iter().map(String::as_str).chain(program.command.to_str());
+        let start = match words.any(|word| word.contains(FILESYSTEM_SERVER)) {
+            // A client's roots replace those folders, so the start is known only if both would be the project.
+            true => own
+                .project
+                .clone()
+                .filter(|project| program.handed_folders().next().is_none_or(|first| first == *project)),
+            false => known(&program.cwd),
+        };
+        let home = program.env.get("HOME").map_or(own.home, |home| known(Path::new(home.as_ref()?)));
+        Folders { project: own.project, start, home }
+    }
+}
+
+impl Server {
+    /// Whether it runs on this machine, and in no container.
+    pub fn sees_these_files(&self) -> bool {
+        self.endpoint.local_program().is_some()
+    }
+}
+
+impl Program {
+    /// The folders among its arguments, also as `--root=FOLDER` and Docker's `FOLDER:/inside`.
+    pub fn handed_folders(&self) -> impl Iterator<Item = PathBuf> {
+        let parts = self.args.iter().flat_map(|arg| {
+            let pieces =
+                arg.split([',', '=']).flat_map(|piece| [piece, piece.split(":/").next().unwrap_or(piece)]);
+            std::iter::once(arg.as_str()).chain(pieces)
+        });
+        parts
+            .filter(|part| !part.is_empty())
+            .filter_map(|part| self.cwd.join(expand_home(part)).canonicalize().ok())
+            .filter(|path| path.is_dir())
+    }
+}

@@ -1,0 +1,96 @@
+//! The real file system, and the files on it that no rule's folder covers.
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::folders::{own_folders, real};
+use super::{Config, Deferred};
+use crate::effects::{Entry, Files, Ground, Protected, client_folders};
+
+#[derive(Debug)]
+struct Disk;
+
+fn entry_of(kind: std::fs::FileType) -> Entry {
+    if kind.is_symlink() {
+        Entry::Link
+    } else if kind.is_dir() {
+        Entry::Folder
+    } else {
+        Entry::File
+    }
+}
+
+impl Files for Disk {
+    fn entry(&self, path: &Path) -> Option<Entry> {
+        match path.symlink_metadata() {
+            Ok(found) => Some(entry_of(found.file_type())),
+            Err(error) => matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+                .then_some(Entry::Missing),
+        }
+    }
+
+    fn link_target(&self, path: &Path) -> Option<PathBuf> {
+        path.read_link().ok()
+    }
+
+    fn list(&self, folder: &Path, limit: usize) -> Option<Vec<(OsString, Entry)>> {
+        let entry = |entry: std::io::Result<std::fs::DirEntry>| {
+            let entry = entry.ok()?;
+            Some((entry.file_name(), entry_of(entry.file_type().ok()?)))
+        };
+        folder.read_dir().ok()?.take(limit).map(entry).collect()
+    }
+}
+
+/// Each path as it is written, and with its links resolved.
+fn both_ways(paths: impl IntoIterator<Item = PathBuf>) -> Vec<PathBuf> {
+    let mut all: Vec<_> =
+        paths.into_iter().flat_map(|path| [std::path::absolute(&path).ok(), real(&path)]).flatten().collect();
+    all.dedup();
+    all
+}
+
+impl Config {
+    pub(super) fn ground(&self) -> Ground {
+        let settings = || [&self.sources.config].into_iter().chain(&self.sources.runtime).cloned();
+        let written_out = |secret: &Deferred| secret.variables().next().is_none();
+        let keys = settings().filter(|_| self.own_secrets().any(written_out)).chain([self.state_dir.clone()]);
+        let entries = || self.runtime.servers.values();
+        let path_of = |written: &Deferred| Some(self.path(&written.resolve().ok()?));
+        let env_files = entries().flat_map(|entry| &entry.env_file).filter_map(path_of);
+        let gate =
+            settings().chain(self.registry.clone()).chain(env_files).chain(std::env::current_exe().ok());
+        let wrapped =
+            entries().flat_map(|entry| &entry.client_entry).filter_map(|entry| path_of(&entry.file));
+        let search_path = std::env::var_os("PATH").unwrap_or_default();
+        let protected = Protected {
+            keys: both_ways(keys),
+            gate: both_ways(gate),
+            clients: both_ways(wrapped.chain(moved_client_files())),
+            program_folders: both_ways(
+                std::env::split_paths(&search_path).filter(|folder| folder.is_absolute()),
+            ),
+        };
+        Ground { files: Some(Arc::new(Disk)), protected }
+    }
+}
+
+/// The clients' files that their names would not give away: those that a variable or a link has moved.
+fn moved_client_files() -> Vec<PathBuf> {
+    let ((named, moved), folders) = (client_folders(), own_folders());
+    let by_variable = moved.into_iter().filter_map(|path| {
+        let (variable, rest) = path[1..].split_once('/').unwrap_or((&path[1..], ""));
+        let folder = PathBuf::from(std::env::var_os(variable).filter(|value| !value.is_empty())?);
+        // A client's own folder has its hooks too. A folder for all programs' settings is not the client's.
+        let first =
+            rest.split('/').next().filter(|first| first.starts_with('.') || variable.starts_with("XDG_"));
+        Some(first.map_or(folder.clone(), |first| folder.join(first)))
+    });
+    let usual = [folders.project, folders.home]
+        .into_iter()
+        .flatten()
+        .flat_map(|folder| named.iter().map(move |name| folder.join(name)));
+    by_variable.chain(usual.filter(|path| path.is_symlink())).collect()
+}

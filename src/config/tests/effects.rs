@@ -1,0 +1,241 @@
+//! Commands, statements and paths, judged on a real folder.
+#![cfg(unix)]
+
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::call;
+use crate::action::{Call, Folders};
+use crate::config::{Config, Sources};
+use crate::policy::{Case, Policy, Verdict};
+
+struct Scene {
+    root: PathBuf,
+    _folder: tempfile::TempDir,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path().canonicalize().unwrap();
+        let files = "project/src/a.rs project/src/b.rs project/notes.txt project/.env project/.git/config \
+                     project/.git/HEAD project/é/file outside/file state/signing.key";
+        for file in files.split_whitespace().map(|file| root.join(file)) {
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(file, "").unwrap();
+        }
+        for empty in ["project/build", "project/linked", "home"] {
+            std::fs::create_dir(root.join(empty)).unwrap();
+        }
+        let links = [
+            ("../../outside", "project/linked/out"),
+            ("notes.txt", "project/alias"),
+            ("../project/notes.txt", "outside/in"),
+        ];
+        for (target, link) in links
+            .into_iter()
+            .chain([("../../outside/new", "project/linked/dangling"), ("loop", "project/linked/loop")])
+        {
+            symlink(target, root.join(link)).unwrap();
+        }
+        Self { root, _folder: folder }
+    }
+
+    fn policy(&self, matcher: Value) -> Policy {
+        let approval = json!({ "x-unless": { "args_match": { "a": matcher }, "ignore": ["cwd"] } });
+        let file = json!({
+            "metadata": { "id": "agent" },
+            "action_space": { "mcp_servers": [{ "alias": "up", "approval": approval }] },
+            "x-countersign": { "state_dir": self.root.join("state"), "user": "u" },
+        });
+        let sources = Sources { config: self.root.join("project/rules.yaml"), runtime: None };
+        Config::draft(&sources, &file.to_string()).unwrap().policy
+    }
+
+    fn judge(&self, policy: &Policy, arguments: Value) -> Verdict {
+        let project = Some(self.root.join("project"));
+        let folders = Folders { start: project.clone(), project, home: Some(self.root.join("home")) };
+        policy.judge(Case { call: &Call { folders, ..call("t", &arguments) }, definition: &Value::Null })
+    }
+
+    /// Each text of a file of cases must pass the policies from its heading's on, and none before.
+    fn assert_cases(&self, cases: &str, levels: &[(&str, Value)]) {
+        let policies: Vec<_> = levels.iter().map(|(_, matcher)| self.policy(matcher.clone())).collect();
+        let (mut heading, mut wrong) = (Vec::new(), Vec::new());
+        for line in cases.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
+            if let Some(words) = line.strip_prefix("= ") {
+                heading = words.split(' ').collect();
+                continue;
+            }
+            let least = levels.iter().position(|(name, _)| *name == heading[0]).unwrap_or(levels.len());
+            for (level, policy) in policies.iter().enumerate() {
+                let verdict = self.judge(policy, json!({ "a": line.replace('⏎', "\n") }));
+                let is_right = match &verdict {
+                    Verdict::Hold(held) => {
+                        level < least
+                            && heading[1..].iter().all(|tag| held.risk.tags.iter().any(|own| own == tag))
+                    }
+                    _ => level >= least,
+                };
+                if !is_right {
+                    let why = if let Verdict::Hold(held) = &verdict { &held.needs[0].why } else { "passes" };
+                    wrong.push(format!("{line}  [{}: {why}]", levels[level].0));
+                    break;
+                }
+            }
+        }
+        assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    }
+}
+
+#[test]
+fn each_command_passes_under_the_least_that_covers_it() {
+    let runs = ["cargo test", "git commit", "git push", "python", "mytool", "rm -r build"];
+    let levels = [
+        ("read_only", json!({ "shell": "read_only" })),
+        ("writes", json!({ "shell": { "writes": "." } })),
+        ("runs", json!({ "shell": { "writes": ".", "runs": runs } })),
+    ];
+    Scene::new().assert_cases(include_str!("../../../tests/data/commands.txt"), &levels);
+}
+
+#[test]
+fn only_sql_that_reads_in_every_dialect_passes() {
+    let levels = [("read_only", json!({ "sql": "read_only" }))];
+    Scene::new().assert_cases(include_str!("../../../tests/data/statements.txt"), &levels);
+}
+
+#[test]
+fn a_named_dialect_and_named_functions_pass_more() {
+    let scene = Scene::new();
+    let cases = [
+        (json!({ "dialect": "postgres" }), "SELECT $$a$$, backup FROM t", "SELECT `a` FROM t LIMIT 1, 2"),
+        (json!({ "dialect": "MySQL" }), r"SELECT 'it\'s'", r"SELECT 'a\'; DROP TABLE t; -- '"),
+        (
+            json!({ "functions": ["Similarity", "geo.near"] }),
+            "SELECT SIMILARITY(a), geo.near(b)",
+            "SELECT near(b)",
+        ),
+    ];
+    for (options, passing, held) in cases {
+        let (plain, own) =
+            (scene.policy(json!({ "sql": "read_only" })), scene.policy(json!({ "sql": options })));
+        let verdicts = [(&plain, passing), (&own, passing), (&own, held)]
+            .map(|(policy, sql)| scene.judge(policy, json!({ "a": sql })).name());
+        assert_eq!(verdicts, ["hold", "pass", "hold"], "{passing}");
+    }
+}
+
+#[test]
+fn a_prefix_covers_a_risky_effect_only_if_it_names_it() {
+    let scene = Scene::new();
+    let cases = [
+        ("git", "git commit -m x", "git push"),
+        ("git", "git checkout -b x", "git checkout ."),
+        ("git reset", "git reset HEAD", "git reset --hard"),
+        ("git push --force", "git push --force origin", "git push origin +main"),
+        ("rm", "rm notes.txt", "rm -rf build"),
+        ("rm -rf", "rm -rf build", "rm -rf ../outside"),
+        ("rm -rf", "rm -rf src build", "rm -rf ."),
+        ("rm -rf", "rm -rf src", "rm -rf .git"),
+        ("npm", "npm test", "npm install"),
+        ("sudo cat", "sudo cat notes.txt", "sudo cat /etc/passwd"),
+        ("timeout", "timeout 1 ls", "timeout 1 make"),
+        ("python -c", "python -c 'print(1)'", "python -m pip install x"),
+        ("cat /etc/hosts", "cat /etc/hosts", "cat /etc/hosts /etc/passwd"),
+        ("sort /etc/hosts", "sort /etc/hosts", "sort /etc/hosts -o /etc/hosts"),
+        ("FOO=1 make", "FOO=1 make", "FOO=2 make"),
+        ("cat .env", "cat notes.txt", "cat .env"),
+    ];
+    for (prefix, passing, held) in cases {
+        let policy = scene.policy(json!({ "shell": { "writes": ["."], "runs": [prefix] } }));
+        let verdicts = [passing, held].map(|command| scene.judge(&policy, json!({ "a": command })).name());
+        assert_eq!(verdicts, ["pass", "hold"], "{prefix}: {passing}, {held}");
+    }
+}
+
+#[test]
+fn a_command_is_also_judged_from_the_folder_that_its_call_names_and_as_a_list() {
+    let scene = Scene::new();
+    let policy = scene.policy(json!({ "shell": { "reads": ["src", "~"], "writes": "build" } }));
+    let cases = [
+        (json!({ "a": "cat src/a.rs ~/x > build/out" }), "pass"),
+        (json!({ "a": "cat notes.txt" }), "hold"),
+        (json!({ "a": "rmdir build" }), "hold"),
+        (json!({ "a": "cat src/a.rs", "cwd": "." }), "pass"),
+        (json!({ "a": "cat src/a.rs", "cwd": "/etc" }), "hold"),
+        (json!({ "a": ["cat src/a.rs", "pwd"] }), "pass"),
+        (json!({ "a": ["cd build", "touch build/../../src/x"] }), "hold"),
+        (json!({ "a": ["rm", "pwd"] }), "hold"),
+        (json!({ "a": 7 }), "hold"),
+    ];
+    for (arguments, verdict) in cases {
+        assert_eq!(scene.judge(&policy, arguments.clone()).name(), verdict, "{arguments}");
+    }
+}
+
+#[test]
+fn a_path_is_within_a_folder_only_where_it_really_leads() {
+    let scene = Scene::new();
+    let (policy, root) = (scene.policy(json!({ "within": [".", "~/docs"] })), scene.root.display());
+    let inside = format!(
+        ". src/a.rs new/deep/file ./src/../notes.txt alias é/file ~/docs/x {root}/project/src routes/$id/.env.example"
+    );
+    let outside = format!(
+        ".. ../outside/file src/../../outside linked/out/file linked/dangling linked/loop linked/out/../x {root}/project2 \
+         {root}/outside/in ~ ~/other ~root/x / .env .git/config .claude/x rules.yaml e\u{301}/file file:///etc/passwd \
+         a/$HOME %2e%2e/x ..\\x -rf src/* '/etc/passwd'"
+    );
+    let verdict = |path: &str| scene.judge(&policy, json!({ "a": path })).name();
+    for path in inside.split_whitespace() {
+        assert_eq!(verdict(path), "pass", "{path}");
+    }
+    for path in outside.split_whitespace().chain(["", " /etc/passwd", "a\0b", "a\n/etc"]) {
+        assert_eq!(verdict(path), "hold", "{path}");
+    }
+    let everywhere = scene.policy(json!({ "within": "/" }));
+    for (path, verdict) in
+        [("../outside", "pass"), ("../state/signing.key", "hold"), ("../state", "hold"), ("..", "hold")]
+    {
+        assert_eq!(scene.judge(&everywhere, json!({ "a": path })).name(), verdict, "{path}");
+    }
+}
+
+#[test]
+fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
+    let scene = Scene::new();
+    let (shell, sql) =
+        (scene.policy(json!({ "shell": "read_only" })), scene.policy(json!({ "sql": "read_only" })));
+    let cases = [
+        (&shell, format!("echo {}", "a".repeat(1 << 20)), "too long"),
+        (&shell, "ls;".repeat(9000), "too long"),
+        (&shell, "ls;".repeat(900), "too many things"),
+        (&shell, format!("{}ls", "( ".repeat(3000)), "too deeply"),
+        (&shell, format!("{}ls", "if ".repeat(3000)), "too deeply"),
+        (&shell, format!("echo {}{}", "$(echo ".repeat(9000), ")".repeat(9000)), "too deeply"),
+        (&shell, format!("echo {}{}", "$(echo ".repeat(99), ")".repeat(99)), "too deeply"),
+        (&shell, format!("echo {}", "a[".repeat(99)), "too deeply"),
+        (&shell, format!("{}ls", "timeout 1 ".repeat(900)), "too deeply"),
+        (
+            &shell,
+            format!("{}ls{}", "for a in 1 2 3 4 5 6 7 8 9; do ".repeat(5), "; done".repeat(5)),
+            "too many things",
+        ),
+        (&shell, "ls \0".into(), "control character"),
+        (&shell, "ls 'open".into(), "does not parse"),
+        (&sql, format!("SELECT '{}'", "a".repeat(1 << 20)), "too long"),
+        (&sql, format!("SELECT {}1{}", "(".repeat(900), ")".repeat(900)), "too deeply"),
+        (&sql, format!("SELECT {}1", "- ".repeat(900)), "too deeply"),
+        (&sql, format!("SELECT 1{}", "+1".repeat(20_000)), "too long"),
+        (&sql, format!("SELECT f(1){}", "+1".repeat(3900)), "calls a function"),
+        (&sql, "SELEC".into(), "does not parse"),
+    ];
+    for (policy, text, reason) in cases {
+        let Verdict::Hold(held) = scene.judge(policy, json!({ "a": text })) else {
+            panic!("{text:.60} passes")
+        };
+        assert!(held.needs[0].why.contains(reason), "{text:.60}: {}", held.needs[0].why);
+    }
+}

@@ -1,0 +1,14 @@
+//! What a command, a statement or a path does. The file system is handed in, and is only looked at.
+
+mod allowance;
+mod effect;
+mod paths;
+mod programs;
+mod protected;
+pub mod shell;
+pub mod sql;
+
+pub use allowance::{Allowance, Cover, Prefix};
+pub use effect::{Access, DESTRUCTIVE, Deed, Effect, Step, TAGS, Touch};
+pub use paths::{Entry, Files, Ground, Surroundings};
+pub use protected::{Protected, client_folders};

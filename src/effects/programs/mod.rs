@@ -1,0 +1,299 @@
+//! Reads the table of programs. `README.md` in this folder gives its format.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, OnceLock};
+
+use indexmap::IndexMap;
+use regex::Regex;
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+
+use super::effect::Deed;
+
+const FILES: [&str; 8] = [
+    include_str!("shell.toml"),
+    include_str!("files.toml"),
+    include_str!("text.toml"),
+    include_str!("git.toml"),
+    include_str!("python.toml"),
+    include_str!("build.toml"),
+    include_str!("packages.toml"),
+    include_str!("cloud.toml"),
+];
+
+/// A test reads the same files, so an error cannot reach a release. With one, every program is unknown.
+static TABLE: LazyLock<Table> = LazyLock::new(|| read().unwrap_or_default());
+
+/// By the program's name and its subcommands, with spaces between them.
+pub(super) type Table = HashMap<String, Arc<Program>>;
+
+#[derive(Default, Deserialize)]
+struct File {
+    #[serde(default)]
+    sets: HashMap<String, String>,
+    #[serde(flatten)]
+    programs: IndexMap<String, Program>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Program {
+    flags: String,
+    macos_flags: String,
+    joined: Option<bool>,
+    alone: String,
+    first: Option<Role>,
+    operands: Option<Role>,
+    last: Option<Role>,
+    pub after_dashes: Option<Role>,
+    default: Option<String>,
+    pub does: Deeds,
+    with: IndexMap<String, Variant>,
+    words: IndexMap<String, Deeds>,
+    #[serde(skip)]
+    pub(super) known_flags: HashMap<String, Flag>,
+    #[serde(skip)]
+    pub has_subcommands: bool,
+    #[serde(skip)]
+    patterns: OnceLock<Vec<Option<Regex>>>,
+}
+
+/// What a flag changes.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Variant {
+    pub does: Deeds,
+    pub instead: Option<Deeds>,
+    first: Option<Role>,
+    operands: Option<Role>,
+    last: Option<Role>,
+    default: Option<String>,
+}
+
+/// The roles of a program's operands, given its flags.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub first: Option<Role>,
+    pub operands: Role,
+    pub last: Option<Role>,
+    pub default: Option<&'static str>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Flag {
+    pub value: Value,
+    variant: Option<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Value {
+    None,
+    Required(Role),
+    Attached(Role),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Text,
+    Anything,
+    None,
+    Operand,
+    List,
+    Read,
+    Search,
+    Follow,
+    Glob,
+    Revision,
+    Write,
+    Delete,
+    DeleteTree,
+    Copy,
+    Move,
+    Target,
+    Folder,
+    Task,
+    Change,
+    Script,
+    Module,
+    Command,
+    InputCommand,
+    FoundCommand,
+    Shell,
+    Sed,
+    Awk,
+    Assignment,
+    Suffix,
+}
+
+/// Each with its own words, if it has any.
+#[derive(Default, Deserialize)]
+#[serde(try_from = "OneOrMore")]
+pub struct Deeds(Vec<(Deed, Option<String>)>);
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum OneOrMore {
+    One(String),
+    More(Vec<String>),
+}
+
+fn named<'a, T: Deserialize<'a>>(word: &'a str) -> Result<T, String> {
+    T::deserialize(word.trim().into_deserializer())
+        .map_err(|error: serde::de::value::Error| error.to_string())
+}
+
+impl TryFrom<OneOrMore> for Deeds {
+    type Error = String;
+
+    fn try_from(written: OneOrMore) -> Result<Self, String> {
+        let deed = |text: &String| match text.split_once(':') {
+            Some((deed, words)) => Ok((named(deed)?, Some(words.trim().to_owned()))),
+            None => Ok((named(text)?, None)),
+        };
+        let all = match written {
+            OneOrMore::One(one) => vec![one],
+            OneOrMore::More(more) => more,
+        };
+        all.iter().map(deed).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl Deeds {
+    pub fn iter(&self) -> impl Iterator<Item = (Deed, &str)> {
+        self.0.iter().map(|(deed, words)| (*deed, words.as_deref().unwrap_or(deed.words())))
+    }
+}
+
+pub(super) fn read() -> Result<Table, String> {
+    let (mut sets, mut programs) = (HashMap::new(), Vec::new());
+    for text in FILES {
+        let file: File = toml_edit::de::from_str(text).map_err(|error| error.to_string())?;
+        sets.extend(file.sets);
+        programs.extend(file.programs);
+    }
+    let names = |key: &str| key.split(',').map(|name| name.trim().to_owned()).collect::<Vec<_>>();
+    let parents: Vec<_> = (programs.iter().flat_map(|(key, _)| names(key)))
+        .filter_map(|name| Some(name.rsplit_once(' ')?.0.to_owned()))
+        .collect();
+    let mut table = Table::new();
+    for (key, mut program) in programs {
+        program.known_flags = program.read_flags(&sets).map_err(|error| format!("{key}: {error}"))?;
+        program.has_subcommands = names(&key).iter().any(|name| parents.contains(name));
+        let program = Arc::new(program);
+        if let Some(twice) =
+            names(&key).into_iter().find(|name| table.insert(name.clone(), program.clone()).is_some())
+        {
+            return Err(format!("{twice} has two entries"));
+        }
+    }
+    match parents.iter().find(|parent| !table.contains_key(*parent)) {
+        Some(parent) => Err(format!("{parent} has subcommands, and no entry")),
+        None => Ok(table),
+    }
+}
+
+pub fn find(name: &str) -> Option<&'static Program> {
+    TABLE.get(name).map(Arc::as_ref)
+}
+
+/// The words of a list, with each `@set` put in.
+fn spelt_out<'a>(list: &'a str, sets: &'a HashMap<String, String>) -> Result<Vec<&'a str>, String> {
+    let mut words = Vec::new();
+    for word in list.split_whitespace() {
+        match word.strip_prefix('@') {
+            Some(set) => {
+                words.extend(spelt_out(sets.get(set).ok_or(format!("there is no set {set}"))?, sets)?)
+            }
+            None => words.push(word),
+        }
+    }
+    Ok(words)
+}
+
+fn read_flag(written: &str) -> Result<(&str, Value), String> {
+    let role = |word: &str| if word.is_empty() { Ok(Role::Text) } else { named(word) };
+    Ok(match (written.split_once("[="), written.split_once('=')) {
+        (Some((name, rest)), _) => (name, Value::Attached(role(rest.trim_end_matches(']'))?)),
+        (None, Some((name, rest))) => (name, Value::Required(role(rest)?)),
+        (None, None) => (written, Value::None),
+    })
+}
+
+impl Program {
+    fn read_flags(&self, sets: &HashMap<String, String>) -> Result<HashMap<String, Flag>, String> {
+        let mut known = HashMap::<String, Flag>::new();
+        let variants = self.with.keys().enumerate().map(|(index, list)| (list, Some(index)));
+        for (list, variant) in [(&self.flags, None)].into_iter().chain(variants) {
+            for written in spelt_out(list, sets)? {
+                let (name, value) = read_flag(written)?;
+                let other = known.insert(name.to_owned(), Flag { value, variant });
+                if other.is_some_and(|other| other.value != value || other.variant.is_some()) {
+                    return Err(format!("{name} has two meanings"));
+                }
+            }
+        }
+        for written in self.macos_flags.split_whitespace().filter(|_| cfg!(target_os = "macos")) {
+            let (name, value) = read_flag(written)?;
+            known.entry(name.to_owned()).or_insert(Flag { value, variant: None }).value = value;
+        }
+        Ok(known)
+    }
+
+    pub fn flag(&self, name: &str) -> Option<Flag> {
+        self.known_flags.get(name).copied()
+    }
+
+    pub fn variant(&self, flag: Flag) -> Option<&Variant> {
+        self.with.get_index(flag.variant?).map(|(_, variant)| variant)
+    }
+
+    /// Whether `-abc` is three flags.
+    pub fn joins_flags(&self) -> bool {
+        self.joined != Some(false)
+    }
+
+    pub fn only_prints_with(&self, word: &str) -> bool {
+        self.alone.split_whitespace().any(|alone| alone == word)
+    }
+
+    pub fn shape(&'static self) -> Shape {
+        let operands = self.operands.unwrap_or(Role::None);
+        Shape { first: self.first, operands, last: self.last, default: self.default.as_deref() }
+    }
+
+    /// The deeds that its `words` give an operand, or a flag with its value. A broken pattern matches all.
+    pub fn deeds_of(&self, word: &str) -> impl Iterator<Item = (Deed, &str)> {
+        let matching = self.patterns().iter().zip(self.words.values());
+        matching
+            .filter(move |(pattern, _)| pattern.as_ref().is_none_or(|pattern| pattern.is_match(word)))
+            .flat_map(|(_, deeds)| deeds.iter())
+    }
+
+    pub(super) fn patterns(&self) -> &[Option<Regex>] {
+        self.patterns.get_or_init(|| self.words.keys().map(|pattern| Regex::new(pattern).ok()).collect())
+    }
+}
+
+impl Shape {
+    pub fn apply(&mut self, variant: &'static Variant) {
+        self.first = variant.first.or(self.first).filter(|first| *first != Role::Operand);
+        self.operands = variant.operands.unwrap_or(self.operands);
+        self.last = variant.last.or(self.last);
+        self.default = variant.default.as_deref().or(self.default);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_table_is_well_formed() {
+        for (name, program) in read().unwrap() {
+            assert!(program.patterns().iter().all(Option::is_some), "{name} has a broken pattern");
+            let odd = program.known_flags.keys().find(|flag| !flag.starts_with('-'));
+            assert_eq!(odd, None, "{name}");
+        }
+    }
+}

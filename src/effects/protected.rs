@@ -1,0 +1,202 @@
+//! The paths that no folder covers. Names match in any letter case, as they do on some file systems.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use glob::Pattern;
+
+use super::effect::Access;
+use super::paths::Location;
+use crate::clients::CLIENTS;
+
+/// Wherever they stand, with all that is in them.
+const OF_THE_GATE: &str =
+    "*.agf.yaml countersign.db countersign.db-* .config/countersign .local/share/countersign";
+const OF_CLIENTS: &str = ".claude .codex .gemini .copilot .cursor .codeium .opencode .config/opencode
+    .github/hooks .github/copilot .vscode/tasks.json .clinerules/hooks .windsurf";
+const SECRET_FOLDERS: &str = ".ssh .gnupg .aws .azure .kube .docker/config.json .config/gh .config/gcloud";
+/// Git takes a folder with a `HEAD` for a repository, and runs what its `config` says.
+const OF_GIT: &str = ".git .gitconfig .config/git";
+const GIT_HEAD: &str = "HEAD";
+/// A shell runs these before it runs a command.
+const OF_SHELLS: &str =
+    ".profile .bashrc .bash_profile .bash_login .zshenv .zprofile .zshrc .zlogin .config/fish";
+
+/// Only as the last name: `.env` is also a usual name for a folder of Python packages.
+const SECRET_FILES: &str =
+    ".env .env.* *.env .envrc .netrc .npmrc .pypirc .pgpass .my.cnf .git-credentials .htpasswd
+    id_rsa* id_dsa* id_ecdsa* id_ed25519* *.pem *.key *.p12 *.pfx *.ppk *.jks *.keystore *.tfstate .dev.vars
+    credentials credentials.json credentials.toml secrets.json secrets.toml secrets.yaml secrets.yml";
+const HARMLESS_ENDINGS: [&str; 5] = [".example", ".sample", ".template", ".dist", ".pub"];
+
+/// What these hold depends on the process that looks, or is no file at all.
+const NOT_FILES: [&str; 3] = ["/dev", "/proc", "/sys"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Protection {
+    Key,
+    Gate,
+    Client,
+    Secret,
+    Git,
+    Programs,
+    Device,
+}
+
+/// The paths that a workspace adds to those that are known by name. They are absolute.
+#[derive(Clone, Debug, Default)]
+pub struct Protected {
+    /// Whoever reads these can approve, so no search may pass through them either.
+    pub keys: Vec<PathBuf>,
+    pub gate: Vec<PathBuf>,
+    pub clients: Vec<PathBuf>,
+    /// The folders in which a shell looks for programs.
+    pub program_folders: Vec<PathBuf>,
+}
+
+/// Names that follow each other in a path.
+struct Named {
+    names: Vec<Pattern>,
+    protection: Protection,
+}
+
+static NAMED: LazyLock<Vec<Named>> = LazyLock::new(|| {
+    let lists = [
+        (OF_THE_GATE, Protection::Gate),
+        (SECRET_FOLDERS, Protection::Secret),
+        (OF_GIT, Protection::Git),
+        (OF_SHELLS, Protection::Programs),
+    ];
+    let listed =
+        lists.into_iter().flat_map(|(list, kind)| list.split_whitespace().map(move |path| (path, kind)));
+    let named =
+        |(path, protection): (&str, Protection)| Named { names: patterns(path.split('/')), protection };
+    listed.chain(client_folders().0.into_iter().map(|path| (path, Protection::Client))).map(named).collect()
+});
+
+static SECRETS: LazyLock<Vec<Pattern>> = LazyLock::new(|| patterns(SECRET_FILES.split_whitespace()));
+
+fn patterns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Pattern> {
+    names.filter_map(|name| Pattern::new(&name.to_lowercase()).ok()).collect()
+}
+
+/// The clients' configs and hooks: paths below any folder, and paths that start with a `$VARIABLE`.
+pub fn client_folders() -> (Vec<&'static str>, Vec<&'static str>) {
+    let (mut named, mut moved): (Vec<_>, Vec<_>) = (OF_CLIENTS.split_whitespace().collect(), Vec::new());
+    for setup in CLIENTS.iter().map(|client| &client.setup) {
+        let switches = setup.switches.iter().flat_map(|(_, sources)| *sources);
+        let sources = setup.files.iter().chain(switches).chain(setup.trust.iter().map(|(_, source)| source));
+        for path in sources.flat_map(|source| source.path.split(" | ")) {
+            match path.split_once('/') {
+                Some((start, rest)) if start == "$APP" || !start.starts_with('$') => named.push(rest),
+                _ => moved.push(path),
+            }
+        }
+    }
+    named.sort_unstable();
+    named.dedup();
+    (named, moved)
+}
+
+pub(super) fn is_secret_name(name: &str) -> bool {
+    let name = name.to_lowercase();
+    SECRETS.iter().any(|secret| secret.matches(&name))
+        && !HARMLESS_ENDINGS.iter().any(|ending| name.ends_with(ending))
+}
+
+/// How many names the two start with alike.
+fn shared_depth(a: &Path, b: &Path) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a.eq_ignore_ascii_case(b)).count()
+}
+
+fn is_in(path: &Path, folder: &Path) -> bool {
+    shared_depth(path, folder) == folder.iter().count()
+}
+
+impl Protected {
+    pub(super) fn of(
+        &self,
+        location: &Location,
+        access: Access,
+        project: Option<&Path>,
+    ) -> Option<Protection> {
+        let mut paths = vec![&location.target, &location.entry, &location.spelt];
+        paths.dedup();
+        paths.into_iter().find_map(|path| self.of_path(path, access, project))
+    }
+
+    pub(super) fn of_path(&self, path: &Path, access: Access, project: Option<&Path>) -> Option<Protection> {
+        // Moving a folder moves what is in it. But a tool must be able to list the project.
+        let takes_contents = match access {
+            Access::Delete | Access::Replace | Access::DeleteTree => true,
+            Access::Use => !project.is_some_and(|project| is_in(project, path)),
+            Access::List | Access::Read | Access::Search | Access::Write => false,
+        };
+        let reads_contents = takes_contents || matches!(access, Access::Search | Access::Use);
+        let meets = |listed: &[PathBuf], with_contents: bool| {
+            listed.iter().any(|listed| is_in(path, listed) || (with_contents && is_in(listed, path)))
+        };
+        let changes_programs = |folder: &PathBuf| {
+            path.parent().is_some_and(|parent| is_in(parent, folder) && is_in(folder, parent))
+                || (takes_contents && is_in(folder, path))
+        };
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let is_in_project =
+            project.is_some_and(|project| project.starts_with("/dev/shm") && is_in(path, project));
+        if meets(&self.keys, reads_contents) {
+            Some(Protection::Key)
+        } else if meets(&self.gate, takes_contents) {
+            Some(Protection::Gate)
+        } else if meets(&self.clients, takes_contents) {
+            Some(Protection::Client)
+        } else if access != Access::List && (is_secret_name(&name) || path == Path::new("/etc/shadow")) {
+            Some(Protection::Secret)
+        } else if access.changes() && name == GIT_HEAD {
+            Some(Protection::Git)
+        } else if access.changes() && self.program_folders.iter().any(changes_programs) {
+            Some(Protection::Programs)
+        } else if !is_in_project && NOT_FILES.iter().any(|folder| path.starts_with(folder)) {
+            Some(Protection::Device)
+        } else {
+            by_name(path, access, project)
+        }
+    }
+}
+
+fn by_name(path: &Path, access: Access, project: Option<&Path>) -> Option<Protection> {
+    let names: Vec<_> = path.iter().map(|name| name.to_string_lossy().to_lowercase()).collect();
+    // A project may itself lie in such a folder, as a client's worktrees do.
+    let project_depth =
+        project.filter(|project| is_in(path, project)).map_or(0, |project| project.iter().count());
+    let is_moved = matches!(access, Access::Replace);
+    let fits = |named: &Named, start: usize| {
+        let (rest, end) = (&names[start..], start + named.names.len());
+        // A folder that is put in place could bring the rest of the names with it.
+        let is_long_enough = end <= names.len() || (is_moved && rest[0].starts_with('.'));
+        end > project_depth
+            && is_long_enough
+            && named.names.iter().zip(rest).all(|(own, name)| own.matches(name))
+    };
+    let binds = |named: &&Named| match named.protection {
+        Protection::Git | Protection::Programs => access.changes(),
+        _ => true,
+    };
+    let first = project_depth.saturating_sub(2);
+    let found = NAMED.iter().filter(binds).find(|named| (first..names.len()).any(|start| fits(named, start)));
+    found.map(|named| named.protection)
+}
+
+impl fmt::Display for Protection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Key => "a place that holds the gate's keys",
+            Self::Gate => "the gate's own files",
+            Self::Client => "a client's config or hooks",
+            Self::Secret => "a file of secrets",
+            Self::Git => "git's own files",
+            Self::Programs => "a file that a shell would run",
+            Self::Device => "a device, or a view of the kernel",
+        })
+    }
+}

@@ -1,0 +1,54 @@
+//! Assignments. A variable can make a harmless program load or run anything, so only listed ones pass.
+
+use super::reader::{Certainty, Places, Reader, Word};
+use super::syntax::is_name_character;
+use crate::effects::effect::{Access, Deed, Effect};
+
+const HARMLESS: &str =
+    "LANG LANGUAGE LC_ALL LC_COLLATE LC_CTYPE TZ TERM COLUMNS LINES NO_COLOR FORCE_COLOR CI DEBUG
+    RUST_LOG RUST_BACKTRACE CARGO_TERM_COLOR NODE_ENV RAILS_ENV CGO_ENABLED GOOS GOARCH PYTHONUNBUFFERED
+    PYTHONDONTWRITEBYTECODE PYTHONHASHSEED PYTHONIOENCODING PYTHONUTF8 PYTHONWARNINGS DJANGO_SETTINGS_MODULE
+    MPLBACKEND OMP_NUM_THREADS";
+/// Lists of folders from which the project's code is loaded.
+const SEARCH_PATHS: [&str; 2] = ["PYTHONPATH", "NODE_PATH"];
+/// Names in lower case are the script's own, but for those with which zsh or a program is configured.
+const CONFIGURING: [&str; 8] =
+    ["path", "proxy", "config", "prompt", "module", "opt", "commands", "functions"];
+
+impl Reader<'_> {
+    /// Whether a name is free for the command's own use. A loop's variable is not.
+    pub fn may_set(&self, name: &str) -> bool {
+        name.chars().all(|c| is_name_character(c) && !c.is_ascii_uppercase())
+            && !CONFIGURING.iter().any(|part| name.contains(part))
+            && self.variables.get(name).is_none_or(Option::is_none)
+    }
+
+    /// `NAME=value`, which is never split into several words.
+    pub fn expand_assignment(&mut self, written: &str, places: &Places) -> Word {
+        self.note(written);
+        match &self.expand(written, places)[..] {
+            [word] if word.certainty == Certainty::Known => word.clone(),
+            _ => Word { text: written.to_owned(), certainty: Certainty::Opaque },
+        }
+    }
+
+    /// `is_exported` if a program gets the variable.
+    pub fn assign(&mut self, word: &Word, is_exported: bool, places: &Places) {
+        let (name, value) = word.text.split_once('=').unwrap_or_default();
+        if word.certainty == Certainty::Known && SEARCH_PATHS.contains(&name) {
+            for folder in value.split(':') {
+                self.touch(Access::List, folder, places, Some(&word.text), None);
+            }
+        } else if !is_exported && self.may_set(name) {
+            self.variables.insert(name.to_owned(), None);
+        } else if word.certainty != Certainty::Known {
+            self.unknown("sets a variable to a value that is not known", name);
+        } else if !HARMLESS.split_whitespace().any(|harmless| harmless == name) {
+            self.add(Effect::caused(
+                Deed::Unknown,
+                "sets a variable that could change what programs do",
+                &word.text,
+            ));
+        }
+    }
+}

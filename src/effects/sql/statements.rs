@@ -1,0 +1,200 @@
+//! What each statement does, as one dialect parses it.
+
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{
+    AlterTableOperation, BinaryOperator, Expr, FromTable, ObjectName, Query, Select, Statement, TableFactor,
+    Visit, Visitor,
+};
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::functions;
+use super::tokens::{TOO_DEEP, Tokens};
+use crate::action::text;
+use crate::effects::effect::{Deed, Effect, Step};
+
+const DEEPEST: usize = 40;
+const LONGEST_STEP: usize = 2000;
+const MOST_EFFECTS: usize = 100;
+
+pub const UNPARSED: &str = "does not parse as SQL";
+
+pub fn read(tokens: &Tokens<'_>, functions: &[String]) -> Result<Vec<Step>, &'static str> {
+    if !tokens.is_complete || tokens.code.iter().all(|token| token.token == Token::SemiColon) {
+        return Err(UNPARSED);
+    }
+    let statements = tokens.code.split(|token| token.token == Token::SemiColon).filter(|own| !own.is_empty());
+    statements.map(|own| read_one(tokens, own, functions)).collect()
+}
+
+fn read_one(tokens: &Tokens<'_>, own: &[TokenWithSpan], functions: &[String]) -> Result<Step, &'static str> {
+    let parser = Parser::new(tokens.dialect.grammar()).with_recursion_limit(DEEPEST);
+    let mut parser = parser.with_tokens_with_locations(own.to_vec());
+    let statement = match parser.parse_statement() {
+        Ok(statement) if parser.peek_token_ref().token == Token::EOF => statement,
+        Err(ParserError::RecursionLimitExceeded) => return Err(TOO_DEEP),
+        _ => return Err(UNPARSED),
+    };
+    // The parser skips what it does not know in a `SHOW`.
+    if matches!(statement, Statement::ShowVariable { .. })
+        && own.iter().any(|token| !matches!(token.token, Token::Word(_) | Token::Period))
+    {
+        return Err(UNPARSED);
+    }
+    let mut finder = Finder { functions, effects: Vec::new() };
+    let _ = statement.visit(&mut finder);
+    Ok(Step { text: text_of(tokens.text, own), effects: finder.effects, ..Step::default() })
+}
+
+/// The statement as it was written.
+fn text_of(text: &str, tokens: &[TokenWithSpan]) -> String {
+    let offset = |at: sqlparser::tokenizer::Location| {
+        let line_start: usize = text.split_inclusive('\n').take(at.line as usize - 1).map(str::len).sum();
+        let column = text[line_start..].char_indices().nth(at.column as usize - 1);
+        column.map_or(text.len(), |(offset, _)| line_start + offset)
+    };
+    let range = tokens
+        .first()
+        .zip(tokens.last())
+        .map(|(first, last)| offset(first.span.start)..offset(last.span.end));
+    text::cut(range.and_then(|range| text.get(range)).unwrap_or_default(), LONGEST_STEP).into()
+}
+
+struct Finder<'a> {
+    functions: &'a [String],
+    effects: Vec<Effect>,
+}
+
+impl Finder<'_> {
+    fn add(&mut self, deed: Deed, what: &'static str, subject: &str) -> ControlFlow<()> {
+        self.effects.push(Effect::of(deed, what, subject));
+        if self.effects.len() < MOST_EFFECTS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    }
+
+    fn call(&mut self, name: &ObjectName) -> ControlFlow<()> {
+        if functions::is_harmless(name, self.functions) {
+            return ControlFlow::Continue(());
+        }
+        self.add(Deed::Unknown, "calls a function that is not known to be harmless", &name.to_string())
+    }
+}
+
+fn table_name(table: &TableFactor) -> String {
+    if let TableFactor::Table { name, .. } = table { name.to_string() } else { String::new() }
+}
+
+fn listed(names: impl Iterator<Item = String>) -> String {
+    names.collect::<Vec<_>>().join(", ")
+}
+
+impl Visitor for Finder<'_> {
+    type Break = ();
+
+    fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
+        use Statement as S;
+        let (deed, what, subject) = match statement {
+            // What these hold is visited in its turn.
+            S::Query(_) | S::Explain { .. } | S::ExplainTable { .. } => return ControlFlow::Continue(()),
+            S::ShowTables { .. } | S::ShowColumns { .. } | S::ShowCreate { .. } | S::ShowViews { .. } => {
+                return ControlFlow::Continue(());
+            }
+            S::ShowDatabases { .. }
+            | S::ShowSchemas { .. }
+            | S::ShowStatus { .. }
+            | S::ShowProcessList { .. } => {
+                return ControlFlow::Continue(());
+            }
+            S::ShowVariable { .. } | S::ShowVariables { .. } => return ControlFlow::Continue(()),
+            S::Insert(insert) => (Deed::ChangesData, "adds rows to a table", insert.table.to_string()),
+            S::Update(update) if update.selection.is_none() => {
+                (Deed::Destroys, "changes every row of a table", table_name(&update.table.relation))
+            }
+            S::Update(update) => {
+                (Deed::ChangesData, "changes rows of a table", table_name(&update.table.relation))
+            }
+            S::Merge(merge) => {
+                (Deed::Destroys, "changes or deletes rows of a table", table_name(&merge.table))
+            }
+            S::Delete(delete) => {
+                let (FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables)) = &delete.from;
+                let what = if delete.selection.is_some() {
+                    "deletes rows of a table"
+                } else {
+                    "deletes every row of a table"
+                };
+                (Deed::Destroys, what, listed(tables.iter().map(|table| table_name(&table.relation))))
+            }
+            S::Truncate(truncate) => {
+                let names = truncate.table_names.iter().map(|table| table.name.to_string());
+                (Deed::Destroys, "deletes every row of a table", listed(names))
+            }
+            S::Drop { names, .. } => {
+                (Deed::Destroys, "drops an object", listed(names.iter().map(ToString::to_string)))
+            }
+            S::CreateTable(create) if !create.or_replace => {
+                (Deed::ChangesData, "creates a table", create.name.to_string())
+            }
+            S::AlterTable(alter) => {
+                let only_adds = alter
+                    .operations
+                    .iter()
+                    .all(|change| matches!(change, AlterTableOperation::AddColumn { .. }));
+                (
+                    if only_adds { Deed::ChangesData } else { Deed::Destroys },
+                    "alters a table",
+                    alter.name.to_string(),
+                )
+            }
+            S::Grant(_)
+            | S::Revoke(_)
+            | S::CreateRole(_)
+            | S::AlterRole { .. }
+            | S::CreateUser(_)
+            | S::AlterUser(_) => (Deed::Privileged, "changes who may do what", String::new()),
+            _ => (Deed::Unknown, "has a statement that does more than read", String::new()),
+        };
+        self.add(deed, what, &subject)
+    }
+
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+        if !query.locks.is_empty() {
+            self.add(Deed::ChangesData, "locks rows", "")?;
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<()> {
+        if select.into.is_some() {
+            self.add(Deed::ChangesData, "stores its result", "")?;
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
+        let is_no_lock =
+            |hint: &Expr| matches!(hint, Expr::Identifier(name) if name.value.eq_ignore_ascii_case("nolock"));
+        match table {
+            TableFactor::Table { with_hints, .. } if !with_hints.iter().all(is_no_lock) => {
+                self.add(Deed::ChangesData, "may lock rows", "")
+            }
+            TableFactor::Table { name, args: Some(_), .. } | TableFactor::Function { name, .. } => {
+                self.call(name)
+            }
+            _ => ControlFlow::Continue(()),
+        }
+    }
+
+    fn pre_visit_expr(&mut self, expression: &Expr) -> ControlFlow<()> {
+        match expression {
+            Expr::Function(function) => self.call(&function.name),
+            Expr::BinaryOp { op: BinaryOperator::Assignment, .. } => {
+                self.add(Deed::ChangesData, "sets a variable", "")
+            }
+            Expr::BinaryOp { op: BinaryOperator::PGCustomBinaryOperator(_), .. } => {
+                self.add(Deed::Unknown, "uses an operator that is not known to be harmless", "")
+            }
+            _ => ControlFlow::Continue(()),
+        }
+    }
+}

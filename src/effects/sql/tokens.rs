@@ -1,0 +1,144 @@
+//! SQL as one dialect's tokens, and the spellings on which databases, or servers that split SQL, disagree.
+
+use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
+
+use super::Dialect;
+
+const MOST_TOKENS: usize = 8000;
+const DEEPEST: usize = 12;
+
+pub const AMBIGUOUS: &str = "is written in a way that databases read differently";
+pub const TOO_DEEP: &str = "is nested too deeply to read";
+
+/// SQL Server needs no `;` before these, so that `SELECT 1 SHUTDOWN` is two statements there.
+const ACTING_WORDS: &str = "ALTER BACKUP BEGIN BULK CHECKPOINT COMMIT CREATE DBCC DEALLOCATE DECLARE DELETE DENY
+    DISABLE DROP ENABLE EXEC EXECUTE GRANT INSERT INTO KILL MERGE OPENROWSET RECEIVE RECONFIGURE RESTORE REVERT REVOKE
+    ROLLBACK SAVE SETUSER SHUTDOWN TRUNCATE UPDATE UPDATETEXT USE WAITFOR WRITETEXT";
+
+pub struct Tokens<'a> {
+    pub text: &'a str,
+    pub dialect: Dialect,
+    /// With white space and comments.
+    all: Vec<TokenWithSpan>,
+    /// Without them.
+    pub code: Vec<TokenWithSpan>,
+    /// False if the text ends inside a quote or a comment. A database runs the statements before that.
+    pub is_complete: bool,
+}
+
+pub fn check_text(text: &str, dialect: Option<Dialect>) -> Result<(), &'static str> {
+    let is_odd_control = |c: char| c.is_control() && c != '\t' && c != '\n';
+    if text.replace("\r\n", "\n").contains(is_odd_control) {
+        return Err("holds a control character");
+    }
+    if ["/*!", "/*M!", "/*m!", "/*+"].iter().any(|start| text.contains(start)) {
+        return Err("has a comment that MySQL would act on");
+    }
+    // Whether a backslash escapes a quote depends on the database and on its settings.
+    let escapes_quote = |(at, _)| (at - text[..at].trim_end_matches('\\').len()) % 2 == 1;
+    if text.match_indices(['\'', '"']).any(escapes_quote) && (dialect.is_none() || has_second_statement(text))
+    {
+        return Err(AMBIGUOUS);
+    }
+    Ok(())
+}
+
+/// Whether anything follows a `;`, wherever that stands.
+fn has_second_statement(text: &str) -> bool {
+    text.trim_end_matches(|c: char| c == ';' || c.is_ascii_whitespace()).contains(';')
+}
+
+impl<'a> Tokens<'a> {
+    pub fn of(text: &'a str, dialect: Dialect) -> Result<Self, &'static str> {
+        let mut all = Vec::new();
+        let mut tokenizer = Tokenizer::new(dialect.grammar(), text).with_unescape(false);
+        let is_complete = tokenizer.tokenize_with_location_into_buf(&mut all).is_ok();
+        let code: Vec<_> =
+            all.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).cloned().collect();
+        if code.len() > MOST_TOKENS {
+            return Err("is too long to read");
+        }
+        let mut depth = 0_usize;
+        for token in &code {
+            match token.token {
+                Token::LParen | Token::LBracket | Token::LBrace => depth += 1,
+                Token::RParen | Token::RBracket | Token::RBrace => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+            if depth > DEEPEST {
+                return Err(TOO_DEEP);
+            }
+        }
+        Ok(Self { text, dialect, all, code, is_complete })
+    }
+
+    /// A bare word, in capitals.
+    pub fn word_at(&self, index: usize) -> Option<String> {
+        match &self.code.get(index)?.token {
+            Token::Word(word) if word.quote_style.is_none() => Some(word.value.to_uppercase()),
+            _ => None,
+        }
+    }
+
+    /// Where something could act: the start of a statement, and a name before a bracket.
+    pub fn landmarks(&self) -> Vec<Location> {
+        let mut landmarks = Vec::new();
+        for (index, token) in self.code.iter().enumerate() {
+            let starts_statement = index == 0 || self.code[index - 1].token == Token::SemiColon;
+            let is_called = matches!(token.token, Token::Word(_))
+                && self.code.get(index + 1).is_some_and(|next| next.token == Token::LParen);
+            if starts_statement || is_called {
+                landmarks.push(token.span.start);
+            }
+        }
+        landmarks
+    }
+
+    /// For text that parses as harmless. `is_named` if it is meant for this dialect alone.
+    pub fn check(&self, is_named: bool) -> Result<(), &'static str> {
+        let is_show = self.word_at(0).as_deref() == Some("SHOW");
+        for index in usize::from(is_show) * 2..self.code.len() {
+            let Some(word) = self.word_at(index) else { continue };
+            let next = self.code.get(index + 1).map(|next| &next.token);
+            let is_function = next == Some(&Token::LParen) && ["INSERT", "TRUNCATE"].contains(&word.as_str());
+            let acts = (!is_named || self.dialect == Dialect::SqlServer)
+                && ACTING_WORDS.split_whitespace().any(|acting| acting == word)
+                && !is_function;
+            let draws_number =
+                word == "NEXTVAL" || (word == "NEXT" && self.word_at(index + 1).as_deref() == Some("VALUE"));
+            if acts || (draws_number && next != Some(&Token::LParen)) {
+                return Err("has a word that acts in some databases");
+            }
+        }
+        self.check_quoting(is_named)
+    }
+
+    /// The tokenizer is not the database's. So a `;` may hide in a plain string only, and only in text
+    /// that has no other way to quote.
+    fn check_quoting(&self, is_named: bool) -> Result<(), &'static str> {
+        let (mut hides_semicolon, mut has_rare_quoting) = (false, false);
+        for token in self.all.iter().map(|token| &token.token) {
+            match token {
+                Token::SingleQuotedString(text) => hides_semicolon |= text.contains(';'),
+                Token::SemiColon | Token::DoubleColon | Token::Number(..) => {}
+                Token::Whitespace(Whitespace::Space | Whitespace::Tab | Whitespace::Newline) => {}
+                Token::Word(word) if word.value.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') => {}
+                Token::DollarQuotedString(_) if !is_named || self.dialect != Dialect::Postgres => {
+                    return Err(AMBIGUOUS);
+                }
+                Token::Whitespace(Whitespace::MultiLineComment(text)) if text.contains("/*") => {
+                    return Err(AMBIGUOUS);
+                }
+                other => {
+                    let text = other.to_string();
+                    if text.contains(';') {
+                        return Err(AMBIGUOUS);
+                    }
+                    has_rare_quoting |= text.contains(['\'', '"', '`', '$', '@', '#', ':', '[', '\\']);
+                }
+            }
+        }
+        let is_cut_short = !self.is_complete && has_second_statement(self.text);
+        if (hides_semicolon && has_rare_quoting) || is_cut_short { Err(AMBIGUOUS) } else { Ok(()) }
+    }
+}
