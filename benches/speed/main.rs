@@ -1,8 +1,10 @@
 //! The benchmark. `benches/run` installs the other contenders and starts it; docs/performance.md has
 //! the method. Arguments choose among its parts: stdio, http, holding, footprint, scale, replicas.
+//! `prompts FILE [FOLDER]` replays recorded runs instead.
 
 mod client;
 mod holding;
+mod prompts;
 mod relaying;
 mod replicas;
 mod scale;
@@ -61,7 +63,12 @@ fn judge(what: &str, figure: f64, target: Target) {
 fn main() -> Result {
     let args: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
     match args.first().map(String::as_str) {
-        Some("echo") => return stand_ins::echo(args.get(1).map_or(Ok(1), |tools| tools.parse())?),
+        Some("echo") => {
+            return stand_ins::echo(args.get(1).map_or(Ok(1), |tools| tools.parse())?, args.get(2));
+        }
+        Some("prompts") => {
+            return prompts::run(args.get(1).ok_or("give the file of recorded runs")?, args.get(2));
+        }
         Some("copy") => return stand_ins::copy(&args[1..]),
         _ => {}
     }

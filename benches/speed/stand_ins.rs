@@ -33,10 +33,11 @@ struct Arguments<'a> {
 }
 
 /// Answers with its `text`, or without one with the moment at which the call arrived.
-pub fn echo(tools: usize) -> Result {
+/// With a `log`, it first writes the call there.
+pub fn echo(tools: usize, log: Option<&String>) -> Result {
     let schema = json!({
         "type": "object",
-        "properties": { "text": { "type": "string" }, "amount": { "type": "number" } },
+        "properties": { "text": { "type": "string" }, "amount": { "type": "number" }, "command": { "type": "string" } },
     });
     let name = |index| if index == 0 { "echo".into() } else { format!("echo_{index}") };
     let tool = |index| {
@@ -54,6 +55,9 @@ pub fn echo(tools: usize) -> Result {
     );
     while input.read_line(&mut line)? > 0 {
         if let Request { id: Some(id), method: Some(method), params } = serde_json::from_str(&line)? {
+            if let (Some(log), "tools/call") = (log, method) {
+                std::fs::write(log, &line)?;
+            }
             write!(output, r#"{{"jsonrpc":"2.0","id":{id},"#)?;
             match (method, params.arguments.text) {
                 ("tools/call", Some(text)) => {
