@@ -9,6 +9,9 @@ use super::{Config, Diagnostic, Endpoint, Finding, Server};
 use crate::action::{Call, json, text};
 use crate::policy::{Case, Meaning, Schema, Verdict, likely_meaning};
 
+/// Beside one of these arguments, a path is not of this machine.
+const OTHER_PLACES: [&str; 4] = ["owner", "repo", "bucket", "project_id"];
+
 impl Config {
     /// The tools that would be let through to the signing key. A server that is handed folders is taken to
     /// stay in them.
@@ -25,6 +28,7 @@ impl Config {
             let (tool, schema) =
                 (definition["name"].as_str().unwrap_or_default(), &definition["inputSchema"]);
             entry.offers(tool)
+                && !Schema(schema).required().any(|name| OTHER_PLACES.contains(&name))
                 && Schema(schema).names().any(|name| {
                     let value = match likely_meaning(name) {
                         Some(Meaning::Within(_)) if schema["properties"][name]["type"] == "array" => {

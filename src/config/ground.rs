@@ -44,10 +44,10 @@ impl Files for Disk {
     }
 }
 
-/// Each path as it is written, and with its links resolved.
+/// Each path itself, and where it leads if it is a link.
 fn both_ways(paths: impl IntoIterator<Item = PathBuf>) -> Vec<PathBuf> {
-    let mut all: Vec<_> =
-        paths.into_iter().flat_map(|path| [std::path::absolute(&path).ok(), real(&path)]).flatten().collect();
+    let itself = |path: &Path| Some(real(std::path::absolute(path).ok()?.parent()?)?.join(path.file_name()?));
+    let mut all: Vec<_> = paths.into_iter().flat_map(|path| [itself(&path), real(&path)]).flatten().collect();
     all.dedup();
     all
 }

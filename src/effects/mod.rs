@@ -3,7 +3,7 @@
 mod allowance;
 mod effect;
 mod paths;
-mod programs;
+pub mod programs;
 mod protected;
 pub mod shell;
 pub mod sql;

@@ -1,6 +1,7 @@
 //! Where a path really leads.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::path::{Component, Path, PathBuf};
@@ -52,6 +53,8 @@ pub struct Surroundings<'a> {
     pub ground: &'a Ground,
     pub folders: &'a Folders,
     looks: Cell<usize>,
+    /// The rules' folders, as they were resolved.
+    resolved: RefCell<HashMap<String, Option<PathBuf>>>,
 }
 
 #[derive(Clone, Debug)]
@@ -68,12 +71,16 @@ pub struct Location {
 
 impl<'a> Surroundings<'a> {
     pub fn new(ground: &'a Ground, folders: &'a Folders) -> Self {
-        Self { ground, folders, looks: Cell::new(0) }
+        Self { ground, folders, looks: Cell::new(0), resolved: RefCell::default() }
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.looks.get() > MOST_LOOKS
     }
 
     fn look(&self, entries: usize) -> Result<&dyn Files, &'static str> {
         self.looks.set(self.looks.get() + entries);
-        if self.looks.get() > MOST_LOOKS {
+        if self.is_spent() {
             return Err(TOO_MANY);
         }
         self.ground.files.as_deref().ok_or(UNREADABLE)
@@ -191,7 +198,9 @@ impl<'a> Surroundings<'a> {
         if written == "." {
             return self.folders.project.clone();
         }
-        Some(self.locate(self.folders.project.as_deref(), &self.with_home(written)?).ok()?.target)
+        let resolve =
+            || Some(self.locate(self.folders.project.as_deref(), &self.with_home(written)?).ok()?.target);
+        self.resolved.borrow_mut().entry(written.to_owned()).or_insert_with(resolve).clone()
     }
 
     pub fn is_folder(&self, path: &Path) -> bool {
@@ -221,7 +230,9 @@ fn is_plain_path(text: &str) -> bool {
         || text.trim() != text
         || text.starts_with(['"', '\'', '$', '%', '-', '\u{feff}'])
         || text.ends_with(['"', '\'', '\u{feff}'])
-        || text.contains(|c: char| c.is_control() || c == '*')
+        || text.contains(|c: char| c.is_control() || "*?{".contains(c))
+        || text.contains("[.]")
+        || text.contains(".[")
         || text.match_indices('$').any(is_variable)
         || is_escaped
         || (cfg!(unix) && (has_scheme || text.contains('\\'))))

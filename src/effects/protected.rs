@@ -169,7 +169,7 @@ fn by_name(path: &Path, access: Access, project: Option<&Path>) -> Option<Protec
     // A project may itself lie in such a folder, as a client's worktrees do.
     let project_depth =
         project.filter(|project| is_in(path, project)).map_or(0, |project| project.iter().count());
-    let is_moved = matches!(access, Access::Replace);
+    let is_moved = matches!(access, Access::Replace | Access::Use);
     let fits = |named: &Named, start: usize| {
         let (rest, end) = (&names[start..], start + named.names.len());
         // A folder that is put in place could bring the rest of the names with it.

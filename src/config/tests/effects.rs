@@ -1,65 +1,11 @@
 //! Commands, statements and paths, judged on a real folder.
-#![cfg(unix)]
-
-use std::os::unix::fs::symlink;
-use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::call;
-use crate::action::{Call, Folders};
-use crate::config::{Config, Sources};
-use crate::policy::{Case, Policy, Verdict};
-
-struct Scene {
-    root: PathBuf,
-    _folder: tempfile::TempDir,
-}
+use super::scene::Scene;
+use crate::policy::Verdict;
 
 impl Scene {
-    fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let root = folder.path().canonicalize().unwrap();
-        let files = "project/src/a.rs project/src/b.rs project/notes.txt project/.env project/.git/config \
-                     project/.git/HEAD project/é/file outside/file state/signing.key";
-        for file in files.split_whitespace().map(|file| root.join(file)) {
-            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
-            std::fs::write(file, "").unwrap();
-        }
-        for empty in ["project/build", "project/linked", "home"] {
-            std::fs::create_dir(root.join(empty)).unwrap();
-        }
-        let links = [
-            ("../../outside", "project/linked/out"),
-            ("notes.txt", "project/alias"),
-            ("../project/notes.txt", "outside/in"),
-        ];
-        for (target, link) in links
-            .into_iter()
-            .chain([("../../outside/new", "project/linked/dangling"), ("loop", "project/linked/loop")])
-        {
-            symlink(target, root.join(link)).unwrap();
-        }
-        Self { root, _folder: folder }
-    }
-
-    fn policy(&self, matcher: Value) -> Policy {
-        let approval = json!({ "x-unless": { "args_match": { "a": matcher }, "ignore": ["cwd"] } });
-        let file = json!({
-            "metadata": { "id": "agent" },
-            "action_space": { "mcp_servers": [{ "alias": "up", "approval": approval }] },
-            "x-countersign": { "state_dir": self.root.join("state"), "user": "u" },
-        });
-        let sources = Sources { config: self.root.join("project/rules.yaml"), runtime: None };
-        Config::draft(&sources, &file.to_string()).unwrap().policy
-    }
-
-    fn judge(&self, policy: &Policy, arguments: Value) -> Verdict {
-        let project = Some(self.root.join("project"));
-        let folders = Folders { start: project.clone(), project, home: Some(self.root.join("home")) };
-        policy.judge(Case { call: &Call { folders, ..call("t", &arguments) }, definition: &Value::Null })
-    }
-
     /// Each text of a file of cases must pass the policies from its heading's on, and none before.
     fn assert_cases(&self, cases: &str, levels: &[(&str, Value)]) {
         let policies: Vec<_> = levels.iter().map(|(_, matcher)| self.policy(matcher.clone())).collect();
@@ -186,7 +132,7 @@ fn a_path_is_within_a_folder_only_where_it_really_leads() {
     let outside = format!(
         ".. ../outside/file src/../../outside linked/out/file linked/dangling linked/loop linked/out/../x {root}/project2 \
          {root}/outside/in ~ ~/other ~root/x / .env .git/config .claude/x rules.yaml e\u{301}/file file:///etc/passwd \
-         a/$HOME %2e%2e/x ..\\x -rf src/* '/etc/passwd'"
+         a/$HOME %2e%2e/x ..\\x -rf src/* .en? {{..,x}}/a .github '/etc/passwd'"
     );
     let verdict = |path: &str| scene.judge(&policy, json!({ "a": path })).name();
     for path in inside.split_whitespace() {
@@ -223,13 +169,28 @@ fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
             format!("{}ls{}", "for a in 1 2 3 4 5 6 7 8 9; do ".repeat(5), "; done".repeat(5)),
             "too many things",
         ),
+        (&shell, format!("python {}", "python3.9 ".repeat(4000)), "runs a program"),
+        (&shell, format!("ls -{}", "l".repeat(100_000)), "a flag"),
+        (
+            &shell,
+            format!(
+                "for a in {0}; do for b in {1}; do for c in {2}; do ls $c; done; done; done",
+                "x".repeat(9000),
+                "$a".repeat(99),
+                "$b".repeat(99)
+            ),
+            "too deeply",
+        ),
         (&shell, "ls \0".into(), "control character"),
         (&shell, "ls 'open".into(), "does not parse"),
         (&sql, format!("SELECT '{}'", "a".repeat(1 << 20)), "too long"),
         (&sql, format!("SELECT {}1{}", "(".repeat(900), ")".repeat(900)), "too deeply"),
         (&sql, format!("SELECT {}1", "- ".repeat(900)), "too deeply"),
         (&sql, format!("SELECT 1{}", "+1".repeat(20_000)), "too long"),
-        (&sql, format!("SELECT f(1){}", "+1".repeat(3900)), "calls a function"),
+        (&sql, format!("SELECT f(1){}", "+1".repeat(1900)), "calls a function"),
+        (&sql, format!("SELECT 1 FROM a{}", " JOIN a".repeat(200)), "too deeply"),
+        (&sql, format!("SELECT f(1) FROM a{}", " JOIN a".repeat(60)), "calls a function"),
+        (&sql, "SELECT 1;".repeat(2000), "too long"),
         (&sql, "SELEC".into(), "does not parse"),
     ];
     for (policy, text, reason) in cases {

@@ -1,9 +1,14 @@
 //! From a policy's text to what it does.
 
+#[cfg(unix)]
 mod effects;
 mod exceptions;
 mod lints;
+#[cfg(unix)]
+mod oracle;
 mod reasons;
+#[cfg(unix)]
+mod scene;
 mod tightening;
 mod verdicts;
 

@@ -25,7 +25,7 @@ const FILES: [&str; 8] = [
 static TABLE: LazyLock<Table> = LazyLock::new(|| read().unwrap_or_default());
 
 /// By the program's name and its subcommands, with spaces between them.
-pub(super) type Table = HashMap<String, Arc<Program>>;
+pub type Table = HashMap<String, Arc<Program>>;
 
 #[derive(Default, Deserialize)]
 struct File {
@@ -51,7 +51,7 @@ pub struct Program {
     with: IndexMap<String, Variant>,
     words: IndexMap<String, Deeds>,
     #[serde(skip)]
-    pub(super) known_flags: HashMap<String, Flag>,
+    pub known_flags: HashMap<String, Flag>,
     #[serde(skip)]
     pub has_subcommands: bool,
     #[serde(skip)]
@@ -117,6 +117,7 @@ pub enum Role {
     Script,
     Module,
     Command,
+    Environment,
     InputCommand,
     FoundCommand,
     Shell,
@@ -165,7 +166,7 @@ impl Deeds {
     }
 }
 
-pub(super) fn read() -> Result<Table, String> {
+pub fn read() -> Result<Table, String> {
     let (mut sets, mut programs) = (HashMap::new(), Vec::new());
     for text in FILES {
         let file: File = toml_edit::de::from_str(text).map_err(|error| error.to_string())?;
@@ -272,6 +273,13 @@ impl Program {
 
     pub(super) fn patterns(&self) -> &[Option<Regex>] {
         self.patterns.get_or_init(|| self.words.keys().map(|pattern| Regex::new(pattern).ok()).collect())
+    }
+}
+
+impl Variant {
+    /// Whether it undoes something that the entry says.
+    pub fn takes_back(&self) -> bool {
+        self.instead.is_some() || self.first.is_some()
     }
 }
 

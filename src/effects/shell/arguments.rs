@@ -4,6 +4,9 @@ use super::reader::{Certainty, Word};
 use crate::effects::effect::{Deed, Effect};
 use crate::effects::programs::{self, Deeds, Flag, Program, Role, Shape, Value};
 
+const MOST_JOINED_FLAGS: usize = 20;
+pub const UNKNOWN_VALUE: &str = "has an argument whose value is not known";
+
 /// What the words come to.
 pub struct Sorted<'w> {
     /// The program and its subcommands.
@@ -42,7 +45,15 @@ struct Sorter<'w> {
 impl Role {
     /// Whether the words after it are no longer the program's flags.
     fn takes_over(self) -> bool {
-        matches!(self, Self::Anything | Self::Script | Self::Module | Self::Command | Self::InputCommand)
+        matches!(
+            self,
+            Self::Anything
+                | Self::Script
+                | Self::Module
+                | Self::Command
+                | Self::Environment
+                | Self::InputCommand
+        )
     }
 }
 
@@ -104,6 +115,10 @@ impl<'w> Sorter<'w> {
                 };
                 let end = (0..self.words.len()).find(is_end).unwrap_or(self.words.len());
                 let (own, rest) = self.words.split_at(end);
+                // A word that is not known could end the command, and what follows would be find's own.
+                if let Some(word) = own.iter().find(|word| word.certainty != Certainty::Known) {
+                    self.unknown(UNKNOWN_VALUE, word);
+                }
                 self.words = rest.get(1..).unwrap_or_default();
                 own
             }
@@ -132,12 +147,14 @@ impl<'w> Sorter<'w> {
         if !could_be_flag || self.is_after_dashes || has_no_flags {
             self.operand(word, role);
         } else if word.certainty != Certainty::Known {
-            self.unknown("has an argument whose value is not known", word);
+            self.unknown(UNKNOWN_VALUE, word);
             if role == Role::DeleteTree {
                 self.operand(word, role);
             }
         } else if text == "--" && self.program.joins_flags() && self.program.flag(text).is_none() {
             self.is_after_dashes = true;
+        } else if self.is_late() && self.shape.operands == Role::Write {
+            self.unknown("has a flag that could be taken for a file to write", word);
         } else if self.flags(word).is_none() {
             self.unknown("has a flag that the gate does not know", word);
         }
@@ -160,6 +177,9 @@ impl<'w> Sorter<'w> {
             }
         }
         self.add_deeds(self.program.deeds_of(&word.text), &word.text);
+        if !word.has_value() && role != Role::Anything && !self.program.patterns().is_empty() {
+            self.unknown(UNKNOWN_VALUE, word);
+        }
         if role.takes_over() {
             self.shape.default = None;
             self.add(role, word.clone(), &word.text);
@@ -188,7 +208,7 @@ impl<'w> Sorter<'w> {
         }
         for (at, letter) in text.char_indices().skip(1) {
             let (name, rest) = (format!("-{letter}"), &text[at + letter.len_utf8()..]);
-            let flag = self.program.flag(&name)?;
+            let flag = self.program.flag(&name).filter(|_| at <= MOST_JOINED_FLAGS)?;
             if flag.value != Value::None {
                 return self.flag(&name, flag, Some(rest).filter(|rest| !rest.is_empty()), word);
             }
@@ -199,6 +219,10 @@ impl<'w> Sorter<'w> {
 
     fn flag(&mut self, name: &str, flag: Flag, attached: Option<&str>, word: &'w Word) -> Option<()> {
         if let Some(variant) = self.program.variant(flag) {
+            // Some programs take no flag after an operand, so such a flag must not make the others mean less.
+            if self.sorted.name.len() == 1 && !self.operands.is_empty() && variant.takes_back() {
+                return None;
+            }
             let was_recursive = self.shape.operands == Role::DeleteTree;
             self.shape.apply(variant);
             if !was_recursive && self.shape.operands == Role::DeleteTree {
@@ -232,7 +256,7 @@ impl<'w> Sorter<'w> {
         if matches!(value.certainty, Certainty::Matched | Certainty::Unbounded) {
             self.unknown("gives a flag a value that may be several words", &value);
         } else if value.certainty == Certainty::Opaque && !self.program.patterns().is_empty() {
-            self.unknown("has an argument whose value is not known", &value);
+            self.unknown(UNKNOWN_VALUE, &value);
         }
         if role.takes_over() {
             self.shape.default = None;
@@ -241,16 +265,18 @@ impl<'w> Sorter<'w> {
         Some(())
     }
 
-    /// BSD's tools take no flag after an operand, so that the flag's value is then an operand too.
+    /// BSD's tools take no flag after an operand. To them, such a flag and its value are operands too.
+    fn is_late(&self) -> bool {
+        self.sorted.name.len() == 1 && self.does.iter().count() == 0 && !self.operands.is_empty()
+    }
+
     fn add_as_operand_too(&mut self, value: &Word, role: Role) {
-        let is_simple_tool =
-            self.sorted.name.len() == 1 && self.program.joins_flags() && self.does.iter().count() == 0;
         let is_number = value.text.bytes().all(|byte| byte.is_ascii_digit());
         let own = self.shape.operands;
-        if is_simple_tool
+        if self.is_late()
+            && self.program.joins_flags()
             && role == Role::Text
             && !is_number
-            && !self.operands.is_empty()
             && own != Role::None
         {
             self.add(own, value.clone(), &value.text);

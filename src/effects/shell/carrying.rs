@@ -19,22 +19,34 @@ impl Reader<'_> {
         for source in &sources {
             let path = source.value.text.as_str();
             let access = if source.role == Role::Move { Access::Replace } else { Access::Search };
+            let found = self.locate_now(path, places);
             self.touch(access, path, places, Some(&source.source), None);
-            let found = self.locate(path, places);
             for location in &found {
-                if let Err(why) = self.may_carry(location, source.role) {
+                if let Err(why) = self.may_carry(location) {
                     self.unknown(why, path);
                 }
             }
             let is_file = found.iter().all(|location| location.found == Entry::File);
             let is_folder = found.iter().any(|location| location.found == Entry::Folder);
             for target in &targets {
-                for destination in self.destinations(path, &target.value.text, sources.len() > 1, places) {
+                let destinations = self.destinations(path, &target.value.text, places);
+                // A shell that is at work in a folder would find another one above it.
+                let parents = |found: &[Location]| {
+                    found.iter().map(|own| own.entry.with_file_name("")).collect::<Vec<_>>()
+                };
+                if is_folder
+                    && source.role == Role::Move
+                    && parents(&found) != parents(&self.locate(&destinations[0], places))
+                {
+                    self.unknown("moves a folder into another", path);
+                }
+                for destination in destinations {
                     let is_taken =
                         self.locate(&destination, places).iter().any(|found| found.found == Entry::Folder);
                     if is_taken || (is_folder && path.ends_with(['/', '.']) && source.role == Role::Copy) {
                         self.unknown("merges a folder into another", &destination);
                     }
+
                     self.touch(
                         if is_file { Access::Write } else { Access::Replace },
                         &destination,
@@ -47,17 +59,22 @@ impl Reader<'_> {
         }
     }
 
+    /// What the command itself has removed or replaced could be anything by now, like what is missing.
+    fn locate_now(&mut self, path: &str, places: &Places) -> Vec<Location> {
+        let mut found = self.locate(path, places);
+        for location in &mut found {
+            if self.removed.iter().any(|removed| location.entry.starts_with(removed)) {
+                location.found = Entry::Missing;
+            }
+        }
+        found
+    }
+
     /// Where a source may end up. A target that is missing now may be a folder by then.
-    fn destinations(
-        &mut self,
-        source: &str,
-        target: &str,
-        is_one_of_many: bool,
-        places: &Places,
-    ) -> Vec<String> {
+    fn destinations(&mut self, source: &str, target: &str, places: &Places) -> Vec<String> {
         let name = source.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
-        let (inside, found) = (format!("{target}/{name}"), self.locate(target, places));
-        if is_one_of_many || found.iter().all(|location| location.found == Entry::Folder) {
+        let (inside, found) = (format!("{target}/{name}"), self.locate_now(target, places));
+        if found.iter().all(|location| location.found == Entry::Folder) {
             vec![inside]
         } else if found.iter().all(|location| location.found == Entry::File) {
             vec![target.to_owned()]
@@ -66,12 +83,12 @@ impl Reader<'_> {
         }
     }
 
-    fn may_carry(&self, source: &Location, role: Role) -> Result<(), &'static str> {
+    fn may_carry(&self, source: &Location) -> Result<(), &'static str> {
         let (protected, project) = (&self.around.ground.protected, self.around.folders.project.as_deref());
         let is_special = |path: &Path, entry| {
             entry == Entry::Link || protected.of_path(path, Access::Write, project).is_some()
         };
-        let is_link = source.entry != source.target && (role == Role::Move || source.found != Entry::File);
+        let is_link = source.entry != source.target;
         if is_link || (source.found == Entry::Folder && self.around.has_within(&source.target, is_special)?) {
             return Err("moves or copies a link, or a folder that holds one or a protected file");
         }

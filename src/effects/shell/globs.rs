@@ -9,6 +9,8 @@ use crate::effects::paths::Entry;
 const OPTIONS: MatchOptions =
     MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: true };
 
+const LONGEST_WITH_BRACES: usize = 300;
+
 /// A word's characters, each with whether it was quoted.
 pub type Characters = [(char, bool)];
 
@@ -24,6 +26,27 @@ fn brackets(name: &Characters) -> Option<(usize, usize)> {
 
 pub fn is_pattern(word: &Characters) -> bool {
     word.iter().any(|(c, is_quoted)| !is_quoted && "*?".contains(*c)) || brackets(word).is_some()
+}
+
+/// The word, which is what dash makes of `{a,b}`, and then what other shells make of it. `None` for a range,
+/// or for more than one pair of braces.
+pub fn alternatives(word: &Characters) -> Option<Vec<Vec<(char, bool)>>> {
+    let (open, close) =
+        (word.iter().position(|c| *c == ('{', false)), word.iter().rposition(|c| *c == ('}', false)));
+    let mut words = vec![word.to_vec()];
+    let Some((open, close)) = open.zip(close).filter(|(open, close)| open < close) else {
+        return Some(words);
+    };
+    let inner = &word[open + 1..close];
+    if !inner.contains(&(',', false)) {
+        return (!text_of(inner).contains("..")).then_some(words);
+    }
+    let choices = inner.split(|c| *c == (',', false));
+    let is_simple = word.len() <= LONGEST_WITH_BRACES && !inner.iter().any(|(c, _)| "{}".contains(*c));
+    words.extend(
+        choices.map(|choice| [&word[..open], choice, &word[close + 1..]].concat()).take_while(|_| is_simple),
+    );
+    (is_simple && words.iter().all(|word| !word.is_empty())).then_some(words)
 }
 
 /// Shells disagree on classes, and on whether `?` is a byte or a character, so both are read as `*`.
@@ -60,6 +83,7 @@ impl Reader<'_> {
                     if is_pattern(name) { self.names_in(&path, name, places)? } else { vec![text_of(name)] };
                 longer.extend(found.into_iter().map(|name| format!("{path}{name}{separator}")));
             }
+            self.parser.spend(longer.iter().map(String::len).sum())?;
             paths = longer;
         }
         paths.sort();

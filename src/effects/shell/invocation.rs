@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::arguments::{self, Argument, Sorted};
+use super::arguments::{self, Argument, Sorted, UNKNOWN_VALUE};
 use super::reader::{Certainty, Places, Reader, Word};
 use super::{awk, sed};
 use crate::effects::allowance::is_of_the_system;
@@ -165,11 +165,13 @@ impl Reader<'_> {
         match role {
             Role::Text => {}
             Role::Anything => self.notice_protected(&[std::slice::from_ref(value), rest].concat(), places),
-            Role::Command | Role::InputCommand | Role::FoundCommand => self.run_inner(argument, places),
+            Role::Command | Role::Environment | Role::InputCommand | Role::FoundCommand => {
+                self.run_inner(argument, places)
+            }
             Role::DeleteTree if !value.has_value() => {
                 self.add(Effect::of(Deed::DeletesTree, Deed::DeletesTree.words(), text))
             }
-            _ if !value.has_value() => self.unknown("has an argument whose value is not known", text),
+            _ if !value.has_value() => self.unknown(UNKNOWN_VALUE, text),
             Role::None | Role::Operand => self.add(Effect::caused(
                 Deed::Unknown,
                 "has an operand that the gate does not expect",
@@ -191,7 +193,10 @@ impl Reader<'_> {
                     self.touch(Access::Search, path, places, Some(source), None);
                 }
             }
-            Role::Glob if is_secret_name(text.rsplit('/').next().unwrap_or(text).trim_end_matches('*')) => {
+            Role::Glob
+                if !text.starts_with('!')
+                    && is_secret_name(text.rsplit('/').next().unwrap_or(text).trim_end_matches('*')) =>
+            {
                 self.add(Effect::of(Deed::Secrets, "reads files of secrets", text));
             }
             Role::Write => touch(self, Access::Write),
@@ -214,7 +219,9 @@ impl Reader<'_> {
             Role::Script => {
                 touch(self, Access::Read);
                 match entry_named_like(text).filter(|(key, _)| key.contains('.')) {
-                    Some((key, program)) => self.run(text, key, program, rest, places),
+                    Some((key, program)) => {
+                        self.nested(|reader| reader.run(text, key, program, rest, places))
+                    }
                     None => self.notice_protected(rest, places),
                 }
             }
@@ -254,13 +261,12 @@ impl Reader<'_> {
             Role::FoundCommand => outer.clear(),
             _ => {}
         }
-        if argument.role != Role::Command {
+        if matches!(argument.role, Role::InputCommand | Role::FoundCommand) {
             for word in words.iter_mut().filter(|word| word.text.contains("{}")) {
                 word.certainty = Certainty::Unbounded;
             }
         }
-        let is_assignment =
-            |word: &&Word| word.text.split('/').next().is_some_and(|start| start.contains('='));
+        let is_assignment = |word: &&Word| argument.role == Role::Environment && word.text.contains('=');
         let (assignments, command) = words.split_at(words.iter().take_while(is_assignment).count());
         if command.is_empty() {
             return self.add(Effect::of(Deed::Secrets, "may print the environment", ""));

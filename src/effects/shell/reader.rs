@@ -12,6 +12,8 @@ const MOST_EFFECTS: usize = 5000;
 const MOST_PLACES: usize = 8;
 const DEEPEST: usize = 8;
 
+pub const UNORDERED: &str = "moves or deletes files while another part of it runs";
+
 /// Each folder that the shell could be in, since a `cd` can fail. `None` is one that is not known.
 #[derive(Clone, PartialEq)]
 pub struct Places(pub Vec<Option<PathBuf>>);
@@ -24,10 +26,11 @@ pub struct Word {
     pub certainty: Certainty,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub enum Certainty {
+    #[default]
     Known,
-    /// It comes from a pattern, so there may be more or fewer such words when the command runs.
+    /// It comes from a pattern or from braces, so there may be more or fewer such words when the command runs.
     Matched,
     /// One word, whose value is not known.
     Opaque,
@@ -42,8 +45,12 @@ pub struct Reader<'a> {
     pub step: Step,
     /// What the command itself has set, with the value where that is known.
     pub variables: HashMap<String, Option<Word>>,
-    /// Whether anything so far could have removed a folder.
-    pub has_changed_files: bool,
+    /// What the command has deleted, moved or replaced so far. The disk no longer tells what is there.
+    pub removed: Vec<PathBuf>,
+    /// The folders that it has been in.
+    pub visited: Vec<PathBuf>,
+    /// Whether some of it runs in the background, so that the order of its steps is not known.
+    pub has_jobs: bool,
     steps: Vec<Step>,
     started: usize,
     effects: usize,
@@ -78,7 +85,9 @@ impl<'a> Reader<'a> {
             parser: Parser::new(),
             step: Step::default(),
             variables: HashMap::new(),
-            has_changed_files: false,
+            removed: Vec::new(),
+            visited: around.folders.start.iter().cloned().collect(),
+            has_jobs: false,
             steps: Vec::new(),
             started: 0,
             effects: 0,
@@ -87,14 +96,18 @@ impl<'a> Reader<'a> {
     }
 
     pub fn is_spent(&self) -> bool {
-        self.started > MOST_STEPS || self.effects > MOST_EFFECTS
+        self.started > MOST_STEPS
+            || self.effects > MOST_EFFECTS
+            || self.parser.is_spent()
+            || self.around.is_spent()
     }
 
     pub fn finish(mut self) -> Vec<Step> {
-        if self.is_spent() {
-            self.steps.push(Step::unread("does too many things to check"));
+        if self.has_jobs && !self.removed.is_empty() {
+            self.unknown(UNORDERED, "");
         }
-        self.steps.extend((!self.step.effects.is_empty()).then_some(self.step));
+        let spent = self.is_spent().then(|| Step::unread("does too many things to check"));
+        self.steps.extend((!self.step.effects.is_empty()).then_some(self.step).into_iter().chain(spent));
         self.steps
     }
 
@@ -119,10 +132,14 @@ impl<'a> Reader<'a> {
 
     pub fn add(&mut self, effect: Effect) {
         self.effects += 1;
-        self.has_changed_files |= match &effect {
-            Effect::Touches(touch) => touch.access.changes(),
-            Effect::Does { .. } => true,
-        };
+        if let Effect::Touches(Touch {
+            access: Access::Delete | Access::Replace | Access::DeleteTree,
+            location,
+            ..
+        }) = &effect
+        {
+            self.removed.push(location.entry.clone());
+        }
         if self.effects <= MOST_EFFECTS {
             self.step.effects.push(effect);
         }
@@ -135,6 +152,9 @@ impl<'a> Reader<'a> {
     /// Where a path leads from each place. One that cannot be told is an unknown effect.
     pub fn locate(&mut self, path: &str, places: &Places) -> Vec<Location> {
         let mut locations = Vec::new();
+        if self.is_spent() {
+            return locations;
+        }
         for place in places.0.iter().take(if path.starts_with('/') { 1 } else { MOST_PLACES }) {
             match self.around.locate(place.as_deref(), path) {
                 Ok(location) => locations.push(location),
@@ -160,6 +180,11 @@ impl<'a> Reader<'a> {
                 && names.any(|name| name.as_encoded_bytes().starts_with(b"-"))
             {
                 self.unknown("writes a name that could be taken for a flag", path);
+            }
+            if access == Access::Replace
+                && self.visited.iter().any(|folder| folder.starts_with(&location.target))
+            {
+                self.unknown("moves a folder that it works in", path);
             }
             let (named_by, cause) = (named_by.map(str::to_owned), cause.map(str::to_owned));
             self.add(Effect::Touches(Touch { named_by, cause, ..self.around.touch(access, location, path) }));

@@ -36,9 +36,13 @@ impl Parser {
         Self { fuel: Cell::new(FUEL), options }
     }
 
-    fn spend(&self, steps: usize) -> Result<(), &'static str> {
-        self.fuel.set(self.fuel.get().checked_sub(steps).ok_or(TOO_DEEP)?);
-        Ok(())
+    pub fn spend(&self, steps: usize) -> Result<(), &'static str> {
+        self.fuel.set(self.fuel.get().saturating_sub(steps));
+        if self.is_spent() { Err(TOO_DEEP) } else { Ok(()) }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.fuel.get() == 0
     }
 
     pub fn program(&self, text: &str) -> Result<Program, &'static str> {
@@ -62,7 +66,7 @@ impl Parser {
         if tokens.len() > MOST_TOKENS {
             return Err(TOO_LONG);
         }
-        Overlay { rest: text }.check(&tokens).ok_or(AMBIGUOUS)?;
+        Overlay { rest: text, last: "\n" }.check(&tokens).ok_or(AMBIGUOUS)?;
         self.spend(parsing_cost(&tokens)?)?;
         guarded(|| brush_parser::parse_tokens(&tokens, &self.options))
     }
@@ -106,11 +110,14 @@ pub fn is_name_character(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_'
 }
 
+fn has_index(text: &str) -> bool {
+    text.starts_with(is_name_character) && text.trim_start_matches(is_name_character).starts_with('[')
+}
+
 /// Inside an expansion or an index, each bracket that is left open multiplies the parser's work.
 fn word_cost(text: &str) -> usize {
-    let has_index =
-        text.starts_with(is_name_character) && text.trim_start_matches(is_name_character).starts_with('[');
-    let brackets = if has_index || expansions(text) > 0 { text.matches(['(', '[', '{']).count() } else { 0 };
+    let brackets =
+        if has_index(text) || expansions(text) > 0 { text.matches(['(', '[', '{']).count() } else { 0 };
     3_usize.saturating_pow(brackets.min(64) as u32).saturating_mul(text.len())
 }
 
@@ -148,7 +155,7 @@ fn parsing_cost(tokens: &[Token]) -> Result<usize, &'static str> {
         if is_number && tokens.get(index + 1).is_some_and(redirects) {
             return Err(AMBIGUOUS);
         }
-        let own = if text.contains('[') { word_cost(text) } else { 1 };
+        let own = if has_index(text) { word_cost(text) } else { 1 };
         cost = cost.saturating_add(own.saturating_mul(3_usize.pow(open.len() as u32)));
     }
     Ok(cost)
@@ -165,11 +172,13 @@ fn starts_document(token: &Token) -> bool {
 /// The text that no token has accounted for yet.
 struct Overlay<'a> {
     rest: &'a str,
+    /// The token just before it, or a blank.
+    last: &'a str,
 }
 
-impl Overlay<'_> {
+impl<'a> Overlay<'a> {
     /// `None` unless the tokens are the text, in order, with only blanks and comments between them.
-    fn check(mut self, tokens: &[Token]) -> Option<()> {
+    fn check(mut self, tokens: &'a [Token]) -> Option<()> {
         let (mut tokens, mut documents) = (tokens.iter(), Vec::new());
         while let Some(token) = tokens.next() {
             self.take(token.to_str())?;
@@ -189,15 +198,27 @@ impl Overlay<'_> {
 
     fn skip_blanks(&mut self) {
         while let Some(rest) = self.rest.strip_prefix([' ', '\t']).or(self.rest.strip_prefix("\\\n")) {
+            if !self.rest.starts_with('\\') {
+                self.last = " ";
+            }
             self.rest = rest;
         }
-        if self.rest.starts_with('#') {
+        if self.rest.starts_with('#') && !self.last.ends_with([')', '<', '>']) {
             self.rest = &self.rest[self.rest.find('\n').unwrap_or(self.rest.len())..];
         }
     }
 
-    fn take(&mut self, token: &str) -> Option<()> {
+    fn take(&mut self, token: &'a str) -> Option<()> {
         self.skip_blanks();
+        // `<(…)` is part of a word, so what touches it belongs to that word too.
+        let is_apart = [" ", "\n", ";", "&", "&&", "|", "||", "("].contains(&self.last);
+        let opens_one = ["<", ">"].contains(&token)
+            && self.rest.get(1..)?.trim_start_matches(['\\', '\n']).starts_with('(');
+        let follows_one = self.last == ")" && !token.starts_with(['\n', ';', '&', '|', ')', '<', '>']);
+        if follows_one || (opens_one && !is_apart) {
+            return None;
+        }
+        self.last = token;
         for (at, c) in token.char_indices() {
             while self.rest.starts_with("\\\n") && !token[at..].starts_with("\\\n") {
                 self.rest = &self.rest[2..];

@@ -11,14 +11,20 @@ const HARMLESS: &str =
     MPLBACKEND OMP_NUM_THREADS";
 /// Lists of folders from which the project's code is loaded.
 const SEARCH_PATHS: [&str; 2] = ["PYTHONPATH", "NODE_PATH"];
-/// Names in lower case are the script's own, but for those with which zsh or a program is configured.
-const CONFIGURING: [&str; 8] =
-    ["path", "proxy", "config", "prompt", "module", "opt", "commands", "functions"];
+/// Names in lower case are the script's own, but for those that configure a program, and zsh's.
+const CONFIGURING: [&str; 2] = ["proxy", "config"];
+const OF_ZSH: &str =
+    "path cdpath fpath manpath mailpath module_path fignore psvar watch prompt histchars argv status
+    pipestatus reply match mbegin mend signals options commands functions aliases builtins parameters";
+/// These only say that there is no pager.
+const WITHOUT_PAGER: [&str; 3] = ["PAGER=cat", "GIT_PAGER=cat", "GH_PAGER=cat"];
 
 impl Reader<'_> {
     /// Whether a name is free for the command's own use. A loop's variable is not.
     pub fn may_set(&self, name: &str) -> bool {
-        name.chars().all(|c| is_name_character(c) && !c.is_ascii_uppercase())
+        name.starts_with(|c: char| c.is_ascii_lowercase())
+            && !OF_ZSH.split_whitespace().any(|special| special == name)
+            && name.chars().all(|c| is_name_character(c) && !c.is_ascii_uppercase())
             && !CONFIGURING.iter().any(|part| name.contains(part))
             && self.variables.get(name).is_none_or(Option::is_none)
     }
@@ -43,7 +49,9 @@ impl Reader<'_> {
             self.variables.insert(name.to_owned(), None);
         } else if word.certainty != Certainty::Known {
             self.unknown("sets a variable to a value that is not known", name);
-        } else if !HARMLESS.split_whitespace().any(|harmless| harmless == name) {
+        } else if !HARMLESS.split_whitespace().any(|harmless| harmless == name)
+            && !WITHOUT_PAGER.contains(&word.text.as_str())
+        {
             self.add(Effect::caused(
                 Deed::Unknown,
                 "sets a variable that could change what programs do",

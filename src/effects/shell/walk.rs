@@ -6,11 +6,10 @@ use brush_parser::ast::{
     IoRedirect, Pipeline, ProcessSubstitutionKind, SeparatorOperator, SimpleCommand,
 };
 
-use super::reader::{Certainty, Places, Reader, Word};
+use super::reader::{Certainty, Places, Reader, UNORDERED, Word};
 use super::syntax::AMBIGUOUS;
 use crate::action::text;
 use crate::effects::effect::{Access, Deed, Effect};
-use crate::effects::paths::Entry;
 
 const LONGEST_STEP: usize = 2000;
 const UNFOLLOWED: &str = "uses shell syntax that the gate does not follow";
@@ -50,6 +49,7 @@ impl Reader<'_> {
             after = self.chain(&item.0, before.clone());
             if matches!(item.1, SeparatorOperator::Async) {
                 after = After::either(before);
+                self.has_jobs = true;
             }
         }
         after
@@ -73,9 +73,12 @@ impl Reader<'_> {
     }
 
     fn pipeline(&mut self, pipeline: &Pipeline, places: Places) -> After {
-        let mut after = After::either(places.clone());
+        let (mut after, removed) = (After::either(places.clone()), self.removed.len());
         for command in &pipeline.seq {
             after = self.command(command, &places);
+        }
+        if pipeline.seq.len() > 1 && self.removed.len() > removed {
+            self.unknown(UNORDERED, "");
         }
         // Shells differ on whether the last of a pipeline, or a timed command, runs in the shell itself.
         let is_plain = pipeline.seq.len() == 1 && !pipeline.bang && pipeline.timed.is_none();
@@ -139,6 +142,9 @@ impl Reader<'_> {
         let values: Vec<_> =
             clause.values.iter().flatten().flat_map(|word| self.expand(&word.value, places)).collect();
         for value in values {
+            if self.is_spent() {
+                break;
+            }
             self.variables.insert(name.clone(), Some(value));
             if self.list(&clause.body.list, places.clone()).any() != *places {
                 self.unknown("changes folder in a loop", "");
@@ -176,6 +182,7 @@ impl Reader<'_> {
                     words.extend(self.expand(&word.value, places));
                 }
                 Item::ProcessSubstitution(kind, subshell) => {
+                    self.has_jobs = true;
                     self.nested(|reader| drop(reader.list(&subshell.list, places.clone())));
                     words.push(match kind {
                         // Its output has been judged, so reading that is like reading nothing.
@@ -191,7 +198,7 @@ impl Reader<'_> {
             self.redirect(redirect, places);
         }
         if words.first().is_some_and(|name| name.text == "cd") && assignments.is_empty() {
-            return self.change_folder(&words[1..], places, !redirects.is_empty());
+            return self.change_folder(&words[1..], places);
         }
         self.invoke(&assignments, &words, places);
         After::either(places.clone())
@@ -206,7 +213,7 @@ impl Reader<'_> {
         }
     }
 
-    fn change_folder(&mut self, words: &[Word], places: &Places, can_fail: bool) -> After {
+    fn change_folder(&mut self, words: &[Word], places: &Places) -> After {
         let unknown = After::either(Places(vec![None]));
         let [Word { text: path, certainty: Certainty::Known }] = words else {
             self.unknown("changes to a folder that is not known", "");
@@ -221,11 +228,12 @@ impl Reader<'_> {
         if found.is_empty() {
             return unknown;
         }
-        let can_enter = |path: &std::path::Path| self.around.entry(&path.join(".")) == Ok(Entry::Folder);
-        let is_sure =
-            !can_fail && !self.has_changed_files && found.iter().all(|found| can_enter(&found.target));
-        let success = Places(found.into_iter().map(|location| Some(location.spelt)).collect());
-        After { failure: if is_sure { success.clone() } else { places.clone() }, success }
+        self.visited.extend(found.iter().map(|location| location.target.clone()));
+        // Even a folder that is there now may be gone by the time that the command runs.
+        After {
+            failure: places.clone(),
+            success: Places(found.into_iter().map(|location| Some(location.spelt)).collect()),
+        }
     }
 
     fn redirect(&mut self, redirect: &IoRedirect, places: &Places) {

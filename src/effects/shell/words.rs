@@ -3,7 +3,7 @@
 use brush_parser::ast::{Command, CompoundCommand};
 use brush_parser::word::{Parameter, ParameterExpr, WordPiece, WordPieceWithSource};
 
-use super::globs::{Characters, is_pattern, text_of};
+use super::globs::{self, Characters, is_pattern, text_of};
 use super::reader::{Certainty, Places, Reader, Word};
 use super::syntax::{AMBIGUOUS, is_name_character};
 use crate::effects::effect::{Deed, Effect};
@@ -14,14 +14,21 @@ const PLAIN_VARIABLES: &str =
     RANDOM UID VIRTUAL_ENV CONDA_PREFIX CONDA_DEFAULT_ENV PYTHONPATH NODE_ENV JAVA_HOME GOPATH CI";
 const SECRET_WORDS: [&str; 5] = ["KEY", "TOKEN", "SECRET", "PASS", "CREDENTIAL"];
 
+/// In the parser's steps.
+const COST_OF_A_WORD: usize = 200;
+
 /// A word before patterns are matched.
+#[derive(Default)]
 struct Expansion {
     characters: Vec<(char, bool)>,
     certainty: Certainty,
+    /// How many pieces of text it was joined from.
+    parts: usize,
 }
 
 impl Expansion {
     fn push(&mut self, text: &str, is_quoted: bool) {
+        self.parts += 1;
         self.characters.extend(text.chars().map(|c| (c, is_quoted)));
     }
 
@@ -31,57 +38,100 @@ impl Expansion {
     }
 }
 
-/// `{a,b}` and `{1..3}` make several words in some shells, and `{name}>file` sets a variable.
-fn has_braces(word: &Characters) -> bool {
-    let open = word.iter().position(|c| *c == ('{', false));
-    let inner = open
-        .zip(word.iter().rposition(|c| *c == ('}', false)))
-        .and_then(|(open, close)| word.get(open + 1..close));
-    inner.is_some_and(|inner| inner.contains(&(',', false)) || text_of(inner).contains(".."))
+/// As in `--include=*.{c,h}`, where braces give one flag several times.
+fn is_flag_with_value(written: &str) -> bool {
+    written.starts_with("--") && written.split('{').next().is_some_and(|start| start.contains('='))
+}
+
+/// `"$(cat <<'TAG' … TAG )"`, in which agents write a commit's message. It is plain text.
+fn is_quoted_document(written: &str) -> bool {
+    let body = || {
+        let (tag, rest) = written.strip_prefix("\"$(cat <<'")?.split_once("'\n")?;
+        let body = rest.strip_suffix(")\"")?.trim_end_matches(' ').strip_suffix(&format!("\n{tag}\n"))?;
+        let is_plain = tag.chars().all(is_name_character) && !body.lines().any(|line| line.starts_with(tag));
+        is_plain.then_some(body)
+    };
+    body().is_some_and(|body| !closes_early(body) || !body.contains(['$', '`', '"']))
+}
+
+/// Older versions of bash end a substitution at a `)` without a partner, even in a here-document.
+fn closes_early(text: &str) -> bool {
+    let mut open = 0;
+    text.matches(['(', ')']).any(|bracket| {
+        open += if bracket == "(" { 1 } else { -1 };
+        open < 0
+    })
 }
 
 impl Reader<'_> {
     pub fn expand(&mut self, written: &str, places: &Places) -> Vec<Word> {
-        let unknown = |certainty| vec![Word { text: written.to_owned(), certainty }];
-        if written.chars().all(|c| c.is_alphanumeric() || "-_./,+%@:".contains(c)) {
-            return vec![Word::known(written)];
-        }
-        let mut word = Expansion { characters: Vec::new(), certainty: Certainty::Known };
-        let expanded =
-            self.parser.word(written).and_then(|pieces| self.add_pieces(&pieces, false, places, &mut word));
-        let names_descriptor = written.starts_with('{') && written[1..].starts_with(is_name_character);
-        if let Err(why) =
-            expanded.and(if names_descriptor && !written.contains(',') { Err(AMBIGUOUS) } else { Ok(()) })
-        {
+        let words = self.words_of(written, places).and_then(|words| {
+            self.parser.spend(words.iter().map(|word| COST_OF_A_WORD + word.text.len()).sum()).map(|()| words)
+        });
+        words.unwrap_or_else(|why| {
             self.unknown(why, written);
+            vec![Word { text: written.to_owned(), certainty: Certainty::Unbounded }]
+        })
+    }
+
+    fn words_of(&mut self, written: &str, places: &Places) -> Result<Vec<Word>, &'static str> {
+        let unknown = |certainty| Ok(vec![Word { text: written.to_owned(), certainty }]);
+        if written.chars().all(|c| c.is_alphanumeric() || "-_./,+%@:".contains(c)) {
+            return Ok(vec![Word::known(written)]);
+        }
+        if is_quoted_document(written) {
+            return unknown(Certainty::Opaque);
+        }
+        // `{name}>file` sets a variable.
+        if written.starts_with('{') && written[1..].starts_with(is_name_character) && !written.contains(',') {
+            return Err(AMBIGUOUS);
+        }
+        let (pieces, mut word) = (self.parser.word(written)?, Expansion::default());
+        self.add_pieces(&pieces, false, places, &mut word)?;
+        // What a pattern matches may change, and another match with more text around it could be any name.
+        if word.certainty == Certainty::Matched && word.parts > 1 {
+            word.lose_value(true);
+        }
+        let Some(alternatives) = globs::alternatives(&word.characters) else {
+            return unknown(Certainty::Unbounded);
+        };
+        if alternatives.len() > 1 && (written.contains(['$', '`']) || word.certainty != Certainty::Known) {
             return unknown(Certainty::Unbounded);
         }
-        self.expand_tilde(&mut word);
-        let (characters, text) = (&word.characters, text_of(&word.characters));
-        if has_braces(characters) || (is_pattern(characters) && word.certainty == Certainty::Opaque) {
-            return unknown(Certainty::Unbounded);
+        if alternatives.len() > 1 && !is_flag_with_value(written) {
+            word.certainty = Certainty::Matched;
         }
-        if matches!(word.certainty, Certainty::Opaque | Certainty::Unbounded) {
-            return unknown(word.certainty);
-        }
-        if !is_pattern(characters) {
-            return vec![Word { text, certainty: word.certainty }];
-        }
-        match self.matches(characters, places) {
-            // As in `--include=*.py`. No command that passes can make a file that it would match.
-            Ok(paths) if paths.is_empty() && text.starts_with('-') => vec![Word::known(text)],
-            Ok(mut paths) => {
-                // A pattern that matches nothing stays as it is.
-                if paths.is_empty() || text.contains(['[', '?']) || places.0.len() > 1 {
-                    paths.push(text);
-                }
-                paths.into_iter().map(|text| Word { text, certainty: Certainty::Matched }).collect()
-            }
-            Err(why) => {
-                self.unknown(why, written);
-                unknown(Certainty::Unbounded)
+        let (mut words, has_braces) = (Vec::new(), alternatives.len() > 1);
+        for characters in alternatives {
+            let mut word = Expansion { characters, ..word };
+            self.expand_tilde(&mut word);
+            let (text, is_pattern) = (text_of(&word.characters), is_pattern(&word.characters));
+            match word.certainty {
+                Certainty::Opaque if !is_pattern && !has_braces => return unknown(Certainty::Opaque),
+                Certainty::Opaque | Certainty::Unbounded => return unknown(Certainty::Unbounded),
+                certainty if !is_pattern => words.push(Word { text, certainty }),
+                _ => words.extend(self.matching_words(&word.characters, text, places)?),
             }
         }
+        Ok(words)
+    }
+
+    fn matching_words(
+        &mut self,
+        pattern: &Characters,
+        text: String,
+        places: &Places,
+    ) -> Result<Vec<Word>, &'static str> {
+        let mut paths = self.matches(pattern, places)?;
+        // As in `--include=*.py`. No command that passes can make a file that it would match.
+        if paths.is_empty() && text.starts_with('-') {
+            return Ok(vec![Word::known(text)]);
+        }
+        // A pattern that matches nothing stays as it is.
+        if paths.is_empty() || text.contains(['[', '?']) || places.0.len() > 1 {
+            paths.push(text);
+        }
+        Ok(paths.into_iter().map(|text| Word { text, certainty: Certainty::Matched }).collect())
     }
 
     fn expand_tilde(&self, word: &mut Expansion) {
@@ -105,7 +155,7 @@ impl Reader<'_> {
         if !body.contains(['$', '`']) {
             return;
         }
-        let mut word = Expansion { characters: Vec::new(), certainty: Certainty::Known };
+        let mut word = Expansion::default();
         let expanded =
             self.parser.document(body).and_then(|pieces| self.add_pieces(&pieces, true, places, &mut word));
         if let Err(why) = expanded {
@@ -189,6 +239,7 @@ impl Reader<'_> {
         };
         match value.filter(|value| value.has_value() && stays_whole(value)) {
             Some(value) => {
+                self.parser.spend(value.text.len())?;
                 word.push(&value.text, true);
                 if word.certainty == Certainty::Known {
                     word.certainty = value.certainty;
@@ -201,13 +252,8 @@ impl Reader<'_> {
 
     /// The command must be all that stands between two brackets, or a shell would end it elsewhere.
     fn substitute(&mut self, command: &str, places: &Places) -> Result<(), &'static str> {
-        let mut open = 0;
-        for bracket in command.matches(['(', ')']) {
-            open += if bracket == "(" { 1 } else { -1 };
-            // Older versions of bash count brackets, even in a here-document.
-            if open < 0 && command.contains("<<") {
-                return Err(AMBIGUOUS);
-            }
+        if command.contains("<<") && closes_early(command) {
+            return Err(AMBIGUOUS);
         }
         let program = self.parser.program(&format!("( {command})"))?;
         let [list] = &program.complete_commands[..] else { return Err(AMBIGUOUS) };

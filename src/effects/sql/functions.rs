@@ -7,7 +7,7 @@ use sqlparser::ast::ObjectName;
 
 const HARMLESS: &str = "
     count count_big sum total avg min max stddev stddev_pop stddev_samp stdev variance var_pop var_samp corr covar_pop
-    covar_samp bool_and bool_or every bit_and bit_or any_value mode percentile_cont percentile_disc grouping
+    covar_samp bool_and bool_or every bit_and bit_or any_value median mode percentile_cont percentile_disc grouping
     array_agg string_agg group_concat json_agg jsonb_agg json_object_agg jsonb_object_agg json_arrayagg json_objectagg
     json_group_array json_group_object
     row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value nth_value
@@ -37,7 +37,7 @@ const HARMLESS: &str = "
     json_array_elements json_array_elements_text json_each_text json_object_keys json_typeof json_extract_path_text
     jsonb_build_object jsonb_build_array jsonb_array_elements jsonb_array_elements_text jsonb_array_length jsonb_each
     jsonb_each_text jsonb_object_keys jsonb_typeof jsonb_pretty jsonb_extract_path jsonb_extract_path_text
-    jsonb_path_query jsonb_path_exists to_json to_jsonb row_to_json
+    jsonb_path_query jsonb_path_exists to_json to_jsonb row_to_json array_to_json jsonb_set
     array_length array_position array_to_string array_append array_cat array_remove string_to_array cardinality unnest
     generate_series generate_subscripts
 
@@ -46,7 +46,13 @@ const HARMLESS: &str = "
     pg_size_pretty pg_relation_size pg_total_relation_size pg_table_size pg_indexes_size pg_database_size
     pg_get_constraintdef pg_get_indexdef pg_get_viewdef pg_get_functiondef pg_get_triggerdef pg_get_expr
     pg_get_userbyid pg_table_is_visible pragma_table_info pragma_table_xinfo pragma_table_list pragma_index_list
-    pragma_index_info pragma_foreign_key_list";
+    pragma_index_info pragma_foreign_key_list pragma_database_list current_setting pg_get_serial_sequence pg_column_size
+    has_table_privilege has_schema_privilege";
+
+/// Of what those functions give as tables. PostgreSQL has no function of these names that acts.
+const COLUMNS: &str =
+    "key value ordinality type atom id parent fullkey path name cid notnull dflt_value pk seq seqno
+    unique origin partial table from to on_update on_delete";
 
 static NAMES: LazyLock<HashSet<&str>> = LazyLock::new(|| HARMLESS.split_whitespace().collect());
 
@@ -54,4 +60,8 @@ static NAMES: LazyLock<HashSet<&str>> = LazyLock::new(|| HARMLESS.split_whitespa
 pub fn is_harmless(name: &ObjectName, more: &[String]) -> bool {
     let name = name.to_string().to_ascii_lowercase();
     NAMES.contains(name.strip_prefix("pg_catalog.").unwrap_or(&name)) || more.contains(&name)
+}
+
+pub fn is_usual_column(name: &str) -> bool {
+    COLUMNS.split_whitespace().any(|column| column == name)
 }

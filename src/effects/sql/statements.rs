@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    AlterTableOperation, BinaryOperator, Expr, FromTable, ObjectName, Query, Select, Statement, TableFactor,
-    Visit, Visitor,
+    AccessExpr, AlterTableOperation, BinaryOperator, Expr, FromTable, Ident, ObjectName, Query, Select,
+    Statement, TableFactor, Visit, Visitor,
 };
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -16,6 +16,7 @@ use crate::effects::effect::{Deed, Effect, Step};
 
 const DEEPEST: usize = 40;
 const LONGEST_STEP: usize = 2000;
+const STACK_PER_TOKEN: usize = if cfg!(debug_assertions) { 64 << 10 } else { 16 << 10 };
 const MOST_EFFECTS: usize = 100;
 
 pub const UNPARSED: &str = "does not parse as SQL";
@@ -25,7 +26,9 @@ pub fn read(tokens: &Tokens<'_>, functions: &[String]) -> Result<Vec<Step>, &'st
         return Err(UNPARSED);
     }
     let statements = tokens.code.split(|token| token.token == Token::SemiColon).filter(|own| !own.is_empty());
-    statements.map(|own| read_one(tokens, own, functions)).collect()
+    // The parser's own limit misses some of its recursion, and dropping a tree recurses too.
+    let stack = STACK_PER_TOKEN * (tokens.nesting + 8);
+    stacker::maybe_grow(stack, 2 * stack, || statements.map(|own| read_one(tokens, own, functions)).collect())
 }
 
 fn read_one(tokens: &Tokens<'_>, own: &[TokenWithSpan], functions: &[String]) -> Result<Step, &'static str> {
@@ -42,8 +45,9 @@ fn read_one(tokens: &Tokens<'_>, own: &[TokenWithSpan], functions: &[String]) ->
     {
         return Err(UNPARSED);
     }
-    let mut finder = Finder { functions, effects: Vec::new() };
+    let mut finder = Finder { functions, ..Finder::default() };
     let _ = statement.visit(&mut finder);
+    let _ = finder.calls_by_field();
     Ok(Step { text: text_of(tokens.text, own), effects: finder.effects, ..Step::default() })
 }
 
@@ -61,15 +65,52 @@ fn text_of(text: &str, tokens: &[TokenWithSpan]) -> String {
     text::cut(range.and_then(|range| text.get(range)).unwrap_or_default(), LONGEST_STEP).into()
 }
 
+#[derive(Default)]
 struct Finder<'a> {
     functions: &'a [String],
     effects: Vec<Effect>,
+    /// The names under which functions stand as tables, with the columns that are declared for them.
+    function_tables: Vec<(String, Vec<String>)>,
+    /// Each `table.name`.
+    fields: Vec<(String, Ident)>,
 }
 
 impl Finder<'_> {
     fn add(&mut self, deed: Deed, what: &'static str, subject: &str) -> ControlFlow<()> {
         self.effects.push(Effect::of(deed, what, subject));
         if self.effects.len() < MOST_EFFECTS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    }
+
+    /// To PostgreSQL, `f.name` is `name(f)` if the function `f` gives one value and no such column.
+    fn calls_by_field(&mut self) -> ControlFlow<()> {
+        for (table, field) in std::mem::take(&mut self.fields) {
+            let name = field.value.to_lowercase();
+            let is_call = |(own, columns): &(String, Vec<String>)| {
+                *own == table
+                    && name != table
+                    && !columns.contains(&name)
+                    && !functions::is_usual_column(&name)
+            };
+            if self.function_tables.iter().any(is_call) {
+                self.call(&ObjectName::from(vec![field]))?;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn note_function_table(&mut self, table: &TableFactor) {
+        let last_name =
+            |name: &ObjectName| name.0.last().and_then(|part| part.as_ident()).map(|name| name.value.clone());
+        let (name, alias) = match table {
+            TableFactor::Table { name, alias, args: Some(_), .. }
+            | TableFactor::Function { name, alias, .. } => (last_name(name), alias),
+            TableFactor::UNNEST { alias, .. } => (Some("unnest".into()), alias),
+            _ => return,
+        };
+        let columns =
+            alias.iter().flat_map(|alias| &alias.columns).map(|column| column.name.value.to_lowercase());
+        let name = alias.as_ref().map(|alias| alias.name.value.clone()).or(name).unwrap_or_default();
+        self.function_tables.push((name.to_lowercase(), columns.collect()));
     }
 
     fn call(&mut self, name: &ObjectName) -> ControlFlow<()> {
@@ -174,11 +215,16 @@ impl Visitor for Finder<'_> {
     fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
         let is_no_lock =
             |hint: &Expr| matches!(hint, Expr::Identifier(name) if name.value.eq_ignore_ascii_case("nolock"));
+        self.note_function_table(table);
         match table {
             TableFactor::Table { with_hints, .. } if !with_hints.iter().all(is_no_lock) => {
                 self.add(Deed::ChangesData, "may lock rows", "")
             }
             TableFactor::Table { name, args: Some(_), .. } | TableFactor::Function { name, .. } => {
+                self.call(name)
+            }
+            // SQLite's pragmas also stand as tables.
+            TableFactor::Table { name, .. } if name.to_string().to_lowercase().contains("pragma_") => {
                 self.call(name)
             }
             _ => ControlFlow::Continue(()),
@@ -188,6 +234,33 @@ impl Visitor for Finder<'_> {
     fn pre_visit_expr(&mut self, expression: &Expr) -> ControlFlow<()> {
         match expression {
             Expr::Function(function) => self.call(&function.name),
+            Expr::CompoundIdentifier(names) => {
+                let pairs = names.windows(2).map(|pair| (pair[0].value.to_lowercase(), pair[1].clone()));
+                self.fields.extend(pairs);
+                ControlFlow::Continue(())
+            }
+            // To PostgreSQL, `(value).name` may be `name(value)`.
+            Expr::CompoundFieldAccess { root, access_chain } => {
+                let mut table = if let Expr::Identifier(name) = &**root { Some(name) } else { None };
+                for access in access_chain {
+                    table = match (access, table) {
+                        (AccessExpr::Dot(Expr::Identifier(field)), Some(table)) => {
+                            self.fields.push((table.value.to_lowercase(), field.clone()));
+                            Some(field)
+                        }
+                        (AccessExpr::Dot(field), _) => {
+                            self.add(
+                                Deed::Unknown,
+                                "has a field that could be a function",
+                                &field.to_string(),
+                            )?;
+                            None
+                        }
+                        _ => None,
+                    };
+                }
+                ControlFlow::Continue(())
+            }
             Expr::BinaryOp { op: BinaryOperator::Assignment, .. } => {
                 self.add(Deed::ChangesData, "sets a variable", "")
             }

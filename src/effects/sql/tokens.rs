@@ -1,10 +1,14 @@
 //! SQL as one dialect's tokens, and the spellings on which databases, or servers that split SQL, disagree.
 
+use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 
 use super::Dialect;
 
-const MOST_TOKENS: usize = 8000;
+/// Not counting values and commas.
+const MOST_TOKENS: usize = 2000;
+const MOST_STATEMENTS: usize = 100;
+const MOST_JOINS: usize = 64;
 const DEEPEST: usize = 12;
 
 pub const AMBIGUOUS: &str = "is written in a way that databases read differently";
@@ -24,6 +28,8 @@ pub struct Tokens<'a> {
     pub code: Vec<TokenWithSpan>,
     /// False if the text ends inside a quote or a comment. A database runs the statements before that.
     pub is_complete: bool,
+    /// How many tokens could each take the parser one level deeper.
+    pub nesting: usize,
 }
 
 pub fn check_text(text: &str, dialect: Option<Dialect>) -> Result<(), &'static str> {
@@ -55,7 +61,13 @@ impl<'a> Tokens<'a> {
         let is_complete = tokenizer.tokenize_with_location_into_buf(&mut all).is_ok();
         let code: Vec<_> =
             all.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).cloned().collect();
-        if code.len() > MOST_TOKENS {
+        let count = |wanted: fn(&Token) -> bool| code.iter().filter(|token| wanted(&token.token)).count();
+        let nesting =
+            count(|token| !matches!(token, Token::Comma | Token::Number(..) | Token::SingleQuotedString(_)));
+        if count(|token| matches!(token, Token::Word(word) if word.keyword == Keyword::JOIN)) > MOST_JOINS {
+            return Err(TOO_DEEP);
+        }
+        if nesting > MOST_TOKENS || count(|token| *token == Token::SemiColon) > MOST_STATEMENTS {
             return Err("is too long to read");
         }
         let mut depth = 0_usize;
@@ -69,7 +81,7 @@ impl<'a> Tokens<'a> {
                 return Err(TOO_DEEP);
             }
         }
-        Ok(Self { text, dialect, all, code, is_complete })
+        Ok(Self { text, dialect, all, code, is_complete, nesting })
     }
 
     /// A bare word, in capitals.
@@ -96,14 +108,14 @@ impl<'a> Tokens<'a> {
 
     /// For text that parses as harmless. `is_named` if it is meant for this dialect alone.
     pub fn check(&self, is_named: bool) -> Result<(), &'static str> {
-        let is_show = self.word_at(0).as_deref() == Some("SHOW");
-        for index in usize::from(is_show) * 2..self.code.len() {
+        for index in 0..self.code.len() {
             let Some(word) = self.word_at(index) else { continue };
             let next = self.code.get(index + 1).map(|next| &next.token);
             let is_function = next == Some(&Token::LParen) && ["INSERT", "TRUNCATE"].contains(&word.as_str());
             let acts = (!is_named || self.dialect == Dialect::SqlServer)
                 && ACTING_WORDS.split_whitespace().any(|acting| acting == word)
-                && !is_function;
+                && !is_function
+                && !(word == "CREATE" && self.follows_show(index));
             let draws_number =
                 word == "NEXTVAL" || (word == "NEXT" && self.word_at(index + 1).as_deref() == Some("VALUE"));
             if acts || (draws_number && next != Some(&Token::LParen)) {
@@ -111,6 +123,12 @@ impl<'a> Tokens<'a> {
             }
         }
         self.check_quoting(is_named)
+    }
+
+    /// Whether the statement starts with `SHOW`, and this is its second word.
+    fn follows_show(&self, index: usize) -> bool {
+        let starts_statement = index == 1 || (index > 1 && self.code[index - 2].token == Token::SemiColon);
+        starts_statement && self.word_at(index - 1).as_deref() == Some("SHOW")
     }
 
     /// The tokenizer is not the database's. So a `;` may hide in a plain string only, and only in text

@@ -1,0 +1,61 @@
+//! A project on a real disk, with something outside it.
+
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::call;
+use crate::action::{Call, Folders};
+use crate::config::{Config, Sources};
+use crate::policy::{Case, Policy, Verdict};
+
+pub struct Scene {
+    pub root: PathBuf,
+    _folder: tempfile::TempDir,
+}
+
+impl Scene {
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path().canonicalize().unwrap();
+        let files = "project/src/a.rs project/src/b.rs project/notes.txt project/.env project/.git/config \
+                     project/.git/HEAD project/é/file outside/file state/signing.key";
+        for file in files.split_whitespace().map(|file| root.join(file)) {
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(file, "").unwrap();
+        }
+        for empty in ["project/build", "project/linked", "home"] {
+            std::fs::create_dir(root.join(empty)).unwrap();
+        }
+        let links = [
+            ("../../outside", "project/linked/out"),
+            ("notes.txt", "project/alias"),
+            ("../project/notes.txt", "outside/in"),
+        ];
+        for (target, link) in links
+            .into_iter()
+            .chain([("../../outside/new", "project/linked/dangling"), ("loop", "project/linked/loop")])
+        {
+            symlink(target, root.join(link)).unwrap();
+        }
+        Self { root, _folder: folder }
+    }
+
+    pub fn policy(&self, matcher: Value) -> Policy {
+        let approval = json!({ "x-unless": { "args_match": { "a": matcher }, "ignore": ["cwd"] } });
+        let file = json!({
+            "metadata": { "id": "agent" },
+            "action_space": { "mcp_servers": [{ "alias": "up", "approval": approval }] },
+            "x-countersign": { "state_dir": self.root.join("state"), "user": "u" },
+        });
+        let sources = Sources { config: self.root.join("project/rules.yaml"), runtime: None };
+        Config::draft(&sources, &file.to_string()).unwrap().policy
+    }
+
+    pub fn judge(&self, policy: &Policy, arguments: Value) -> Verdict {
+        let project = Some(self.root.join("project"));
+        let folders = Folders { start: project.clone(), project, home: Some(self.root.join("home")) };
+        policy.judge(Case { call: &Call { folders, ..call("t", &arguments) }, definition: &Value::Null })
+    }
+}
