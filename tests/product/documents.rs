@@ -27,7 +27,7 @@ pub fn all(pattern: &str, text: &str) -> Vec<String> {
     regex::Regex::new(pattern).unwrap().captures_iter(text).map(|found| found[1].to_owned()).collect()
 }
 
-fn yaml(text: &str) -> Value {
+pub fn yaml(text: &str) -> Value {
     serde_saphyr::from_str(text).unwrap()
 }
 
@@ -98,6 +98,10 @@ fn every_config_in_the_manual_loads() {
     for block in blocks {
         let (world, example) =
             (World::new().with(json!({ "servers": { "bank": { "command": "bank" } } })), yaml(&block));
+        let named = example["action_space"]["mcp_servers"].as_array().into_iter().flatten();
+        let servers: Value =
+            named.map(|server| (server["alias"].as_str().unwrap(), json!({ "command": "a" }))).collect();
+        let world = world.with(json!({ "servers": servers }));
         let world = match example.get("rules") {
             Some(_) => {
                 assert_valid(&world.run(&["schema", "governance"]).json(), &example);

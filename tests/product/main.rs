@@ -25,6 +25,7 @@ mod layers;
 mod limits;
 mod lists;
 mod masking;
+mod meaning;
 mod pages;
 mod pins;
 mod postgres;

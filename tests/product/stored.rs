@@ -38,6 +38,12 @@ fn a_store_of_version_2_opens_whole_and_its_links_still_decide() {
 }
 
 #[test]
+fn a_store_of_version_3_opens_whole_and_its_links_still_decide() {
+    let world = opens_whole(include_str!("../data/store-3.sql"));
+    assert_has!(world.run(&["grants"]).succeeded(), "to run `make`", "with the same `to`");
+}
+
+#[test]
 fn version_1s_permanent_grant_and_edited_action_keep_working() {
     let world = world();
     std::fs::create_dir(world.path("state")).unwrap();
@@ -82,7 +88,7 @@ fn an_edit_of_version_1_sheds_no_rule_and_each_of_its_revisions_is_joined() {
     world.run(&["audit", "verify"]).succeeded();
 }
 
-fn opens_whole(dump: &str) {
+fn opens_whole(dump: &str) -> World {
     let world = world();
     std::fs::create_dir(world.path("state")).unwrap();
     world.database().execute_batch(dump).unwrap();
@@ -128,6 +134,7 @@ fn opens_whole(dump: &str) {
         "Rejected by carol with a personal link"
     );
     world.run(&["audit", "verify", "--head", &noted("head")]).succeeded();
+    world
 }
 
 #[test]
@@ -146,6 +153,19 @@ fn write_a_store_with_an_action_in_every_status() {
         let id = hold("send", arguments);
         world.approve(&id);
         world.await_status(&id, status);
+    }
+    for (arguments, same) in
+        [(json!({ "command": "make" }), json!([])), (json!({ "to": "A" }), json!(["to"]))]
+    {
+        let id = hold("send", arguments);
+        world
+            .respond(
+                "alice",
+                &id,
+                json!({ "status": "approved", "grant": "always", "similar": true, "same_arguments": same }),
+            )
+            .is(200);
+        world.await_status(&id, "executed");
     }
     world
         .respond(

@@ -108,11 +108,11 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
         .filter(|link| viewer.screen.is_none() || link.len() <= LONGEST_LINK)
         .unwrap_or_else(|| format!("In a terminal: countersign show {}", action.id));
     let opening = format!("{}\n{}\n{link}", form.question, form.extent);
-    // Most clients choose the first option on a bare Enter.
+    // Most clients choose the first option on a bare Enter. `similar` is last, so that the key for `reject` stays.
     let (options, meaning): (&[_], _) = match form.whole {
         Some(_) => (
             if form.similar.is_some() {
-                &["wait", "approve", "similar", "reject"]
+                &["wait", "approve", "reject", "similar"]
             } else {
                 &["wait", "approve", "reject"]
             },

@@ -20,43 +20,52 @@ pub fn chosen(form: &Fields) -> Result<Option<GrantTerms>, Problem> {
 
 pub fn choices(action: &Action, offers_always: bool) -> Markup {
     let (agent, tool) = (marked(&action.origin.agent.name), marked(&action.call.tool));
-    let scopes = |start: &str, calls: Markup| {
-        let choice = |scope: &str, words: Markup| {
-            html! { label.choice { input type="radio" name="grant" value={ (start) (scope) }; span { (words) } } }
-        };
+    let similar = |calls: Markup, ticks: Markup| {
         html! {
-            (choice("run", html! { (agent) " may call " code { (tool) } (calls) " for the rest of this run" }))
-            (choice("1h", html! { (agent) " may call " code { (tool) } (calls) " for one hour" }))
-            @if offers_always {
-                (choice("always", html! { "Every agent may call " code { (tool) } (calls) " until revoked" }))
+            fieldset {
+                legend { "Similar calls" }
+                p { (agent) " may call " code { (tool) } " " (calls) }
+                (ticks)
+                (choice(&format!("{SIMILAR}run"), html! { "Until this run ends" }))
+                (choice(&format!("{SIMILAR}1h"), html! { "During the next hour" }))
+                @if offers_always { (choice(&format!("{SIMILAR}always"), html! { "For good, and every agent may" })) }
             }
         }
     };
     html! {
         details {
             summary { "Also allow later calls" }
-            label.choice { input type="radio" name="grant" value="" checked; span { "Nothing more: this call only" } }
+            label.choice {
+                input type="radio" name="grant" value="" checked;
+                span { "Nothing more: this call only" }
+            }
             @match &action.offer {
-                Offer::Drawn(similar) => fieldset {
-                    legend { "Similar calls, without asking:" }
-                    (scopes(SIMILAR, html! { " " (with_code(&similar.words)) "," }))
-                },
-                Offer::ByArguments => fieldset {
-                    legend { "Similar calls, without asking:" }
-                    (scopes(SIMILAR, html! { " with the ticked arguments as they are now," }))
-                    @for name in action.call.arguments.keys() {
-                        label.choice.tick {
-                            input type="checkbox" name="same" value=(name) checked;
-                            span { "The same " code { (marked(name)) } }
-                        }
-                    }
-                },
-                Offer::Barred(what) => p.quiet { "No grant for similar calls goes with this one: it " (marked(what)) "." },
+                Offer::Drawn(drawn) => (similar(html! { (with_code(&drawn.words)) ", without asking:" }, html! {})),
+                Offer::ByArguments => (similar(html! { "without asking, if these stay the same:" }, ticks(action))),
+                Offer::Barred(what) => p.quiet { "No grant for similar calls is offered: it " (marked(what)) "." },
                 Offer::None => {},
             }
             fieldset {
                 legend { "With any arguments, and without asking:" }
-                (scopes("", html! {}))
+                (choice("run", html! { (agent) " may call " code { (tool) } " for the rest of this run" }))
+                (choice("1h", html! { (agent) " may call " code { (tool) } " for one hour" }))
+                @if offers_always {
+                    (choice("always", html! { "Every agent may call " code { (tool) } " until revoked" }))
+                }
+            }
+        }
+    }
+}
+
+fn choice(value: &str, words: Markup) -> Markup {
+    html! { label.choice { input type="radio" name="grant" value=(value); span { (words) } } }
+}
+
+fn ticks(action: &Action) -> Markup {
+    html! {
+        div.ticks {
+            @for name in action.call.arguments.keys() {
+                label.choice { input type="checkbox" name="same" value=(name) checked; code { (marked(name)) } }
             }
         }
     }

@@ -2,6 +2,7 @@
 
 mod command;
 mod finding;
+mod profiles;
 mod refusals;
 mod remote;
 mod undo;
