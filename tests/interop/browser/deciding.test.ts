@@ -77,6 +77,20 @@ test("a grant lets later calls through until it is revoked", async (t) => {
   assert.deepEqual(ledger(world), [PAYMENT, later]);
 });
 
+test("a grant for similar calls keeps the ticked arguments as they are", async (t) => {
+  const { world, agent, page } = await pairedReviewer(t);
+  await page.goto((await agent.hold("transfer", PAYMENT)).review_url);
+  await page.getByText("Also allow later calls").click();
+  await page.getByRole("checkbox", { name: "amount" }).uncheck();
+  await page.getByLabel("Until this run ends").check();
+  await approve(page);
+
+  const later = { ...PAYMENT, amount: 40 };
+  assert.match((await agent.call("transfer", later)).text, /Sent 40 to Example Supplies/);
+  await agent.hold("transfer", { ...later, to: "Example Hosting" });
+  assert.deepEqual(ledger(world), [PAYMENT, later]);
+});
+
 test("a masked value is on no page until a signed-in reviewer reveals it", async (t) => {
   const { world, agent, page } = await pairedReviewer(t);
   const action = await agent.hold("transfer", { ...PAYMENT, pin: "open-sesame" });
