@@ -25,15 +25,8 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     let unknown =
         || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
     let target = policy.targets.iter().find(|target| target.alias == *alias).ok_or_else(unknown)?;
-    let folders = match target.kind {
-        Kind::McpTool => {
-            servers::server(&config, target).map_or_else(|_| own_folders(), |server| server.folders)
-        }
-        _ => own_folders(),
-    };
-    let call = Call {
+    let mut call = Call {
         kind: target.kind,
-        folders,
         parent_input: options.parent_input.as_deref().map(json::parse_arguments).transpose()?,
         ..Call::mcp(alias, &options.tool, json::parse_arguments(&options.args)?)
     };
@@ -43,6 +36,10 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
         look_up(&config, target, &call.tool).await?
     };
     let tool = listed.as_ref().and_then(|catalog| catalog.tool_named(&call.tool)).unwrap_or_default();
+    call.folders = match (target.kind, servers::server(&config, target)) {
+        (Kind::McpTool, Ok(server)) => server.folders(|name| tool.has_sibling(name)),
+        _ => own_folders(),
+    };
     let (rules, case) = (Rules::of(config.clone()), Case { call: &call, definition: &tool.definition });
     let verdict = rules.judge(&call, &[&tool.definition], listed.as_ref().map(|catalog| &*catalog.list))?;
     let message = matches!(verdict, Verdict::Hold(_)).then(|| rules.question(case, &rules.mask(&call)));

@@ -137,7 +137,7 @@ pub static CLIENTS: [KnownClient; 11] = [
                 overflow: Overflow::ClipsLines { key: "ctrl+o" },
                 hints: Some(KeyHints {
                     to_decide: "Type a to approve, r to reject",
-                    to_grant: "a: once · r: reject · s: allow this run",
+                    to_grant: "a: once · s: all this run,",
                     to_go_on: "Decide at the link, then press esc",
                 }),
             }),

@@ -39,7 +39,7 @@ impl Config {
                         _ => return false,
                     };
                     let call = Call {
-                        folders: server.folders.clone(),
+                        folders: server.folders(|name| tools.iter().any(|tool| tool["name"] == name)),
                         ..Call::mcp(&server.alias, tool, json::object(json!({ name: value })))
                     };
                     self.policy.judge(Case { call: &call, definition }) == Verdict::Pass

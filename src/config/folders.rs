@@ -7,13 +7,15 @@ use crate::action::Folders;
 
 /// These run a server where its paths are not this machine's.
 const ELSEWHERE: [&str; 5] = ["docker", "podman", "ssh", "kubectl", "wsl"];
-/// It starts a relative path at the first folder that it is handed.
 const FILESYSTEM_SERVER: &str = "server-filesystem";
+/// A server with this tool starts a relative path at the first folder that it is allowed.
+const TOOL_OF_CONFINED: &str = "list_allowed_directories";
 
 /// With links resolved, as far as the path exists yet.
 pub fn real(path: &Path) -> Option<PathBuf> {
     let path = std::path::absolute(path).ok()?;
-    path.ancestors().find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)))
+    let resolved = |known: &Path| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?));
+    Some(path.ancestors().find_map(resolved)?.components().collect())
 }
 
 fn known(path: &Path) -> Option<PathBuf> {
@@ -33,24 +35,39 @@ impl Endpoint {
         (!ELSEWHERE.iter().any(|name| program.command.file_stem() == Some(name.as_ref()))).then_some(program)
     }
 
-    pub(super) fn folders(&self) -> Folders {
+    pub(super) fn folders(&self) -> ServerFolders {
         let own = own_folders();
-        let Some(program) = self.local_program() else { return Folders { start: None, home: None, ..own } };
+        let Some(program) = self.local_program() else {
+            return ServerFolders { usual: Folders { start: None, home: None, ..own }, first_allowed: None };
+        };
+        // A client's roots replace the allowed folders, so the first is known only if both would be the project.
         let mut words = program.args.iter().map(String::as_str).chain(program.command.to_str());
-        let start = match words.any(|word| word.contains(FILESYSTEM_SERVER)) {
-            // A client's roots replace those folders, so the start is known only if both would be the project.
-            true => own
-                .project
-                .clone()
-                .filter(|project| program.handed_folders().next().is_none_or(|first| first == *project)),
-            false => known(&program.cwd),
+        let is_project = match program.handed_folders().next() {
+            Some(first) => Some(first) == own.project,
+            None => words.any(|word| word.contains(FILESYSTEM_SERVER)),
         };
         let home = program.env.get("HOME").map_or(own.home, |home| known(Path::new(home.as_ref()?)));
-        Folders { project: own.project, start, home }
+        ServerFolders {
+            first_allowed: own.project.clone().filter(|_| is_project),
+            usual: Folders { project: own.project, start: known(&program.cwd), home },
+        }
     }
 }
 
+#[derive(Clone)]
+pub struct ServerFolders {
+    usual: Folders,
+    first_allowed: Option<PathBuf>,
+}
+
 impl Server {
+    /// For a call to it. `has_tool` says whether it lists a tool.
+    pub fn folders(&self, has_tool: impl Fn(&str) -> bool) -> Folders {
+        let ServerFolders { usual, first_allowed } = &self.folders;
+        let start = if has_tool(TOOL_OF_CONFINED) { first_allowed } else { &usual.start };
+        Folders { project: usual.project.clone(), start: start.clone(), home: usual.home.clone() }
+    }
+
     /// Whether it runs on this machine, and in no container.
     pub fn sees_these_files(&self) -> bool {
         self.endpoint.local_program().is_some()

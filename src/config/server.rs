@@ -10,8 +10,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::env::{expand_home, optional_path, path_from};
+use super::folders::ServerFolders;
 use super::{Deferred, Diagnostic, Located, Period};
-use crate::action::{Digest, Folders, RiskLevel, Secret};
+use crate::action::{Digest, RiskLevel, Secret};
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -123,7 +124,7 @@ pub struct Server {
     pub definition: Digest,
     /// The same, less the working directory that it inherits from the proxy.
     pub definition_in_any_folder: Digest,
-    pub folders: Folders,
+    pub(super) folders: ServerFolders,
 }
 
 #[derive(Clone)]

@@ -14,6 +14,7 @@ export interface Client {
     /** It is on the screen once the client takes a prompt. */
     ready: RegExp;
     approve: string[];
+    allowSimilar: string[];
     /** Closes the form without a decision. */
     dismiss: string[];
     /** Whether a call that is longer than the screen can be approved in the form. */
@@ -55,6 +56,7 @@ export const claudeCode: Client = {
     command: "claude --permission-mode default",
     ready: /for shortcuts/,
     approve: ["a", "Enter", "Enter"],
+    allowSimilar: ["s", "Enter", "Enter"],
     dismiss: ["Escape"],
     approvesLongCalls: true,
   },
@@ -101,6 +103,7 @@ args = ${JSON.stringify(refused.args)}
     command: "codex --no-daemon",
     ready: /mock default/,
     approve: ["2"],
+    allowSimilar: ["4"],
     dismiss: ["Enter"],
     approvesLongCalls: false,
   },
@@ -129,6 +132,7 @@ export const copilot: Client = {
     command: "copilot --allow-tool 'fs(write_file)'",
     ready: /\/ commands/,
     approve: ["Down", "Enter"],
+    allowSimilar: ["Down", "Down", "Down", "Enter"],
     dismiss: ["Enter"],
     approvesLongCalls: true,
   },

@@ -61,7 +61,7 @@ for (const client of CLIENTS) {
     const [box, terminal] = await start(t, steps);
     const form = await terminal.shows(/"first"[^]*(Accept|reject)/);
     t.diagnostic(`\n${form}`);
-    assert.match(form, /Run write_file on fs/);
+    assert.match(form, /Write to \S+out\.txt/);
     assert.match(form, /whole call/);
     const page = await fetch(LINK.exec(form)?.[0] ?? assert.fail(form));
     assert.match(await page.text(), /out\.txt/);
@@ -78,7 +78,7 @@ for (const client of CLIENTS) {
 
     const long = await terminal.shows(/\d{3} characters[^]*(Accept|reject)/);
     t.diagnostic(`\n${long}`);
-    assert.match(long, /Run write_file on fs/);
+    assert.match(long, /Write to \S+out\.txt/);
     assert.match(long, LINK);
     if (screen.approvesLongCalls) {
       await terminal.press(...screen.approve);
@@ -90,6 +90,15 @@ for (const client of CLIENTS) {
     await terminal.shows(/ALL DONE/);
     assert.match(box.model.results[2] ?? "", /Successfully wrote/);
     assert.deepEqual([box.writes, box.read("work/project/out.txt")], [2, THIRTY_LINES]);
+  });
+
+  test(`${client.name}'s form says what a grant for similar calls allows, and gives it`, async (t) => {
+    const [box, terminal] = await start(t, (box) => ["first", "second"].map((content) => box.write(content)));
+    t.diagnostic(`\n${await terminal.shows(/"first"[^]*with .?path.? in the project/)}`);
+    assert.equal(box.writes, 0);
+    await terminal.press(...screen.allowSimilar);
+    await terminal.shows(/ALL DONE/);
+    assert.deepEqual([box.writes, box.read("work/project/out.txt")], [2, "second"]);
   });
 
   if (client === claudeCode) {

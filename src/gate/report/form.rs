@@ -12,6 +12,9 @@ const MOST_QUESTION_ROWS: usize = 3;
 /// Starts each further row of a line, so that a value cannot pose as another line.
 const CONTINUED: &str = "↳ ";
 
+/// The columns that a field's title takes beyond its text.
+const AROUND_A_TITLE: usize = 4;
+
 /// Where a form is shown.
 #[derive(Clone, Copy)]
 pub struct Viewer {
@@ -29,8 +32,14 @@ pub struct Form<'a> {
     pub is_scrolled: bool,
     /// `None` if the reviewer cannot read all of the call in this client.
     pub whole: Option<Whole<'a>>,
-    /// The grant for similar calls, in words that the client shows whole.
-    pub similar: Option<String>,
+    pub similar: Option<SimilarLine>,
+}
+
+/// The grant for similar calls, in words that the client shows whole.
+pub struct SimilarLine {
+    pub words: String,
+    /// The field's title, on a screen that puts the words beside it.
+    pub title: Option<String>,
 }
 
 /// The text, and how many of its characters are off the screen.
@@ -44,7 +53,7 @@ impl<'a> Form<'a> {
     pub fn of(action: &'a Action, viewer: Viewer) -> Self {
         let presentation = Presentation::of(action);
         let fitted = presentation.fit(Room::ChatForm);
-        let mut similar = similar_words(action, viewer.screen);
+        let mut similar = similar_line(action, viewer);
         let Layout { question, details, unseen } = match viewer.screen {
             Some(screen @ Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
                 in_one_line(action, &fitted, screen.columns)
@@ -88,19 +97,31 @@ impl<'a> Form<'a> {
     }
 }
 
-/// One line, if it fits the screen.
-fn similar_words(action: &Action, screen: Option<&Screen>) -> Option<String> {
-    let is_for_the_user =
-        action.requirement.needs.iter().all(|need| need.grantable && need.rule != Need::ADMINS_GATE);
-    let mut words = action.offer.drawn().filter(|_| is_for_the_user)?.words.clone();
+/// `None` if there is no such grant, or its words do not fit one line of the screen.
+fn similar_line(action: &Action, viewer: Viewer) -> Option<SimilarLine> {
+    let is_plain =
+        |need: &Need| need.grantable && need.rule != Need::ADMINS_GATE && need.approvers.quorum == 1;
+    let mut words =
+        action.offer.drawn().filter(|_| action.requirement.needs.iter().all(is_plain))?.words.clone();
     if let Some(project) = action.call.folders.project.as_ref().map(|project| project.display()) {
         words = words.replace(&format!("`{project}`"), "the project").replace(&format!("`{project}/"), "`./");
     }
-    let line = text::one_line(&match screen.and_then(|screen| screen.hints.as_ref()) {
-        Some(hints) => format!("{} {words}", hints.to_grant),
-        None => format!("similar also allows this run's calls {words}."),
-    });
-    screen.is_none_or(|screen| fitting(&line, screen.columns) == line.len()).then_some(line)
+    let fits = |line: &str, taken: usize| {
+        viewer.screen.is_none_or(|screen| fitting(line, screen.columns.saturating_sub(taken)) == line.len())
+    };
+    let Some(hints) = viewer.screen.and_then(|screen| screen.hints.as_ref()) else {
+        let words = text::one_line(&format!("similar also allows this run's calls {words}."));
+        return fits(&words, 0).then_some(SimilarLine { words, title: None });
+    };
+    // The words take the place of the risk. A client that has the call shows its server by itself.
+    let words = text::one_line(&format!("{} {words}", hints.to_grant));
+    let titles =
+        [Some(action.call.tool_id().to_string()), viewer.has_the_call.then(|| action.call.tool.clone())];
+    let mut titles = titles.into_iter().flatten().map(|title| text::one_line(&title));
+    let title = titles.find(|title| {
+        fits(&words, title.len() + AROUND_A_TITLE) && action.requirement.risk.level.is_none()
+    })?;
+    Some(SimilarLine { words, title: Some(title) })
 }
 
 /// One long value must not push the short ones out of sight.

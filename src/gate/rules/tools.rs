@@ -1,6 +1,6 @@
 //! Tools as their servers list them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ const PINNED: [&str; 6] = ["name", "title", "description", "inputSchema", "outpu
 pub struct ToolList {
     pub alias: String,
     pub tools: Vec<Value>,
+    names: HashSet<String>,
     /// By the stamp of the files that they were found in.
     lints: Mutex<Vec<(Digest, Arc<Lints>)>>,
 }
@@ -42,7 +43,8 @@ pub struct Tool {
 
 impl ToolList {
     pub fn new(alias: &str, tools: Vec<Value>) -> Arc<Self> {
-        Arc::new(Self { alias: alias.to_owned(), tools, lints: Mutex::default() })
+        let names = tools.iter().filter_map(|tool| Some(tool["name"].as_str()?.to_owned())).collect();
+        Arc::new(Self { alias: alias.to_owned(), tools, names, lints: Mutex::default() })
     }
 
     /// `listed` is one of this list's `tools`.
@@ -94,6 +96,11 @@ impl Tool {
     /// Whether it is the tool that was defined like this, in whatever order or spelling.
     pub(in crate::gate) fn is(&self, definition: &Value) -> bool {
         meaning::is_same_tool(&self.definition, definition)
+    }
+
+    /// Whether its server lists a tool of this name.
+    pub fn has_sibling(&self, name: &str) -> bool {
+        self.list.as_ref().is_some_and(|list| list.names.contains(name))
     }
 
     pub fn name(&self) -> &str {

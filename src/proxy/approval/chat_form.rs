@@ -127,22 +127,18 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
     if action.requirement.needs.iter().any(|need| need.approvers.quorum > 1) {
         notes.push(action.standing());
     }
-    let (title, description) = match viewer.screen.and_then(|screen| screen.hints.as_ref()) {
+    let (title, description) = match (viewer.screen.and_then(|screen| screen.hints.as_ref()), form.similar) {
         // So small a form has no row left in its message for the tool and its risk.
-        Some(_) if form.similar.is_some() => {
-            let title =
-                [vec![action.call.tool_id().to_string()], notes, action.requirement.risk.labels()].concat();
-            (text::one_line(&title.join(" · ")), form.similar.unwrap_or_default())
-        }
-        Some(hints) => {
+        (Some(_), Some(similar)) => (similar.title.unwrap_or_default(), similar.words),
+        (Some(hints), None) => {
             notes.extend(action.requirement.risk.labels());
             notes.push(if form.whole.is_some() { hints.to_decide } else { hints.to_go_on }.into());
             (text::one_line(&action.call.tool_id()), text::one_line(&notes.join(" · ")))
         }
-        None => {
+        (None, similar) => {
             notes.extend(form.is_scrolled.then(|| opening.clone()));
             notes.push(meaning.into());
-            notes.extend(form.similar);
+            notes.extend(similar.map(|similar| similar.words));
             ("Decision".into(), notes.join("\n"))
         }
     };

@@ -28,7 +28,10 @@ pub async fn call(
         Box::pin(request.renew_roots()).await?;
     }
     let server = &upstream.server;
-    let call = Call { folders: server.folders.clone(), ..Call::mcp(&server.alias, tool.name(), arguments) };
+    let call = Call {
+        folders: server.folders(|name| tool.has_sibling(name)),
+        ..Call::mcp(&server.alias, tool.name(), arguments)
+    };
     let proposal = Proposal { call, context, tool: tool.clone() };
 
     // Judge. A call that plainly passes touches no disk.
