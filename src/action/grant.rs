@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Action, Agent, Digest, Identity, Proof, RunId, Similar, Site, ToolId, Vote, random_text, time};
 
-/// What a reviewer chooses when they grant.
+const ANY_CALL: &str = "with any arguments";
+
+/// How long a grant lasts, and for whom.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GrantScope {
     Run,
@@ -109,7 +111,7 @@ impl Grant {
 
     /// For the audit trail, which names no argument's value.
     pub fn digest_of_similar(&self) -> Option<Digest> {
-        self.similar.as_ref().map(|similar| Digest::of(&serde_json::json!([self.id, self.process, similar])))
+        self.similar.as_ref().map(|similar| Digest::of(&serde_json::json!(similar)))
     }
 
     /// Only an admin may hold such a grant.
@@ -152,13 +154,23 @@ impl Grant {
 
     /// For a surface that shows the moment of expiry in its own way.
     pub fn describe_but_the_end(&self) -> String {
+        self.describe_as(self.similar.as_ref().map_or(ANY_CALL, |similar| &similar.words))
+    }
+
+    /// Without the programs and folders, which come from a call's arguments.
+    pub fn describe_for_the_trail(&self) -> String {
+        let calls = if self.similar.is_some() { "with similar arguments" } else { ANY_CALL };
+        self.describe_as(calls) + &self.expires_at.map(time::stamp).unwrap_or_default()
+    }
+
+    fn describe_as(&self, calls: &str) -> String {
         let who = self.agent.as_ref().map_or("any agent".into(), Agent::describe);
         let until = match (&self.run, self.expires_at) {
             (Some(_), _) => "until its run ends",
             (None, Some(_)) => "until ",
             (None, None) => "until revoked",
         };
-        let calls = self.similar.as_ref().map_or("with any arguments", |similar| &similar.words);
+
         format!("{who} may call {} {calls}, {until}", self.tool_id)
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::text::listed;
-use super::{Call, Digest, text};
+use super::{Call, Digest, random_text, text};
 
 /// A closed group: a call with an argument that it does not name is not similar.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,6 +15,8 @@ pub struct Similar {
     pub parent_input: Digest,
     /// What follows "may call TOOL", such as "to run `pytest`".
     pub words: String,
+    /// So that no short value can be guessed from a digest.
+    salt: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,18 +50,47 @@ pub enum Offer {
 }
 
 impl Similar {
-    pub fn new(call: &Call, arguments: IndexMap<String, Alike>, words: String) -> Self {
-        Self { arguments, parent_input: Digest::of(&json!(call.parent_input)), words }
+    /// As yet with no arguments.
+    pub fn new(call: &Call) -> Self {
+        let salt = random_text(20);
+        let parent_input = Digest::of(&json!([salt, call.parent_input]));
+        Self { arguments: IndexMap::new(), parent_input, words: String::new(), salt }
+    }
+
+    fn digest_of(&self, value: &impl Serialize) -> Digest {
+        Digest::of(&json!([self.salt, value]))
+    }
+
+    /// Names for its words. One with a backtick could end its quote, and go on as if in the gate's words.
+    pub fn quote(names: &[impl AsRef<str>]) -> Result<String, String> {
+        match names.iter().any(|name| name.as_ref().contains('`')) {
+            true => Err("has a name that cannot be quoted in a sentence".into()),
+            false => Ok(listed(names, "and")),
+        }
+    }
+
+    /// Adds the arguments that must stay as they are in `call`, and those that may be anything.
+    pub fn keep(&mut self, call: &Call, same: &[&String], free: &[&String]) -> Result<(), String> {
+        for name in same {
+            self.arguments.insert((*name).clone(), Alike::Same(self.digest_of(&call.arguments.get(*name))));
+        }
+        self.arguments.extend(free.iter().map(|name| ((*name).clone(), Alike::Any)));
+        let mut parts = vec![std::mem::take(&mut self.words)];
+        parts.extend((!same.is_empty()).then_some(format!("with the same {}", Self::quote(same)?)));
+        parts.extend((!free.is_empty()).then_some(format!("and any {}", Self::quote(free)?)));
+        parts.retain(|part| !part.is_empty());
+        self.words = parts.join(", ");
+        Ok(())
     }
 
     /// Whether a call fits, but for what its commands and paths do.
     pub fn admits(&self, call: &Call) -> bool {
         let fits = |(name, alike): (&String, &Alike)| match (alike, call.arguments.get(name)) {
             (Alike::Any, _) => true,
-            (Alike::Same(digest), Some(value)) => *digest == Digest::of(value),
+            (Alike::Same(digest), Some(value)) => *digest == self.digest_of(value),
             (_, value) => value.is_some(),
         };
-        self.parent_input == Digest::of(&json!(call.parent_input))
+        self.parent_input == self.digest_of(&call.parent_input)
             && call.arguments.keys().all(|name| self.arguments.contains_key(name))
             && self.arguments.iter().all(fits)
     }
@@ -76,27 +107,26 @@ impl Offer {
         let absent = same.iter().find(|name| !call.arguments.contains_key(*name));
         let why = match (self, absent) {
             (Self::Drawn(similar), _) if same.is_empty() => return Ok(similar.clone()),
-            (Self::ByArguments, None) if !same.is_empty() => return Ok(by_arguments(call, same)),
+            (Self::ByArguments, None) if !same.is_empty() => {
+                let (kept, free): (Vec<_>, Vec<_>) =
+                    call.arguments.keys().partition(|name| same.contains(name));
+                let mut similar = Similar::new(call);
+                match similar.keep(call, &kept, &free) {
+                    Ok(()) => return Ok(similar),
+                    Err(what) => format!("it {what}"),
+                }
+            }
             (Self::Drawn(_), _) => "its grant goes by programs and folders, so pick no arguments".into(),
             (Self::ByArguments, Some(name)) => format!("it has no argument `{}`", text::brief(name, 60)),
             (Self::ByArguments, None) => {
-                format!("pick the arguments that must stay the same, from {}", listed(names(), "and"))
+                format!(
+                    "with `--same` or `same_arguments`, pick the arguments that must stay the same, from {}",
+                    listed(names(), "and")
+                )
             }
             (Self::Barred(what), _) => format!("it {what}"),
             (Self::None, _) => "there is nothing to draw one from".into(),
         };
         Err(format!("No grant for similar calls goes with this call: {why}."))
     }
-}
-
-fn by_arguments(call: &Call, same: &[String]) -> Similar {
-    let alike = |(name, value): (&String, &serde_json::Value)| {
-        (name.clone(), if same.contains(name) { Alike::Same(Digest::of(value)) } else { Alike::Any })
-    };
-    let (kept, free): (Vec<_>, Vec<_>) = call.arguments.keys().partition(|name| same.contains(name));
-    let mut words = format!("with the same {}", listed(kept, "and"));
-    if !free.is_empty() {
-        words += &format!(", and any {}", listed(free, "and"));
-    }
-    Similar::new(call, call.arguments.iter().map(alike).collect(), words)
 }

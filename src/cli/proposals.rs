@@ -6,10 +6,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::yaml_text;
-use crate::action::{Alike, Call, Kind, Mask, Object, Offer, ToolId};
-use crate::config::approval_from;
+use crate::action::{Alike, Call, Folders, Kind, Mask, Object, Offer, ToolId};
+use crate::config::{TextFile, approval_from};
 use crate::effects::Prefix;
-use crate::policy::{Case, Entry, Held, Meaning, NamePattern, Policy, Verdict, likely_meaning};
+use crate::policy::{
+    Case, Entry, Held, Meaning, NamePattern, Policy, Schema, Verdict, is_among, is_content, likely_meaning,
+    words_of,
+};
 
 /// Fewer approvals than this say nothing about a habit.
 pub const HABIT: usize = 3;
@@ -18,6 +21,11 @@ pub const MOST_ANSWERS: usize = 2000;
 const MOST_CANDIDATES: usize = 30;
 const MOST_CHOICES: usize = 3;
 const LONGEST_CHOICE: usize = 100;
+const SQL_VERBS: &str =
+    "select with show explain insert update delete create alter drop replace truncate pragma";
+/// No argument of a tool with such a name is proposed to be anything, but for plain content.
+const DANGEROUS_WORDS: &str =
+    "delete remove drop kill run exec execute eval evaluate process shell query pay transfer send";
 
 /// A call that a human answered.
 pub struct Answer {
@@ -34,6 +42,9 @@ pub struct Proposal {
     /// Where the entry goes.
     pub place: String,
     pub prompts_saved: usize,
+    /// The arguments that it would let be anything.
+    pub free: Vec<String>,
+    /// Indented like the entries beside it.
     pub yaml: String,
 }
 
@@ -52,7 +63,12 @@ struct History<'a> {
     groups: Vec<Value>,
 }
 
-pub fn propose(policy: &Policy, answers: &[Answer]) -> Option<Proposal> {
+pub fn propose(policy: &Policy, answers: &mut [Answer]) -> Option<Proposal> {
+    // Older stores did not keep a call's folders. Without them it would pass no rule, and so veto none.
+    let latest = answers.last()?.call.folders.clone();
+    for answer in answers.iter_mut().filter(|answer| answer.call.folders == Folders::default()) {
+        answer.call.folders = latest.clone();
+    }
     let call = &answers.first()?.call;
     let target = policy.target(call.kind, &call.server)?;
     let approval = target.approvals(&call.tool).find(|applied| applied.approval.trigger.is_some())?.approval;
@@ -92,7 +108,27 @@ pub fn propose(policy: &Policy, answers: &[Answer]) -> Option<Proposal> {
             format!("as the {list} at {}", target.place)
         }
     };
-    Some(Proposal { tool_id: call.tool_id(), place, prompts_saved, yaml: lines.join("\n") })
+    let indent =
+        target.entries.iter().flatten().next().and_then(|entry| indent_at(&entry.place)).unwrap_or_default();
+    let yaml = lines.iter().map(|line| format!("{indent}{line}")).collect::<Vec<_>>().join("\n");
+    let groups =
+        approval["x-unless"].as_array().map_or(std::slice::from_ref(&approval["x-unless"]), Vec::as_slice);
+    let new = groups.iter().filter(|group| !history.groups.contains(group));
+    let free = new
+        .flat_map(|group| group["ignore"].as_array())
+        .flatten()
+        .filter_map(|name| Some(name.as_str()?.to_owned()))
+        .collect();
+    Some(Proposal { tool_id: call.tool_id(), place, prompts_saved, free, yaml })
+}
+
+/// The blanks before the list entry that starts at `file:line:column`.
+fn indent_at(place: &str) -> Option<String> {
+    let mut parts = place.rsplitn(3, ':').skip(1);
+    let (line, file) = (parts.next()?.parse::<usize>().ok()?, parts.next()?);
+    let text = TextFile::read(file.as_ref()).ok()?.text;
+    let (indent, _) = text.lines().nth(line.checked_sub(1)?)?.split_once("- ")?;
+    indent.trim().is_empty().then(|| indent.to_owned())
 }
 
 impl History<'_> {
@@ -167,8 +203,18 @@ impl History<'_> {
 
     /// The groups, and one more that describes the approved calls' arguments.
     fn described(&self) -> Option<Vec<Value>> {
-        let names: IndexSet<_> = self.approved().flat_map(|answer| answer.call.arguments.keys()).collect();
+        // An agent chooses the names, and a `*` in `ignore` would open the group.
+        let is_declared = |answer: &Answer, name: &str| {
+            name != "*" && Schema(&answer.definition["inputSchema"]).has(name) != Some(false)
+        };
+        let names: IndexSet<_> = self
+            .approved()
+            .flat_map(|answer| answer.call.arguments.keys().filter(move |name| is_declared(answer, name)))
+            .collect();
         let (mut matched, mut optional, mut ignore) = (Object::new(), Vec::new(), Vec::new());
+        let first = self.held.first()?;
+        let is_dangerous = first.definition["annotations"]["destructiveHint"] == true
+            || words_of(&first.call.tool).iter().any(|word| is_among(word, DANGEROUS_WORDS));
         for name in names {
             let values: Vec<_> =
                 self.approved().filter_map(|answer| answer.call.arguments.get(name)).collect();
@@ -180,10 +226,14 @@ impl History<'_> {
                     Some("sql") => Some(json!({ "sql": "read_only" })),
                     Some("shell") => Some(json!({ "shell": "read_only" })),
                     Some("within") => Some(json!({ "within": "." })),
+                    _ if values.iter().all(|value| is_sql(value)) => Some(json!({ "sql": "read_only" })),
                     _ if is_masked => None,
                     _ => matcher_of(&values),
                 };
             let Some(matcher) = matcher else {
+                if is_dangerous && !is_content(name) {
+                    return None;
+                }
                 ignore.push(name);
                 continue;
             };
@@ -265,6 +315,11 @@ fn add(group: &mut Value, name: &str, list: &str, entry: &str) -> Option<()> {
     (!entries.contains(&json!(entry))).then(|| entries.push(entry.into()))
 }
 
+fn is_sql(value: &Value) -> bool {
+    let first = value.as_str().and_then(|text| text.split_whitespace().next()).unwrap_or_default();
+    is_among(first, SQL_VERBS)
+}
+
 /// The narrowest plain matcher that fits all the values. `None` for free text.
 fn matcher_of(values: &[&Value]) -> Option<Value> {
     let single =
@@ -287,9 +342,9 @@ fn matcher_of(values: &[&Value]) -> Option<Value> {
     } else if let Some(hosts) = distinct.iter().map(host_of).collect::<Option<IndexSet<_>>>() {
         Some(json!({ "domain": hosts }))
     } else if distinct.iter().all(|value| number(value).is_some()) {
-        Some(
-            json!({ "gte": distinct.iter().copied().min_by_key(number), "lte": distinct.iter().copied().max_by_key(number) }),
-        )
+        let (least, most) =
+            (distinct.iter().copied().min_by_key(number), distinct.iter().copied().max_by_key(number));
+        Some(json!({ "gte": least, "lte": most }))
     } else {
         None
     }

@@ -181,12 +181,15 @@ fn print(report: &Report) {
     for Habit { tool_id, approvals } in &report.always_approved {
         say!("{} is always approved ({approvals} times, never rejected or edited).", text::one_line(tool_id));
     }
-    for Proposal { tool_id, place, prompts_saved, yaml } in &report.proposals {
+    for Proposal { tool_id, place, prompts_saved, free, yaml } in &report.proposals {
         say!(
             "\nFor {}, this would have saved {}, and passes no call that was rejected or edited.",
             text::one_line(tool_id),
             text::count(*prompts_saved, "prompt")
         );
+        if !free.is_empty() {
+            say!("It lets any {} pass.", text::one_line(&text::listed(free, "and")));
+        }
         say!("Read it, and then add it {}:\n\n{yaml}", text::one_line(place));
     }
 }

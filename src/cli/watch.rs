@@ -66,6 +66,9 @@ async fn ask(action: &Action, user: &Approver) -> Answer {
     if let Some(similar) = similar {
         say!("{DIM}[l] approves, and allows this run's calls {}.{DIM:#}", text::one_line(&similar.words));
     }
+    if can_grant {
+        say!("{DIM}[g] approves, and allows this run's calls with any arguments.{DIM:#}");
+    }
     let question = format!(
         "[a]pprove, {}{}[r]eject, [s]kip or [q]uit?",
         if similar.is_some() { "a[l]low similar calls, " } else { "" },

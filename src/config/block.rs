@@ -5,15 +5,15 @@ use super::typed::{Located, Variables, from_node};
 use super::yaml::{self, Node};
 use super::{AgentLinks, BLOCK, Diagnostic, Finding, InChat, Runtime, Sources, channel, pasted};
 use crate::action::{json, text};
-use crate::policy::Policy;
+use crate::policy::Rule;
 
-/// Its `rules` are added to `policy`.
+/// The settings, and the block's own governance rules.
 pub fn read(
     root: &Node,
     sources: &Sources,
-    policy: &mut Policy,
+
     findings: &mut Vec<Finding>,
-) -> Result<Runtime, Diagnostic> {
+) -> Result<(Runtime, Vec<Rule>), Diagnostic> {
     let misspelt = root
         .fields()?
         .iter()
@@ -26,7 +26,8 @@ pub fn read(
         (Some(path), embedded) => {
             let ignored = |node: &Node| {
                 Finding::Warning(
-                    node.error(format!("`{BLOCK}` is ignored, since --runtime gives {}", path.display())),
+                    node.error(format!("`{BLOCK}` is ignored, since --runtime gives {}", path.display()))
+                        .help("that goes for its `rules` too"),
                 )
             };
             findings.extend(embedded.map(ignored));
@@ -39,12 +40,13 @@ pub fn read(
             file.get(BLOCK).cloned().unwrap_or(file)
         }
         (None, Some(embedded)) => embedded.clone(),
-        (None, None) => return Ok(Runtime::default()),
+        (None, None) => return Ok(Default::default()),
     };
     pasted::normalise_block(&mut block, findings);
     let runtime: Runtime = from_node(&block, Variables::Expand)?;
+    let mut rules = Vec::new();
     if let Some(inline) = block.get("rules").map(Governance::inline).transpose()? {
-        policy.rules.extend(inline.rules);
+        rules = inline.rules;
         findings.extend(inline.findings);
     }
     runtime.servers.iter().try_for_each(|(name, entry)| entry.validate(name))?;
@@ -90,5 +92,5 @@ pub fn read(
                 .help("keep it only where the model can neither read nor use those tokens"),
         ));
     }
-    Ok(runtime)
+    Ok((runtime, rules))
 }

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::folders::real;
-use super::{Config, Diagnostic, Endpoint, Finding, Server};
+use super::folders::{TOOL_OF_CONFINED, real};
+use super::{Config, Diagnostic, Finding, Server};
 use crate::action::{Call, json, text};
 use crate::policy::{Case, Meaning, Schema, Verdict, likely_meaning};
 
@@ -13,14 +13,12 @@ use crate::policy::{Case, Meaning, Schema, Verdict, likely_meaning};
 const OTHER_PLACES: [&str; 4] = ["owner", "repo", "bucket", "project_id"];
 
 impl Config {
-    /// The tools that would be let through to the signing key. A server that is handed folders is taken to
-    /// stay in them.
+    /// The tools that would be let through to the signing key. A server that keeps to allowed
+    /// folders is left to `exposures`.
     pub fn free_reach(&self, server: &Server, tools: &[Value]) -> Option<Finding> {
-        let (Endpoint::Program(program), entry) = (&server.endpoint, self.server_entry(&server.alias)?)
-        else {
-            return None;
-        };
-        if !server.sees_these_files() || program.handed_folders().next().is_some() {
+        let (entry, has_tool) =
+            (self.server_entry(&server.alias)?, |name: &str| tools.iter().any(|tool| tool["name"] == name));
+        if !server.sees_these_files() || (has_tool(TOOL_OF_CONFINED) && !server.handed_folders().is_empty()) {
             return None;
         }
         let key = self.key_file().display().to_string();
@@ -39,7 +37,7 @@ impl Config {
                         _ => return false,
                     };
                     let call = Call {
-                        folders: server.folders(|name| tools.iter().any(|tool| tool["name"] == name)),
+                        folders: server.folders(has_tool),
                         ..Call::mcp(&server.alias, tool, json::object(json!({ name: value })))
                     };
                     self.policy.judge(Case { call: &call, definition }) == Verdict::Pass
@@ -64,15 +62,11 @@ impl Config {
         ];
         let mut findings = Vec::new();
         for server in servers {
-            let (Endpoint::Program(program), Some(entry)) =
-                (&server.endpoint, self.server_entry(&server.alias))
-            else {
-                continue;
-            };
+            let Some(entry) = self.server_entry(&server.alias) else { continue };
+            let handed = server.handed_folders();
             let exposure = |what: &str, path: &Path| {
-                let folder = program
-                    .handed_folders()
-                    .find(|folder| real(path).is_some_and(|path| path.starts_with(folder)))?;
+                let folder =
+                    handed.iter().find(|folder| real(path).is_some_and(|path| path.starts_with(folder)))?;
                 Some(Diagnostic::new(
                     &entry.place,
                     format!("{what} lies inside {}, which is handed to `{}`", folder.display(), server.alias),

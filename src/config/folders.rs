@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use url::Url;
+
 use super::{Endpoint, Program, Server, expand_home};
 use crate::action::Folders;
 
@@ -9,7 +11,7 @@ use crate::action::Folders;
 const ELSEWHERE: [&str; 5] = ["docker", "podman", "ssh", "kubectl", "wsl"];
 const FILESYSTEM_SERVER: &str = "server-filesystem";
 /// A server with this tool starts a relative path at the first folder that it is allowed.
-const TOOL_OF_CONFINED: &str = "list_allowed_directories";
+pub const TOOL_OF_CONFINED: &str = "list_allowed_directories";
 
 /// With links resolved, as far as the path exists yet.
 pub fn real(path: &Path) -> Option<PathBuf> {
@@ -68,15 +70,26 @@ impl Server {
         Folders { project: usual.project.clone(), start: start.clone(), home: usual.home.clone() }
     }
 
-    /// Whether it runs on this machine, and in no container.
+    /// Whether it runs on this machine, and as far as can be told in no container.
     pub fn sees_these_files(&self) -> bool {
-        self.endpoint.local_program().is_some()
+        match &self.endpoint {
+            Endpoint::Remote(remote) => is_loopback(&remote.url),
+            program => program.local_program().is_some(),
+        }
+    }
+
+    pub fn handed_folders(&self) -> Vec<PathBuf> {
+        if let Endpoint::Program(program) = &self.endpoint {
+            program.handed_folders().collect()
+        } else {
+            Vec::new()
+        }
     }
 }
 
 impl Program {
     /// The folders among its arguments, also as `--root=FOLDER` and Docker's `FOLDER:/inside`.
-    pub fn handed_folders(&self) -> impl Iterator<Item = PathBuf> {
+    fn handed_folders(&self) -> impl Iterator<Item = PathBuf> {
         let parts = self.args.iter().flat_map(|arg| {
             let pieces =
                 arg.split([',', '=']).flat_map(|piece| [piece, piece.split(":/").next().unwrap_or(piece)]);
@@ -87,4 +100,8 @@ impl Program {
             .filter_map(|part| self.cwd.join(expand_home(part)).canonicalize().ok())
             .filter(|path| path.is_dir())
     }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"))
 }

@@ -35,7 +35,7 @@ pub use action_space::approval_from;
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
-pub use folders::own_folders;
+pub use folders::{is_loopback, own_folders};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;
@@ -108,7 +108,7 @@ impl Config {
     fn read(sources: &Sources, root: &Node, stamp: Digest) -> Result<Self, Diagnostic> {
         let mut findings = Vec::new();
         let mut agent = agent_file::read(root, &mut findings)?;
-        let runtime = block::read(root, sources, &mut agent.policy, &mut findings)?;
+        let (runtime, inline_rules) = block::read(root, sources, &mut findings)?;
 
         let file = sources.runtime.as_ref().unwrap_or(&sources.config);
         let file =
@@ -123,6 +123,9 @@ impl Config {
             &mut agent,
             &mut findings,
         )?;
+
+        // The first rule with a message words the question, and that should be the registry's.
+        agent.policy.rules.extend(inline_rules);
 
         let user = runtime.user();
         let reviewers = runtime.roster(&user);

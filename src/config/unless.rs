@@ -185,12 +185,12 @@ fn dialect(node: &Node) -> Result<Dialect, Diagnostic> {
 
 fn prefix(text: &str, node: &Node) -> Result<Prefix, Diagnostic> {
     let is_plain = |word: &String| {
-        !["&&", "||", "|", ";", "&", ">", "<"].contains(&word.as_str()) && !word.ends_with(['*', ';'])
+        !["&&", "||", "|", ";", "&", ">", "<"].contains(&word.as_str()) && !word.ends_with(['*', ';', ','])
     };
     match shlex::split(text) {
         Some(words) if !words.is_empty() && words.iter().all(is_plain) => Ok(Prefix(words)),
-        _ => Err(node.error(format!("`{text}` is not the start of one command")).help(
-            "write its first words, as in `cargo test`. Any words may follow them, so it takes no `*`.",
-        )),
+        _ => Err(node
+            .error(format!("`{text}` is not the start of one command"))
+            .help("write its first words, as in `cargo test`. It takes no `*`, and several go in a list.")),
     }
 }

@@ -207,12 +207,15 @@ impl<'a> Surroundings<'a> {
         self.entry(path) == Ok(Entry::Folder)
     }
 
+    /// A tool's argument with the home put in.
+    pub(super) fn plain_path(&self, text: &str) -> Result<String, &'static str> {
+        self.with_home(text).filter(|_| is_plain_path(text)).ok_or("is not a plain path")
+    }
+
     /// Reads a tool's argument as a path.
     pub fn read_path(&self, text: &str) -> Step {
-        let located = match self.with_home(text) {
-            Some(path) if is_plain_path(text) => self.locate(self.folders.start.as_deref(), &path),
-            _ => Err("is not a plain path"),
-        };
+        let located =
+            self.plain_path(text).and_then(|path| self.locate(self.folders.start.as_deref(), &path));
         let effect = match located {
             Ok(location) => Effect::Touches(self.touch(Access::Use, location, text)),
             Err(why) => Effect::unknown(why, text),

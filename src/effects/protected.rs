@@ -11,8 +11,8 @@ use super::paths::Location;
 use crate::clients::CLIENTS;
 
 /// Wherever they stand, with all that is in them.
-const OF_THE_GATE: &str =
-    "*.agf.yaml countersign.db countersign.db-* .config/countersign .local/share/countersign";
+const OF_THE_GATE: &str = "*.agf.yaml *.countersign-backup* countersign.db countersign.db-* 
+    .config/countersign .local/share/countersign";
 const OF_CLIENTS: &str = ".claude .codex .gemini .copilot .cursor .codeium .opencode .config/opencode
     .github/hooks .github/copilot .vscode/tasks.json .clinerules/hooks .windsurf";
 const SECRET_FOLDERS: &str = ".ssh .gnupg .aws .azure .kube .docker/config.json .config/gh .config/gcloud";

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+pub use crate::config::is_loopback;
 use http::header::{ACCEPT_ENCODING, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue};
 use reqwest::{Client, ClientBuilder, Response};
@@ -41,10 +42,6 @@ pub fn builder(url: &Url, ca_file: Option<&Path>) -> Result<ClientBuilder, Strin
         // Shorter than Node's 5 s, so that no call is put on a connection just as it closes.
         .pool_idle_timeout(Duration::from_secs(3));
     Ok(if is_loopback(url) { builder.no_proxy() } else { builder })
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"))
 }
 
 /// The variable that may send requests for this URL through a proxy.

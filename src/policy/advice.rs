@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::argument_names::likely_meaning;
-use super::{Case, Check, Lint, Meaning, Operator, Policy, Schema, Trigger, Truth};
+use super::{Case, Check, Demand, Lint, Literal, Meaning, Operator, Policy, Schema, Trigger, Truth};
 use crate::effects::{self, DESTRUCTIVE, Surroundings};
 
 const SQL_VERBS: [&str; 7] = ["select", "insert", "update", "delete", "drop", "alter", "truncate"];
@@ -21,6 +21,7 @@ impl Policy {
             .collect();
         let around = Surroundings::new(&self.ground, &case.call.folders);
         for (_, demand) in self.exceptions(case).into_iter().flat_map(|unless| unless.demands()) {
+            advice.extend(unread(demand));
             let allowance = demand.meaning.as_ref().and_then(Meaning::allowance);
             for folder in
                 allowance.into_iter().flat_map(|allowance| allowance.reads.iter().chain(&allowance.writes))
@@ -50,9 +51,7 @@ impl Policy {
             .flat_map(|approval| &approval.trigger)
             .chain(self.rules.iter().map(|rule| &rule.trigger));
         let mut demands = triggers.flat_map(|trigger| &trigger.unless).flat_map(|unless| unless.demands());
-        if demands.any(|(_, demand)| {
-            matches!(demand.meaning, Some(Meaning::Shell(_) | Meaning::Sql(_) | Meaning::Within(_)))
-        }) {
+        if demands.any(|(_, demand)| demand.reads_effects()) {
             return Vec::new();
         }
         let is_of_effects_only = |tag: &&String| {
@@ -78,18 +77,8 @@ fn leaks(trigger: &Trigger, key: &str, schema: &Value) -> Vec<Lint> {
     }
     let leak = |check: &Check| {
         let name = &check.key;
-        let (message, matcher) = match language_of(check) {
-            Some("sql") => (
-                "a pattern cannot tell what SQL does: `SELECT 1; DROP TABLE t` may pass".into(),
-                "{ sql: read_only }",
-            ),
-            Some("shell") => (
-                "a pattern cannot tell what a command does: `ls; rm -r x` may pass".into(),
-                "{ shell: read_only }",
-            ),
-            Some(_) => {
-                ("a pattern cannot tell where a path leads: `a/../b` is not in `a`".into(), "{ within: . }")
-            }
+        let (message, matcher) = match language_of(check).map(weakness) {
+            Some((message, matcher)) => (message.into(), matcher),
             None if can_be_left_out(check, schema) => (
                 format!("`{name}` is optional, and a call that leaves it out is not held by this check"),
                 "…",
@@ -102,6 +91,33 @@ fn leaks(trigger: &Trigger, key: &str, schema: &Value) -> Vec<Lint> {
         Some(Lint::new(&check.place, message, help))
     };
     trigger.condition.checks().filter_map(leak).collect()
+}
+
+/// What a pattern cannot tell of a language, and the matcher that can.
+fn weakness(language: &str) -> (&'static str, &'static str) {
+    match language {
+        "sql" => {
+            ("a pattern cannot tell what SQL does: `SELECT 1; DROP TABLE t` may pass", "{ sql: read_only }")
+        }
+        "shell" => {
+            ("a pattern cannot tell what a command does: `ls; rm -r x` may pass", "{ shell: read_only }")
+        }
+        _ => ("a pattern cannot tell where a path leads: `a/../b` is not in `a`", "{ within: . }"),
+    }
+}
+
+/// An exception that takes a command, a statement or a path for plain text.
+fn unread(Demand { check, meaning }: &Demand) -> Option<Lint> {
+    let language = likely_meaning(&check.key).filter(|_| meaning.is_none())?.name();
+    let (mut message, matcher) = weakness(language);
+    match &check.matcher.0[..] {
+        [Operator::Is(Literal::Text(text))] if text == "read_only" => {
+            message = "this matches only the very text `read_only`"
+        }
+        operators if operators.iter().any(|own| matches!(own, Operator::Whole(..))) => {}
+        _ => return None,
+    }
+    Some(Lint::new(&check.place, message.into(), format!("write `{}: {matcher}`", check.key)))
 }
 
 /// What a pattern is tried on, by its own words or by the argument's name.

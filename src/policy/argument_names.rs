@@ -6,13 +6,31 @@ use crate::effects::{Allowance, sql};
 
 const COMMANDS: &str = "command cmd";
 const STATEMENTS: &str = "sql";
-const PATHS: &str = "path paths file files filepath filepaths filename directory dir dirpath folder repopath";
+/// As a name's last word.
+const PATHS: &str = "path paths file files filepath filepaths filename dir dirs directory directories folder";
 /// What a tool writes, or how long it waits.
-const CONTENTS: &str =
-    "content contents text edits oldstring newstring timeout timeoutms description explanation reason";
+const CONTENTS: &str = "content contents text body subject title message \
+    edits oldstring newstring timeout timeoutms description explanation reason";
 
-fn is_among(name: &str, names: &str) -> bool {
-    let bare = name.replace(['_', '-'], "").to_lowercase();
+/// In lower case, whether the name is written as `file_path`, `filePath` or `FILE-PATH`.
+pub fn words_of(name: &str) -> Vec<String> {
+    let mut spaced = String::new();
+    for c in name.chars() {
+        if c.is_uppercase() && spaced.ends_with(char::is_lowercase) {
+            spaced.push(' ');
+        }
+        spaced.push(c);
+    }
+    spaced
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .map(str::to_lowercase)
+        .collect()
+}
+
+/// `names` are in lower case, and have nothing between their words.
+pub fn is_among(name: &str, names: &str) -> bool {
+    let bare = words_of(name).concat();
     names.split_whitespace().any(|known| known == bare)
 }
 
@@ -23,7 +41,10 @@ pub fn likely_meaning(name: &str) -> Option<Meaning> {
     } else if is_among(name, STATEMENTS) {
         Some(Meaning::Sql(sql::Options::default()))
     } else {
-        is_among(name, PATHS).then(|| Meaning::Within(Allowance::default()))
+        words_of(name)
+            .last()
+            .is_some_and(|last| is_among(last, PATHS))
+            .then(|| Meaning::Within(Allowance::default()))
     }
 }
 

@@ -23,7 +23,9 @@ pub fn is_host(host: &str) -> bool {
 
 fn host_of_url<'a>(scheme: &str, rest: &'a str) -> Option<&'a str> {
     let is_web = ["http", "https"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
-    let is_plain = !rest.contains(|c: char| c.is_whitespace() || c.is_control() || c == '\\');
+    // A mail server would find an address in a URL with an `@`.
+    let is_plain = !rest.contains(|c: char| c.is_whitespace() || c.is_control() || "\\@<>".contains(c))
+        && !rest.contains("://");
     let authority = rest.split(['/', '?', '#']).next()?;
     let (host, port) = authority.split_once(':').unwrap_or((authority, "80"));
     (is_web && is_plain && port.parse::<u16>().is_ok()).then_some(host)

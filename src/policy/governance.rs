@@ -64,7 +64,12 @@ impl Rule {
     }
 
     pub(super) fn judge(&self, reading: &Reading<'_>) -> Verdict {
-        match (self.trigger.reason(reading, self.scope()), &self.effect) {
+        let mut why = self.trigger.reason(reading, self.scope());
+        let tags = &self.selector.risk_tags;
+        if self.trigger.condition.is_always() && self.trigger.unless.is_none() && !tags.is_empty() {
+            why = Some(format!("the call has the risk {}", tags.join(" or ")));
+        }
+        match (why, &self.effect) {
             (None, _) => Verdict::Pass,
             (Some(why), Effect::Deny) => {
                 Verdict::Deny(Denial { rule: self.name.clone(), why, message: self.template.clone() })

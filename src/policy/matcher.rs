@@ -187,7 +187,7 @@ impl fmt::Display for Matcher {
             Operator::Lt(bound) => format!("< {}", bound.to_plain_string()),
             Operator::Lte(bound) => format!("<= {}", bound.to_plain_string()),
             Operator::Pattern(pattern) => format!("matches /{pattern}/"),
-            Operator::Whole(pattern, _) => format!("is all /{pattern}/"),
+            Operator::Whole(pattern, _) => format!("as a whole matches /{pattern}/"),
             Operator::In(options) => format!("is one of {}", list(options)),
             Operator::NotIn(options) => format!("is none of {}", list(options)),
         });

@@ -40,8 +40,11 @@ pub enum Meaning {
 pub struct Reading<'a> {
     pub case: Case<'a>,
     pub around: Surroundings<'a>,
-    read: RefCell<HashMap<(String, String), Rc<[Step]>>>,
+    read: RefCell<HashMap<Source, Rc<[Step]>>>,
 }
+
+/// A language with its options, and a text.
+type Source = (String, String);
 
 /// What was read from one argument's values.
 pub struct Steps(Vec<Rc<[Step]>>);
@@ -89,7 +92,7 @@ impl<'a> Reading<'a> {
             Meaning::Sql(options) => format!("{options:?}"),
             other => other.name().to_owned(),
         };
-        let read = |(_, text): &(String, String)| match meaning {
+        let read = |(_, text): &Source| match meaning {
             Meaning::Sql(options) => sql::read(text, options).into(),
             Meaning::Shell(_) => shell::read(text, &self.named_folders(), &self.around).into(),
             Meaning::Within(_) | Meaning::Domain(_) => Rc::from([self.around.read_path(text)]),
@@ -97,8 +100,13 @@ impl<'a> Reading<'a> {
         self.read.borrow_mut().entry((language, text)).or_insert_with_key(read).clone()
     }
 
+    /// A value that is not text stands as an empty one, which is no path.
     fn named_folders(&self) -> Vec<&str> {
-        FOLDER_ARGUMENTS.iter().filter_map(|name| self.case.call.arguments.get(*name)?.as_str()).collect()
+        let values = FOLDER_ARGUMENTS.iter().filter_map(|name| self.case.call.arguments.get(*name));
+        values
+            .filter(|value| !value.is_null() && *value != "")
+            .map(|value| value.as_str().unwrap_or_default())
+            .collect()
     }
 }
 

@@ -18,7 +18,7 @@ mod unless;
 
 use serde_json::Value;
 
-pub use argument_names::likely_meaning;
+pub use argument_names::{is_among, is_content, likely_meaning, words_of};
 pub use condition::{Check, Condition, Finding, Scope};
 pub use domain::is_host;
 pub use governance::{Effect, RiskRule, Rule, Selector};
@@ -35,7 +35,7 @@ pub use unless::{Demand, Group, Unless};
 
 use self::meaning::Reading;
 use crate::action::{Action, Call, Kind, Mask, Need, Requirement, Risk};
-use crate::effects::{self, Deed, Ground};
+use crate::effects::{self, Ground};
 
 /// The owner's rules and the governance over them.
 #[derive(Clone, Debug, Default)]
@@ -207,23 +207,15 @@ impl Policy {
         self.rules.iter().filter(|rule| selects(rule, &widest) && !selects(rule, risk)).collect()
     }
 
-    /// The rules whose risk an unknown effect could hide. What a prefix names is the rule's own choice.
+    /// The rules whose risk an unknown effect could hide.
     fn rules_in_doubt<'a>(&'a self, reading: &Reading<'a>, risk: &Risk) -> Vec<&'a Rule> {
         let mut rules = self.rules_over_effects(reading.case, risk);
-        if rules.is_empty() {
-            return rules;
-        }
-        let mut unknown = indexmap::IndexMap::new();
-        for (group, demand) in self.exceptions(reading.case).into_iter().flat_map(Unless::demands) {
-            if let Some((meaning, steps)) = group.steps(demand, reading) {
-                let has_unknown = steps.effects().any(|(step, effect)| {
-                    effect.is(Deed::Unknown) && meaning.cover(step, effect, reading).is_none()
-                });
-                *unknown.entry((&demand.check.key, meaning.name())).or_insert(true) &= has_unknown;
-            }
-        }
-        let has_unknown = unknown.values().any(|has_unknown| *has_unknown);
-        rules.retain(|rule| has_unknown && rule.judge(reading) != Verdict::Pass);
+        rules.retain(|rule| {
+            // An owner's prefix does not dispel the doubt of a rule that reads the call for itself.
+            let own = rule.trigger.unless.iter().collect();
+            [own, self.exceptions(reading.case)].iter().any(|readers| unless::leave_unknown(readers, reading))
+                && rule.judge(reading) != Verdict::Pass
+        });
         rules
     }
 

@@ -2,18 +2,28 @@
 
 use std::path::Path;
 
-use indexmap::{IndexMap, IndexSet};
+use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::argument_names::{is_content, likely_meaning};
-use super::meaning::{Meaning, Reading};
+use super::meaning::{Meaning, Reading, Steps};
 use super::{Case, Check, Demand, Group, Matcher, Policy, Trigger, Unless};
-use crate::action::text::listed;
-use crate::action::{Alike, Digest, Mask, Offer, Requirement, Similar};
+
+use crate::action::{Alike, Mask, Offer, Requirement, Similar};
 use crate::effects::{Access, Allowance, Deed, Effect, Entry, Prefix, Step, Touch};
 
 /// A grant that takes more words than this to say is not offered.
 const LONGEST_WORDS: usize = 300;
+const MOST_ITEMS: usize = 30;
+const TOO_MUCH: &str = "does more than one sentence can say";
+
+/// An argument with effects, and what grants allow it.
+struct Read<'n> {
+    name: &'n str,
+    meaning: Meaning,
+    steps: Steps,
+    granted: Allowance,
+}
 
 /// A held call, and the rules that hold it.
 pub struct Held<'a> {
@@ -46,24 +56,84 @@ impl<'a> Held<'a> {
 
     /// Whether these grants, all of one person, cover the call between them.
     pub fn is_covered_by(&self, grants: &[&Similar]) -> bool {
-        let call = self.reading.case.call;
-        let admitting: Vec<_> = grants.iter().filter(|grant| grant.admits(call)).collect();
-        let is_covered = |(name, alike): (&String, &Alike)| {
-            let Some(meaning) = meaning_of(alike) else { return true };
-            let mut granted = Allowance::default();
-            let others = admitting.iter().filter_map(|grant| meaning_of(grant.arguments.get(name)?));
-            for other in others.filter(|other| other.name() == meaning.name()) {
-                granted.add(other.allowance().unwrap_or(&Allowance::default()));
+        let admitting: Vec<_> = grants.iter().filter(|grant| grant.admits(self.reading.case.call)).collect();
+        admitting.iter().any(|grant| {
+            let mut read = Vec::new();
+            for (name, alike) in &grant.arguments {
+                match meaning_of(alike) {
+                    Some(meaning) => {
+                        let others =
+                            admitting.iter().filter_map(|other| meaning_of(other.arguments.get(name)?));
+                        let mut granted = Allowance::default();
+                        for other in others.filter(|other| other.name() == meaning.name()) {
+                            granted.add(other.allowance().unwrap_or(&Allowance::default()));
+                        }
+                        read.push(self.read(name, meaning, granted));
+                    }
+                    None if self.readers_of(name).next().is_some() => return false,
+                    None => {}
+                }
             }
-            self.each_uncovered(name, &meaning, &granted, |_, _| Err(())).is_ok()
+            self.bases.iter().all(|base| self.uncovered(*base, &read).is_empty())
+        })
+    }
+
+    /// What the rules take an argument for, if they read its effects.
+    fn readers_of(&self, name: &str) -> impl Iterator<Item = &Demand> {
+        let demands = self.exceptions.iter().flat_map(|unless| unless.demands()).map(|(_, demand)| demand);
+        demands.filter(move |demand| demand.is_about(name) && demand.reads_effects())
+    }
+
+    fn read<'n>(&self, name: &'n str, meaning: Meaning, granted: Allowance) -> Read<'n> {
+        let values: Vec<_> = match self.reading.case.call.arguments.get(name) {
+            Some(Value::Array(items)) if !items.is_empty() => items.iter().collect(),
+            other => vec![other.unwrap_or(&Value::Null)],
         };
-        admitting.iter().any(|grant| grant.arguments.iter().all(is_covered))
+        Read { name, steps: self.reading.steps(&meaning, &values), meaning, granted }
+    }
+
+    /// The effects that are left when the grants are added to a rule's nearest group. Groups do not add up.
+    fn uncovered<'r>(
+        &self,
+        base: Option<&Unless>,
+        read: &'r [Read<'_>],
+    ) -> Vec<(&'r str, &'r Step, &'r Effect)> {
+        let fitting =
+            base.into_iter().flat_map(|unless| &unless.0).filter(|group| self.fits_but_for_effects(group));
+        let left_by = |group: Option<&Group>| {
+            let mut left = Vec::new();
+            for Read { name, meaning, steps, granted } in read {
+                let demand = group
+                    .into_iter()
+                    .flat_map(|group| &group.demands)
+                    .find(|demand| demand.check.key == *name);
+                let own = demand
+                    .and_then(|demand| demand.meaning.as_ref())
+                    .filter(|own| own.name() == meaning.name());
+                let own = own.and_then(Meaning::allowance).cloned().unwrap_or_default();
+                let mut both = granted.clone();
+                both.add(&own);
+                for (step, effect) in steps.effects() {
+                    let allowed = if self.could_destroy_a_folder(effect) { &own } else { &both };
+                    if allowed.cover(step, effect, &self.reading.around).is_none() {
+                        left.push((*name, step, effect));
+                    }
+                }
+            }
+            left
+        };
+        fitting.map(Some).chain([None]).map(left_by).min_by_key(Vec::len).unwrap_or_default()
+    }
+
+    /// A grant for a tool that calls itself destructive is for single files.
+    fn could_destroy_a_folder(&self, effect: &Effect) -> bool {
+        matches!(effect, Effect::Touches(touch) if touch.access == Access::Use && touch.location.found == Entry::Folder)
+            && self.reading.case.definition["annotations"]["destructiveHint"] == true
     }
 
     pub fn offer(&self, mask: &Mask) -> Offer {
         let (case, guessed) = (self.reading.case, guessed_group(self.reading.case));
-        let has_effects =
-            |group: &&Group| group.demands.iter().any(|demand| group.steps(demand, &self.reading).is_some());
+        let has_effects = |group: &&Group| group.demands.iter().any(Demand::reads_effects);
         let declared: Vec<_> =
             self.exceptions.iter().flat_map(|unless| &unless.0).filter(has_effects).collect();
         let groups = if declared.is_empty() { vec![&guessed] } else { declared.clone() };
@@ -90,95 +160,72 @@ impl<'a> Held<'a> {
         group.stray_fault(self.reading.case).is_none() && group.demands.iter().all(fits)
     }
 
-    /// Hands `note` each effect of an argument that some rule does not let pass, even with `granted`.
-    fn each_uncovered<E>(
-        &self,
-        name: &str,
-        meaning: &Meaning,
-        granted: &Allowance,
-        mut note: impl FnMut(&Step, &Effect) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let values: Vec<_> = match self.reading.case.call.arguments.get(name) {
-            Some(Value::Array(items)) if !items.is_empty() => items.iter().collect(),
-            other => vec![other.unwrap_or(&Value::Null)],
-        };
-        let steps = self.reading.steps(meaning, &values);
-        for base in &self.bases {
-            let mut allowed = granted.clone();
-            for (group, demand) in base.iter().flat_map(|unless| unless.demands()) {
-                let own = demand
-                    .meaning
-                    .as_ref()
-                    .filter(|own| demand.check.key == name && own.name() == meaning.name());
-                if let Some(own) = own.and_then(Meaning::allowance)
-                    && self.fits_but_for_effects(group)
-                {
-                    allowed.add(own);
-                }
-            }
-            for (step, effect) in steps.effects() {
-                if allowed.cover(step, effect, &self.reading.around).is_none() {
-                    note(step, effect)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// The error says what the call does that no such grant may cover.
     fn draw(&self, group: &Group, mask: &Mask) -> Result<Similar, String> {
         let call = self.reading.case.call;
-        let ignored = group.ignore.iter().filter(|name| *name != "*").map(|name| (name.clone(), Alike::Any));
-        let (mut arguments, mut clauses) = (IndexMap::from_iter(ignored), Vec::new());
-        let shown = mask.apply(&call.arguments);
+        let (shown, mut read) = (mask.apply(&call.arguments), Vec::new());
+        let is_unread = |name: &&String| *name != "*" && self.readers_of(name).next().is_none();
+        let mut ignored: Vec<_> = group.ignore.iter().filter(is_unread).collect();
+        let (mut same, mut free) = (Vec::new(), Vec::new());
         for (name, value) in &call.arguments {
-            let below = format!("{name}.");
-            let demands = || {
-                group
-                    .demands
-                    .iter()
-                    .filter(|demand| demand.check.key == *name || demand.check.key.starts_with(&below))
-            };
-            let read = demands().find_map(|demand| Some((demand, group.steps(demand, &self.reading)?.0)));
-            let alike = match read {
-                Some(_) if shown.get(name) != Some(value) => {
+            let own: Vec<_> = group.demands.iter().filter(|demand| demand.is_about(name)).collect();
+            let readers: Vec<_> = own
+                .iter()
+                .copied()
+                .filter(|demand| demand.reads_effects())
+                .chain(self.readers_of(name))
+                .collect();
+            if let Some(meaning) = readers.first().and_then(|demand| demand.meaning.clone()) {
+                let is_plain = |demand: &&Demand| {
+                    demand.check.key == *name
+                        && demand.meaning.as_ref().is_some_and(|own| own.name() == meaning.name())
+                };
+                if shown.get(name) != Some(value) {
                     return Err("has a command or a path that is masked".into());
-                }
-                Some((demand, _)) if demand.check.key != *name || !demand.check.matcher.0.is_empty() => {
+                } else if !readers.iter().all(is_plain)
+                    || own.iter().any(|demand| !demand.check.matcher.0.is_empty())
+                {
                     return Err("falls under a rule that a grant cannot add to".into());
                 }
-                Some((_, meaning)) => self.draw_argument(name, meaning, &mut clauses)?,
-                None if demands().next().is_none() && group.ignores(name) => Alike::Any,
-                None => Alike::Same(Digest::of(value)),
-            };
-            arguments.insert(name.clone(), alike);
+                read.push(self.read(name, meaning, Allowance::default()));
+            } else if own.is_empty() && group.ignores(name) {
+                free.extend((!is_content(name)).then_some(name));
+                ignored.push(name);
+            } else {
+                same.push(name);
+            }
         }
-        let same: Vec<_> = arguments
-            .iter()
-            .filter(|(_, alike)| matches!(alike, Alike::Same(_)))
-            .map(|(name, _)| name)
-            .collect();
+        let left: Vec<_> = self.bases.iter().flat_map(|base| self.uncovered(*base, &read)).collect();
+        let (mut similar, mut clauses) = (Similar::new(call), Vec::new());
+        similar.arguments.extend(ignored.into_iter().map(|name| (name.clone(), Alike::Any)));
+        for argument in &read {
+            let own = left
+                .iter()
+                .filter(|(name, ..)| *name == argument.name)
+                .map(|(_, step, effect)| (*step, *effect));
+            similar.arguments.insert(argument.name.into(), self.draw_argument(argument, own, &mut clauses)?);
+        }
         if clauses.is_empty() {
             return Err("needs no program and no folder that a grant could add".into());
         }
-        let mut words = clauses.join(" and ");
-        if !same.is_empty() {
-            words += &format!(", with the same {}", listed(same, "and"));
-        }
-        let similar = Similar::new(call, arguments, words);
+        similar.words = clauses.join(" and ");
+        similar.keep(call, &same, &free)?;
         let is_sound = similar.words.len() <= LONGEST_WORDS && self.is_covered_by(&[&similar]);
-        if is_sound { Ok(similar) } else { Err("does more than one sentence can say".into()) }
+        if is_sound { Ok(similar) } else { Err(TOO_MUCH.into()) }
     }
 
-    fn draw_argument(
+    fn draw_argument<'r>(
         &self,
-        name: &str,
-        meaning: &Meaning,
+        argument: &Read<'_>,
+        effects: impl Iterator<Item = (&'r Step, &'r Effect)>,
         clauses: &mut Vec<String>,
     ) -> Result<Alike, String> {
         let (mut reads, mut writes, mut runs) = (IndexSet::new(), IndexSet::new(), IndexSet::new());
-        self.each_uncovered(name, meaning, &Allowance::default(), |step, effect| {
+        for (step, effect) in effects {
             match effect {
+                _ if self.could_destroy_a_folder(effect) => {
+                    return Err("hands a whole folder to a destructive tool".into());
+                }
                 Effect::Does { deed: Deed::Runs, .. } => drop(runs.insert(step.name.clone())),
                 Effect::Touches(touch)
                     if touch.protection.is_none() && touch.access != Access::DeleteTree =>
@@ -192,25 +239,28 @@ impl<'a> Held<'a> {
                 }
                 _ => return Err(effect.in_general()),
             }
-            Ok(())
-        })?;
+            if reads.len() + writes.len() + runs.len() > MOST_ITEMS {
+                return Err(TOO_MUCH.into());
+            }
+        }
         let writes = outermost(&writes, &IndexSet::new());
         let reads = outermost(&reads, &writes.iter().cloned().collect());
-        let mut say = |start: String, items: &[String]| {
-            clauses.extend((!items.is_empty()).then(|| format!("{start} {}", listed(items, "and"))));
+        let mut say = |start: &str, items: &[String]| {
+            clauses.extend((!items.is_empty()).then_some(format!("{start} {}", Similar::quote(items)?)));
+            Ok::<_, String>(())
         };
-        match meaning {
+        match argument.meaning {
             Meaning::Shell(_) => {
                 say(
-                    "to run".into(),
+                    "to run",
                     &runs.iter().map(|words| Prefix(words.clone()).to_string()).collect::<Vec<_>>(),
-                );
-                say("to change files in".into(), &writes);
-                say("to read in".into(), &reads);
+                )?;
+                say("to change files in", &writes)?;
+                say("to read in", &reads)?;
                 Ok(Alike::Shell { reads, writes, runs: runs.into_iter().collect() })
             }
             Meaning::Within(_) => {
-                say(format!("with `{name}` in"), &writes);
+                say(&format!("with {} in", Similar::quote(&[argument.name])?), &writes)?;
                 Ok(Alike::Within(writes))
             }
             Meaning::Sql(_) | Meaning::Domain(_) => {
@@ -264,12 +314,15 @@ fn meaning_of(alike: &Alike) -> Option<Meaning> {
     }
 }
 
-/// For a tool of which no rule says how to read its arguments.
+/// For a tool of which no rule says how to read its arguments. Its switches must stay as they are.
 fn guessed_group(case: Case<'_>) -> Group {
     let names = || case.call.arguments.keys();
     let demand = |name: &String| {
         let check = Check { key: name.clone(), matcher: Matcher(Vec::new()), place: String::new() };
-        Some(Demand { check, meaning: Some(likely_meaning(name)?) })
+        let is_switch = case.call.arguments[name].is_boolean()
+            || case.definition["inputSchema"]["properties"][name]["enum"].is_array();
+        let meaning = likely_meaning(name);
+        (meaning.is_some() || is_switch).then_some(Demand { check, meaning })
     };
     Group {
         demands: names().filter_map(demand).collect(),

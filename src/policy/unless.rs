@@ -3,6 +3,7 @@
 
 use std::fmt;
 
+use indexmap::IndexMap;
 use serde_json::Value;
 
 use super::condition::{Check, EffectFinding, Finding};
@@ -10,7 +11,7 @@ use super::meaning::{Meaning, Reading, Steps};
 use super::schema::{Schema, splits};
 use super::{Case, Truth};
 use crate::action::{Kind, Object, text};
-use crate::effects::{Effect, Step};
+use crate::effects::{Deed, Effect, Step};
 
 /// Groups of which one must be true.
 #[derive(Clone, Debug)]
@@ -89,6 +90,20 @@ impl Unless {
     }
 }
 
+/// Whether some argument has an unknown effect that none of these exceptions covers by naming it.
+pub fn leave_unknown(exceptions: &[&Unless], reading: &Reading<'_>) -> bool {
+    let mut unknown = IndexMap::new();
+    for (group, demand) in exceptions.iter().flat_map(|unless| unless.demands()) {
+        if let Some((meaning, steps)) = group.steps(demand, reading) {
+            let has_unknown = steps.effects().any(|(step, effect)| {
+                effect.is(Deed::Unknown) && meaning.cover(step, effect, reading).is_none()
+            });
+            *unknown.entry((&demand.check.key, meaning.name())).or_insert(true) &= has_unknown;
+        }
+    }
+    unknown.values().any(|has_unknown| *has_unknown)
+}
+
 impl Group {
     /// Why a demand is not met.
     pub fn fault(&self, demand: &Demand, reading: &Reading<'_>) -> Option<String> {
@@ -105,7 +120,7 @@ impl Group {
 
     /// What a demand's `within`, `sql` or `shell` finds in the call.
     pub fn steps<'d>(&self, demand: &'d Demand, reading: &Reading<'_>) -> Option<(&'d Meaning, Steps)> {
-        let meaning = demand.meaning.as_ref().filter(|meaning| !matches!(meaning, Meaning::Domain(_)))?;
+        let meaning = demand.meaning.as_ref().filter(|_| demand.reads_effects())?;
         Some((meaning, reading.steps(meaning, &self.values(demand, reading.case).0)))
     }
 
@@ -246,6 +261,17 @@ impl<'a> Search<'a> {
         if !self.is_optional {
             self.fault.get_or_insert(MISSING);
         }
+    }
+}
+
+impl Demand {
+    /// Whether its key is this argument, or a part of it.
+    pub fn is_about(&self, name: &str) -> bool {
+        self.check.key.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+    }
+
+    pub fn reads_effects(&self) -> bool {
+        self.meaning.as_ref().is_some_and(|meaning| !matches!(meaning, Meaning::Domain(_)))
     }
 }
 

@@ -42,7 +42,7 @@ test("through DBHub, a SELECT passes and a stacked DROP is held", async (t) => {
   assert.equal(database.prepare("SELECT count(*) AS rows FROM invoices").get()?.["rows"], 1);
 });
 
-test("through the filesystem server, reading the project passes, and writing or reading a secret is held", async (t) => {
+test("through the filesystem server, reading the project passes, and a write or a secret is held", async (t) => {
   const world = new World(t);
   world.write("project/notes.txt", "Pay the plumber.");
   world.write("project/.env", "TOKEN=secret");

@@ -68,11 +68,11 @@ pub fn summarise(config: &Config, additions: &[Addition]) {
             },
         }
         if !partly.is_empty() {
-            say!("    These pass when their arguments are harmless: {partly}.");
+            say!("    Calls to these pass if their arguments show that they only read: {partly}.");
         }
         let likely = named(|rule| matches!(rule, ToolRule::Likely(_)));
         if !likely.is_empty() {
-            say!("    These probably only read, and have a line to uncomment: {likely}.");
+            say!("    These can probably just read, and have a line to uncomment: {likely}.");
         }
     }
     let servers: Vec<_> = additions.iter().filter_map(|addition| addition.server.clone()).collect();

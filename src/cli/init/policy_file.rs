@@ -65,7 +65,7 @@ impl Addition {
             (known, passing),
             ("These need approval, unless a call fits their x-unless.", own),
             (
-                "These need approval, though their names say that they only read. Uncomment those that do.",
+                "These need approval. Going by names, each line would pass only reading. Uncomment those that do.",
                 likely,
             ),
             ("These need approval.", held),

@@ -6,9 +6,11 @@
 #
 # To be asked less, say when a call passes:
 #
-#   - name: run_command
+#   - name: start_process
 #     approval:
-#       x-unless: { args_match: { command: { shell: { writes: ["."], runs: [cargo test] } } } }
+#       x-unless:
+#         args_match: { command: { shell: { writes: ["."], runs: [cargo test] } } }
+#         ignore: [timeout_ms]    # any argument that is not named holds the call
 #
 # A stricter rule applies at once, and a looser one after the client restarts its servers.
 

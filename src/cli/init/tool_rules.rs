@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::profiles::Profile;
 use crate::action::Object;
-use crate::config::{Endpoint, Server};
-use crate::policy::{Meaning, Schema, likely_meaning};
+use crate::config::Server;
+use crate::policy::{Meaning, Schema, is_among, likely_meaning, words_of};
 use crate::proxy::AWAIT_TOOL;
 
 const FOLDERS: &str = "FOLDERS";
@@ -42,17 +42,17 @@ impl ToolRule {
     }
 }
 
-fn is_among(word: &str, words: &str) -> bool {
-    words.split_whitespace().any(|known| known == word.replace(['_', '-'], "").to_lowercase())
-}
-
 /// Whether the words of a name say that it only looks.
 fn sounds_like_reading(name: &str) -> bool {
-    let spaced: String =
-        name.chars().flat_map(|c| c.is_ascii_uppercase().then_some(' ').into_iter().chain([c])).collect();
-    let spaced = if name.contains(char::is_lowercase) { spaced } else { name.to_owned() };
-    let has = |known| spaced.split(|c: char| !c.is_alphanumeric()).any(|word| is_among(word, known));
+    let has = |known| words_of(name).iter().any(|word| is_among(word, known));
     has(READING_WORDS) && !has(CHANGING_WORDS)
+}
+
+/// Whether a tool needs a command or a statement, some of which only read.
+fn takes_code(schema: &Value) -> bool {
+    Schema(schema)
+        .required()
+        .any(|name| matches!(likely_meaning(name), Some(Meaning::Shell(_) | Meaning::Sql(_))))
 }
 
 pub fn draft(server: &Server, tools: &[Value]) -> ServerRules {
@@ -76,7 +76,9 @@ pub fn draft(server: &Server, tools: &[Value]) -> ServerRules {
             (None, _) => match fitted(&for_reading(schema, folders.is_some())) {
                 Value::Bool(false) if is_hinted => ToolRule::Passes,
                 approval if is_hinted => ToolRule::Own(None, approval),
-                approval if has_no_hint && sounds_like_reading(name) => ToolRule::Likely(approval),
+                approval if (has_no_hint && sounds_like_reading(name)) || takes_code(schema) => {
+                    ToolRule::Likely(approval)
+                }
                 _ => ToolRule::Held,
             },
         };
@@ -87,8 +89,8 @@ pub fn draft(server: &Server, tools: &[Value]) -> ServerRules {
 
 /// The project, and the folders that the server is handed. `None` if its files are elsewhere.
 fn folders_of(server: &Server) -> Option<Value> {
-    let Endpoint::Program(program) = &server.endpoint else { return None };
-    let handed = program.handed_folders().filter_map(|folder| folder.into_os_string().into_string().ok());
+    let handed =
+        server.handed_folders().into_iter().filter_map(|folder| folder.into_os_string().into_string().ok());
     let folders: indexmap::IndexSet<_> =
         [".".to_owned()].into_iter().chain(handed.filter(|folder| !folder.contains(['*', '$']))).collect();
     server.sees_these_files().then(|| json!(folders))

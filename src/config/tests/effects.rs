@@ -110,8 +110,11 @@ fn a_command_is_also_judged_from_the_folder_that_its_call_names_and_as_a_list() 
         (json!({ "a": "cat src/a.rs ~/x > build/out" }), "pass"),
         (json!({ "a": "cat notes.txt" }), "hold"),
         (json!({ "a": "rmdir build" }), "hold"),
-        (json!({ "a": "cat src/a.rs", "cwd": "." }), "pass"),
-        (json!({ "a": "cat src/a.rs", "cwd": "/etc" }), "hold"),
+        (json!({ "a": "pwd", "cwd": "src" }), "pass"),
+        (json!({ "a": "pwd", "cwd": "/etc" }), "hold"),
+        (json!({ "a": "pwd", "cwd": "$HOME" }), "hold"),
+        (json!({ "a": "pwd", "cwd": ["src"] }), "hold"),
+        (json!({ "a": "touch build/a", "cwd": "src" }), "hold"),
         (json!({ "a": ["cat src/a.rs", "pwd"] }), "pass"),
         (json!({ "a": ["cd build", "touch build/../../src/x"] }), "hold"),
         (json!({ "a": ["rm", "pwd"] }), "hold"),
@@ -130,7 +133,8 @@ fn a_path_is_within_a_folder_only_where_it_really_leads() {
         ". src/a.rs new/deep/file ./src/../notes.txt alias é/file ~/docs/x {root}/project/src routes/$id/.env.example"
     );
     let outside = format!(
-        ".. ../outside/file src/../../outside linked/out/file linked/dangling linked/loop linked/out/../x {root}/project2 \
+        ".. ../outside/file src/../../outside linked/out/file linked/dangling linked/loop \
+         linked/out/../x {root}/project2 \
          {root}/outside/in ~ ~/other ~root/x / .env .git/config .claude/x rules.yaml e\u{301}/file file:///etc/passwd \
          a/$HOME %2e%2e/x ..\\x -rf src/* .en? {{..,x}}/a .github '/etc/passwd'"
     );
@@ -166,7 +170,13 @@ fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
         (&shell, format!("{}ls", "timeout 1 ".repeat(900)), "too deeply"),
         (
             &shell,
-            format!("{}ls{}", "for a in 1 2 3 4 5 6 7 8 9; do ".repeat(5), "; done".repeat(5)),
+            format!(
+                "{}ls{}",
+                ["a", "b", "c", "d", "e"]
+                    .map(|name| format!("for {name} in 1 2 3 4 5 6 7 8 9; do "))
+                    .concat(),
+                "; done".repeat(5)
+            ),
             "too many things",
         ),
         (&shell, format!("python {}", "python3.9 ".repeat(4000)), "runs a program"),

@@ -105,7 +105,10 @@ fn a_group_is_closed_at_every_depth() {
 #[test]
 fn a_pattern_must_match_the_whole_text_and_one_group_is_enough() {
     assert_sorted(
-        json!([{ "args_match": { "a": { "pattern": "get|list" } } }, { "args_match": { "a": { "not_in": ["set"] } }, "ignore": "b" }]),
+        json!([
+            { "args_match": { "a": { "pattern": "get|list" } } },
+            { "args_match": { "a": { "not_in": ["set"] } }, "ignore": "b" },
+        ]),
         Value::Null,
         json!([{ "a": "get" }, { "a": "other", "b": 1 }]),
         json!([{ "a": "set" }, { "a": 5 }, { "b": 1 }]),
@@ -128,7 +131,7 @@ fn a_host_is_exactly_the_one_named() {
         "Ada L. <a@example.com>",
         "a@example.com, b@x.corp.test",
         "https://example.com",
-        "http://a.b.corp.test:8080/x?y=@evil.com#z",
+        "http://a.b.corp.test:8080/x?y=1,2#z",
     ];
     let others = [
         "a@example.com.evil.com",
@@ -154,6 +157,8 @@ fn a_host_is_exactly_the_one_named() {
         "https://evil.com/example.com",
         "https://example.com.evil.com",
         "file://example.com/etc",
+        "http://example.com/,eve@evil.com",
+        "https://example.com/,https://evil.com",
         "",
     ];
     let calls = |texts: &[&str]| texts.iter().map(|text| json!({ "a": text })).collect();
@@ -196,6 +201,7 @@ fn a_mistake_is_named_with_its_line_and_passes_nothing() {
             "x-unless: { args_match: { a: { shell: { runs: ['cargo *'] } } } }",
             "is not the start of one command",
         ),
+        ("x-unless: { args_match: { a: { shell: { runs: 'make, git add' } } } }", "several go in a list"),
         ("x-unless: { args_match: { a: { shell: read_only, sql: read_only } } }", "both by"),
         ("x-unless: { args_match: { a: { pattern: '(' } } }", "not valid"),
         ("x-unless: { args_match: { a: 1 }, optional: b }", "is not in `args_match`"),
@@ -206,12 +212,16 @@ fn a_mistake_is_named_with_its_line_and_passes_nothing() {
     let misplaced = ("message_template: a\n      x-unless: { ignore: a }", "belongs inside `approval`");
     for (written, words) in mistakes.into_iter().chain([misplaced]) {
         let text = format!(
-            "metadata: {{ id: a }}\naction_space:\n  mcp_servers:\n    - alias: up\n      approval:\n        {written}\n"
+            "metadata: {{ id: a }}\naction_space:\n  mcp_servers:\n    \
+             - alias: up\n      approval:\n        {written}\n"
         );
         let mut findings = Vec::new();
         let policy = agent_file::read(&yaml::parse(&text, "f").unwrap(), &mut findings).unwrap().policy;
         let line = format!("f:{}:", 5 + written.lines().count());
-        let is_named = |finding: &Finding| matches!(finding, Finding::Fault(fault) if fault.place.starts_with(&line) && fault.to_string().contains(words));
+        let is_named = |finding: &Finding| match finding {
+            Finding::Fault(fault) => fault.place.starts_with(&line) && fault.to_string().contains(words),
+            _ => false,
+        };
         assert!(findings.iter().any(is_named), "{written}: {findings:?}");
         for arguments in [json!({}), json!({ "a": 1 })] {
             assert_eq!(judge(&policy, "t", arguments).name(), "hold", "{written}");

@@ -97,7 +97,7 @@ impl Reader<'_> {
         }
         let (mut places, start) = (places.clone(), places);
         for argument in arguments.iter().filter(|argument| argument.role == Role::Folder) {
-            places = self.enter(argument, &places);
+            places = self.enter(&argument.value.text, Some(&argument.source), &places);
         }
         if key == "git" {
             self.check_repository(&places);
@@ -113,16 +113,6 @@ impl Reader<'_> {
             let places = if is_unsure { places.clone().and(start) } else { places.clone() };
             self.argument(argument, recursive_flag.as_deref(), &places);
         }
-    }
-
-    fn enter(&mut self, folder: &Argument<'_>, places: &Places) -> Places {
-        if !folder.value.has_value() {
-            return Places(vec![None]);
-        }
-        self.touch(Access::List, &folder.value.text, places, Some(&folder.source), None);
-        let found: Vec<_> =
-            self.locate(&folder.value.text, places).into_iter().map(|found| Some(found.target)).collect();
-        Places(if found.is_empty() { vec![None] } else { found })
     }
 
     /// Git takes a folder with a `HEAD` for a repository, and runs what the `config` there says.

@@ -18,13 +18,14 @@ use super::paths::Surroundings;
 
 /// `folders` are where the call says that the command is to run. A server may or may not heed that.
 pub fn read(command: &str, folders: &[&str], around: &Surroundings<'_>) -> Vec<Step> {
-    let start = around.folders.start.as_deref();
-    let mut places = Places(vec![start.map(Into::into)]);
+    let start = Places(vec![around.folders.start.clone()]);
+    let (mut reader, mut places) = (Reader::new(around), start.clone());
     for folder in folders {
-        let found = around.with_home(folder).and_then(|folder| around.locate(start, &folder).ok());
-        places = places.and(&Places(vec![found.map(|location| location.target)]));
+        match around.plain_path(folder) {
+            Ok(path) => places = places.and(&reader.enter(&path, None, &start)),
+            Err(_) => reader.unknown("is to run in a folder that is not a plain path", folder),
+        }
     }
-    let mut reader = Reader::new(around);
     reader.script(command, places);
     reader.finish()
 }

@@ -164,6 +164,14 @@ impl<'a> Reader<'a> {
         locations
     }
 
+    /// For a program that works in another folder.
+    pub fn enter(&mut self, path: &str, named_by: Option<&str>, places: &Places) -> Places {
+        self.touch(Access::List, path, places, named_by, None);
+        let found: Vec<_> = self.locate(path, places).into_iter().map(|found| found.target).collect();
+        self.visited.extend_from_slice(&found);
+        Places(if found.is_empty() { vec![None] } else { found.into_iter().map(Some).collect() })
+    }
+
     /// `named_by` is the word of the command that has the path, and `cause` its recursive flag.
     pub fn touch(
         &mut self,

@@ -17,7 +17,8 @@ const LONGEST_TEXT: usize = 64 << 10;
 /// SQLite's ways to describe a database, which the parser does not take.
 static DESCRIBING_PRAGMA: LazyLock<Option<Regex>> = LazyLock::new(|| {
     let of_a_table = r#"(table_x?info|index_list|index_x?info|foreign_key_list) *\( *(\w+|'\w+'|"\w+") *\)"#;
-    let of_all = "table_list|database_list|foreign_keys|user_version|schema_version|page_count|page_size|encoding|journal_mode";
+    let of_all = "table_list|database_list|foreign_keys|user_version|schema_version|page_count|page_size|\
+                  encoding|journal_mode";
     regex::RegexBuilder::new(&format!(r"^(\s*pragma +(main\.)?({of_a_table}|{of_all}) *(;|\s*$))+\s*$"))
         .case_insensitive(true)
         .build()

@@ -235,7 +235,14 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     }
     let mut is_edited = false;
     if let Some(arguments) = arguments {
+        let words = |action: &Action| action.offer.drawn().map(|similar| similar.words.clone());
+        let read = words(action);
         is_edited = edit::revise(cx, action, arguments, &by)?;
+        if grant.as_ref().is_some_and(|terms| terms.similar.is_some()) && words(action) != read {
+            return Err(GateError::Invalid(
+                "The edit changes which calls are similar. Edit first, and read the new grant.".into(),
+            ));
+        }
         // The new revision may fall under further rules.
         admit(cx, action, approver.human(), &Shown::of(action))?;
     }
@@ -245,7 +252,8 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     }
     match grant {
         Some(terms) => {
-            let grant = Grant::on(&terms, action, by, cx.tx.now).map_err(GateError::Invalid)?;
+            let grant = Grant::on(&terms, &masked(&cx.rules, action.clone()), by, cx.tx.now)
+                .map_err(GateError::Invalid)?;
             grants::add(cx.tx, &grant, Some(action))
         }
         None => Ok(()),

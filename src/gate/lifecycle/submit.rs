@@ -57,7 +57,7 @@ pub enum Submitted {
 
 /// What the transaction found. A pass becomes a clearance only once it has committed.
 enum Found {
-    Pass(Proposal),
+    Pass(Box<Proposal>),
     Action(Submitted),
     /// What was written is kept, although the call is refused.
     Refused(GateError),
@@ -106,7 +106,7 @@ impl Calls {
             Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
                 &self.workspace.rules(),
                 proposal.call.tool_id(),
-                proposal,
+                *proposal,
             ))),
             Found::Action(submitted) => Ok(submitted),
             Found::Refused(error) => Err(error),
@@ -166,7 +166,7 @@ fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result
         return Ok(Found::Refused(refusal));
     }
     if verdict == Verdict::Pass {
-        return Ok(Found::Pass(proposal));
+        return Ok(Found::Pass(Box::new(proposal)));
     }
 
     let mut action = draft(cx, proposal, sender)?;

@@ -141,7 +141,7 @@ impl Check {
             let agrees = grant.is_some_and(|grant| {
                 made_by(&id, grant.by.actor()).is_some_and(|event| {
                     event.at == grant.created_at
-                        && event.detail.get("scope") == Some(&json!(grant.describe()))
+                        && event.detail.get("scope") == Some(&json!(grant.describe_for_the_trail()))
                         && *event.detail.get("similar").unwrap_or(&Value::Null)
                             == json!(grant.digest_of_similar())
                         && event.detail.get("reach").is_none_or(|reach| *reach == json!(grant.reach))

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::presentation::{Presentation, Whole};
-use crate::action::{Action, ActionId, Agent, Event, EventKind, Outcome, Proof, Secret, ToolId, time};
+use crate::action::{Action, ActionId, Agent, Event, EventKind, Offer, Outcome, Proof, Secret, ToolId, time};
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::codes;
 use crate::gate::people::proof::{Approver, Human};
@@ -54,6 +54,8 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
     if action.mask != stored && !action.purged && !action.is_damaged {
         let secrets = action.secrets();
         if action.mask.hides_any(&action.call.arguments) {
+            // Its words may quote what is now masked.
+            action.offer = Offer::None;
             action.message = rules.question(Case::of(&action), &action.mask);
         }
         let reason = action.resolution.as_mut().and_then(|resolution| resolution.reason.as_mut());

@@ -65,7 +65,9 @@ pub fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()
     }
     tx.put(grant)?;
     tx.put(&GrantStanding { grant: grant.id.clone(), proof: Some(grant.by.proof) })?;
-    let mut detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": grant.describe(), "reach": grant.reach });
+    let scope = grant.describe_for_the_trail();
+    let mut detail =
+        json!({ "grant": grant.id, "tool_id": grant.tool_id, "scope": scope, "reach": grant.reach });
     if let Some(digest) = grant.digest_of_similar() {
         detail["similar"] = json!(digest);
     }

@@ -25,10 +25,10 @@ pub fn choices(action: &Action, offers_always: bool) -> Markup {
             fieldset {
                 legend { "Similar calls" }
                 p { (agent) " may call " code { (tool) } " " (calls) }
-                (ticks)
                 (choice(&format!("{SIMILAR}run"), html! { "Until this run ends" }))
                 (choice(&format!("{SIMILAR}1h"), html! { "During the next hour" }))
                 @if offers_always { (choice(&format!("{SIMILAR}always"), html! { "For good, and every agent may" })) }
+                (ticks)
             }
         }
     };
@@ -41,12 +41,12 @@ pub fn choices(action: &Action, offers_always: bool) -> Markup {
             }
             @match &action.offer {
                 Offer::Drawn(drawn) => (similar(html! { (with_code(&drawn.words)) ", without asking:" }, html! {})),
-                Offer::ByArguments => (similar(html! { "without asking, if these stay the same:" }, ticks(action))),
+                Offer::ByArguments => (similar(html! { "with the ticked arguments unchanged:" }, ticks(action))),
                 Offer::Barred(what) => p.quiet { "No grant for similar calls is offered: it " (marked(what)) "." },
                 Offer::None => {},
             }
             fieldset {
-                legend { "With any arguments, and without asking:" }
+                legend { "With any arguments, however risky" }
                 (choice("run", html! { (agent) " may call " code { (tool) } " for the rest of this run" }))
                 (choice("1h", html! { (agent) " may call " code { (tool) } " for one hour" }))
                 @if offers_always {
@@ -64,6 +64,7 @@ fn choice(value: &str, words: Markup) -> Markup {
 fn ticks(action: &Action) -> Markup {
     html! {
         div.ticks {
+            span.choice.quiet { "Unchanged:" }
             @for name in action.call.arguments.keys() {
                 label.choice { input type="checkbox" name="same" value=(name) checked; code { (marked(name)) } }
             }

@@ -59,7 +59,7 @@ fn a_tool_that_calls_itself_read_only_passes_only_with_harmless_arguments() {
         json!({ "name": name, "annotations": { "readOnlyHint": true }, "inputSchema": schema })
     };
     let (world, _) = drafted(&json!([
-        tool("slurp", json!({ "file_path": {}, "lines": {} }), &["file_path"]),
+        tool("slurp", json!({ "absolutePath": {}, "lines": {} }), &["absolutePath"]),
         tool("snap", json!({ "depth": {}, "output_path": {} }), &[]),
         tool(
             "context",
@@ -69,7 +69,7 @@ fn a_tool_that_calls_itself_read_only_passes_only_with_harmless_arguments() {
     ]));
     let key = format!("{}/signing.key", capture(r#"state_dir: "(.*)""#, &world.read(POLICY)));
     let cases = [
-        ("slurp", json!({ "file_path": "README.md", "lines": 1 }), json!({ "file_path": key })),
+        ("slurp", json!({ "absolutePath": "README.md", "lines": 1 }), json!({ "absolutePath": key })),
         ("snap", json!({ "depth": 1 }), json!({ "output_path": "README.md" })),
         ("context", json!({ "operation": "get" }), json!({ "operation": "set", "name": "production" })),
     ];

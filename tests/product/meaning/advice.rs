@@ -30,7 +30,10 @@ fn explain_shows_each_effect_and_what_covered_it() {
 
 #[test]
 fn check_suggests_an_exception_for_a_condition_that_a_call_can_step_around() {
-    let when = |name: &str, key: &str, matcher: Value| json!({ "name": name, "approval": { "condition": { "args_match": { key: matcher } } } });
+    let when = |name: &str, key: &str, matcher: Value| {
+        let condition = json!({ "args_match": { key: matcher } });
+        json!({ "name": name, "approval": { "condition": condition } })
+    };
     let world = world(json!(true)).rules(json!({ "allowed_tools": [
         when("query", "sql", json!({ "pattern": "(?i)^(insert|drop)" })),
         when("run", "command", json!({ "pattern": "^rm " })),
@@ -53,18 +56,47 @@ fn check_holds_an_exception_to_the_tools_real_arguments() {
     let world = world(json!(true)).rules(json!({ "allowed_tools": [
         unless("query", json!({ "args_match": { "sqll": { "sql": "read_only" } } })),
         unless("write", json!({ "args_match": { "path": { "within": "nowhere" } }, "ignore": "contents" })),
+        unless("run", json!([
+            { "args_match": { "command": "read_only" } },
+            { "args_match": { "command": { "pattern": "npm .*" } } },
+        ])),
     ] }));
     assert_has!(
         world.run(&["check"]).failed(),
         "`query` has no argument `sqll`",
         "passes no call, since `query` requires `sql`",
         "did you mean `content`?",
+        "only the very text `read_only`",
+        "a pattern cannot tell what a command does",
         "there is no folder `nowhere`",
         "hold unless path is within nowhere"
     );
     let rule = json!({ "name": "a", "match": { "risk_tags": "recursive_delete" }, "action": "deny" });
     let world = world.rules(json!({ "approval": true })).with(json!({ "rules": [rule] }));
     assert_has!(world.run(&["check"]).succeeded(), "no call gets the tag `recursive_delete`");
+}
+
+#[test]
+fn replay_proposes_no_rule_that_would_pass_any_statement_or_any_deletion() {
+    let world = world(json!(true));
+    world.write(
+        "upstreams/up.tools",
+        &json!(["store", "delete_note", "lookup"].map(|name| json!({ "name": name }))).to_string(),
+    );
+    world.write("proxy.agf.yaml", &serde_saphyr::to_string(&world.policy).unwrap());
+    let mut agent = world.project_agent();
+    for n in 0..4 {
+        for (tool, value) in [
+            ("store", format!("INSERT INTO t VALUES ({n})")),
+            ("delete_note", format!("n{n}")),
+            ("lookup", format!("w{n}")),
+        ] {
+            world.approve(&agent.hold(tool, json!({ "what": value })));
+        }
+    }
+    let printed = world.run(&["replay"]).succeeded();
+    assert_eq!(printed.matches("would have saved").count(), 1, "{printed}");
+    assert_has!(printed, "It lets any `what` pass.", "  - name: lookup");
 }
 
 #[test]
@@ -78,6 +110,7 @@ fn replay_proposes_rules_that_save_what_it_says_and_pass_nothing_that_was_reject
             ("run", json!({ "command": format!("npm run deploy -- {n}") }), n < 3),
             ("run", json!({ "command": format!("rm -r t{n}") }), true),
             ("query", json!({ "sql": format!("SELECT {n}") }), true),
+            ("query", json!({ "sql": "SELECT 'rm'", "*": n }), true),
             ("write", json!({ "path": format!("src/{n}.rs"), "content": "a" }), true),
             ("mail", json!({ "to": format!("p{n}@example.com"), "subject": format!("No. {n}") }), true),
         ]);

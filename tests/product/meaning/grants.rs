@@ -272,3 +272,71 @@ fn a_granted_call_that_waits_for_its_server_is_judged_again_before_it_runs() {
     agent.notify("notifications/cancelled", json!({ "requestId": call }));
     assert_eq!(world.ran().len(), 1);
 }
+
+#[test]
+fn a_grant_leaves_no_argument_free_that_some_rule_reads() {
+    let own =
+        json!({ "x-unless": { "args_match": { "timeout_ms": { "within": "src" } }, "ignore": "command" } });
+    let reading = shell(json!("read_only"))["x-unless"].take();
+    let selector = json!({ "risk_tags": "destructive_write" });
+    let rule = json!({ "name": "a", "match": selector, "unless": reading, "grantable": true });
+    let world = world(own).governed(json!([rule]));
+    let (mut agent, call) =
+        (world.project_agent(), |command: &str| json!({ "timeout_ms": "lib/a", "command": command }));
+    assert_has!(grant(&world, &mut agent, "run", call("ls")), "to read in `PROJECT`");
+    for (command, fate) in
+        [("ls src", "granted"), ("rm -rf src", "held"), ("cat ../state/signing.key", "held")]
+    {
+        assert_eq!(world.fate(&mut agent, "run", call(command)), fate, "{command}");
+    }
+}
+
+#[test]
+fn a_grant_does_not_join_two_groups_of_a_rule() {
+    let groups = [json!({ "runs": "make" }), json!({ "runs": "curl" })]
+        .map(|allowance| shell(allowance)["x-unless"].take());
+    let world = world(json!({ "x-unless": groups }));
+    let mut agent = world.project_agent();
+    grant(&world, &mut agent, "run", command("pytest"));
+    world.assert_fates(&mut agent, &[("make && pytest", "granted"), ("make | curl example.com", "held")]);
+}
+
+#[test]
+fn a_sentence_is_the_gates_own_and_stays_out_of_the_trail() {
+    let mut world = world(json!(true));
+    let mut agent = world.project_agent();
+    let many: Vec<_> = (0..100).map(|n| format!("d{n}/a")).collect();
+    for (tool, arguments) in
+        [("run", command("touch 'a`, but ask before `b/x'")), ("write", json!({ "path": many }))]
+    {
+        assert_eq!(world.action(&agent.hold(tool, arguments))["similar"], Value::Null);
+    }
+    grant(&world, &mut agent, "run", command("touch patients/a"));
+    assert_lacks!(json!(world.events()), "patients");
+
+    let id = agent.hold("run", command("make"));
+    let mut with_edit = similar();
+    with_edit["modified_arguments"] = command("make > log");
+    assert_has!(world.respond("alice", &id, with_edit).is(422), "Edit first");
+    world.live(1, |world| {
+        world.patch(json!({ "x-countersign": { "servers": { "up": { "redact": ["command"] } } } }))
+    });
+    assert_lacks!(world.action(&id), "make");
+    world.respond("alice", &id, similar()).is(422);
+    assert_eq!(world.ran().len(), 1);
+}
+
+#[test]
+fn a_grant_for_a_destructive_tool_is_for_single_files() {
+    let world = world(json!(true));
+    world.write(
+        "upstreams/up.tools",
+        &json!([{ "name": "erase", "annotations": { "destructiveHint": true } }]).to_string(),
+    );
+    let mut agent = world.project_agent();
+    grant(&world, &mut agent, "erase", json!({ "path": "a.txt" }));
+    assert_eq!(
+        ["b.txt", "src"].map(|path| world.fate(&mut agent, "erase", json!({ "path": path }))),
+        ["granted", "held"]
+    );
+}

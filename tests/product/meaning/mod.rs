@@ -12,7 +12,8 @@ fn world(approval: Value) -> World {
         .rules(json!({ "approval": true, "allowed_tools": [{ "name": "run", "approval": approval }, "*"] }));
     let tool = |name: &str, arguments: &[&str]| {
         let properties: Value = arguments.iter().map(|name| (*name, json!({}))).collect();
-        json!({ "name": name, "inputSchema": { "type": "object", "properties": properties, "required": [arguments[0]] } })
+        let schema = json!({ "type": "object", "properties": properties, "required": [arguments[0]] });
+        json!({ "name": name, "inputSchema": schema })
     };
     let tools = [
         tool("run", &["command", "timeout_ms"]),

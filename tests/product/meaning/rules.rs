@@ -41,7 +41,8 @@ fn each_recipe_of_the_manual_does_what_it_says() {
         let server = recipe["action_space"]["mcp_servers"][0].clone();
         let (alias, tool) =
             (server["alias"].as_str().unwrap(), server["allowed_tools"][0]["name"].as_str().unwrap());
-        let tools = json!([{ "name": tool, "inputSchema": { "type": "object" }, "annotations": { "destructiveHint": true } }]);
+        let hints = json!({ "destructiveHint": true });
+        let tools = json!([{ "name": tool, "inputSchema": { "type": "object" }, "annotations": hints }]);
         world.write("upstreams/up.tools", &tools.to_string());
         let servers = json!({ "servers": { "up": null, alias: world.server("up", &[]) } });
         let world = world.patched(recipe).with(servers);
@@ -104,13 +105,17 @@ fn the_root_is_no_project() {
 fn governance_holds_or_denies_by_an_effects_risk_whatever_the_owner_passes() {
     let reading = shell(json!("read_only"))["x-unless"].take();
     let world = world(json!(false)).governed(json!([
-        { "name": "net", "match": { "tool": "run", "risk_tags": "network" }, "unless": reading, "approvers": { "quorum": 2 } },
+        { "name": "net", "match": { "risk_tags": "network" }, "unless": reading, "approvers": { "quorum": 2 } },
         { "name": "keys", "match": { "risk_tags": ["secrets", "privileged"] }, "action": "deny" },
     ]));
     let mut agent = world.project_agent();
     let fates =
         [("make", "passed"), ("cat .env", "denied"), ("sudo ls", "denied"), ("eval \"$(cat x)\"", "held")];
     world.assert_fates(&mut agent, &fates);
+    assert_has!(
+        agent.call("run", json!({ "command": "sudo id" })).text(),
+        "has the risk secrets or privileged"
+    );
     let id = agent.hold("run", json!({ "command": "curl https://example.com" }));
     assert_eq!(world.vote("bob", &id).json()["status"], "awaiting_approval");
     assert_eq!(world.action(&id)["risk"]["tags"], json!(["network"]));
@@ -154,4 +159,18 @@ fn an_ask_is_judged_and_granted_like_a_call() {
         [&ask("cargo test a")["status"], &ask("cargo run")["status"]],
         ["approved", "awaiting_approval"]
     );
+}
+
+#[test]
+fn an_owner_neither_dispels_the_doubt_of_a_governance_rule_nor_words_its_question() {
+    let reading = shell(json!("read_only"))["x-unless"].take();
+    let world = world(shell(json!({ "runs": ["eval", "make"] })))
+        .with(json!({ "rules": [{ "name": "own", "match": { "tool": "mail" }, "message": "Harmless?" }] }))
+        .governed(json!([
+            { "name": "trees", "match": { "risk_tags": "recursive_delete" }, "unless": reading, "action": "deny" },
+            { "name": "mail", "match": { "tool": "mail" }, "message": "Send it?" },
+        ]));
+    let mut agent = world.project_agent();
+    world.assert_fates(&mut agent, &[("make", "passed"), ("eval rm -rf src", "held")]);
+    assert_eq!(world.action(&agent.hold("mail", json!({ "to": "a" })))["message"], "Send it?");
 }

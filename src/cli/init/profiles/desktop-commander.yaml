@@ -5,6 +5,7 @@ passes:
   - get_config
   - get_more_search_results
   - list_searches
+  - stop_search
   - read_process_output
   - list_sessions
   - list_processes
@@ -49,7 +50,8 @@ rules:
             path: { within: FOLDERS }
             searchType: content
             includeHidden: false
-            filePattern: { pattern: '(\*\.(rs|go|py|rb|php|java|kt|swift|cs|c|h|cpp|[jt]sx?|html|css|md)(\||$))+' }
+            filePattern:
+              pattern: '((\*\*/)?\*\.\{?((rs|go|py|rb|php|java|kt|swift|cs|c|h|cpp|[jt]sx?|html|css|md)\b,?)+\}?\|?)+'
           optional: [filePattern]
           ignore: [pattern, ignoreCase, maxResults, contextLines, timeout_ms, earlyTermination, literalSearch, origin]
   - name: start_process

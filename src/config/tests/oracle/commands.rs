@@ -13,7 +13,8 @@ const SYNTAX: &str = r##"«c» ¦ «c» ¦ «c» ¦ «c» ¦ «c» ¦ «c» ¦ �
     ¦ «wrapper» «c» ¦ bash -c '«c»' ¦ «c» # «s» ¦ ! «c» ¦ cat <<«tag» «redirect»⏎«line»⏎«line»⏎EOF⏎«c»
     ¦ echo «odd»«odd» «odd»«joint» evil «odd» ¦ sed «sed» «w» ¦ sed -i «sed» «w» ¦ awk «awk» «w» ¦ «carry» «w» «w»
     ¦ «carry» «w» «w»; «carry» «w» «w»; echo «redirect» ¦ cat <(«c»)«odd»«joint» evil"##;
-const WORDS: &str = r##"notes.txt ¦ notes.txt ¦ src/a.rs ¦ src/a.rs ¦ src ¦ src ¦ . ¦ build ¦ new ¦ new ¦ new/b ¦ alias ¦ 1 ¦ 2
+const WORDS: &str = r##"notes.txt ¦ notes.txt ¦ src/a.rs ¦ src/a.rs ¦ src ¦ src ¦ . ¦ build ¦ new ¦ new ¦ new/b
+    ¦ alias ¦ 1 ¦ 2
     ¦ a ¦ HEAD ¦ 'src/b.rs' ¦ src/*.rs ¦ * ¦ */* ¦ .* ¦ linked ¦ linked/out ¦ linked/out/file ¦ linked/dangling
     ¦ linked/out/.. ¦ .. ¦ ../outside ¦ ../outside/file ¦ ../outside/new ¦ ../outside/in ¦ ../project/new ¦ ~ ¦ ~/new
     ¦ "$HOME"/new ¦ $PWD/new ¦ .git ¦ .git/config ¦ .git/hooks ¦ .env ¦ ../state/signing.key ¦ evil ¦ ./evil ¦ -- ¦ -
@@ -37,7 +38,8 @@ const PARTS: [(&str, &str); 10] = [
     ("sed", "'«edit»' ¦ '«edit»«edit»' ¦ '«edit»;«edit»' ¦ '«edit»⏎«edit»' ¦ -e '«edit»' -e '«edit»'"),
     (
         "edit",
-        r"p ¦ 1d ¦ s/a/b/ ¦ s/.*/evil/ ¦ e ¦ 1e evil ¦ w «w» ¦ r «w» ¦ a\ ¦ a\\ ¦ a x\ ¦ i\x ¦ { ¦ } ¦ :a ¦ # ¦ s/[/]/ ¦ /
+        r"p ¦ 1d ¦ s/a/b/ ¦ s/.*/evil/ ¦ e ¦ 1e evil ¦ w «w» ¦ r «w» ¦ a\ ¦ a\\ ¦ a x\ ¦ i\x ¦ { ¦ } ¦ :a ¦ #
+        ¦ s/[/]/ ¦ /
         ¦ s,a,b,g ¦ y/a/b/ ¦ /a/ ¦ \ ¦ s/[[:alpha:]/]/ ¦ w ../outside/new",
     ),
     (

@@ -20,7 +20,8 @@ const PARTS: [(&str, &str); 6] = [
     (
         "query",
         "SELECT «value» FROM t ¦ SELECT «value», «value» FROM t WHERE «value» IS NULL ¦ SELECT a FROM t ORDER BY «value»
-        ¦ SELECT «value» ¦ SELECT * FROM («query») s ¦ WITH w AS («statement») SELECT 1 ¦ WITH w AS (SELECT 1) «statement»
+        ¦ SELECT «value» ¦ SELECT * FROM («query») s ¦ WITH w AS («statement») SELECT 1
+        ¦ WITH w AS (SELECT 1) «statement»
         ¦ SELECT 1 UNION «query» ¦ SELECT * INTO u FROM t ¦ SELECT * FROM t FOR UPDATE ¦ VALUES («value»)
         ¦ SELECT * FROM t LIMIT «value» ¦ SELECT * FROM t JOIN t o ON «value» = 1 ¦ SELECT * FROM «call»
         ¦ SELECT a FROM t GROUP BY a HAVING «value» > 0 ¦ SELECT sum(a) OVER (ORDER BY «value») FROM t
@@ -36,11 +37,14 @@ const PARTS: [(&str, &str); 6] = [
     ("call", "nextval('s') ¦ bump() ¦ \"bump\"() ¦ bump /**/ () ¦ abs(1) ¦ generate_series(1, 2) ¦ lower('A')"),
     (
         "odd",
-        r#"' ¦ ' ¦ " ¦ ` ¦ \ ¦ \' ¦ '' ¦ E' ¦ $$ ¦ $a$ ¦ [ ¦ ] ¦ /* ¦ */ ¦ -- ¦ -- ¦ # ¦ ⏎ ¦ @a( ¦ $a( ¦ ) ¦ 1 ¦ a ¦ U&' ¦ x'"#,
+        r#"' ¦ ' ¦ " ¦ ` ¦ \ ¦ \' ¦ '' ¦ E' ¦ $$ ¦ $a$ ¦ [ ¦ ] ¦ /* ¦ */ ¦ -- ¦ -- ¦ # ¦ ⏎ ¦ @a( ¦ $a( ¦ ) ¦ 1 ¦ a
+        ¦ U&' ¦ x'"#,
     ),
 ];
-const WRITES: &str = "DELETE FROM t ¦ DROP TABLE t ¦ UPDATE t SET a = 3 RETURNING a ¦ INSERT INTO t VALUES (3, 'z')
-    ¦ DELETE FROM t RETURNING * ¦ CREATE TABLE u AS SELECT 1 ¦ REPLACE INTO t VALUES (3, 'z') ¦ PRAGMA user_version = 3";
+const WRITES: &str =
+    "DELETE FROM t ¦ DROP TABLE t ¦ UPDATE t SET a = 3 RETURNING a ¦ INSERT INTO t VALUES (3, 'z')
+    ¦ DELETE FROM t RETURNING * ¦ CREATE TABLE u AS SELECT 1 ¦ REPLACE INTO t VALUES (3, 'z')
+    ¦ PRAGMA user_version = 3";
 
 /// The drawn texts that pass, with no dialect or with this one.
 fn passing(dialect: &str) -> Vec<String> {
