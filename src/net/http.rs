@@ -3,7 +3,6 @@
 use std::path::Path;
 use std::time::Duration;
 
-pub use crate::config::is_loopback;
 use http::header::{ACCEPT_ENCODING, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue};
 use reqwest::{Client, ClientBuilder, Response};
@@ -12,6 +11,7 @@ use url::Url;
 use super::tls::{self, Trust};
 use crate::action::time;
 use crate::config::Size;
+use crate::config::is_loopback;
 
 /// For answers other than MCP messages.
 const SMALL_ANSWER: Size = Size(1 << 20);

@@ -10,8 +10,7 @@ use tokio::sync::mpsc;
 use url::Url;
 
 use crate::action::text;
-use crate::config::OAuthEntry;
-use crate::net;
+use crate::config::{OAuthEntry, is_loopback};
 
 pub struct Redirect {
     /// As it is registered, letter for letter.
@@ -25,10 +24,8 @@ impl Redirect {
             Some(uri) => uri.resolve().map_err(|error| error.headline())?,
             None => "http://127.0.0.1/callback".into(),
         };
-        let mut url = Url::parse(&written)
-            .ok()
-            .filter(|url| url.scheme() == "http" && net::http::is_loopback(url))
-            .ok_or(
+        let mut url =
+            Url::parse(&written).ok().filter(|url| url.scheme() == "http" && is_loopback(url)).ok_or(
                 "`oauth.redirect_uri` must start with http://localhost, http://127.0.0.1 or http://[::1]",
             )?;
         let port = url.port().or(settings.callback_port).unwrap_or(0);
