@@ -142,6 +142,7 @@ impl Protected {
                 || (takes_contents && is_in(folder, path))
         };
         let name = path.file_name().unwrap_or_default().to_string_lossy();
+        // A project may lie in memory.
         let is_in_project =
             project.is_some_and(|project| project.starts_with("/dev/shm") && is_in(path, project));
         if meets(&self.keys, reads_contents) {
