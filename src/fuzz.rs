@@ -143,6 +143,10 @@ fn read_as(matcher: &str, text: &str) -> (bool, String) {
 
 /// No text hides a command that stands before it, and what passes under less passes under more.
 fn command(text: &str) {
+    // libFuzzer would stop even at a panic of the shell parser's, which the reader catches.
+    // Any other panic still unwinds to it.
+    #[cfg(not(test))]
+    drop(std::panic::take_hook());
     let (passes, why) = read_as("{shell: read_only}", text);
     assert!(passes || !why.is_empty());
     assert!(!passes || read_as("{shell: {writes: ., runs: make}}", text).0);

@@ -52,15 +52,15 @@ impl Parser {
         if text.contains(|c: char| c.is_control() && c != '\n' && c != '\t') {
             return Err("holds a control character");
         }
-        if text.contains("$\\\n")
-            || !text.match_indices("<<").all(|(at, _)| can_be_tokenized(&text[at + 2..]))
-        {
+        if text.contains("$\\\n") || text.ends_with('\\') {
             return Err(AMBIGUOUS);
         }
         if expansions(text) > MOST_EXPANSIONS {
             return Err(TOO_DEEP);
         }
         self.spend(text.len())?;
+        // The tokenizer never returns if the text ends on the very line of a here-document with an empty tag.
+        let text = &format!("{text}\n\n");
         let tokens =
             guarded(|| brush_parser::uncached_tokenize_str(text, &self.options.tokenizer_options()))?;
         if tokens.len() > MOST_TOKENS {
@@ -87,14 +87,9 @@ impl Parser {
     }
 }
 
+/// The parser panics on some broken text, which then simply does not parse.
 fn guarded<T, E>(parse: impl FnOnce() -> Result<T, E>) -> Result<T, &'static str> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(parse)).ok().and_then(Result::ok).ok_or(UNPARSED)
-}
-
-/// The tokenizer never ends on a here-document whose tag is empty.
-fn can_be_tokenized(after_operator: &str) -> bool {
-    let tag = after_operator.trim_start_matches(['-', ' ', '\t']);
-    !["''", "\"\"", "\\\n"].iter().any(|empty| tag.starts_with(empty))
 }
 
 /// How many expansions could hold another. `${NAME}` cannot.
