@@ -55,7 +55,9 @@ fn both_ways(paths: impl IntoIterator<Item = PathBuf>) -> Vec<PathBuf> {
 impl Config {
     pub(super) fn ground(&self) -> Ground {
         let settings = || [&self.sources.config].into_iter().chain(&self.sources.runtime).cloned();
-        let written_out = |secret: &Deferred| secret.variables().next().is_none();
+        // The default in `${NAME:-default}` stands in the file too.
+        let written_out =
+            |secret: &Deferred| secret.variables().next().is_none() || secret.written().contains(":-");
         let keys = settings().filter(|_| self.own_secrets().any(written_out)).chain([self.state_dir.clone()]);
         let entries = || self.runtime.servers.values();
         let path_of = |written: &Deferred| Some(self.path(&written.resolve().ok()?));

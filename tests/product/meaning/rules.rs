@@ -174,3 +174,18 @@ fn an_owner_neither_dispels_the_doubt_of_a_governance_rule_nor_words_its_questio
     world.assert_fates(&mut agent, &[("make", "passed"), ("eval rm -rf src", "held")]);
     assert_eq!(world.action(&agent.hold("mail", json!({ "to": "a" })))["message"], "Send it?");
 }
+
+#[test]
+fn a_search_is_held_where_it_would_show_a_token_in_the_policy() {
+    for (token, fate) in [("${TOKEN}", "passed"), ("in-the-file", "held"), ("${UNSET:-in-the-file}", "held")]
+    {
+        let reviewers = json!([{ "name": "alice", "token": token }]);
+        let world = world(shell(json!("read_only"))).env("TOKEN", "from-the-environment");
+        let world = world.with(json!({ "reviewers": reviewers }));
+        world.write("project/settings.yaml", &world.policy["x-countersign"].to_string());
+        let mut agent = Agent::started(
+            world.in_project(&["--runtime", "settings.yaml", "serve"]).env("STATE", "../state"),
+        );
+        world.assert_fates(&mut agent, &[("grep -r token .", fate)]);
+    }
+}
