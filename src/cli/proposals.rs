@@ -213,7 +213,7 @@ impl History<'_> {
             .collect();
         let (mut matched, mut optional, mut ignore) = (Object::new(), Vec::new(), Vec::new());
         let first = self.held.first()?;
-        let is_dangerous = first.definition["annotations"]["destructiveHint"] == true
+        let is_dangerous = first.case().is_hinted_destructive()
             || words_of(&first.call.tool).iter().any(|word| is_among(word, DANGEROUS_WORDS));
         for name in names {
             let values: Vec<_> =

@@ -98,7 +98,7 @@ pub(super) fn risk_of(rules: &[RiskRule], case: Case<'_>, server_ref: Option<&st
     for rule in rules.iter().filter(|rule| rule.selector.selects(case.call, server_ref, &Risk::default())) {
         risk.add(&rule.risk);
     }
-    if case.definition["annotations"]["destructiveHint"] == true {
+    if case.is_hinted_destructive() {
         risk.add(&Risk { level: None, tags: vec![DESTRUCTIVE.into()] });
     }
     risk

@@ -76,6 +76,11 @@ pub struct Denial {
 }
 
 impl<'a> Case<'a> {
+    /// Whether the tool says of itself that it destroys things.
+    pub fn is_hinted_destructive(&self) -> bool {
+        self.definition["annotations"]["destructiveHint"] == true
+    }
+
     /// An action's current revision.
     pub fn of(action: &'a Action) -> Self {
         Self { call: &action.call, definition: &action.definition }

@@ -128,7 +128,7 @@ impl<'a> Held<'a> {
     /// A grant for a tool that calls itself destructive is for single files.
     fn could_destroy_a_folder(&self, effect: &Effect) -> bool {
         matches!(effect, Effect::Touches(touch) if touch.access == Access::Use && touch.location.found == Entry::Folder)
-            && self.reading.case.definition["annotations"]["destructiveHint"] == true
+            && self.reading.case.is_hinted_destructive()
     }
 
     pub fn offer(&self, mask: &Mask) -> Offer {

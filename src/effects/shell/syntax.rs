@@ -19,6 +19,7 @@ const FUEL: usize = 2 << 20;
 const TOO_LONG: &str = "is too long to read";
 pub const TOO_DEEP: &str = "is nested too deeply to read";
 pub const UNPARSED: &str = "does not parse as a shell command";
+pub const UNFOLLOWED: &str = "uses shell syntax that the gate does not follow";
 pub const AMBIGUOUS: &str = "is written in a way that shells read differently";
 
 pub struct Parser {
@@ -130,7 +131,7 @@ fn parsing_cost(tokens: &[Token]) -> Result<usize, &'static str> {
         });
         match text {
             "[[" | "case" | "function" | "coproc" if starts_command => {
-                return Err("uses shell syntax that the gate does not follow");
+                return Err(UNFOLLOWED);
             }
             "(" => open.push(")"),
             "{" => open.push("}"),

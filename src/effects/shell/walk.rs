@@ -7,12 +7,11 @@ use brush_parser::ast::{
 };
 
 use super::reader::{Certainty, Places, Reader, UNORDERED, Word};
-use super::syntax::AMBIGUOUS;
+use super::syntax::{AMBIGUOUS, UNFOLLOWED};
 use crate::action::text;
 use crate::effects::effect::{Access, Deed, Effect};
 
 const LONGEST_STEP: usize = 2000;
-const UNFOLLOWED: &str = "uses shell syntax that the gate does not follow";
 
 /// Where the shell may be after a command, by how that ended.
 pub struct After {
