@@ -15,6 +15,7 @@ mod gate;
 mod net;
 mod notify;
 mod policy;
+mod preview;
 mod proxy;
 mod store;
 mod upstream;

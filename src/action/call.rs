@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Object, ToolId};
+use super::{ActionId, Digest, Object, Status, ToolId};
 
 /// In a request's `_meta`: the caller's own name for a call. The server gets the action's id under it.
 pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
@@ -45,6 +45,15 @@ pub struct Folders {
     pub home: Option<PathBuf>,
 }
 
+impl Folders {
+    /// A path for a sentence, without the project's own folder.
+    pub fn shorten<'a>(&self, path: &'a str) -> &'a str {
+        let project = self.project.as_ref().and_then(|project| project.to_str());
+        let inside = project.and_then(|project| path.strip_prefix(project)?.strip_prefix('/'));
+        inside.filter(|rest| !rest.is_empty() && !rest.starts_with(['/', '~'])).unwrap_or(path)
+    }
+}
+
 impl Call {
     pub fn mcp(server: &str, tool: &str, arguments: Object) -> Self {
         Self {
@@ -54,6 +63,15 @@ impl Call {
             arguments,
             parent_input: None,
             folders: Folders::default(),
+        }
+    }
+
+    /// The same target, in the same folders.
+    pub fn without_arguments(&self) -> Self {
+        Self {
+            kind: self.kind,
+            folders: self.folders.clone(),
+            ..Self::mcp(&self.server, &self.tool, Object::new())
         }
     }
 
@@ -79,4 +97,17 @@ impl Call {
             self.parent_input
         ]))
     }
+}
+
+/// One of the calls that a run made before a held one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RecentCall {
+    pub tool_id: ToolId,
+    /// The name of the argument that matters most, and the start of its value.
+    pub argument: Option<(String, String)>,
+    /// `None` if it passed.
+    pub action: Option<ActionId>,
+    /// Of that action, where it was looked up.
+    #[serde(skip)]
+    pub status: Option<Status>,
 }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ActionId, Keyring, Object, Proof, json};
+use super::{ActionId, Keyring, Object, Proof, json, text};
 
 const PURPOSE: &str = "audit";
 
@@ -17,6 +17,8 @@ pub enum EventKind {
     Requested,
     Denied,
     Edited,
+    Previewed,
+    Explained,
     Voted,
     Approved,
     Rejected,
@@ -74,11 +76,10 @@ impl Event {
             EventKind::Released => "Released to run".into(),
             EventKind::Granted => "Later calls allowed".into(),
             EventKind::Tightened => "Stricter rules applied".into(),
+            EventKind::Previewed => "Preview made".into(),
+            EventKind::Explained => "Reason given".into(),
             EventKind::Revealed => "Masked values revealed".into(),
-            kind => {
-                let words = kind.to_string().replace('_', " ");
-                words[..1].to_uppercase() + &words[1..]
-            }
+            kind => text::capitalized(&kind.to_string().replace('_', " ")),
         };
         let by = match self.proof {
             Proof::System => String::new(),

@@ -43,6 +43,11 @@ impl Mask {
         masked
     }
 
+    /// Whether it hides all of an argument of this name.
+    pub fn hides(&self, name: &str) -> bool {
+        !self.is_empty() && self.hides_any(&Object::from_iter([(name.to_owned(), Value::Null)]))
+    }
+
     pub fn hides_any(&self, arguments: &Object) -> bool {
         !self.0.is_empty() && self.apply(arguments) != *arguments
     }

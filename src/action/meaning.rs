@@ -36,6 +36,11 @@ pub fn subschemas(schema: &Value) -> impl Iterator<Item = &Value> {
     nested.flat_map(|inner| inner.as_array().map_or(std::slice::from_ref(inner), Vec::as_slice)).chain(named)
 }
 
+/// Whether a tool says of itself that it destroys things.
+pub fn is_hinted_destructive(definition: &Value) -> bool {
+    definition["annotations"]["destructiveHint"] == true
+}
+
 pub fn is_same_tool(one: &Value, other: &Value) -> bool {
     one == other || of_tool(one) == of_tool(other)
 }

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Offer, Requirement,
-    Reviewer, RunId, Secrets, Site, Status, ToolId, Vote, json, random_text, text,
+    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Offer, Outline, Preview,
+    RecentCall, Requirement, Reviewer, Risk, RunId, Secrets, Site, Status, ToolId, Vote, json, meaning,
+    random_text, text,
 };
 
 /// Where a call came from.
@@ -23,6 +24,12 @@ pub struct Origin {
     /// The server's entry, whatever the working directory and roots. Schema version 1 did not keep it.
     #[serde(default)]
     pub server: Option<Digest>,
+    /// The instance of the server that it was held on. Schema versions 1 to 3 did not keep it.
+    #[serde(default)]
+    pub instance: Option<String>,
+    /// It runs on that instance or not at all.
+    #[serde(default)]
+    pub is_stateful: bool,
 }
 
 impl Origin {
@@ -39,6 +46,9 @@ pub struct Release {
     pub tool: String,
     pub agent: AgentKey,
     pub site: Site,
+    /// On a `stateful` server, the only instance that may run it.
+    pub instance: Option<String>,
+    pub needs_a_look: bool,
 }
 
 impl Release {
@@ -50,6 +60,8 @@ impl Release {
             tool: call.tool.clone(),
             agent: origin.agent.key.clone(),
             site: origin.site.clone(),
+            instance: origin.instance.clone().filter(|_| origin.is_stateful),
+            needs_a_look: !action.preview.is_empty() && !action.is_granted(),
         }
     }
 }
@@ -160,6 +172,25 @@ pub struct Action {
     pub obstacle: Option<Obstacle>,
     #[serde(default)]
     pub offer: Offer,
+    #[serde(default)]
+    pub outline: Outline,
+    #[serde(default)]
+    pub preview: Preview,
+    /// The preview that it was approved with, if the second look found another.
+    #[serde(default)]
+    pub former_preview: Option<Preview>,
+    /// How often a second look has sent it back to the reviewers.
+    #[serde(default)]
+    pub preview_changes: u32,
+    /// The oldest first.
+    #[serde(default)]
+    pub recent_calls: Vec<RecentCall>,
+    /// Why the agent says that it wants this.
+    #[serde(default)]
+    pub agent_reason: Option<String>,
+    /// The instance that it was held on is gone. Set only on a copy that is to be shown.
+    #[serde(skip)]
+    pub has_outlived_its_server: bool,
     /// Its record could not be read, so this holds only what the row's other columns say.
     #[serde(skip)]
     pub is_damaged: bool,
@@ -214,6 +245,13 @@ impl Action {
             counted_as: None,
             obstacle: None,
             offer: Offer::None,
+            outline: Outline::default(),
+            preview: Preview::default(),
+            former_preview: None,
+            preview_changes: 0,
+            recent_calls: Vec::new(),
+            agent_reason: None,
+            has_outlived_its_server: false,
             is_damaged: false,
         };
         action.digest = action.true_digest(workspace);
@@ -230,7 +268,17 @@ impl Action {
         if self.tool_changes > 0 {
             digest = Digest::of(&serde_json::json!([digest, self.tool_changes, self.definition]));
         }
+        if !self.preview.is_empty() {
+            digest = self.salted(&(digest, self.preview_changes, &self.preview));
+        }
         digest
+    }
+
+    /// For a first revision that is not stored yet.
+    pub fn begin_with(&mut self, workspace: &str, preview: Preview) {
+        self.preview = preview;
+        self.digest = self.true_digest(workspace);
+        self.first_digest = self.digest.clone();
     }
 
     /// A digest from which no short value in `content` can be guessed.
@@ -239,7 +287,8 @@ impl Action {
     }
 
     /// Makes `arguments` the next revision, which nobody has approved.
-    pub fn revise(&mut self, workspace: &str, arguments: Object, editor: &str) {
+    pub fn revise(&mut self, workspace: &str, arguments: Object, preview: Preview, editor: &str) {
+        (self.preview, self.former_preview) = (preview, None);
         let before = std::mem::replace(&mut self.call.arguments, arguments);
         self.original.get_or_insert(before);
         self.edited_by = Some(editor.to_owned());
@@ -255,6 +304,20 @@ impl Action {
         self.next_revision(workspace);
     }
 
+    /// Gives a waiting revision the preview that it lacked. Whoever has voted did so without it.
+    pub fn complete_preview(&mut self, workspace: &str, preview: Preview) {
+        self.preview = preview;
+        self.digest = self.true_digest(workspace);
+        self.void_votes();
+    }
+
+    /// Makes the same call, with what the second look found, the next revision.
+    pub fn replace_preview(&mut self, workspace: &str, preview: Preview) {
+        self.former_preview = Some(std::mem::replace(&mut self.preview, preview));
+        self.preview_changes += 1;
+        self.next_revision(workspace);
+    }
+
     fn next_revision(&mut self, workspace: &str) {
         self.revision += 1;
         self.digest = self.true_digest(workspace);
@@ -263,10 +326,11 @@ impl Action {
 
     /// Removes what the agent sent, and whatever may quote it.
     pub fn purge(&mut self) {
-        self.call = Call { arguments: Object::new(), parent_input: None, ..self.call.clone() };
+        self.call = self.call.without_arguments();
         (self.original, self.context, self.definition, self.former_definition) =
             (None, Object::new(), Value::Null, None);
-        self.offer = Offer::None;
+        (self.offer, self.outline, self.agent_reason) = (Offer::None, Outline::default(), None);
+        (self.preview, self.former_preview, self.recent_calls) = (Preview::default(), None, Vec::new());
         self.message = format!("{} (its arguments are no longer kept)", self.call.tool_id());
         // A rule's message may quote the arguments.
         if let Some(resolution) = &mut self.resolution
@@ -351,6 +415,11 @@ impl Action {
         self.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == super::Proof::Policy)
     }
 
+    /// Whether it was approved without anyone being asked.
+    pub fn is_granted(&self) -> bool {
+        self.is_approvable() && self.votes.iter().all(|vote| vote.grant.is_some())
+    }
+
     /// Whether there is any point in asking this reviewer.
     pub fn awaits(&self, reviewer: &Reviewer) -> bool {
         self.status == Status::AwaitingApproval
@@ -385,11 +454,24 @@ impl Action {
         Some(text::one_line(&format!("Edited by {editor} (changed: {changed})")))
     }
 
+    /// The risk that sets it apart. A tool that calls itself destructive has that tag on every call.
+    pub fn badges(&self) -> Vec<String> {
+        let mut labels = self.requirement.risk.labels();
+        labels
+            .retain(|label| label != Risk::DESTRUCTIVE || !meaning::is_hinted_destructive(&self.definition));
+        labels
+    }
+
     /// What should give a reviewer pause, a phrase each.
     pub fn cautions(&self) -> Vec<String> {
         let changed = self.former_definition.iter().map(|_| "the tool's definition has changed".to_owned());
         let repeat = self.possible_repeat().map(str::to_owned);
-        self.edit_summary().into_iter().chain(changed).chain(repeat).collect()
+        self.edit_summary().into_iter().chain(changed).chain(repeat).chain(self.restart_note()).collect()
+    }
+
+    pub fn restart_note(&self) -> Option<String> {
+        (self.has_outlived_its_server && self.status.is_unsent())
+            .then(|| "its server has stopped or restarted since it was held".into())
     }
 
     /// Says which earlier action this one may repeat.

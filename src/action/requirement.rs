@@ -86,6 +86,8 @@ impl Approvers {
 }
 
 impl Risk {
+    pub const DESTRUCTIVE: &str = "destructive_write";
+
     /// Takes the higher level and every tag.
     pub fn add(&mut self, other: &Self) {
         self.level = self.level.max(other.level);

@@ -33,6 +33,11 @@ impl Obstacle {
 }
 
 impl Action {
+    /// Nothing else makes an action expire before its time.
+    pub fn has_expired_with_its_server(&self) -> bool {
+        self.status == Status::Expired && self.ended_at.is_some_and(|end| end < self.expires_at)
+    }
+
     /// Where it stands, as a sentence that names who decided what.
     pub fn standing(&self) -> String {
         let by = self.resolution.as_ref().map_or(String::new(), |resolution| {
@@ -49,6 +54,10 @@ impl Action {
         let reason = reason.map_or(String::new(), |reason| format!(" Reason: {reason}"));
         match self.status {
             Status::AwaitingApproval if self.is_damaged => "It cannot be approved, only cancelled.".into(),
+            Status::AwaitingApproval if self.former_preview.is_some() => format!(
+                "Its preview changed after it was approved, so it has not run. Waiting for {}.",
+                self.still_needed().join(" and ")
+            ),
             Status::AwaitingApproval => format!("Waiting for {}.", self.still_needed().join(" and ")),
             Status::Approved => match &self.obstacle {
                 Some(obstacle) => format!("Approved{by}. {}", obstacle.describe(&self.call.server)),
@@ -62,6 +71,11 @@ impl Action {
             ),
             Status::Rejected => format!("Rejected{by}. It did not run.{reason}"),
             Status::Cancelled => format!("Cancelled{by}. It did not run.{reason}"),
+            Status::Expired if self.has_expired_with_its_server() => format!(
+                "Expired: the server {} has stopped or restarted, and the state that the call was meant for \
+                 is gone with it. It did not run.",
+                self.call.server
+            ),
             Status::Expired if self.resolution.is_some() => {
                 format!("Expired before it could start, although approved{by}. It did not run.")
             }

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use anstyle::Style;
 use serde_json::Value;
 
 use super::Result;
 use super::args::{Format, History};
-use super::output::{self, BOLD, DIM, WARN, style_of};
-use crate::action::{Action, Kind, Object, Outcome, Status, json, text, time};
-use crate::gate::{ActionView, Gate, Part, Presentation, Room, Whole};
+use super::output::{self, BAD, BOLD, DIM, GOOD, WARN, style_of};
+use crate::action::{Action, Kind, Object, Outcome, Status, Weight, json, text, time};
+use crate::gate::{ActionView, Gate, Part, Presentation, Room, Steps, Whole};
 use crate::gate::{Filter, Page};
+use crate::preview::{Body, CONTEXT, Exhibit};
 
 /// The user's code, for a human's eyes only.
 fn code(gate: &Gate, shown: Option<Whole<'_>>) -> Option<String> {
@@ -45,29 +47,83 @@ fn block(lines: &str) {
     }
 }
 
-fn heading(gate: &Gate, action: &Action) {
+fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
     let (style, left) = (style_of(action.status), time::rough(time::between(gate.now(), action.expires_at)));
     let left = if action.status.is_unsent() { format!("  {left} left") } else { String::new() };
     say!("{BOLD}{}{BOLD:#}", text::one_line(&action.message));
+    for effect in &presentation.evidence.effects {
+        let (mark, style) = mark_of(effect.weight);
+        say!("  {style}{mark} {}{style:#}", text::one_line(&effect.words));
+    }
     say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
-    fact(
-        "Tool",
-        &[vec![action.call.tool_id().to_string()], action.requirement.risk.labels()].concat().join(" · "),
-    );
+    fact("Tool", &[vec![action.call.tool_id().to_string()], action.badges()].concat().join(" · "));
     fact("Asked by", &action.origin.agent.describe());
-    for caution in action.cautions() {
-        say!("  {WARN}{caution}{WARN:#}");
+    if let Some(reason) = &action.agent_reason {
+        fact("It says", &format!("“{reason}” (the agent's word, not checked)"));
+    }
+    for caution in presentation.cautions() {
+        say!("  {WARN}{}{WARN:#}", text::one_line(&caution));
+    }
+}
+
+/// A mark too, for a terminal without colour.
+fn mark_of(weight: Weight) -> (char, Style) {
+    match weight {
+        Weight::Plain => ('·', Style::new()),
+        Weight::Caution => ('*', WARN),
+        Weight::Danger => ('!', BAD.bold()),
+    }
+}
+
+fn steps(script: &Steps<'_>) {
+    say!("  {DIM}{}{DIM:#}", text::one_line(script.argument));
+    for (step, weight) in &script.lines {
+        let (mark, style) = mark_of(*weight);
+        for line in text::visible(step.strip_suffix('\n').unwrap_or(step)).split('\n') {
+            say!("    {style}{mark}{style:#} {DIM}│{DIM:#} {style}{line}{style:#}");
+        }
+    }
+}
+
+fn preview(exhibit: &Exhibit) {
+    let title = text::one_line(&exhibit.title);
+    if let Some(change) = exhibit.change(CONTEXT).filter(|_| !exhibit.is_all_said()) {
+        say!("  {WARN}Changed since it was approved: {title}{WARN:#}");
+        patch(&change);
+    }
+    if !exhibit.is_all_said() {
+        say!("  {DIM}Preview: {title}{DIM:#}");
+        match exhibit.body {
+            Body::Diff { .. } | Body::Patch(_) => patch(&exhibit.body.lines(CONTEXT)),
+            _ => block(exhibit.body.text()),
+        }
+    }
+}
+
+fn patch(lines: &str) {
+    for line in text::visible(lines).split('\n') {
+        let style = match line.chars().next() {
+            Some('-') => BAD,
+            Some('+') => GOOD,
+            _ => Style::new(),
+        };
+        say!("      {DIM}│{DIM:#} {style}{line}{style:#}");
     }
 }
 
 /// All that a decision rests on.
 pub fn print(gate: &Gate, action: &Action) {
-    heading(gate, action);
+    let presentation = Presentation::of(action);
+    let (evidence, scripts) = (&presentation.evidence, presentation.evidence.scripts());
+    heading(gate, action, &presentation);
     for need in &action.requirement.needs {
         fact("Held by", &format!("rule {}: {}", need.rule, need.why));
     }
     fact("Digest", &format!("{} (revision {})", action.digest, action.revision));
-    for part in Presentation::of(action).parts {
+    for (index, (call, fate)) in evidence.recent_calls().iter().enumerate() {
+        fact(if index == 0 { "Earlier" } else { "" }, &format!("{call} ({fate})"));
+    }
+    for part in presentation.parts {
         match part {
             Part::ToolChange { accepted, current } => {
                 say!("  {WARN}This tool's definition has changed:{WARN:#}");
@@ -75,11 +131,22 @@ pub fn print(gate: &Gate, action: &Action) {
             }
             Part::Edit { before, after, .. } => output::diff(&json::pretty(&before), &json::pretty(&after)),
             Part::Arguments(arguments) if arguments.is_empty() => fact("Arguments", "none"),
-            Part::Arguments(arguments) => fields("Arguments", &arguments),
+            Part::Arguments(mut arguments) => {
+                for script in &scripts {
+                    arguments.shift_remove(script.argument);
+                    steps(script);
+                }
+                if !arguments.is_empty() {
+                    fields("Arguments", &arguments);
+                }
+            }
             Part::ParentInput(input) => fields("The delegating agent's input", &input),
             Part::AlsoSent(context) => fields("Also sent with the call", &context),
             Part::Bookkeeping(notes) => fields("The client's own notes on the call", &notes),
         }
+    }
+    for exhibit in &evidence.exhibits {
+        preview(exhibit);
     }
     for vote in action.votes.iter().filter(|_| action.status == Status::AwaitingApproval) {
         fact("Vote", &format!("{} has approved", vote.reviewer.name));
@@ -108,10 +175,14 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         );
     }
     for action in &actions {
-        heading(gate, action);
-        let shown = Presentation::of(action).fit(Room::PendingList);
+        let presentation = Presentation::of(action);
+        heading(gate, action, &presentation);
+        let shown = presentation.fit(Room::PendingList);
         for (index, line) in shown.details.lines().enumerate() {
             fact(if index == 0 { "Arguments" } else { "" }, line);
+        }
+        for line in shown.preview.lines() {
+            fact("", line);
         }
         if shown.whole.is_none() {
             say!("  {WARN}Not all of it shows here. Read it with `countersign show {}`.{WARN:#}", action.id);
@@ -124,7 +195,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         say!();
     }
     for action in &unstarted {
-        heading(gate, action);
+        heading(gate, action, &Presentation::of(action));
         let hint = if action.obstacle.is_none() {
             " It needs its agent's client, or `serve --http`, to be running."
         } else {

@@ -15,6 +15,7 @@ mod governance;
 mod ground;
 mod pasted;
 mod people;
+mod previews;
 mod registry;
 mod runtime;
 mod server;
@@ -152,6 +153,7 @@ impl Config {
         config.policy.risks.extend(config.declared_risks());
         config.policy.ground = config.ground();
         config.findings.extend(config.policy.near_misses().into_iter().map(Finding::from));
+        config.findings.extend(config.check_previews()?);
         Ok(config)
     }
 

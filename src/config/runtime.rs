@@ -148,6 +148,10 @@ pub struct Limits {
     pub message_size: Size,
     /// The arguments of a held call; 4MiB.
     pub arguments_size: Size,
+    /// The text that is kept of an action's preview; 256KiB.
+    pub preview_size: Size,
+    /// How long making it may take; 5s.
+    pub preview_time: Period,
     /// Nesting in JSON; 126, which is also the most.
     pub json_depth: usize,
     /// Actions that wait, per agent; 1000.
@@ -171,6 +175,8 @@ impl Default for Limits {
         Self {
             message_size: Size(32 << 20),
             arguments_size: Size(4 << 20),
+            preview_size: Size(256 << 10),
+            preview_time: Period::seconds(5),
             json_depth: json::MAX_DEPTH,
             waiting_actions: 1000,
             waiting_size: Size(256 << 20),

@@ -5,12 +5,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::env::{expand_home, optional_path, path_from};
 use super::folders::ServerFolders;
+use super::previews::Previews;
 use super::{Deferred, Diagnostic, Located, Period};
 use crate::action::{Digest, RiskLevel, Secret};
 
@@ -53,6 +55,11 @@ pub struct ServerEntry {
     pub result_id: Option<Located<String>>,
     /// The risk of its tools, by name or pattern.
     pub risk: BTreeMap<String, RiskEntry>,
+    /// Calls that show what a held call will do, by the held tool's name or a pattern.
+    #[schemars(with = "BTreeMap<String, Previews>")]
+    pub previews: IndexMap<String, Located<Previews>>,
+    /// A held call rests on the server's state, and expires if the server restarts.
+    pub stateful: bool,
     /// Hold calls to a tool whose definition has changed; true.
     pub pins: Option<bool>,
     pub disabled: bool,

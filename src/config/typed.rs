@@ -38,6 +38,19 @@ struct LocatedPair<T>(String, T);
 #[derive(Clone, Debug, Deserialize)]
 pub struct Unexpanded(pub String);
 
+/// Any value, with the types that YAML gives it and its variables not expanded.
+#[derive(Clone, Debug)]
+pub struct Json(pub serde_json::Value);
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        /// [`Reader`] knows it by its name.
+        #[derive(Deserialize)]
+        struct JsonText(String);
+        serde_json::from_str(&JsonText::deserialize(deserializer)?.0).map(Self).map_err(de::Error::custom)
+    }
+}
+
 impl<T> From<LocatedPair<T>> for Located<T> {
     fn from(LocatedPair(place, value): LocatedPair<T>) -> Self {
         Self { place, value }
@@ -165,6 +178,9 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         name: &str,
         visitor: V,
     ) -> Result<V::Value, Diagnostic> {
+        if name == "JsonText" {
+            return visitor.visit_newtype_struct(StrDeserializer::new(&self.node.to_json().to_string()));
+        }
         let variables = if name == "Unexpanded" { Variables::Literal } else { self.variables };
         visitor.visit_newtype_struct(Self { variables, ..self })
     }

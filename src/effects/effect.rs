@@ -6,11 +6,11 @@ use serde::Deserialize;
 
 use super::paths::Location;
 use super::protected::Protection;
-use crate::action::text;
+use crate::action::{Risk, text};
 
 /// The risk tags that effects add.
 pub const TAGS: [&str; 5] = [DESTRUCTIVE, RECURSIVE_DELETE, NETWORK, PRIVILEGED, SECRETS];
-pub const DESTRUCTIVE: &str = "destructive_write";
+pub const DESTRUCTIVE: &str = Risk::DESTRUCTIVE;
 const RECURSIVE_DELETE: &str = "recursive_delete";
 const NETWORK: &str = "network";
 const PRIVILEGED: &str = "privileged";
@@ -22,6 +22,10 @@ const LONGEST_QUOTE: usize = 120;
 #[derive(Debug, Default)]
 pub struct Step {
     pub text: String,
+    /// The byte at which it starts in the text that was read. One inside a word starts where that word's command does.
+    pub start: usize,
+    /// For a statement that changes or deletes rows, what follows `FROM` in a query for those rows.
+    pub rows: Option<String>,
     /// The program with its subcommands or its task, such as `npm run test`.
     pub name: Vec<String>,
     /// Its words, and those of each wrapper around it, such as `timeout`.
@@ -94,7 +98,7 @@ impl Access {
     }
 
     /// The verb, and what follows the path.
-    fn words(self) -> (&'static str, &'static str) {
+    pub fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::List => ("looks at", ""),
             Self::Read => ("reads", ""),
@@ -110,7 +114,7 @@ impl Access {
 
 impl Deed {
     /// For an entry of the table that has no words of its own.
-    pub(super) fn words(self) -> &'static str {
+    pub fn words(self) -> &'static str {
         match self {
             Self::Runs => "runs a program",
             Self::ChangesData => "changes data",

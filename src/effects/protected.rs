@@ -99,7 +99,7 @@ pub fn client_folders() -> (Vec<&'static str>, Vec<&'static str>) {
     (named, moved)
 }
 
-pub(super) fn is_secret_name(name: &str) -> bool {
+pub fn is_secret_name(name: &str) -> bool {
     let name = name.to_lowercase();
     SECRETS.iter().any(|secret| secret.matches(&name))
         && !HARMLESS_ENDINGS.iter().any(|ending| name.ends_with(ending))

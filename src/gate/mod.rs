@@ -1,6 +1,7 @@
 //! The one service behind every surface. A surface finds out who is there, and asks one of these parts.
 
 mod error;
+mod instances;
 mod lifecycle;
 mod people;
 mod report;
@@ -14,13 +15,17 @@ mod workspace;
 use std::sync::Arc;
 
 pub use self::error::{GateError, Result};
+pub use self::instances::Instance;
 use self::lifecycle::asks::Asks;
+pub use self::lifecycle::claim::Destination;
 use self::lifecycle::claim::Releases;
 pub use self::lifecycle::cleared::Cleared;
 use self::lifecycle::decide::Decisions;
 pub use self::lifecycle::decide::{Choice, Decision};
 pub use self::lifecycle::edit::fits_schema;
 use self::lifecycle::maintenance::Maintenance;
+use self::lifecycle::previews::Previews;
+pub use self::lifecycle::previews::Viewpoint;
 use self::lifecycle::retry::RetryIndex;
 pub use self::lifecycle::runs::Run;
 use self::lifecycle::runs::Runs;
@@ -39,6 +44,7 @@ pub use self::people::once::Once;
 pub use self::people::proof::{Approver, Human};
 use self::report::audit::Audit;
 pub use self::report::audit::Verified;
+pub use self::report::evidence::{Evidence, Steps};
 pub use self::report::form::{Form, Viewer};
 use self::report::outbox::Outbox;
 pub use self::report::outbox::{Next, Notification};
@@ -60,6 +66,7 @@ pub struct Gate {
     pub calls: Calls,
     pub asks: Asks,
     pub decisions: Decisions,
+    pub previews: Previews,
     pub releases: Releases,
     pub runs: Runs,
     pub tools: Tools,
@@ -103,6 +110,7 @@ impl Gate {
             calls: Calls::new(&workspace, retries.clone()),
             asks: Asks(Calls::new(&workspace, retries.clone())),
             decisions: Decisions(shared()),
+            previews: Previews(shared()),
             releases: Releases(shared()),
             runs: Runs(shared()),
             tools: Tools(shared()),

@@ -1,11 +1,12 @@
 //! What every part of the gate works on: the store, the keys and the rules of one workspace.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::error::{GateError, Result};
 use super::rules::reload::Rulebook;
@@ -34,6 +35,8 @@ pub struct Workspace {
     pub accepted_tools: RwLock<HashMap<ToolId, Digest>>,
     /// Counts of passed calls that are not stored yet.
     pub passed: Mutex<HashMap<ToolId, u64>>,
+    /// The instances that this process has held calls on, each with the sign of its end.
+    pub instances: Mutex<HashMap<String, CancellationToken>>,
     /// Something has changed that open actions and grants must be held to.
     pub recheck_wanted: Notify,
 }
@@ -43,6 +46,8 @@ pub struct Context<'a, 'tx> {
     pub tx: &'a mut Tx<'tx>,
     pub rules: Arc<Rules>,
     pub workspace: &'a Workspace,
+    /// The instances of other processes, once they have been looked up.
+    pub running_elsewhere: Option<HashSet<String>>,
 }
 
 impl Workspace {
@@ -62,6 +67,7 @@ impl Workspace {
             tool_lists: RwLock::default(),
             accepted_tools: RwLock::default(),
             passed: Mutex::default(),
+            instances: Mutex::default(),
             recheck_wanted: Notify::new(),
         }))
     }
@@ -100,9 +106,7 @@ impl Workspace {
         body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let workspace = self.clone();
-        self.store
-            .read(move |tx| body(&mut Context { tx, rules: workspace.rules(), workspace: &workspace }))
-            .await
+        self.store.read(move |tx| body(&mut Context::new(tx, &workspace))).await
     }
 
     /// Commits if `body` succeeds, and changes nothing if it fails.
@@ -111,13 +115,16 @@ impl Workspace {
         body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let workspace = self.clone();
-        let body =
-            move |tx: &mut Tx<'_>| body(&mut Context { tx, rules: workspace.rules(), workspace: &workspace });
+        let body = move |tx: &mut Tx<'_>| body(&mut Context::new(tx, &workspace));
         self.store.write(Some(self.keys()?), body).await
     }
 }
 
-impl Context<'_, '_> {
+impl<'a, 'tx> Context<'a, 'tx> {
+    fn new(tx: &'a mut Tx<'tx>, workspace: &'a Workspace) -> Self {
+        Self { tx, rules: workspace.rules(), workspace, running_elsewhere: None }
+    }
+
     /// For a transaction that judges: it must not miss a gate that another process has just added.
     pub fn read_admin_gates(&mut self) -> Result<()> {
         self.rules = self.workspace.rulebook.read_admin_gates(self.tx)?;

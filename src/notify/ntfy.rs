@@ -24,8 +24,7 @@ const ALERT_LENGTH: usize = 100;
 fn room(service: &Ntfy, message: &Message<'_>) -> usize {
     let size = |text: &str| Room::Ntfy.size(text);
     let (shown, _) = message.fit(Room::Ntfy, usize::MAX);
-    let alert: String =
-        shown.summary.chars().chain(['\n']).chain(shown.details.chars()).take(ALERT_LENGTH).collect();
+    let alert: String = shown.sections().join("\n").chars().take(ALERT_LENGTH).collect();
     let others = 3 * size(service.topic.expose())
         + 3 * size(&shown.question)
         + 4 * size(message.link.unwrap_or_default());
@@ -40,7 +39,7 @@ fn literal(title: String) -> String {
 
 pub async fn send(service: &Ntfy, message: &Message<'_>) -> Result<(), Undelivered> {
     let ((shown, notice), action) = (message.fit(Room::Ntfy, room(service, message)), message.action);
-    let mut lines = vec![shown.summary, shown.details];
+    let mut lines: Vec<_> = shown.sections().into_iter().map(str::to_owned).collect();
     lines.extend(notice.map(str::to_owned));
     let code = message.code(shown.whole);
     lines.extend(code.map(|code| format!("\nCode for the chat: {}", code.expose())));

@@ -55,19 +55,20 @@ fn plain(text: &str) -> Value {
 
 fn layout(message: &Message<'_>, is_superseded: bool) -> Value {
     let (action, (shown, notice)) = (message.action, message.fit(Room::Slack, usize::MAX));
-    let question = shown.question;
+    let question = &shown.question;
     // Without `expand`, Slack may fold the call away and still show Approve.
     let section = |text: &str| json!({ "type": "section", "text": plain(text), "expand": true });
     let context = |text: &str| json!({ "type": "context", "elements": [plain(text)] });
-    let fallback = escaped(&format!("Approval: {}", text::cut(&question, FALLBACK_LIMIT)));
+    let fallback = escaped(&format!("Approval: {}", text::cut(question, FALLBACK_LIMIT)));
     if is_superseded {
         return json!({
             "text": fallback,
             "parse": "none",
-            "blocks": [section(&question), context("This request has changed. See the newer message.")],
+            "blocks": [section(question), context("This request has changed. See the newer message.")],
         });
     }
-    let mut blocks = vec![section(&question), section(&shown.summary), section(&shown.details)];
+    let mut blocks = vec![section(question)];
+    blocks.extend(shown.sections().into_iter().map(section));
     blocks.extend(notice.map(section));
 
     let button = |id: &str, label: &str| json!({ "type": "button", "action_id": id, "text": plain(label) });

@@ -8,9 +8,10 @@ const COMMANDS: &str = "command cmd";
 const STATEMENTS: &str = "sql";
 /// As a name's last word.
 const PATHS: &str = "path paths file files filepath filepaths filename dir dirs directory directories folder";
-/// What a tool writes, or how long it waits.
-const CONTENTS: &str = "content contents text body subject title message \
-    edits oldstring newstring timeout timeoutms description explanation reason";
+/// What a tool writes.
+const CONTENTS: &str = "content contents text body subject title message edits oldstring newstring";
+/// How long it waits, and what the agent says about the call.
+const ASIDES: &str = "timeout timeoutms description explanation reason";
 
 /// In lower case, whether the name is written as `file_path`, `filePath` or `FILE-PATH`.
 pub fn words_of(name: &str) -> Vec<String> {
@@ -50,5 +51,10 @@ pub fn likely_meaning(name: &str) -> Option<Meaning> {
 
 /// Whether it is unlikely to change what a path or a command refers to.
 pub fn is_content(name: &str) -> bool {
-    is_among(name, CONTENTS)
+    is_among(name, CONTENTS) || is_aside(name)
+}
+
+/// Whether it is unlikely to change what the call does.
+pub fn is_aside(name: &str) -> bool {
+    is_among(name, ASIDES)
 }

@@ -66,7 +66,7 @@ impl Rule {
     pub(super) fn judge(&self, reading: &Reading<'_>) -> Verdict {
         let mut why = self.trigger.reason(reading, self.scope());
         let tags = &self.selector.risk_tags;
-        if self.trigger.condition.is_always() && self.trigger.unless.is_none() && !tags.is_empty() {
+        if self.trigger.is_always() && !tags.is_empty() {
             why = Some(format!("the call has the risk {}", tags.join(" or ")));
         }
         match (why, &self.effect) {

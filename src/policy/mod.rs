@@ -8,8 +8,11 @@ mod governance;
 mod lint;
 mod matcher;
 mod meaning;
+mod outline;
 mod owner;
 mod pattern;
+mod question;
+mod recipients;
 mod schema;
 mod similar;
 mod template;
@@ -27,9 +30,10 @@ pub use matcher::{Literal, Matcher, Operator, Truth, decimal};
 pub use meaning::Meaning;
 pub use owner::{Approval, Entry, Target};
 pub use pattern::NamePattern;
+pub use question::{main_argument, without_script};
 pub use schema::Schema;
 pub use similar::Held;
-pub use template::Template;
+pub use template::{Template, in_words};
 pub use trigger::{Step, Trigger};
 pub use unless::{Demand, Group, Unless};
 
@@ -76,9 +80,8 @@ pub struct Denial {
 }
 
 impl<'a> Case<'a> {
-    /// Whether the tool says of itself that it destroys things.
     pub fn is_hinted_destructive(&self) -> bool {
-        self.definition["annotations"]["destructiveHint"] == true
+        crate::action::meaning::is_hinted_destructive(self.definition)
     }
 
     /// An action's current revision.
@@ -133,6 +136,15 @@ impl Policy {
 
     pub fn lists(&self, alias: &str, tool: &str) -> bool {
         self.target(Kind::McpTool, alias).is_some_and(|target| target.lists(tool))
+    }
+
+    /// Whether the agent's own file holds or hides every call to a tool.
+    pub fn always_holds(&self, alias: &str, tool: &str) -> bool {
+        let Some(target) = self.target(Kind::McpTool, alias).filter(|target| target.lists(tool)) else {
+            return true;
+        };
+        let mut triggers = target.approvals(tool).filter_map(|applied| applied.approval.trigger.as_ref());
+        triggers.any(Trigger::is_always)
     }
 
     pub fn judge(&self, case: Case<'_>) -> Verdict {
@@ -263,6 +275,9 @@ impl Policy {
         let mut governing = self.rules_over(case, &risk).filter(|rule| rule.judge(&reading) != Verdict::Pass);
         let own = || self.target(case.call.kind, &case.call.server)?.template(&reading);
         let template = governing.find_map(|rule| rule.template.as_ref()).or_else(own);
-        template::message(template, &self.agent_id, case, mask)
+        let worded = template.map(|template| template.render(&self.agent_id, case, mask));
+        worded
+            .filter(|words| !words.is_empty())
+            .unwrap_or_else(|| question::default_question(case.call, mask))
     }
 }

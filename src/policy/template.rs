@@ -1,16 +1,14 @@
-//! The question that a reviewer reads. Plain interpolation: a value is never expanded again.
+//! Text with placeholders. Plain interpolation: a value is never expanded again.
 
 use serde_json::Value;
 
 use super::Case;
-use crate::action::{Kind, Mask, Object, json, text};
+use crate::action::{Call, Kind, Mask, Object, json, text};
 
 /// The longest value, and the longest question. Every surface shows the whole arguments beside it.
 const VALUE_LIMIT: usize = 300;
 const MESSAGE_LIMIT: usize = 2000;
 
-/// How much of the arguments a question without a template has.
-const BRIEF_LIMIT: usize = 90;
 const NAMES: [&str; 6] =
     ["tool_name", "agent_alias", "agent_id", "mcp_server_alias", "skill_id", "remote_agent_alias"];
 const TREES: [&str; 3] = ["tool_args", "skill_args", "parent.input"];
@@ -39,28 +37,37 @@ impl Template {
     }
 
     pub fn render(&self, agent_id: &str, case: Case<'_>, mask: &Mask) -> String {
-        let call = case.call;
-        let masked = |fields: &Object| Value::Object(mask.apply(fields));
-        let arguments = masked(&call.arguments);
-        let parent_input = call.parent_input.as_ref().map(masked).unwrap_or_default();
-        let value_of = |name: &str| match name {
-            "tool_name" | "skill_id" => call.tool.clone(),
-            "agent_alias" if call.kind == Kind::LocalAgent => call.server.clone(),
-            "agent_alias" | "agent_id" => agent_id.to_owned(),
-            "mcp_server_alias" | "remote_agent_alias" => call.server.clone(),
-            _ => tree_and_path(name)
-                .and_then(|(tree, path)| {
-                    lookup(if tree == "parent.input" { &parent_input } else { &arguments }, path)
-                })
-                .filter(|value| !value.is_null())
-                .map(|value| text::cut(&json::plain(value), VALUE_LIMIT).into_owned())
-                .unwrap_or_default(),
-        };
+        let text =
+            self.fill(agent_id, case, mask, |value| text::cut(&in_words(value), VALUE_LIMIT).into_owned());
+        text::cut(text.trim(), MESSAGE_LIMIT).into_owned()
+    }
+
+    /// With each value as `write` puts it.
+    pub fn fill(
+        &self,
+        agent_id: &str,
+        case: Case<'_>,
+        mask: &Mask,
+        write: impl Fn(&Value) -> String,
+    ) -> String {
+        let values = Values::of(agent_id, case, mask);
         let texts = self.0.iter().map(|part| match part {
             Part::Text(text) => text.clone(),
-            Part::Placeholder(name) => value_of(name),
+            Part::Placeholder(name) => values.get(name).as_ref().map(&write).unwrap_or_default(),
         });
-        text::cut(texts.collect::<String>().trim(), MESSAGE_LIMIT).into_owned()
+        texts.collect()
+    }
+
+    /// For an argument. A placeholder that stands alone keeps its value's type, and gives `None` if it has no value.
+    pub fn value(&self, agent_id: &str, case: Case<'_>) -> Option<Value> {
+        match self.0.as_slice() {
+            [Part::Text(before), Part::Placeholder(name), Part::Text(after)]
+                if before.is_empty() && after.is_empty() =>
+            {
+                Values::of(agent_id, case, &Mask::default()).get(name)
+            }
+            _ => Some(self.fill(agent_id, case, &Mask::default(), json::plain).into()),
+        }
     }
 
     /// The first placeholder that can never have a value, and the one that was probably meant.
@@ -72,6 +79,47 @@ impl Template {
             }
             _ => None,
         })
+    }
+}
+
+/// What the placeholders stand for.
+struct Values<'a> {
+    agent_id: &'a str,
+    call: &'a Call,
+    arguments: Value,
+    parent_input: Value,
+}
+
+impl<'a> Values<'a> {
+    fn of(agent_id: &'a str, Case { call, .. }: Case<'a>, mask: &Mask) -> Self {
+        let masked = |fields: &Object| Value::Object(mask.apply(fields));
+        let parent_input = call.parent_input.as_ref().map(masked).unwrap_or_default();
+        Self { agent_id, call, arguments: masked(&call.arguments), parent_input }
+    }
+
+    fn get(&self, name: &str) -> Option<Value> {
+        let text = match name {
+            "tool_name" | "skill_id" => &self.call.tool,
+            "agent_alias" if self.call.kind == Kind::LocalAgent => &self.call.server,
+            "agent_alias" | "agent_id" => self.agent_id,
+            "mcp_server_alias" | "remote_agent_alias" => &self.call.server,
+            _ => {
+                let (tree, path) = tree_and_path(name)?;
+                let tree = if tree == "parent.input" { &self.parent_input } else { &self.arguments };
+                return lookup(tree, path).filter(|value| !value.is_null()).cloned();
+            }
+        };
+        Some(text.into())
+    }
+}
+
+/// A value as a sentence has it: a list of names without its brackets and quotes.
+pub fn in_words(value: &Value) -> String {
+    match value.as_array() {
+        Some(items) if !items.is_empty() && items.iter().all(Value::is_string) => {
+            items.iter().map(json::plain).collect::<Vec<_>>().join(", ")
+        }
+        _ => json::plain(value),
     }
 }
 
@@ -91,35 +139,4 @@ fn lookup<'a>(value: &'a Value, path: &str) -> Option<&'a Value> {
     let mut nested =
         path.match_indices('.').filter_map(|(dot, _)| lookup(child(&path[..dot])?, &path[dot + 1..]));
     nested.next().or_else(|| child(path))
-}
-
-pub(super) fn message(template: Option<&Template>, agent_id: &str, case: Case<'_>, mask: &Mask) -> String {
-    let rendered = template
-        .map(|template| template.render(agent_id, case, mask))
-        .filter(|rendered| !rendered.is_empty());
-    rendered.unwrap_or_else(|| default_message(case, &Value::Object(mask.apply(&case.call.arguments))))
-}
-
-fn default_message(case: Case<'_>, arguments: &Value) -> String {
-    let (server, tool) = (&case.call.server, &case.call.tool);
-    let opening = match case.call.kind {
-        Kind::McpTool => format!("Run {tool} on {server}"),
-        Kind::LocalTool => format!("Run {tool}"),
-        Kind::LocalAgent => format!("Delegate to {server}"),
-        Kind::RemoteAgent => format!("Ask {server} for {tool}"),
-    };
-    let fields = arguments.as_object().into_iter().flatten();
-    let all: Vec<_> = fields.map(|(name, value)| format!("{name}: {value}")).collect();
-    // A heading must read at a glance, so it takes the arguments that fit, each whole.
-    let mut room = BRIEF_LIMIT;
-    let listed: Vec<_> = all
-        .iter()
-        .filter(|field| room.checked_sub(field.chars().count()).inspect(|left| room = *left).is_some())
-        .cloned()
-        .collect();
-    match (listed.join(", "), all.len() - listed.len()) {
-        (listed, _) if listed.is_empty() => format!("{opening}?"),
-        (listed, 0) => format!("{opening} with {listed}?"),
-        (listed, more) => format!("{opening} with {listed} and {}?", text::count(more, "more argument")),
-    }
 }

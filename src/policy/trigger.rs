@@ -29,6 +29,10 @@ impl Trigger {
         Self { condition: Condition::always(), unless: None }
     }
 
+    pub fn is_always(&self) -> bool {
+        self.condition.is_always() && self.unless.is_none()
+    }
+
     /// Why it applies to this call, if it does. It quotes the rule and never an argument's value.
     pub fn reason(&self, reading: &Reading<'_>, scope: Scope) -> Option<String> {
         let why = self.condition.reason(reading.case, scope)?;

@@ -76,6 +76,12 @@ impl Tx<'_> {
         self.action_where("id = ?2", params![id.as_str()])
     }
 
+    pub fn status_of(&mut self, id: &ActionId) -> Result<Option<Status>, StoreError> {
+        let row =
+            self.first("SELECT status FROM actions WHERE workspace = ?1 AND id = ?2", params![id.as_str()])?;
+        Ok(row.and_then(|row| row.text(0).parse().ok()))
+    }
+
     pub fn actions(&mut self, filter: &Filter, page: Page) -> Result<Vec<Action>, StoreError> {
         let (from, mut params) = filter.to_sql();
         let (next, order) = (params.len() + 2, if page.oldest_first { "ASC" } else { "DESC" });
@@ -165,6 +171,11 @@ impl Tx<'_> {
         self.change.touch(&action.id);
         self.change.calls.push(CallMark::new(&tool_id, &action.fingerprint));
         self.tally_new(action)
+    }
+
+    /// Has the executors look for work, as an approval does.
+    pub fn wake_executors(&mut self) {
+        self.change.approved = true;
     }
 
     /// Stores changes other than to the status.

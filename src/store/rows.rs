@@ -46,6 +46,8 @@ fn from_columns(row: &Row) -> Action {
         process: String::new(),
         site: Default::default(),
         server: None,
+        instance: None,
+        is_stateful: false,
     };
     let server = tool_id.split('.').next().unwrap_or_default();
     let call = Call::mcp(server, row.text(8), Object::new());

@@ -6,8 +6,12 @@ use super::{Change, StoreError};
 use crate::action::json;
 
 /// The schema's steps. A database's version is the number of steps that it has had.
-pub const MIGRATIONS: [&str; 3] =
-    [include_str!("schema/1.sql"), include_str!("schema/2.sql"), include_str!("schema/3.sql")];
+pub const MIGRATIONS: [&str; 4] = [
+    include_str!("schema/1.sql"),
+    include_str!("schema/2.sql"),
+    include_str!("schema/3.sql"),
+    include_str!("schema/4.sql"),
+];
 
 /// The steps that a database at `version` still needs.
 pub fn pending_migrations(version: i64) -> Result<&'static [&'static str], StoreError> {

@@ -84,6 +84,8 @@ fn park(tx: &mut Tx<'_>, tool: &str) -> Result<Action, StoreError> {
         process: tx.process.clone(),
         site: Default::default(),
         server: None,
+        instance: None,
+        is_stateful: false,
     };
     let arguments =
         json::parse_arguments(r#"{"z": 1.10, "nul": "\u0000'; --", "big": 123456789012345678901234567890}"#)

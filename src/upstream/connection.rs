@@ -17,6 +17,7 @@ use super::transport::ServerTransport;
 use super::{Failure, Profile};
 use crate::action::Object;
 use crate::config::{Endpoint, Server, Transport};
+use crate::gate::Instance;
 use crate::wire::Codec;
 use crate::wire::meta::{self, Level};
 
@@ -33,8 +34,12 @@ pub struct Connection {
     /// Cancelled to have the connection replaced.
     pub(super) broken: CancellationToken,
     why_broken: OnceLock<String>,
+    /// It ends when the connection is broken.
+    pub instance: Instance,
 
     pub(super) last_check: tokio::sync::Mutex<LastCheck>,
+    /// Held from an action's second look until its call is answered, so that the next look sees what that call did.
+    pub turn: tokio::sync::Mutex<()>,
     pub is_modern: bool,
     pub capabilities: Value,
     pub instructions: Option<String>,
@@ -108,7 +113,7 @@ impl Connection {
         pending: Arc<Pending>,
         running: &Running,
     ) -> Self {
-        let info = running.peer_info();
+        let (info, broken) = (running.peer_info(), CancellationToken::new());
         Self {
             server: server.clone(),
             peer: running.peer().clone(),
@@ -117,9 +122,11 @@ impl Connection {
             routing: routing.clone(),
             profile,
             log_level: Mutex::default(),
-            broken: CancellationToken::new(),
+            instance: Instance::new(broken.clone()),
+            broken,
             why_broken: OnceLock::new(),
             last_check: Default::default(),
+            turn: Default::default(),
             is_modern: info.as_ref().is_some_and(|info| !info.protocol_version.has_initialize()),
             capabilities: info.as_ref().map(|info| json!(info.capabilities)).unwrap_or_default(),
             instructions: info.and_then(|info| info.instructions.clone()),

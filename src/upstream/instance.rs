@@ -102,6 +102,11 @@ impl Upstream {
         }
     }
 
+    /// Whether it is up, and in this life.
+    pub fn is_instance(&self, id: &str) -> bool {
+        self.current().is_some_and(|connection| connection.instance.id == id)
+    }
+
     /// Whether it has ever been up.
     pub fn has_started(&self) -> bool {
         !self.catalog().list.alias.is_empty()

@@ -116,6 +116,11 @@ impl Pool {
         }
     }
 
+    /// The shared instance with this id, if it still runs.
+    pub fn shared_instance(&self, id: &str) -> Option<Arc<Handle>> {
+        self.shared.lock().values().find(|upstream| upstream.is_instance(id)).cloned()
+    }
+
     /// Ends every instance, and waits until their processes are gone.
     pub async fn close(&self) {
         self.stop.cancel();

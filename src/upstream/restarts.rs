@@ -100,6 +100,8 @@ impl Upstream {
         };
         let too_slow = |_| format!("it did not start within {} (startup_timeout)", time::rough(limit));
         let (connection, running, _changes) = timeout(limit, start).await.map_err(too_slow)??;
+        // Also when this future is dropped.
+        let _ends_with_this_life = connection.broken.clone().drop_guard();
         self.routing.trouble.clear_doubt();
         self.state.send_replace(State::Ready(connection.clone()));
         let follow =
@@ -110,7 +112,6 @@ impl Upstream {
             () = self.watch(&connection) => {}
             _ = follow => {}
         }
-        connection.broken.cancel();
         Ok((connection, running))
     }
 }

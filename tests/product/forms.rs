@@ -2,11 +2,11 @@
 
 use crate::support::*;
 
-const CLAUDE: &str = "claude-code";
+pub const CLAUDE: &str = "claude-code";
 const CODEX: &str = "codex-mcp-client";
 const COPILOT: &str = "copilot-cli";
 
-fn client(world: &World, name: &'static str) -> Agent {
+pub fn client(world: &World, name: &'static str) -> Agent {
     let tasks = if name == CLAUDE { json!({ "io.modelcontextprotocol/tasks": {} }) } else { json!({}) };
     world.client(name, MODERN, json!({ "elicitation": { "form": {} }, "extensions": tasks }))
 }
@@ -15,12 +15,12 @@ fn with_channel(world: World) -> World {
     world.with(json!({ "notify": [{ "name": "desk", "type": "command", "command": "true" }] }))
 }
 
-fn decision(decision: &str) -> Value {
+pub fn decision(decision: &str) -> Value {
     json!({ "action": "accept", "content": { "decision": decision } })
 }
 
 /// Its message's lines, and its options.
-fn form(asked: &Value) -> (Vec<&str>, &Value) {
+pub fn form(asked: &Value) -> (Vec<&str>, &Value) {
     let form = &asked["inputRequests"]["countersign_approval"]["params"];
     let message = form["message"].as_str().unwrap_or_else(|| panic!("no form in {asked}"));
     (message.lines().collect(), &form["requestedSchema"]["properties"]["decision"]["enum"])

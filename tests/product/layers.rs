@@ -7,17 +7,18 @@ use crate::documents::{ROOT, all, files};
 /// Lowest first. A file may use those before it. Each folder is one stretch of its list, with its
 /// `mod.rs` last, so that folders point down too.
 const MODULES: &str =
-    "action clients effects policy config wire net store gate upstream notify web proxy cli";
+    "action clients effects policy preview config wire net store gate upstream notify web proxy cli";
 const GATE: &str = "
     error settings whole_store
     rules/tools rules/admin_gates rules/budgets rules/snapshot rules/reload rules/roles rules/grants rules/pins
         rules/recheck rules/mod
-    workspace
+    workspace instances
     people/proof people/once people/identify people/callbacks people/codes people/links people/devices people/mod
-    report/presentation report/form report/integrity report/query report/view report/outbox report/audit report/mod
+    report/evidence report/presentation report/form report/integrity report/query report/view report/outbox
+        report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
-        lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim lifecycle/asks lifecycle/trust
-        lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
+        lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim lifecycle/asks
+        lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request
@@ -26,8 +27,8 @@ const PROXY: &str = "
         session/http/legacy_sse session/http/mod session/mod
     relay/apps relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications
         relay/calls relay/mod
-    approval/notes approval/replies approval/waiters approval/executor approval/chat_form approval/chat approval/wait
-        approval/tools approval/tasks approval/hold approval/mod
+    approval/notes approval/replies approval/waiters approval/looking approval/executor approval/chat_form
+        approval/chat approval/wait approval/tools approval/tasks approval/hold approval/mod
     routing mod";
 
 /// A file without its comments and its own tests.

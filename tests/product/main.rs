@@ -30,6 +30,7 @@ mod pages;
 mod pins;
 mod postgres;
 mod postgres_urls;
+mod previews;
 mod processes;
 mod relay;
 mod remote;

@@ -44,6 +44,18 @@ fn a_store_of_version_3_opens_whole_and_its_links_still_decide() {
 }
 
 #[test]
+fn a_store_of_version_4_opens_whole_and_its_links_still_decide() {
+    let world = opens_whole(include_str!("../data/store-4.sql"));
+    assert_has!(
+        world.run(&["history", "--json"]).succeeded(),
+        "Overwrites notes.txt",
+        "+by hand",
+        "To tidy up.",
+        "up.read a.txt"
+    );
+}
+
+#[test]
 fn version_1s_permanent_grant_and_edited_action_keep_working() {
     let world = world();
     std::fs::create_dir(world.path("state")).unwrap();
@@ -140,7 +152,9 @@ fn opens_whole(dump: &str) -> World {
 #[test]
 #[ignore = "writes the store for a new schema version, to the file that COUNTERSIGN_NEW_STORE names; needs sqlite3"]
 fn write_a_store_with_an_action_in_every_status() {
-    let world = world();
+    let read = json!({ "do": "file", "path": "notes.txt" });
+    let file = json!({ "tool": "read", "arguments": read, "diff": "content", "title": "notes.txt" });
+    let world = world().with(json!({ "servers": { "up": { "previews": { "erase": file } } } }));
     let mut proxy = world.serve_http();
     let hold = |tool, arguments| world.call("bot", tool, arguments).id();
     let outcomes = [
@@ -174,7 +188,18 @@ fn write_a_store_with_an_action_in_every_status() {
             json!({ "status": "rejected", "reason": "not today" }),
         )
         .is(200);
-    world.run(&["cancel", &hold("send", json!({ "n": 2 }))]).succeeded();
+    world.call("bot", "read", json!({ "path": "a.txt" }));
+    world.write("notes.txt", "one\n");
+    let stale = hold("erase", json!({ "content": "two\n", "command": "ls && rm -r x" }));
+    world.call(
+        "bot",
+        "await_action",
+        json!({ "action_id": stale, "wait_seconds": 0, "reason": "To tidy up." }),
+    );
+    world.write("notes.txt", "by hand\n");
+    world.approve(&stale);
+    until("the second look", || world.action(&stale)["revision"] == 2);
+    world.run(&["cancel", &stale]).succeeded();
     hold("send", json!({ "brief": true }));
     until("the expiry", || world.events().iter().any(|event| event["kind"] == "expired"));
     let (approved, waiting) =

@@ -104,6 +104,11 @@ impl Server {
         emit("emit");
         match arguments["do"].as_str().unwrap_or_default() {
             "reply" => return Ok(arguments["result"].clone()),
+            "file" => return self.file(arguments["path"].as_str().unwrap_or_default()),
+            "write" => drop(std::fs::write(
+                arguments["path"].as_str().unwrap_or_default(),
+                arguments["content"].as_str().unwrap_or_default(),
+            )),
             "fail" => return Err(arguments["error"].clone()),
             "big" => return Ok(text("x".repeat(arguments["size"].as_u64().unwrap_or(0) as usize))),
             "env" => return Ok(text(json!(std::env::vars().collect::<HashMap<_, _>>()))),
@@ -126,6 +131,12 @@ impl Server {
         ));
         result["structuredContent"] = json!({ "id": "receipt-1", "arguments": arguments });
         Ok(result)
+    }
+
+    fn file(&self, path: &str) -> Result<Value, Value> {
+        let bytes =
+            std::fs::read(path).map_err(|error| json!({ "code": 1, "message": error.to_string() }))?;
+        Ok(text(String::from_utf8_lossy(&bytes)))
     }
 
     /// Puts `arguments.request` to the client. A legacy server does so under the id of the call itself.

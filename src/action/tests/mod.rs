@@ -30,6 +30,8 @@ fn action(arguments: Value) -> Action {
         process: "p".into(),
         site: "s".into(),
         server: Some("up".into()),
+        instance: None,
+        is_stateful: false,
     };
     let call = Call::mcp("bank", "pay", json::object(arguments));
     let mut action = Action::new("w", origin, call, Mask::new(&["pin".into()]), START, HOUR);

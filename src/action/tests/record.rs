@@ -48,7 +48,7 @@ fn an_edit_is_a_new_revision_with_no_votes_that_remembers_the_agents_arguments()
     assert_eq!(action.edit_summary(), None);
     action.votes.push(vote("bob"));
     for to in ["B", "A"] {
-        action.revise("w", json::object(json!({ "to": to, "pin": 2, "n": 1 })), "bob");
+        action.revise("w", json::object(json!({ "to": to, "pin": 2, "n": 1 })), Default::default(), "bob");
     }
     assert_eq!((action.revision, action.voidings, action.votes.len()), (3, 2, 0));
     assert!(action.digest != action.first_digest && action.digest == action.true_digest("w"));

@@ -33,10 +33,10 @@ fn the_question_comes_from_the_rule_that_applies() {
         "agent up 7 t x|[redacted] {{open"
     );
     let wordy = Call { kind: Kind::LocalTool, ..call("t", &json!({ "text": "x".repeat(99), "path": "a" })) };
-    assert_eq!(ask(wordy), "Run t with path: \"a\" and 1 more argument?");
+    assert_eq!(ask(wordy), "Run t with path: \"a\"?");
     assert_eq!(ask(Call { kind: Kind::LocalTool, ..call("t", &json!({})) }), "Run t?");
     assert_eq!(ask(call("t", &json!({ "large": true }))), "Large: {\"large\":true}");
-    assert_eq!(ask(Call { kind: Kind::LocalTool, ..small }), "Run t with a: [7], pin: \"[redacted]\"?");
+    assert_eq!(ask(Call { kind: Kind::LocalTool, ..small }), "Run t with pin: \"[redacted]\"?");
 }
 
 #[test]

@@ -224,7 +224,7 @@ impl Reader<'_> {
             }
             Role::Shell => {
                 let variables = std::mem::take(&mut self.variables);
-                self.nested(|reader| reader.script(text, places.clone()));
+                self.in_inner_text(|reader| reader.script(text, places.clone()));
                 self.variables = variables;
             }
             Role::Awk if !awk::only_prints(text) => {

@@ -27,5 +27,9 @@ pub fn read(command: &str, folders: &[&str], around: &Surroundings<'_>) -> Vec<S
         }
     }
     reader.script(command, places);
-    reader.finish()
+    let (mut steps, bytes) = (reader.finish(), Vec::from_iter(command.char_indices().map(|(byte, _)| byte)));
+    for step in &mut steps {
+        step.start = bytes.get(step.start).copied().unwrap_or_default();
+    }
+    steps
 }

@@ -51,6 +51,10 @@ pub struct Reader<'a> {
     pub visited: Vec<PathBuf>,
     /// Whether some of it runs in the background, so that the order of its steps is not known.
     pub has_jobs: bool,
+    /// How many texts are being read inside the command's own.
+    pub inner_texts: usize,
+    /// The character at which the outermost command that is being read starts.
+    pub position: usize,
     steps: Vec<Step>,
     started: usize,
     effects: usize,
@@ -88,6 +92,8 @@ impl<'a> Reader<'a> {
             removed: Vec::new(),
             visited: around.folders.start.iter().cloned().collect(),
             has_jobs: false,
+            inner_texts: 0,
+            position: 0,
             steps: Vec::new(),
             started: 0,
             effects: 0,
@@ -114,10 +120,17 @@ impl<'a> Reader<'a> {
     /// Gathers what `read` finds in a step of its own.
     pub fn in_step<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
         self.started += 1;
-        let outer = std::mem::take(&mut self.step);
+        let outer = std::mem::replace(&mut self.step, Step { start: self.position, ..Step::default() });
         let result = read(self);
         self.steps.push(std::mem::replace(&mut self.step, outer));
         result
+    }
+
+    /// For a text inside a word, whose positions are not those of the command.
+    pub fn in_inner_text(&mut self, read: impl FnOnce(&mut Self)) {
+        self.inner_texts += 1;
+        self.nested(read);
+        self.inner_texts -= 1;
     }
 
     /// For a command inside another.

@@ -3,7 +3,7 @@
 use brush_parser::ast::{
     AndOr, AndOrList, Command, CommandPrefixOrSuffixItem as Item, CompoundCommand, CompoundList,
     ForClauseCommand, IfClauseCommand, IoFileRedirectKind as Direction, IoFileRedirectTarget as Target,
-    IoRedirect, Pipeline, ProcessSubstitutionKind, SeparatorOperator, SimpleCommand,
+    IoRedirect, Pipeline, ProcessSubstitutionKind, SeparatorOperator, SimpleCommand, SourceLocation,
 };
 
 use super::reader::{Certainty, Places, Reader, UNORDERED, Word};
@@ -87,7 +87,12 @@ impl Reader<'_> {
     fn command(&mut self, command: &Command, places: &Places) -> After {
         match command {
             _ if self.is_spent() => {}
-            Command::Simple(simple) => return self.in_step(|reader| reader.simple(simple, places)),
+            Command::Simple(simple) => {
+                if let Some(span) = simple.location().filter(|_| self.inner_texts == 0) {
+                    self.position = span.start.index;
+                }
+                return self.in_step(|reader| reader.simple(simple, places));
+            }
             Command::Compound(compound, redirects) => {
                 for redirect in redirects.iter().flat_map(|list| &list.0) {
                     self.in_step(|reader| reader.redirect(redirect, places));

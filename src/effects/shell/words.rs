@@ -263,7 +263,7 @@ impl Reader<'_> {
         else {
             return Err(AMBIGUOUS);
         };
-        self.nested(|reader| drop(reader.list(&subshell.list, places.clone())));
+        self.in_inner_text(|reader| drop(reader.list(&subshell.list, places.clone())));
         Ok(())
     }
 }

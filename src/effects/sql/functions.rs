@@ -26,6 +26,7 @@ const HARMLESS: &str = "
     websearch_to_tsquery ts_rank gen_random_uuid uuid
 
     now current_date current_time current_timestamp localtime localtimestamp clock_timestamp curdate curtime sysdate
+    statement_timestamp
     getdate getutcdate sysdatetime utc_timestamp date time datetime timestamp julianday unixepoch strftime age
     date_trunc date_part date_bin date_add date_sub date_format dateadd datediff datepart datename datetrunc eomonth
     timediff timestampadd timestampdiff to_char to_date to_number to_timestamp from_unixtime unix_timestamp

@@ -1,6 +1,7 @@
 //! Reads SQL into statements and their effects. A statement with no effect only reads.
 
 mod functions;
+mod rows;
 mod statements;
 mod tokens;
 

@@ -9,8 +9,8 @@ use sqlparser::ast::{
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::functions;
-use super::tokens::{TOO_DEEP, Tokens};
+use super::tokens::{TOO_DEEP, Tokens, span_of};
+use super::{functions, rows};
 use crate::action::text;
 use crate::effects::effect::{Deed, Effect, Step};
 
@@ -48,21 +48,14 @@ fn read_one(tokens: &Tokens<'_>, own: &[TokenWithSpan], functions: &[String]) ->
     let mut finder = Finder { functions, ..Finder::default() };
     let _ = statement.visit(&mut finder);
     let _ = finder.calls_by_field();
-    Ok(Step { text: text_of(tokens.text, own), effects: finder.effects, ..Step::default() })
-}
-
-/// The statement as it was written.
-fn text_of(text: &str, tokens: &[TokenWithSpan]) -> String {
-    let offset = |at: sqlparser::tokenizer::Location| {
-        let line_start: usize = text.split_inclusive('\n').take(at.line as usize - 1).map(str::len).sum();
-        let column = text[line_start..].char_indices().nth(at.column as usize - 1);
-        column.map_or(text.len(), |(offset, _)| line_start + offset)
-    };
-    let range = tokens
-        .first()
-        .zip(tokens.last())
-        .map(|(first, last)| offset(first.span.start)..offset(last.span.end));
-    text::cut(range.and_then(|range| text.get(range)).unwrap_or_default(), LONGEST_STEP).into()
+    let span = span_of(tokens.text, own);
+    Ok(Step {
+        text: text::cut(&tokens.text[span.clone()], LONGEST_STEP).into(),
+        start: span.start,
+        rows: rows::touched_by(&statement, tokens.text, own),
+        effects: finder.effects,
+        ..Step::default()
+    })
 }
 
 #[derive(Default)]
@@ -193,6 +186,9 @@ impl Visitor for Finder<'_> {
             | S::AlterRole { .. }
             | S::CreateUser(_)
             | S::AlterUser(_) => (Deed::Privileged, "changes who may do what", String::new()),
+            S::StartTransaction { .. } => (Deed::Unknown, "begins a transaction", String::new()),
+            S::Commit { .. } => (Deed::Unknown, "commits the open transaction", String::new()),
+            S::Rollback { .. } => (Deed::Unknown, "rolls the open transaction back", String::new()),
             _ => (Deed::Unknown, "has a statement that does more than read", String::new()),
         };
         self.add(deed, what, &subject)

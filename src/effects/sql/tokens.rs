@@ -160,3 +160,15 @@ impl<'a> Tokens<'a> {
         if (hides_semicolon && has_rare_quoting) || is_cut_short { Err(AMBIGUOUS) } else { Ok(()) }
     }
 }
+
+/// Where some of a text's tokens stand in it.
+pub fn span_of(text: &str, tokens: &[TokenWithSpan]) -> std::ops::Range<usize> {
+    let offset = |at: sqlparser::tokenizer::Location| {
+        let line_start: usize = text.split_inclusive('\n').take(at.line as usize - 1).map(str::len).sum();
+        let column = text[line_start..].char_indices().nth(at.column as usize - 1);
+        column.map_or(text.len(), |(offset, _)| line_start + offset)
+    };
+    let ends = tokens.first().zip(tokens.last());
+    let (start, end) = ends.map_or((0, 0), |(first, last)| (offset(first.span.start), offset(last.span.end)));
+    start..end.max(start)
+}

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::claim::check_and_claim;
+use super::claim::{Destination, check_and_claim};
 use super::runs::Run;
 use super::submit::{Calls, Proposal, Sender, Submitted};
 use super::transitions;
 use crate::action::{Action, ActionId, Agent, Call, IDEMPOTENCY_KEY, Kind, Outcome, Site, Status, json};
 use crate::gate::error::{GateError, Result};
-use crate::gate::rules::tools::Tool;
 
 pub struct Asks(pub(in crate::gate) Calls);
 
@@ -20,6 +19,7 @@ impl Asks {
         &self,
         call: Call,
         key: Option<String>,
+        reason: Option<String>,
         agent: Agent,
         run: Arc<Run>,
     ) -> Result<Option<Action>> {
@@ -33,10 +33,22 @@ impl Asks {
         };
         match self
             .0
-            .submit(*proposal, Sender { agent, run, site: Site::default(), former_site: None, server: None })
+            .submit(
+                *proposal,
+                Sender {
+                    agent,
+                    run,
+                    site: Site::default(),
+                    former_site: None,
+                    server: None,
+                    instance: None,
+                    reason,
+                },
+            )
             .await?
         {
             Submitted::Passed(_) => Ok(None),
+            Submitted::Unseen(_) => Err(GateError::Invalid("An ask has no preview.".into())),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }
     }
@@ -59,7 +71,7 @@ impl Asks {
                 return Err(GateError::Conflict(message.into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
-            if !check_and_claim(cx, &mut action, &Tool::default())? {
+            if !check_and_claim(cx, &mut action, &Destination::default())? {
                 let message = format!("This ask cannot be claimed. {}", action.standing());
                 return Ok(Err(GateError::Conflict(message)));
             }

@@ -5,11 +5,14 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::cleared::Cleared;
-use super::{tool_changes, transitions};
+use super::previews::{self, Sight};
+use super::tool_changes;
+use super::transitions::{self, PreviewWanted};
 use crate::action::{
     Action, ActionId, Actor, EventKind, Kind, Obstacle, Outcome, Release, Status, json, text,
 };
 use crate::gate::error::{GateError, Result};
+use crate::gate::instances;
 use crate::gate::report::integrity;
 use crate::gate::report::query::masked;
 use crate::gate::rules::recheck;
@@ -20,8 +23,18 @@ use crate::store::Filter;
 
 pub struct Releases(pub(in crate::gate) Arc<Workspace>);
 
+/// Where an action is about to be sent. The default stands for an ask, which its host carries out.
+#[derive(Default)]
+pub struct Destination {
+    /// As its server now describes it.
+    pub tool: Arc<Tool>,
+    pub instance: Option<String>,
+    /// What the second look found there.
+    pub sight: Option<Sight>,
+}
+
 impl Releases {
-    /// The approved calls that this process parked, or whose process is gone.
+    /// The calls that are approved or lack their preview, and that this process parked or whose process is gone.
     pub async fn due(&self, skip: impl Fn(&ActionId) -> bool + Send + 'static) -> Result<Vec<Release>> {
         self.0
             .read(move |cx| {
@@ -31,6 +44,13 @@ impl Releases {
                     if action.call.kind == Kind::McpTool {
                         actions.push(action);
                     }
+                }
+                for PreviewWanted { action, .. } in cx.tx.documents()? {
+                    actions.extend(
+                        cx.tx
+                            .action(&action)?
+                            .filter(|action| previews::lacks_preview(action) && !skip(&action.id)),
+                    );
                 }
                 let own = cx.tx.process.clone();
                 if actions.iter().any(|action| action.origin.process != own) {
@@ -52,6 +72,7 @@ impl Releases {
         self.0
             .write(move |cx| {
                 let mut action = cx.find(&id)?;
+                transitions::expire_if_server_is_gone(cx, &mut action)?;
                 if action.status != Status::Approved {
                     return Ok(());
                 }
@@ -74,19 +95,20 @@ impl Releases {
             .await
     }
 
-    /// Claims an approved call, for the tool as its server now describes it. `None` if the call
-    /// may not run after all. The caller must not drop this future, and must [`Releases::record`] what
+    /// Claims an approved call. `None` if it may not run after all, or only lacked its preview.
+    /// The caller must not drop this future, and must [`Releases::record`] what
     /// it gets; within one process, one task at a time claims an action.
-    pub async fn claim(&self, id: &ActionId, tool: Arc<Tool>) -> Result<Option<Cleared>> {
+    pub async fn claim(&self, id: &ActionId, destination: Destination) -> Result<Option<Cleared>> {
+        let destination = Arc::new(destination);
         let claimed = insist("a release", |is_repeat| {
-            let tool = tool.clone();
+            let destination = destination.clone();
             async move {
                 let id = id.clone();
                 self.0.reload_rules().await?;
                 self.0
                     .write(move |cx| {
                         cx.read_admin_gates()?;
-                        let mut action = cx.find(&id)?;
+                        let (mut action, tool) = (cx.find(&id)?, &destination.tool);
                         // The earlier attempt did commit, but its answer was lost. It gave no clearance, so the
                         // call is unsent.
                         let is_ours = is_repeat
@@ -97,15 +119,15 @@ impl Releases {
                                 cx,
                                 &action.call.server,
                                 &action.call.tool_id(),
-                                &tool,
+                                tool,
                             )?;
                             // A change to the tool has reopened its actions, this one among them.
                             if accepted.is_some() {
                                 action = cx.find(&id)?;
                             }
-                            tool_changes::follow_definition(cx, &mut action, &tool, accepted)?;
+                            tool_changes::follow_definition(cx, &mut action, tool, accepted)?;
                         }
-                        Ok((is_ours || check_and_claim(cx, &mut action, &tool)?)
+                        Ok((is_ours || check_and_claim(cx, &mut action, &destination)?)
                             .then(|| masked(&cx.rules, action)))
                     })
                     .await
@@ -165,8 +187,19 @@ impl Releases {
 }
 
 /// Judges the final arguments under the rules as they are now, and claims if they still allow it.
-pub(super) fn check_and_claim(cx: &mut Context<'_, '_>, action: &mut Action, tool: &Tool) -> Result<bool> {
+pub(super) fn check_and_claim(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    destination: &Destination,
+) -> Result<bool> {
+    let Destination { tool, instance, sight } = destination;
     transitions::escalate_or_expire(cx, action)?;
+    if action.status.is_unsent() && instances::is_bound(cx, action) && *instance != action.origin.instance {
+        transitions::expire_with_server(cx, action)?;
+    }
+    if previews::lacks_preview(action) {
+        previews::follow(cx, action, sight.as_ref())?;
+    }
     if action.status != Status::Approved {
         return Ok(false);
     }
@@ -182,7 +215,10 @@ pub(super) fn check_and_claim(cx: &mut Context<'_, '_>, action: &mut Action, too
     if action.status == Status::Approved && !action.is_approvable() {
         transitions::reopen(cx, action, "its votes do not meet its rules")?;
     }
-    if action.status != Status::Approved || !cx.tx.claim(action)? {
+    if action.status != Status::Approved
+        || !previews::follow(cx, action, sight.as_ref())?
+        || !cx.tx.claim(action)?
+    {
         return Ok(false);
     }
     let detail = json!({

@@ -11,6 +11,8 @@ pub struct Cleared {
     /// The parameters of `tools/call`.
     params: Object,
     mask: Mask,
+    /// The masked values of the action that it previews, which it may carry under other names.
+    borrowed: Vec<String>,
     was_held: bool,
 }
 
@@ -35,7 +37,13 @@ impl Cleared {
     pub(super) fn passed(call: Call, mut context: Object, mask: Mask) -> Self {
         context.insert("name".into(), call.tool.into());
         context.insert("arguments".into(), call.arguments.into());
-        Self { server: call.server, params: context, mask, was_held: false }
+        Self { server: call.server, params: context, mask, borrowed: Vec::new(), was_held: false }
+    }
+
+    /// A call that policy passes, for an action's preview.
+    pub(super) fn look(call: Call, action: &Action) -> Self {
+        let borrowed = action.mask.hidden_texts(&action.call.arguments);
+        Self { borrowed, ..Self::passed(call, Object::new(), action.mask.clone()) }
     }
 
     /// The stored call, never a later copy from the agent.
@@ -57,7 +65,9 @@ impl Cleared {
 
     /// The values in it that must reach no log.
     pub fn masked_values(&self) -> Vec<String> {
-        self.mask.hidden_texts(&self.params)
+        let mut values = self.mask.hidden_texts(&self.params);
+        values.extend_from_slice(&self.borrowed);
+        values
     }
 
     /// Spends the clearance: `encode` gets the parameters to put on the wire.

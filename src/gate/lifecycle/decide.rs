@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::edit;
+use super::edit::{self, Findings};
+use super::previews;
 use super::transitions::{self, change_action, tidy_reason, too_late};
 use crate::action::{
     Action, ActionId, Actor, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote,
@@ -21,6 +22,9 @@ use crate::gate::report::query::masked;
 use crate::gate::rules::budgets::Budget;
 use crate::gate::rules::grants;
 use crate::gate::workspace::{Context, Workspace, ensure_own};
+
+/// How often an agent may give another reason for one action. Each is an event.
+const MOST_REASONS: usize = 3;
 
 pub struct Decisions(pub(in crate::gate) Arc<Workspace>);
 
@@ -147,12 +151,39 @@ impl Decisions {
                     action.standing()
                 )));
             }
-            if edit::revise(cx, action, arguments, &by)? {
+            let is_new = edit::revise(cx, action, arguments, &by, Findings::Renew)?;
+            let awaits_preview = is_new && previews::lacks_preview(action);
+            if is_new && !awaits_preview {
                 outbox::ask_reviewers(cx, action)?;
             }
-            Ok(())
+            Ok(awaits_preview)
         });
-        Ok(edited.await?.0)
+        match edited.await? {
+            (action, true) => previews::await_completion(&self.0, action).await,
+            (action, false) => Ok(action),
+        }
+    }
+
+    /// The agent says why it wants a waiting action. That decides nothing, and voids no vote.
+    pub async fn explain(&self, id: &ActionId, agent: Agent, reason: String) -> Result<()> {
+        let id = id.clone();
+        self.0
+            .write(move |cx| {
+                let mut action = cx.find_own(&id, &agent)?;
+                let reason = transitions::agents_reason(&masked(&cx.rules, action.clone()), Some(&reason));
+                let given =
+                    cx.tx.events_of(&id)?.iter().filter(|event| event.kind == EventKind::Explained).count();
+                let is_open = action.status == Status::AwaitingApproval && !action.is_damaged;
+                if !is_open || reason == action.agent_reason || given >= MOST_REASONS {
+                    return Ok(());
+                }
+                action.agent_reason = reason;
+                let detail = json!({ "content": transitions::signed_content(cx, &action)? });
+                cx.tx.save(&action)?;
+                cx.tx.record(EventKind::Explained, Some(&id), &Actor::agent(&agent), detail)?;
+                outbox::tell_followers(cx, &action)
+            })
+            .await
     }
 
     /// A reviewer withdraws an action that has not been sent: an admin, its requester, or one who
@@ -237,7 +268,7 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     if let Some(arguments) = arguments {
         let words = |action: &Action| action.offer.drawn().map(|similar| similar.words.clone());
         let read = words(action);
-        is_edited = edit::revise(cx, action, arguments, &by)?;
+        is_edited = edit::revise(cx, action, arguments, &by, Findings::Keep)?;
         if grant.as_ref().is_some_and(|terms| terms.similar.is_some()) && words(action) != read {
             return Err(GateError::Invalid(
                 "The edit changes which calls are similar. Edit first, and read the new grant.".into(),

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::submit::check_size;
 use super::transitions;
-use crate::action::{Action, EventKind, Identity, Object, Requirement, json, text};
+use crate::action::{Action, Call, EventKind, Identity, Object, Requirement, json, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::report::query::masked;
 use crate::gate::rules::recheck;
@@ -21,12 +21,21 @@ const MOST_NAMED: usize = 50;
 /// Starts the reason of a rule that only an earlier revision fell under.
 pub(super) const BEFORE_AN_EDIT: &str = "before an edit, ";
 
+/// Whether a new revision's preview may keep what the same calls found for the one before.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Findings {
+    /// The editor approves at once, having seen them.
+    Keep,
+    Renew,
+}
+
 /// Makes `arguments` the next revision, and says whether they differ from the current ones.
 pub fn revise(
     cx: &mut Context<'_, '_>,
     action: &mut Action,
     mut arguments: Object,
     by: &Identity,
+    findings: Findings,
 ) -> Result<bool> {
     let shown = masked(&cx.rules, action.clone()).mask;
     shown.restore(&mut arguments, &action.call.arguments).map_err(|pointer| {
@@ -50,13 +59,17 @@ pub fn revise(
         (changed.map(|name| text::cut(name, 100)).collect(), action.digest.clone());
     let before = needs_of(cx, action).unwrap_or_default();
     action.mask = shown;
-    action.revise(cx.workspace_id(), arguments, &by.reviewer.name);
+    let edited = Call { arguments, ..action.call.without_arguments() };
+    let mut preview = cx.rules.preview(Case { call: &edited, definition: &action.definition }, &action.mask);
+    if findings == Findings::Keep {
+        preview.keep_findings_of(&action.preview);
+    }
+    action.revise(cx.workspace_id(), edited.arguments, preview, &by.reviewer.name);
     check_size(&cx.workspace.settings.limits, &action.call, &action.context)?;
     let after = needs_of(cx, action)?;
     keep_every_need(&mut action.requirement, &before, after);
-    action.message = cx.rules.question(Case::of(action), &action.mask);
     action.shorten_expiry();
-    action.offer = cx.rules.offer(Case::of(action), &action.requirement, &action.mask);
+    cx.rules.word(action);
 
     let detail = json!({
         "digest": action.digest,
@@ -69,6 +82,7 @@ pub fn revise(
     cx.tx.save(action)?;
     cx.tx.add_revision(action, &action.call.fingerprint(&cx.workspace.settings.workspace))?;
     cx.tx.record(EventKind::Edited, Some(&action.id), &by.actor(), detail)?;
+    transitions::order_preview(cx, action)?;
     Ok(true)
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::transitions;
 use crate::action::{Action, Actor, Grant, Outcome, Status, time};
 use crate::gate::error::Result;
+use crate::gate::instances::{self, InUse};
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::workspace::{Context, Workspace};
 use crate::store::{Filter, Page};
@@ -21,6 +22,7 @@ struct Chores {
     overdue: Vec<Action>,
     orphaned: Vec<Action>,
     to_purge: Vec<Action>,
+    ended_instances: Vec<InUse>,
     /// Dead processes that hold a message or a run's grant.
     dead: Vec<String>,
     /// Channels that have messages, and that are no longer in the settings.
@@ -50,6 +52,7 @@ pub async fn sweep(workspace: &Arc<Workspace>) -> Result<u64> {
 
 impl Chores {
     fn find(cx: &mut Context<'_, '_>) -> Result<Self> {
+        let (_, ended_instances) = instances::survey(cx)?;
         let tx = &mut *cx.tx;
         // Read before the list of the living, so that none of these can have started after it.
         let mut orphaned = tx.actions(&Filter::status(Status::Executing), Page::oldest(u64::MAX))?;
@@ -72,6 +75,7 @@ impl Chores {
             overdue: tx.overdue(BATCH)?,
             orphaned,
             to_purge,
+            ended_instances,
             dead,
             removed_channels: channels.into_iter().map(|(name, _)| name).collect(),
             expired_documents: tx.has_expired_documents()?,
@@ -82,6 +86,7 @@ impl Chores {
         self.overdue.is_empty()
             && self.orphaned.is_empty()
             && self.to_purge.is_empty()
+            && self.ended_instances.is_empty()
             && self.dead.is_empty()
             && self.removed_channels.is_empty()
             && !self.expired_documents
@@ -92,6 +97,18 @@ impl Chores {
         for mut action in self.overdue {
             transitions::bring_up_to_date(cx, &mut action)?;
             expired += u64::from(action.status == Status::Expired);
+        }
+        if self.ended_instances.iter().any(|ended| ended.is_stateful) {
+            for status in [Status::AwaitingApproval, Status::Approved] {
+                for id in cx.tx.action_ids(&Filter::status(status))? {
+                    let mut action = cx.find(&id)?;
+                    transitions::expire_if_server_is_gone(cx, &mut action)?;
+                    expired += u64::from(action.status == Status::Expired);
+                }
+            }
+        }
+        for ended in &self.ended_instances {
+            instances::forget(cx, ended)?;
         }
         for mut action in self.orphaned {
             let cause = "the Countersign process that sent it died before the answer came";

@@ -8,6 +8,7 @@ pub mod edit;
 pub mod expire;
 pub mod maintenance;
 mod passed;
+pub mod previews;
 pub mod retry;
 pub mod runs;
 pub mod startup;

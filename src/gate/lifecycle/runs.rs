@@ -1,14 +1,19 @@
 //! A run: one agent's calls until it disconnects or falls idle.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::action::{Actor, RunId, time};
+use crate::action::{ActionId, Actor, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::workspace::Workspace;
+use crate::policy::main_argument;
 use crate::store::{Filter, Page};
+
+/// A reviewer is shown this many of the calls before a held one.
+const RECENT: usize = 5;
 
 /// The current run of one connection, or of one agent that has none. It lives in memory, since a
 /// passing call waits for no write.
@@ -23,12 +28,19 @@ struct State {
     calls: u64,
     has_actions: bool,
     refused: bool,
+    recent: VecDeque<RecentCall>,
 }
 
 impl Run {
     fn with<T>(&self, now: Timestamp, change: impl FnOnce(&mut State) -> T) -> T {
-        let fresh =
-            || State { id: RunId::random(), last_call: now, calls: 0, has_actions: false, refused: false };
+        let fresh = || State {
+            id: RunId::random(),
+            last_call: now,
+            calls: 0,
+            has_actions: false,
+            refused: false,
+            recent: VecDeque::new(),
+        };
         change(self.0.lock().get_or_insert_with(fresh))
     }
 
@@ -44,6 +56,30 @@ impl Run {
     /// Whether this is the first call that the limit has refused.
     pub(super) fn first_refusal(&self, now: Timestamp) -> bool {
         self.with(now, |state| !std::mem::replace(&mut state.refused, true))
+    }
+
+    /// `action` is the one that the call became, if it did not pass.
+    pub(super) fn remember(&self, call: &Call, tool_id: ToolId, mask: &Mask, action: Option<ActionId>) {
+        let masked = |(name, value): (String, String)| {
+            let value = if mask.hides(&name) { MASK.into() } else { value };
+            (name, value)
+        };
+        let recent = RecentCall {
+            tool_id,
+            argument: main_argument(&call.arguments).map(masked),
+            action,
+            status: None,
+        };
+        if let Some(state) = &mut *self.0.lock() {
+            if state.recent.len() == RECENT {
+                state.recent.pop_front();
+            }
+            state.recent.push_back(recent);
+        }
+    }
+
+    pub(super) fn recent_calls(&self) -> Vec<RecentCall> {
+        self.0.lock().iter().flat_map(|state| state.recent.iter().cloned()).collect()
     }
 
     /// The id, for an action that is about to be stored.

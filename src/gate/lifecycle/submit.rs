@@ -5,15 +5,17 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::cleared::{Cleared, held_context};
+use super::previews::{Draft, Sight};
 use super::retry::{self, Earlier, RetryIndex};
 use super::runs::{Run, Runs};
 use super::{passed, tool_changes, transitions};
 use crate::action::{
     Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Proof, Site,
-    Status, ToolId, text,
+    Status, ToolId, Vote, text,
 };
 use crate::config::Limits;
 use crate::gate::error::{GateError, Result};
+use crate::gate::instances::{self, Instance};
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
 use crate::gate::rules::budgets::Budget;
@@ -45,6 +47,10 @@ pub struct Sender {
     pub former_site: Option<Site>,
     /// The server's entry; `None` for an ask.
     pub server: Option<Digest>,
+    /// `None` for an ask.
+    pub instance: Option<Instance>,
+    /// Why the agent says that it wants this.
+    pub reason: Option<String>,
 }
 
 pub enum Submitted {
@@ -53,6 +59,15 @@ pub enum Submitted {
     Parked(Box<Action>),
     /// An earlier action for the same call.
     Joined(Box<Action>),
+    /// A human will be asked, so its preview is to be made first. Nothing is stored yet.
+    Unseen(Box<Unseen>),
+}
+
+/// A call for [`Calls::submit_seen`].
+pub struct Unseen {
+    proposal: Proposal,
+    sender: Sender,
+    pub draft: Draft,
 }
 
 /// What the transaction found. A pass becomes a clearance only once it has committed.
@@ -95,32 +110,54 @@ impl Calls {
             && matches!(proposal.judge(&rules, None), Ok(Verdict::Pass))
             && self.retries.rules_out(workspace, &proposal.call, &tool_id).await
             && run.admit(workspace.store.now(), rules.max_tool_calls());
-        if passes { Ok(self.let_through(&rules, tool_id, proposal)) } else { Err(Box::new(proposal)) }
+        if passes { Ok(self.let_through(&rules, tool_id, proposal, run)) } else { Err(Box::new(proposal)) }
     }
 
     pub async fn submit(&self, proposal: Proposal, sender: Sender) -> Result<Submitted> {
+        self.submit_with(proposal, sender, None).await
+    }
+
+    /// The call is judged afresh, since anything may have happened while its preview was made.
+    pub async fn submit_seen(&self, unseen: Unseen, sight: Sight) -> Result<Submitted> {
+        self.submit_with(unseen.proposal, unseen.sender, Some(sight)).await
+    }
+
+    async fn submit_with(
+        &self,
+        proposal: Proposal,
+        sender: Sender,
+        sight: Option<Sight>,
+    ) -> Result<Submitted> {
+        let run = sender.run.clone();
         if !self.workspace.rules().is_readable() {
             self.workspace.reload_rules().await?;
         }
-        match self.workspace.write(move |cx| place(cx, proposal, sender)).await? {
+        match self.workspace.write(move |cx| place(cx, proposal, sender, sight)).await? {
             Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
                 &self.workspace.rules(),
                 proposal.call.tool_id(),
                 *proposal,
+                &run,
             ))),
             Found::Action(submitted) => Ok(submitted),
             Found::Refused(error) => Err(error),
         }
     }
 
-    fn let_through(&self, rules: &Rules, tool_id: ToolId, proposal: Proposal) -> Cleared {
-        passed::count(&self.workspace, rules, tool_id);
+    fn let_through(&self, rules: &Rules, tool_id: ToolId, proposal: Proposal, run: &Run) -> Cleared {
         let mask = rules.mask(&proposal.call);
+        run.remember(&proposal.call, tool_id.clone(), &mask, None);
+        passed::count(&self.workspace, rules, tool_id);
         Cleared::passed(proposal.call, proposal.context, mask)
     }
 }
 
-fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result<Found> {
+fn place(
+    cx: &mut Context<'_, '_>,
+    proposal: Proposal,
+    sender: Sender,
+    sight: Option<Sight>,
+) -> Result<Found> {
     cx.read_admin_gates()?;
     let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
     let accepted = tool_changes::check_pin(cx, &call.server, &tool_id, &proposal.tool)?;
@@ -162,16 +199,33 @@ fn place(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result
         }
     };
     check_room(cx, &sender.agent, &verdict, size)?;
-    if !is_denied && let Some(refusal) = check_run(cx, &sender, &tool_id)? {
+    // A call that comes back with its preview has been counted.
+    if !is_denied
+        && sight.is_none()
+        && let Some(refusal) = check_run(cx, &sender, &tool_id)?
+    {
         return Ok(Found::Refused(refusal));
     }
     if verdict == Verdict::Pass {
         return Ok(Found::Pass(Box::new(proposal)));
     }
 
-    let mut action = draft(cx, proposal, sender)?;
+    let mut action = draft(cx, &proposal, &sender, &verdict)?;
     (action.idempotency_key, action.former_definition, action.size) = (key, accepted, size);
-    park(cx, &mut action, verdict)?;
+    let votes = if is_denied { Vec::new() } else { grants::votes_for(cx.tx, &cx.rules, &action)? };
+    match sight {
+        Some(sight) if !is_denied => action.begin_with(cx.workspace_id(), sight.preview),
+        None if !action.preview.is_empty() && !action.requirement.is_met(&votes, &sender.agent) => {
+            let draft = Draft(Box::new(action));
+            return Ok(Found::Action(Submitted::Unseen(Box::new(Unseen { proposal, sender, draft }))));
+        }
+        _ => {}
+    }
+    if let Some(instance) = sender.instance.as_ref().filter(|_| !is_denied) {
+        instances::note(cx, instance, action.origin.is_stateful)?;
+    }
+    sender.run.remember(&action.call, tool_id, &action.mask, Some(action.id.clone()));
+    park(cx, &mut action, verdict, votes)?;
     Ok(Found::Action(Submitted::Parked(Box::new(action))))
 }
 
@@ -240,26 +294,44 @@ fn check_run(cx: &mut Context<'_, '_>, sender: &Sender, tool_id: &ToolId) -> Res
     ))))
 }
 
-fn draft(cx: &mut Context<'_, '_>, proposal: Proposal, sender: Sender) -> Result<Action> {
-    let (Proposal { call, context, tool }, Sender { agent, run, site, server, .. }) = (proposal, sender);
-    let origin =
-        Origin { agent, run: run.id_for_action(cx.tx.now), process: cx.tx.process.clone(), site, server };
-    let mask = cx.rules.mask(&call);
-    let message = cx.rules.question(Case { call: &call, definition: &tool.definition }, &mask);
-    let mut action = Action::new(cx.workspace_id(), origin, call, mask, cx.tx.now, cx.rules.timeout());
-    action.message = message;
+fn draft(
+    cx: &mut Context<'_, '_>,
+    proposal: &Proposal,
+    sender: &Sender,
+    verdict: &Verdict,
+) -> Result<Action> {
+    let Proposal { call, context, tool } = proposal;
+    let origin = Origin {
+        agent: sender.agent.clone(),
+        run: sender.run.id_for_action(cx.tx.now),
+        process: cx.tx.process.clone(),
+        site: sender.site.clone(),
+        server: sender.server.clone(),
+        instance: sender.instance.as_ref().map(|instance| instance.id.clone()),
+        is_stateful: sender.instance.is_some() && cx.rules.is_stateful(&call.server),
+    };
+    let mask = cx.rules.mask(call);
+    let mut action =
+        Action::new(cx.workspace_id(), origin, call.clone(), mask, cx.tx.now, cx.rules.timeout());
     action.definition = tool.definition.clone();
-    action.context = held_context(context);
-    action.counted_as = passed::counted_as(cx, &action.call.tool_id())?;
+    action.context = held_context(context.clone());
+    action.counted_as = passed::counted_as(cx, &call.tool_id())?;
+    action.recent_calls = sender.run.recent_calls();
+    action.agent_reason = transitions::agents_reason(&action, sender.reason.as_deref());
+    if let Verdict::Hold(requirement) = verdict {
+        action.requirement = requirement.clone();
+        action.shorten_expiry();
+        let preview = cx.rules.preview(Case::of(&action), &action.mask);
+        if !preview.is_empty() {
+            action.begin_with(cx.workspace_id(), preview);
+        }
+    }
+    cx.rules.word(&mut action);
     Ok(action)
 }
 
-fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Result<()> {
-    if let Verdict::Hold(requirement) = &verdict {
-        action.requirement = requirement.clone();
-        action.shorten_expiry();
-        action.offer = cx.rules.offer(Case::of(action), &action.requirement, &action.mask);
-    }
+/// `votes` are those of the grants that cover it.
+fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict, votes: Vec<Vote>) -> Result<()> {
     cx.tx.insert(action)?;
     let Origin { agent, run, .. } = &action.origin;
     let detail = json!({
@@ -275,7 +347,7 @@ fn park(cx: &mut Context<'_, '_>, action: &mut Action, verdict: Verdict) -> Resu
         transitions::deny(cx, action, &denial)?;
         return transitions::purge_if_large(cx, action);
     }
-    for vote in grants::votes_for(cx.tx, &cx.rules, action)? {
+    for vote in votes {
         let by = Actor { name: vote.reviewer.name.clone(), proof: Proof::Grant };
         let detail = json!({
             "digest": action.digest,

@@ -2,21 +2,43 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, Vote, text};
 use crate::gate::error::{GateError, Result};
+use crate::gate::instances;
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
 use crate::gate::rules::recheck::{self, Recheck};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Denial};
+use crate::store::expiring_document;
 
 const REASON_LIMIT: usize = 2000;
+const AGENTS_REASON_LIMIT: usize = 500;
 
 /// An action that no human saw through keeps its arguments only up to this size, since an agent can
 /// make any number of those.
 const DISCARDED_SIZE: u64 = 16 << 10;
+
+/// Asks whichever proxy has an action's server to make its preview.
+#[derive(Serialize, Deserialize)]
+pub struct PreviewWanted {
+    pub action: ActionId,
+    expires_at: Timestamp,
+}
+
+expiring_document!(PreviewWanted: "preview_wanted" by action);
+
+pub fn order_preview(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
+    if action.preview.is_pending() {
+        cx.tx.put(&PreviewWanted { action: action.id.clone(), expires_at: action.expires_at })?;
+        cx.tx.wake_executors();
+    }
+    Ok(())
+}
 
 pub fn too_late(action: &Action) -> GateError {
     GateError::Conflict(format!("This action is already decided. {}", action.standing()))
@@ -26,6 +48,15 @@ pub fn tidy_reason(reason: Option<String>) -> Option<String> {
     reason
         .map(|reason| text::cut(reason.trim(), REASON_LIMIT).replace("\r\n", "\n"))
         .filter(|reason| !reason.is_empty())
+}
+
+/// An agent's reason for a call, fit to be stored.
+pub fn agents_reason(action: &Action, reason: Option<&str>) -> Option<String> {
+    let reason = reason.map(str::trim).filter(|reason| !reason.is_empty())?;
+    Some(
+        text::cut(action.secrets().scrub(reason).as_deref().unwrap_or(reason), AGENTS_REASON_LIMIT)
+            .into_owned(),
+    )
 }
 
 pub fn approvers(action: &Action) -> Value {
@@ -111,6 +142,7 @@ pub fn reopen(cx: &mut Context<'_, '_>, action: &mut Action, reason: &str) -> Re
         "content": content,
     });
     cx.tx.record(EventKind::Reopened, Some(&action.id), &Actor::system(), detail)?;
+    order_preview(cx, action)?;
     outbox::ask_reviewers(cx, action)
 }
 
@@ -199,9 +231,24 @@ pub fn expire_if_over(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<(
     if as_read.status == Status::Expired { escalate_or_expire(cx, action) } else { Ok(()) }
 }
 
-/// Holds an action to the rules and the clock as they are now.
+/// Ends an action on a `stateful` server whose instance is not there for it any more.
+pub fn expire_with_server(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    let detail = json!({ "reason": "its server stopped or restarted" });
+    step(cx, action, Status::Expired, EventKind::Expired, &Actor::system(), detail)
+}
+
+pub fn expire_if_server_is_gone(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    if instances::is_bound(cx, action) && instances::is_gone(cx, action)? {
+        expire_with_server(cx, action)
+    } else {
+        Ok(())
+    }
+}
+
+/// Holds an action to the rules, the clock and its server as they are now.
 pub fn bring_up_to_date(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
     expire_if_over(cx, action)?;
+    expire_if_server_is_gone(cx, action)?;
     let found = recheck(cx, action)?;
     tighten(cx, action, found)?;
     escalate_or_expire(cx, action)

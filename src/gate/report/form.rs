@@ -3,7 +3,7 @@
 use unicode_width::UnicodeWidthChar;
 
 use super::presentation::{Fitted, Part, Presentation, Room, Whole};
-use crate::action::{Action, Need, text};
+use crate::action::{Action, Need, Weight, text};
 use crate::clients::{Overflow, Screen};
 
 /// The question, whether that is all, and the link.
@@ -52,11 +52,17 @@ struct Layout {
 impl<'a> Form<'a> {
     pub fn of(action: &'a Action, viewer: Viewer) -> Self {
         let presentation = Presentation::of(action);
-        let fitted = presentation.fit(Room::ChatForm);
+        let mut fitted = presentation.fit(Room::ChatForm);
+        fitted.question = headline(&presentation, &fitted, action);
+        // On a small screen, the rows are better spent on a command than on what it says.
+        if viewer.screen.is_some() && action.preview.is_empty() {
+            fitted.effects.clear();
+        }
+        let cautions = presentation.cautions();
         let mut similar = similar_line(action, viewer);
         let Layout { question, details, unseen } = match viewer.screen {
             Some(screen @ Screen { overflow: Overflow::ClipsLines { .. }, .. }) => {
-                in_one_line(action, &fitted, screen.columns)
+                in_one_line(&cautions, &fitted, screen.columns)
             }
             Some(screen) => match in_rows(&fitted, screen, usize::from(similar.is_some())) {
                 // The call itself matters more than the offer.
@@ -65,25 +71,27 @@ impl<'a> Form<'a> {
             },
             None => Layout {
                 question: fitted.question.clone(),
-                details: format!("\n{}\n{}", fitted.summary, fitted.details),
+                details: format!("\n{}", fitted.sections().join("\n")),
                 unseen: 0,
             },
         };
         // A client knows only the arguments that its model wrote.
-        let is_as_written = action.cautions().is_empty()
+        let is_as_written = cautions.is_empty()
             && !presentation.parts.iter().any(|part| matches!(part, Part::Edit { .. } | Part::AlsoSent(_)));
         let overflow = viewer.screen.map(|screen| &screen.overflow).filter(|_| unseen > 0);
         let unseen = text::count(unseen, "character");
+        let rest_by = |key: &str, place: &str| match fitted.preview.is_empty() {
+            true => format!("Not {place}: up to {unseen}. {key} shows the whole call."),
+            false => format!("Not all is {place}: {key} shows the call, and the link its preview."),
+        };
         let (extent, can_approve) = match overflow {
             _ if action.former_definition.is_some() => ("THE TOOL HAS CHANGED".into(), false),
             _ if fitted.whole.is_none() => ("THE CALL IS CUT SHORT HERE".into(), false),
             None => ("This form shows the whole call.".into(), true),
             Some(Overflow::ClipsLines { key }) if is_as_written && viewer.has_the_call => {
-                (format!("Not in this form: up to {unseen}. {key} shows the whole call."), true)
+                (rest_by(key, "in this form"), true)
             }
-            Some(Overflow::ScrollsUp { key }) if is_as_written => {
-                (format!("Not on this screen: up to {unseen}. {key} shows the whole call."), true)
-            }
+            Some(Overflow::ScrollsUp { key }) if is_as_written => (rest_by(key, "on this screen"), true),
             Some(_) => (format!("NOT SHOWN HERE: {unseen}"), false),
         };
         Self {
@@ -94,6 +102,20 @@ impl<'a> Form<'a> {
             whole: fitted.whole.filter(|_| can_approve),
             similar: similar.filter(|_| can_approve),
         }
+    }
+}
+
+/// The first line, which every client shows: the question, after the worst effect if that is a warning.
+fn headline(presentation: &Presentation<'_>, fitted: &Fitted<'_>, action: &Action) -> String {
+    let (question, has_preview) = (&fitted.question, !action.preview.is_empty());
+    match presentation.evidence.effects.first().zip(fitted.effects.lines().next()) {
+        Some((worst, words))
+            if worst.weight == Weight::Danger || (has_preview && worst.weight == Weight::Caution) =>
+        {
+            format!("{words}. {question}")
+        }
+        Some((_, words)) if has_preview => format!("{question} {words}."),
+        _ => question.clone(),
     }
 }
 
@@ -132,9 +154,11 @@ fn shortest_first(details: &str) -> Vec<&str> {
 }
 
 /// The lines go out uncut, since a wider terminal shows more of them.
-fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
-    let cautions: Vec<_> = action.cautions().iter().map(|caution| text::one_line(caution)).collect();
-    let parts = cautions.iter().map(String::as_str).chain(shortest_first(&fitted.details));
+fn in_one_line(cautions: &[String], fitted: &Fitted<'_>, columns: usize) -> Layout {
+    let cautions: Vec<_> = cautions.iter().map(|caution| text::one_line(caution)).collect();
+    // The headline has the first effect.
+    let parts = cautions.iter().map(String::as_str).chain(fitted.effects.lines().skip(1));
+    let parts = parts.chain(shortest_first(&fitted.details)).chain(fitted.preview.lines());
     let details = parts.collect::<Vec<_>>().join(" · ");
     // The client ends a line that it clips with an ellipsis.
     let seen = if fitting(&details, columns) == details.len() {
@@ -143,6 +167,8 @@ fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
         fitting(&details, columns - 1)
     };
     let unseen = details[seen..].chars().count();
+    let with_context = fitted.context.lines().next().map(|line| format!("{details} · {line}"));
+    let details = with_context.filter(|line| fitting(line, columns) == line.len()).unwrap_or(details);
     Layout { question: fitted.question.clone(), details, unseen }
 }
 
@@ -150,8 +176,8 @@ fn in_one_line(action: &Action, fitted: &Fitted<'_>, columns: usize) -> Layout {
 /// `taken` rows are needed for something else.
 fn in_rows(fitted: &Fitted<'_>, screen: &Screen, taken: usize) -> Layout {
     let mut question = rows(&fitted.question, screen.columns);
-    let mut lines = vec![fitted.summary.as_str()];
-    lines.extend(shortest_first(&fitted.details));
+    let mut lines: Vec<_> = fitted.effects.lines().skip(1).chain([fitted.summary.as_str()]).collect();
+    lines.extend(shortest_first(&fitted.details).into_iter().chain(fitted.preview.lines()));
     if question.len() > MOST_QUESTION_ROWS {
         question.truncate(MOST_QUESTION_ROWS - 1);
         question.push("…".into());
@@ -159,6 +185,11 @@ fn in_rows(fitted: &Fitted<'_>, screen: &Screen, taken: usize) -> Layout {
     }
     let mut details: Vec<_> = lines.iter().flat_map(|line| rows(line, screen.columns)).collect();
     let room = screen.rows + 1 - OPENING_ROWS - question.len() - taken;
+    for line in fitted.context.lines().map(|line| rows(line, screen.columns)) {
+        if details.len() + line.len() <= room {
+            details.extend(line);
+        }
+    }
     let count =
         |rows: &[String]| rows.iter().map(|row| row.trim_start_matches(CONTINUED).chars().count()).sum();
     let unseen = match screen.overflow {

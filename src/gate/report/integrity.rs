@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, Digest, Event, EventKind, Folders, Offer, Outcome, Proof, Status};
+use crate::action::{Action, Digest, Event, EventKind, Folders, Offer, Outcome, Outline, Proof, Status};
 
 /// Covers what surfaces show of an action that events do not spell out. Each event that changes any of
 /// it carries this digest as `content`. Stored digests depend on this exact form.
@@ -27,6 +27,12 @@ pub fn content_digest(action: &Action) -> Digest {
     // Schema versions 1 and 2 had neither.
     if action.call.folders != Folders::default() || action.offer != Offer::None {
         content = json!([content, action.call.folders, action.offer]);
+    }
+    // Nor had versions 1 to 3 any of these. The revision's own digest covers its preview.
+    let shown = json!([action.outline, action.former_preview, action.recent_calls, action.agent_reason]);
+    if origin.instance.is_some() || origin.is_stateful || shown != json!([Outline::default(), null, [], null])
+    {
+        content = json!([content, [origin.instance, origin.is_stateful], shown]);
     }
     action.salted(&content)
 }
@@ -101,7 +107,8 @@ fn call_agrees(action: &Action, events: &[Event], workspace: &str) -> bool {
     latest(events, "digest").is_some_and(|digest| *digest == action.digest.as_str())
         && (action.purged || action.true_digest(workspace) == action.digest)
         && action.edited_by.as_ref() == editor
-        && action.revision as usize == 1 + edits.count() + action.tool_changes as usize
+        && action.revision as usize
+            == 1 + edits.count() + (action.tool_changes + action.preview_changes) as usize
 }
 
 fn request_agrees(action: &Action, events: &[Event]) -> bool {
@@ -145,7 +152,7 @@ fn votes_agree(action: &Action, events: &[Event]) -> bool {
                 cast.retain(|(earlier, _)| earlier.actor.to_lowercase() != event.actor.to_lowercase());
                 cast.push((event, true));
             }
-            EventKind::Edited => cast.clear(),
+            EventKind::Edited | EventKind::Previewed => cast.clear(),
             EventKind::Reopened | EventKind::Tightened | EventKind::Released => {
                 let kept = event.detail.get("approvers").and_then(Value::as_array);
                 match kept {

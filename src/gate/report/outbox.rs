@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::presentation::Whole;
-use super::query::masked;
+use super::query::as_of_now;
 use crate::action::{Action, Proof, Secret, Status, time};
 use crate::config::ChannelKind;
 use crate::gate::error::Result;
@@ -124,7 +124,7 @@ impl Outbox {
                             .map(|receipt| receipt.value),
                         link: links.channel_url(&action, owner.as_ref()),
                         code: owner.and_then(|owner| codes::code_for(&rules, &action, &owner)),
-                        action: masked(&rules, action),
+                        action: as_of_now(cx, action)?,
                         delivery,
                     })));
                 }

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Object, Proof, text};
+use super::evidence::Evidence;
+use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Mask, Object, Proof, text};
 use crate::clients::{Bookkeeping, CLIENTS, UNKNOWN};
 
 const LONGEST_ID: usize = 512;
@@ -12,6 +13,8 @@ const SUMMARY_LIMIT: usize = 600;
 
 pub struct Presentation<'a> {
     action: &'a Action,
+    /// It comes before the parts.
+    pub evidence: Evidence<'a>,
     /// In the order in which to show them.
     pub parts: Vec<Part>,
 }
@@ -49,10 +52,15 @@ pub enum Room {
 /// A presentation as plain text that fits a room, with nothing hidden in it.
 pub struct Fitted<'a> {
     pub question: String,
+    /// What the call will do, a line each, the worst first.
+    pub effects: String,
     /// Who asks for what, and anything that should give a reviewer pause.
     pub summary: String,
     /// A line for each value.
     pub details: String,
+    pub preview: String,
+    /// As much of the agent's reason and its earlier calls as there is room left for.
+    pub context: String,
     /// `None` if anything that a decision rests on was left out.
     pub whole: Option<Whole<'a>>,
 }
@@ -90,7 +98,7 @@ impl Room {
         }
     }
 
-    /// How much fits, counted by [`Room::weight`]: for the question, and for the summary and details together.
+    /// How much fits, counted by [`Room::weight`]: for the question, and for all the rest.
     fn limits(self) -> (usize, usize) {
         match self {
             Self::Unlimited => (usize::MAX, usize::MAX),
@@ -121,6 +129,19 @@ impl Room {
         text.chars().map(|c| self.weight(c)).sum()
     }
 
+    /// As much of the lines as fits what is `left`, which they then use up, and whether that is all of them.
+    fn fill(self, lines: &[String], left: &mut usize) -> (String, bool) {
+        if *left == 0 {
+            return (String::new(), lines.is_empty());
+        }
+        // No character weighs less than one, so more than this could not be shown anyway.
+        let most = left.saturating_add(2);
+        let lines: Vec<_> = lines.iter().take(most).map(|line| text::brief(line, most)).collect();
+        let (text, is_all) = self.cut(&lines.join("\n"), *left);
+        *left = left.saturating_sub(self.size(&text));
+        (text, is_all)
+    }
+
     /// The text, or as much as fits `limit` with an ellipsis after it, and whether that is all of it.
     fn cut(self, text: &str, limit: usize) -> (String, bool) {
         let mut total = 0;
@@ -136,15 +157,16 @@ impl Room {
 
 impl<'a> Presentation<'a> {
     pub fn of(action: &'a Action) -> Self {
-        Self::showing(action, |fields| action.mask.apply(fields))
+        Self::showing(action, &action.mask)
     }
 
     /// With the masked values, once the audit trail has recorded who looks.
     pub(in crate::gate) fn unmasked(action: &'a Action) -> Self {
-        Self::showing(action, Object::clone)
+        Self::showing(action, &Mask::default())
     }
 
-    fn showing(action: &'a Action, shown: impl Fn(&Object) -> Object) -> Self {
+    fn showing(action: &'a Action, mask: &Mask) -> Self {
+        let shown = |fields: &Object| mask.apply(fields);
         let (arguments, mut parts) = (shown(&action.call.arguments), Vec::new());
         if let Some(accepted) = &action.former_definition {
             parts.push(Part::ToolChange { accepted: accepted.clone(), current: action.definition.clone() });
@@ -158,7 +180,14 @@ impl<'a> Presentation<'a> {
         let (also_sent, bookkeeping) = split_context(shown(&action.context));
         parts.extend((!also_sent.is_empty()).then_some(Part::AlsoSent(also_sent)));
         parts.extend((!bookkeeping.is_empty()).then_some(Part::Bookkeeping(bookkeeping)));
-        Self { action, parts }
+        Self { action, evidence: Evidence::under(action, mask), parts }
+    }
+
+    /// What should give a reviewer pause, a phrase each.
+    pub fn cautions(&self) -> Vec<String> {
+        let changes =
+            self.evidence.changes().into_iter().map(|change| format!("Since it was approved: {change}"));
+        changes.chain(self.action.cautions()).collect()
     }
 
     /// For a surface that shows every part in its own way.
@@ -170,14 +199,15 @@ impl<'a> Presentation<'a> {
         self.fit_within(room, usize::MAX)
     }
 
-    /// With no more than `at_most` for the summary and details.
+    /// With no more than `at_most` for all but the question.
     pub fn fit_within(&self, room: Room, at_most: usize) -> Fitted<'a> {
         let (for_question, mut left) = room.limits();
         let for_summary = SUMMARY_LIMIT.max(left / 2).min(at_most);
         left = left.min(at_most);
         let asked = text::one_line(&self.action.message);
         let (question, has_whole_question) = room.cut(&asked, for_question);
-        let (summary, has_whole_summary) = room.cut(&self.summary(), for_summary);
+        let (effects, has_every_effect) = room.fill(&self.evidence.effect_lines(), &mut left);
+        let (summary, has_whole_summary) = room.cut(&self.summary(), for_summary.min(left));
         left = left.saturating_sub(room.size(&summary));
 
         let mut lines = Vec::from_iter((!has_whole_question).then_some(asked));
@@ -197,20 +227,27 @@ impl<'a> Presentation<'a> {
                 Part::Edit { .. } | Part::Bookkeeping(_) => {}
             }
         }
-        // No character weighs less than one, so more than this could not be shown anyway.
-        let lines: Vec<_> =
-            lines.iter().map(|line| text::one_line(&text::cut(line, left.saturating_add(2)))).collect();
-        let (details, has_whole_details) = room.cut(&lines.join("\n"), left);
-        let is_whole = has_every_part && has_whole_summary && has_whole_details;
-        Fitted { question, summary, details, whole: if is_whole { self.whole() } else { None } }
+        let (details, has_whole_details) = room.fill(&lines, &mut left);
+        let (preview, has_whole_preview) = room.fill(&self.evidence.preview_lines(), &mut left);
+        let mut context = Vec::new();
+        for line in self.evidence.context_lines().iter().map(|line| text::one_line(line)) {
+            if let Some(rest) = left.checked_sub(room.size(&format!("\n\n{line}"))) {
+                left = rest;
+                context.push(line);
+            }
+        }
+        let is_whole =
+            has_every_effect && has_every_part && has_whole_summary && has_whole_details && has_whole_preview;
+        let whole = if is_whole { self.whole() } else { None };
+        Fitted { question, effects, summary, details, preview, context: context.join("\n"), whole }
     }
 
     fn summary(&self) -> String {
         let action = self.action;
         let mut parts =
             vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_id())];
-        parts.extend(action.requirement.risk.labels());
-        parts.extend(action.cautions());
+        parts.extend(action.badges());
+        parts.extend(self.cautions());
         text::one_line(&parts.join(" · "))
     }
 }
@@ -267,6 +304,14 @@ fn split_context(mut context: Object) -> (Object, Object) {
         }
     }
     (context, bookkeeping)
+}
+
+impl Fitted<'_> {
+    /// All but the question, in order, without the parts that are empty.
+    pub fn sections(&self) -> Vec<&str> {
+        let all = [&self.effects, &self.summary, &self.details, &self.preview, &self.context];
+        all.into_iter().filter(|section| !section.is_empty()).map(String::as_str).collect()
+    }
 }
 
 impl Whole<'_> {

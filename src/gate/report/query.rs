@@ -8,8 +8,12 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::presentation::{Presentation, Whole};
-use crate::action::{Action, ActionId, Agent, Event, EventKind, Offer, Outcome, Proof, Secret, ToolId, time};
+use crate::action::{
+    Action, ActionId, Agent, Event, EventKind, MASK, Offer, Outcome, Outline, Proof, RecentCall, Secret,
+    Status, ToolId, time,
+};
 use crate::gate::error::{GateError, Result};
+use crate::gate::instances;
 use crate::gate::people::codes;
 use crate::gate::people::proof::{Approver, Human};
 use crate::gate::rules::snapshot::Rules;
@@ -57,31 +61,53 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
             // Its words may quote what is now masked.
             action.offer = Offer::None;
             action.message = rules.question(Case::of(&action), &action.mask);
+            action.outline = Outline::default();
         }
         let reason = action.resolution.as_mut().and_then(|resolution| resolution.reason.as_mut());
-        for text in reason.into_iter().chain(&mut action.result_id) {
+        for text in reason.into_iter().chain(&mut action.result_id).chain(&mut action.agent_reason) {
             if let Some(scrubbed) = secrets.scrub(text) {
                 *text = scrubbed;
             }
         }
     }
+    for RecentCall { tool_id, argument, .. } in &mut action.recent_calls {
+        if let (Some((alias, _)), Some((name, value))) = (tool_id.parts(), argument)
+            && rules.mask_of_server(alias).hides(name)
+        {
+            *value = MASK.into();
+        }
+    }
     action
 }
 
-/// Shows an action whose time is up as the sweep will leave it, so that looking needs no write.
-fn as_of_now(cx: &Context<'_, '_>, mut action: Action) -> Action {
+/// Shows an action whose time is up, or whose server is gone, as the sweep will leave it, so that looking needs no write.
+pub(super) fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
     action.advance_to(cx.tx.now);
-    masked(&cx.rules, action)
+    action.has_outlived_its_server = instances::is_gone(cx, &action)?;
+    if action.has_outlived_its_server && instances::is_bound(cx, &action) {
+        (action.status, action.ended_at) = (Status::Expired, Some(cx.tx.now));
+    }
+    Ok(masked(&cx.rules, action))
 }
 
-fn with_outcome(cx: &mut Context<'_, '_>, action: Action) -> Result<Detail> {
-    let outcome = if action.status.has_run() { cx.tx.outcome(&action.id)? } else { None };
-    Ok(Detail { outcome, ..Detail::of(as_of_now(cx, action)) })
+/// The same, with what has become of the run's earlier actions.
+fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
+    for recent in &mut action.recent_calls {
+        if let Some(id) = &recent.action {
+            recent.status = cx.tx.status_of(id)?;
+        }
+    }
+    as_of_now(cx, action)
+}
+
+fn outcome_of(cx: &mut Context<'_, '_>, action: &Action) -> Result<Option<Outcome>> {
+    Ok(if action.status.has_run() { cx.tx.outcome(&action.id)? } else { None })
 }
 
 fn with_events(cx: &mut Context<'_, '_>, id: &ActionId) -> Result<Detail> {
     let action = cx.find(id)?;
-    Ok(Detail { events: cx.tx.events_of(id)?, ..with_outcome(cx, action)? })
+    let (outcome, events) = (outcome_of(cx, &action)?, cx.tx.events_of(id)?);
+    Ok(Detail { outcome, events, ..Detail::of(in_context(cx, action)?) })
 }
 
 fn scrubbed(action: &Action, outcome: Outcome) -> Outcome {
@@ -114,7 +140,7 @@ impl Reports {
     /// An action for a reviewer, without its outcome and events.
     pub async fn action(&self, id: &ActionId) -> Result<Action> {
         let id = id.clone();
-        self.0.read(move |cx| cx.find(&id).map(|action| as_of_now(cx, action))).await
+        self.0.read(move |cx| cx.find(&id).and_then(|action| in_context(cx, action))).await
     }
 
     pub async fn detail(&self, id: &ActionId) -> Result<Detail> {
@@ -152,7 +178,12 @@ impl Reports {
     /// One of the agent's own actions, without its events.
     pub async fn own(&self, id: &ActionId, agent: &Agent) -> Result<Detail> {
         let (id, agent) = (id.clone(), agent.clone());
-        self.0.read(move |cx| cx.find_own(&id, &agent).and_then(|action| with_outcome(cx, action))).await
+        self.0
+            .read(move |cx| {
+                let action = cx.find_own(&id, &agent)?;
+                Ok(Detail { outcome: outcome_of(cx, &action)?, ..Detail::of(as_of_now(cx, action)?) })
+            })
+            .await
     }
 
     /// The approver's code for an action that they are being shown, if typing it in the chat would do
@@ -168,8 +199,8 @@ impl Reports {
     pub async fn list(&self, filter: Filter, page: Page) -> Result<Listing> {
         self.0
             .read(move |cx| {
-                let mut actions: Vec<_> =
-                    cx.tx.actions(&filter, page)?.into_iter().map(|action| as_of_now(cx, action)).collect();
+                let stored = cx.tx.actions(&filter, page)?.into_iter();
+                let mut actions = stored.map(|action| as_of_now(cx, action)).collect::<Result<Vec<_>>>()?;
                 let found = actions.len();
                 actions.retain(|action| filter.status.is_none_or(|status| status == action.status));
                 let total = cx.tx.count_actions(&filter)?.saturating_sub((found - actions.len()) as u64);

@@ -7,9 +7,11 @@ use serde_json::Value;
 use super::presentation::{Part, Presentation};
 use super::query::Detail;
 use crate::action::{
-    Action, ActionId, Digest, Event, Kind, Object, Outcome, Proof, Risk, RunId, Status, Subject, ToolId, time,
+    Action, ActionId, Consequence, Digest, Event, Kind, Object, Outcome, Proof, Risk, RunId, Status, Subject,
+    ToolId, time,
 };
 use crate::gate::people::links::Links;
+use crate::preview::{Body, CONTEXT, Exhibit};
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Approval")]
@@ -28,6 +30,16 @@ pub struct ActionView {
     /// Those of them in which a client keeps track of its calls.
     pub client_notes: Option<Object>,
     pub message: String,
+    /// What the call will do, the worst first.
+    pub effects: Vec<Consequence>,
+    /// What the server showed when this revision was made, if its tool has a preview.
+    pub preview: Option<Vec<LookView>>,
+    /// Why the agent says that it wants this. Nobody has checked it.
+    pub agent_reason: Option<String>,
+    /// The run's calls before this one, the oldest first.
+    pub recent_calls: Vec<RecentCallView>,
+    /// What should give a reviewer pause, such as an edit, a changed preview, or a server that has restarted.
+    pub cautions: Vec<String>,
     pub status: Status,
     /// Where it stands, in a sentence.
     pub summary: String,
@@ -74,6 +86,43 @@ pub struct ActionView {
 }
 
 #[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Look")]
+pub struct LookView {
+    title: String,
+    tool: String,
+    /// `made`, `absent`, `too_large`, `binary`, `slow`, `failed`, `not_made` or `pending`.
+    status: &'static str,
+    /// What was found, or why nothing was.
+    text: String,
+    /// From that to the call's argument, as a unified diff.
+    diff: Option<String>,
+    /// From what the action was approved with to what was found, as a unified diff.
+    change: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "RecentCall")]
+pub struct RecentCallView {
+    /// Its tool, and the start of the argument that matters most.
+    call: String,
+    /// `passed`, `held`, or its action's status in words.
+    outcome: String,
+}
+
+impl LookView {
+    fn of(exhibit: &Exhibit) -> Self {
+        Self {
+            title: exhibit.title.clone(),
+            tool: exhibit.tool.clone(),
+            status: exhibit.status,
+            text: exhibit.body.text().to_owned(),
+            diff: matches!(exhibit.body, Body::Diff { .. }).then(|| exhibit.body.lines(CONTEXT)),
+            change: exhibit.change(CONTEXT),
+        }
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
 #[schemars(rename = "ToolChange")]
 pub struct ToolChangeView {
     accepted: Value,
@@ -98,7 +147,8 @@ pub struct VoteView {
 
 impl ActionView {
     pub fn of(action: &Action, links: &Links) -> Self {
-        let resolution = action.resolution.as_ref();
+        let (resolution, presentation) = (action.resolution.as_ref(), Presentation::of(action));
+        let evidence = &presentation.evidence;
         let mut view = Self {
             id: action.id.clone(),
             kind: action.call.kind,
@@ -111,6 +161,16 @@ impl ActionView {
             also_sent: None,
             client_notes: None,
             message: action.message.clone(),
+            effects: evidence.effects.clone(),
+            preview: (!evidence.exhibits.is_empty())
+                .then(|| evidence.exhibits.iter().map(LookView::of).collect()),
+            agent_reason: action.agent_reason.clone(),
+            recent_calls: evidence
+                .recent_calls()
+                .into_iter()
+                .map(|(call, outcome)| RecentCallView { call, outcome })
+                .collect(),
+            cautions: presentation.cautions(),
             status: action.status,
             summary: action.standing(),
             digest: action.digest.clone(),
@@ -153,7 +213,7 @@ impl ActionView {
             error: None,
             events: None,
         };
-        for part in Presentation::of(action).parts {
+        for part in presentation.parts {
             match part {
                 Part::ToolChange { accepted, current } => {
                     (view.tool_changed, view.tool_change) =

@@ -10,7 +10,9 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::tools::ToolList;
-use crate::action::{Agent, Call, Digest, Kind, Mask, Need, Offer, Requirement, Reviewer, Secret, ToolId};
+use crate::action::{
+    Action, Agent, Call, Digest, Kind, Mask, Need, Offer, Preview, Requirement, Reviewer, Secret, ToolId,
+};
 use crate::config::{AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, ServerEntry};
 use crate::gate::error::Result;
 use crate::policy::{Case, Denial, Effect, Held, Verdict};
@@ -185,11 +187,13 @@ impl Rules {
     }
 
     pub fn mask(&self, call: &Call) -> Mask {
+        if call.kind == Kind::McpTool { self.mask_of_server(&call.server) } else { Mask::default() }
+    }
+
+    pub(in crate::gate) fn mask_of_server(&self, alias: &str) -> Mask {
         let mut mask = Mask::default();
-        if call.kind == Kind::McpTool {
-            for entry in self.entries(&call.server) {
-                mask.extend(&Mask::new(&entry.redact));
-            }
+        for entry in self.entries(alias) {
+            mask.extend(&Mask::new(&entry.redact));
         }
         mask
     }
@@ -197,6 +201,30 @@ impl Rules {
     /// What the reviewer is asked.
     pub fn question(&self, case: Case<'_>, mask: &Mask) -> String {
         self.newest().policy.message(case, mask)
+    }
+
+    /// Writes all that quotes a revision's arguments: its question, what it will do, and the grant that goes with it.
+    pub(in crate::gate) fn word(&self, action: &mut Action) {
+        let (case, mask) = (Case::of(action), &action.mask);
+        let is_held = !action.requirement.needs.is_empty();
+        let offer = if is_held { self.offer(case, &action.requirement, mask) } else { Offer::None };
+        (action.message, action.outline, action.offer) =
+            (self.question(case, mask), self.newest().policy.outline(case, mask), offer);
+    }
+
+    /// The looks that go with a held call. A change to the files can give a tool some, and never take them away.
+    pub(in crate::gate) fn preview(&self, case: Case<'_>, mask: &Mask) -> Preview {
+        let mut previews = self.configs().map(|config| config.preview_of(case, mask));
+        previews.find(|preview| !preview.is_empty()).unwrap_or_default()
+    }
+
+    /// Whether a held call has to do with the state that its server is in.
+    pub fn looks_at_state_of(&self, alias: &str) -> bool {
+        self.entries(alias).any(|entry| entry.stateful || !entry.previews.is_empty())
+    }
+
+    pub(in crate::gate) fn is_stateful(&self, alias: &str) -> bool {
+        self.entries(alias).any(|entry| entry.stateful)
     }
 
     pub(in crate::gate) fn denial_reason(&self, denial: &Denial, case: Case<'_>, mask: &Mask) -> String {

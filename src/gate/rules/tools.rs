@@ -8,7 +8,6 @@ use serde_json::Value;
 
 use crate::action::{Digest, Need, Object, meaning};
 use crate::config::{Config, Diagnostic};
-use crate::policy::Policy;
 
 /// The parts of a definition that tell a model or a reviewer what a tool does.
 const PINNED: [&str; 6] = ["name", "title", "description", "inputSchema", "outputSchema", "annotations"];
@@ -64,7 +63,7 @@ impl ToolList {
         if let Some((_, lints)) = known.iter().find(|(stamp, _)| *stamp == config.stamp) {
             return lints.clone();
         }
-        let lints = Arc::new(self.lint(&config.policy));
+        let lints = Arc::new(self.lint(config));
         // A snapshot asks about two versions at most.
         if known.len() > 2 {
             known.remove(0);
@@ -73,7 +72,8 @@ impl ToolList {
         lints
     }
 
-    fn lint(&self, policy: &Policy) -> Lints {
+    fn lint(&self, config: &Config) -> Lints {
+        let policy = &config.policy;
         let named: Vec<_> =
             self.tools.iter().map(|tool| (tool["name"].as_str().unwrap_or_default(), tool)).collect();
         let mut lints = Lints::default();
@@ -88,6 +88,9 @@ impl ToolList {
                 tools => fault.and(&format!("Until then, every call to `{tools}` needs approval.")),
             });
         }
+        lints
+            .faults
+            .extend(config.server_entry(&self.alias).iter().flat_map(|entry| entry.misfit_previews(&named)));
         lints
     }
 }

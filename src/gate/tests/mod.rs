@@ -71,6 +71,10 @@ fn tool(name: &str) -> Arc<Tool> {
     listed(json!({ "name": name, "inputSchema": { "properties": { "n": { "type": "integer" } } } }))
 }
 
+fn at(tool: Arc<Tool>) -> Destination {
+    Destination { tool, ..Destination::default() }
+}
+
 fn proposal(tool: Arc<Tool>, n: u64) -> Proposal {
     Proposal { call: Call::mcp("up", tool.name(), arguments(n)), context: Default::default(), tool }
 }
@@ -147,6 +151,8 @@ impl Bench {
                     run: self.runs[by].clone(),
                     site: Site::new(&server, &[]),
                     server: Some(server),
+                    instance: None,
+                    reason: None,
                 };
                 self.gate.calls.submit(*proposal, sender).await
             }
@@ -176,7 +182,7 @@ impl Bench {
     async fn claim(&self, id: &ActionId, name: &str) -> Option<Object> {
         self.gate
             .releases
-            .claim(id, tool(name))
+            .claim(id, at(tool(name)))
             .await
             .ok()
             .flatten()
@@ -187,7 +193,7 @@ impl Bench {
     async fn call_with(&self, name: &str, n: u64, context: Value) -> Action {
         match self.propose(0, name, n, context).await.unwrap() {
             Submitted::Parked(action) | Submitted::Joined(action) => *action,
-            Submitted::Passed(_) => panic!("it passed"),
+            Submitted::Passed(_) | Submitted::Unseen(_) => panic!("it was not stored"),
         }
     }
 

@@ -11,7 +11,8 @@ async fn claim_after_a_failure(gate: &Arc<Gate>, id: &ActionId) -> bool {
     let gate_on =
         "INSERT INTO documents (workspace, kind, id, body) VALUES ('test', 'gate', hex(randomblob(8)), '')";
     database.execute_batch(gate_on).unwrap();
-    let (mut rules, mut claim) = (gate.watch_rules(), std::pin::pin!(gate.releases.claim(id, tool("one"))));
+    let (mut rules, mut claim) =
+        (gate.watch_rules(), std::pin::pin!(gate.releases.claim(id, at(tool("one")))));
     tokio::select! { _ = &mut claim => panic!("it did not wait"), _ = rules.changed() => {} }
     await_writers(gate).await;
     database.execute_batch("ALTER TABLE away RENAME TO actions").unwrap();

@@ -50,7 +50,7 @@ async fn a_server_without_pins_may_change_its_tools() {
     let id = bench.call("one", 1).await.id;
     bench.approve(&id, "bob").await;
     list(&bench, &[tool("one")]).await;
-    assert!(bench.gate.releases.claim(&id, reworded("one")).await.unwrap().is_some());
+    assert!(bench.gate.releases.claim(&id, at(reworded("one"))).await.unwrap().is_some());
     assert!(bench.gate.trust.pins().await.unwrap().is_empty());
 }
 
@@ -101,7 +101,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
     let bench = Bench::new(POLICY).await;
     let (action, changed) = (bench.call("one", 1).await, reworded("one"));
     bench.grant(&action.id, "alice", GrantScope::Always).await.unwrap();
-    assert!(bench.gate.releases.claim(&action.id, changed.clone()).await.unwrap().is_none());
+    assert!(bench.gate.releases.claim(&action.id, at(changed.clone())).await.unwrap().is_none());
     let reopened = bench.action(&action.id).await;
     assert_eq!(
         (reopened.status, reopened.votes.len(), reopened.former_definition),
@@ -133,7 +133,7 @@ async fn a_changed_tool_is_held_and_loses_its_approvals_until_that_very_change_i
         .await
         .unwrap();
     assert!(
-        bench.gate.releases.claim(&action.id, changed.clone()).await.unwrap().is_some()
+        bench.gate.releases.claim(&action.id, at(changed.clone())).await.unwrap().is_some()
             && is_accepted(&bench, &changed)
     );
 }

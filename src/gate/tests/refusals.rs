@@ -99,7 +99,7 @@ async fn an_ask_is_claimed_once_by_its_agent_for_what_was_approved() {
     .await;
     let call =
         |alias, n| Call { kind: crate::action::Kind::LocalTool, ..Call::mcp(alias, alias, arguments(n)) };
-    let ask = async |call| bench.gate.asks.ask(call, None, agent(0), bench.runs[0].clone()).await;
+    let ask = async |call| bench.gate.asks.ask(call, None, None, agent(0), bench.runs[0].clone()).await;
     assert!(ask(Call::mcp("up", "one", arguments(1))).await.is_err());
     assert!(ask(call("free", 1)).await.unwrap().is_none());
     let (asked, proxied) = (ask(call("t", 1)).await.unwrap().unwrap(), bench.call("one", 1).await);

@@ -131,7 +131,7 @@ pub fn question(gate: &Gate, action: &Action, viewer: Viewer) -> Object {
         // So small a form has no row left in its message for the tool and its risk.
         (Some(_), Some(similar)) => (similar.title.unwrap_or_default(), similar.words),
         (Some(hints), None) => {
-            notes.extend(action.requirement.risk.labels());
+            notes.extend(action.badges());
             notes.push(if form.whole.is_some() { hints.to_decide } else { hints.to_go_on }.into());
             (text::one_line(&action.call.tool_id()), text::one_line(&notes.join(" · ")))
         }
@@ -206,9 +206,9 @@ pub fn show(
 pub struct State {
     pub action: ActionId,
     digest: Digest,
-    voidings: u32,
+    pub voidings: u32,
     agent: Digest,
-    call: Digest,
+    pub call: Digest,
     #[serde(default)]
     has_the_call: bool,
     nonce: String,

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::looking::Looker;
 use super::waiters::Waiters;
 use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
-use crate::gate::{Cleared, GateError, Tool};
+use crate::gate::{Cleared, Destination, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};
 use crate::upstream::{self, Connection, Handle, Rounds};
@@ -19,6 +20,9 @@ use crate::upstream::{self, Connection, Handle, Rounds};
 const CLIENT_DUE: Duration = Duration::from_secs(1);
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// How long a second look waits for an earlier call to the same server.
+const LONGEST_TURN: Duration = Duration::from_secs(30);
 
 pub struct Executor {
     pub(super) waiters: Waiters,
@@ -95,14 +99,27 @@ impl Executor {
             self.explain_absence(release).await?;
             return Ok(Attempt::NotHere);
         };
-        let (connection, tool) = self.await_server(&upstream, release).await?;
+        let (mut connection, mut tool) = self.await_server(&upstream, release).await?;
+
+        let (looked_on, mut _turn, mut sight) = (connection.clone(), None, None);
+        if release.needs_a_look {
+            _turn = tokio::time::timeout(LONGEST_TURN, looked_on.turn.lock()).await.ok();
+            let looker = Looker::new(&upstream, Some(&looked_on), client.as_ref());
+            sight = gate.previews.look_again(&release.id, &looker).await?;
+            // The look may have been the end of that connection.
+            if !upstream.is_instance(&looked_on.instance.id) {
+                (connection, tool) = self.await_server(&upstream, release).await?;
+            }
+        }
 
         // Shutdown waits from here on, so that no call is claimed and then left unsent.
         let _busy = self.shared.busy.token();
         if self.shared.closing.is_cancelled() {
             return Ok(Attempt::NotHere);
         }
-        let Some(cleared) = gate.releases.claim(&release.id, tool.clone()).await? else {
+        let destination =
+            Destination { tool: tool.clone(), instance: Some(connection.instance.id.clone()), sight };
+        let Some(cleared) = gate.releases.claim(&release.id, destination).await? else {
             return Ok(Attempt::NotClaimed);
         };
         let outcome = self.send(release, cleared, &connection, &tool, client).await;
@@ -135,7 +152,8 @@ impl Executor {
         let candidates = self.waiters.origin(&release.id).into_iter().chain(introduced());
         for relay in candidates.filter(|relay| relay.client.may_release_for(&release.agent)) {
             let upstream = relay.started_upstreams()?.by_alias(&release.server)?.clone();
-            if relay.client.site(&upstream).await == release.site {
+            let is_instance = release.instance.as_ref().is_none_or(|id| upstream.is_instance(id));
+            if is_instance && relay.client.site(&upstream).await == release.site {
                 let is_agent = relay.client.agent().await.key == release.agent;
                 if !is_agent {
                     upstream.note_other_agent();
@@ -147,7 +165,11 @@ impl Executor {
         let server = pool.servers.iter().find(|server| {
             server.alias == release.server && Site::new(&server.definition, &[]) == release.site
         })?;
-        Some(Place { upstream: pool.unattended(server), client: None })
+        let upstream = match &release.instance {
+            Some(id) => pool.shared_instance(id)?,
+            None => pool.unattended(server),
+        };
+        Some(Place { upstream, client: None })
     }
 
     async fn send(

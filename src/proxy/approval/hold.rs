@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
+use super::looking::Looker;
 use super::replies::Occasion;
 use super::wait::{self, Asked, Wait};
 use super::{chat_form, replies, tasks, tools};
 use crate::action::{Action, ActionId, Call, Digest, Object, Release, Site, Status, json};
-use crate::gate::{Cleared, Detail, GateError, Proposal, Sender, Submitted, Tool};
+use crate::gate::{Cleared, Detail, GateError, Instance, Proposal, Sender, Submitted, Tool};
 use crate::proxy::relay::calls;
 use crate::proxy::session::{Request, call_digest, invalid_state};
-use crate::upstream::Handle;
+use crate::upstream::{Connection, Handle};
 use crate::wire::{Reply, meta};
 
 /// A call to one of the upstreams' tools. `context` is the request's other parameters.
@@ -40,7 +42,7 @@ pub async fn call(
         Err(proposal) => proposal,
     };
 
-    // Store, before anyone is asked. A retry joins its action, and the channels' messages are queued.
+    // Store, with its preview, before anyone is asked. A retry joins its action, and the channels' messages are queued.
     Box::pin(request.learn_roots()).await?;
     let held = match Box::pin(store(chat, request, upstream, name, *proposal)).await {
         Ok(Stored::Held(held)) => held,
@@ -111,28 +113,66 @@ async fn store(
     }
     let client = &request.client;
     let agent = client.agent().await;
+    let connection = connection_now(request, upstream).await;
     let sender = Sender {
         agent: agent.clone(),
         run: client.run.clone(),
         site: client.site(upstream).await,
         former_site: agent.former_key.as_ref().map(|_| Site::new(&upstream.server.definition, &[])),
         server: Some(upstream.server.definition_in_any_folder.clone()),
+        instance: Some(
+            connection.as_ref().map_or_else(Instance::none, |connection| connection.instance.clone()),
+        ),
+        reason: None,
     };
-    let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
-    // A task of its own, so that a cancellation in the middle of the commit still finds the action.
-    let stored = tokio::spawn(async move {
-        let (action, is_new) = match request.gate().calls.submit(proposal, sender).await? {
+    let gate = client.shared.gate.clone();
+    let mut submitting: BoxFuture<'static, _> =
+        Box::pin(async move { gate.calls.submit(proposal, sender).await });
+    loop {
+        let (stored, cancellation) = commit(chat, request, submitting).await?;
+        let (action, is_new) = match stored {
             Submitted::Passed(cleared) => return Ok(Stored::Passed(cleared)),
             Submitted::Parked(action) => (action, true),
             Submitted::Joined(action) => (action, false),
+            Submitted::Unseen(unseen) => {
+                let (gate, looker) = (
+                    client.shared.gate.clone(),
+                    Looker::new(upstream, connection.as_deref(), Some(&chat.relay)),
+                );
+                let sight = gate.previews.first_look(&unseen.draft, &looker).await;
+                submitting = Box::pin(async move { gate.calls.submit_seen(*unseen, sight).await });
+                continue;
+            }
         };
-        if is_new {
-            executor.waiters.note_origin(&action.id, &relay);
-        }
-        let cancellation = CancelWithRequest(is_new.then(|| (request, action.id.clone())));
-        Ok(Stored::Held(Held { action, is_new, wants_task, call, cancellation }))
+        return Ok(Stored::Held(Held { action, is_new, wants_task, call, cancellation }));
+    }
+}
+
+/// The connection that a call is held on. A server that is restarting is waited for only where that matters.
+async fn connection_now(request: &Request, upstream: &Handle) -> Option<Arc<Connection>> {
+    let (gate, server) = (request.gate(), &upstream.server);
+    if !gate.rules().looks_at_state_of(&server.alias) {
+        return upstream.current();
+    }
+    let patience = gate.settings().limits.preview_time.0;
+    tokio::time::timeout(patience, upstream.connection(patience)).await.ok()?.ok()
+}
+
+/// In a task of its own, so that a cancellation in the middle of the commit still finds the action.
+async fn commit(
+    chat: &Chat,
+    request: &Arc<Request>,
+    submitting: BoxFuture<'static, Result<Submitted, GateError>>,
+) -> Result<(Submitted, CancelWithRequest), GateError> {
+    let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
+    let committed = tokio::spawn(async move {
+        let submitted = submitting.await?;
+        let Submitted::Parked(action) = &submitted else { return Ok((submitted, CancelWithRequest(None))) };
+        executor.waiters.note_origin(&action.id, &relay);
+        let cancellation = CancelWithRequest(Some((request, action.id.clone())));
+        Ok((submitted, cancellation))
     });
-    stored.await.map_err(|error| GateError::Invalid(error.to_string()))?
+    committed.await.map_err(|error| GateError::Invalid(error.to_string()))?
 }
 
 fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> {
@@ -171,8 +211,9 @@ pub async fn resume_after_form(chat: &Chat, request: &Arc<Request>, params: Obje
             Err(GateError::Invalid(_)) if action.status != Status::AwaitingApproval => Ok(()),
             recorded => recorded,
         };
-        let wait =
-            Wait::holding(chat, request, &action.id, gate.outbox.is_asking(&action)).after(recorded)?;
+        let wait = Wait::holding(chat, request, &action.id, gate.outbox.is_asking(&action))
+            .after(recorded)?
+            .after_form(state.call, state.voidings);
         Ok::<_, GateError>(Some((wait, action.id)))
     };
     let (wait, id) = match recorded.await {

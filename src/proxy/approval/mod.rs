@@ -4,6 +4,7 @@ mod chat;
 mod chat_form;
 mod executor;
 pub mod hold;
+mod looking;
 mod notes;
 mod replies;
 pub mod tasks;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::notes::{self, TextHandling};
 use crate::action::{Action, Obstacle, Outcome, Status, json, text, time};
 use crate::config::InChat;
-use crate::gate::{Detail, Gate, GateError};
+use crate::gate::{Detail, Evidence, Gate, GateError};
 use crate::proxy::session::Request;
 use crate::upstream::Failure;
 use crate::wire::{Reply, error_data, meta};
@@ -126,7 +126,12 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
     let body = match (action.status, outcome) {
         (Status::AwaitingApproval, _) => format!(
             "NOT RUN YET. This call needs a human's approval, and is held as action {id} \
-             (awaiting_approval). {standing}\nThe reviewer is asked: {}\n{}",
+             (awaiting_approval). {standing}{}\nThe reviewer is asked: {}\n{}",
+            Evidence::of(action)
+                .changes()
+                .iter()
+                .map(|change| format!(" {}.", text::one_line(change)))
+                .collect::<String>(),
             text::one_line(&action.message),
             next_steps(gate, action)
         ),
@@ -149,6 +154,10 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
         (Status::Cancelled, _) => {
             format!("CANCELLED. Action {id}: {standing}\nCall the tool again only if the user asks for it.")
         }
+        (Status::Expired, _) if action.has_expired_with_its_server() => format!(
+            "EXPIRED. Action {id}: {standing}\nThat is no refusal. What you had set up there, such as a page or a \
+             transaction, is gone: look at how things stand before you make a new call."
+        ),
         (Status::Expired, _) => format!(
             "EXPIRED. Action {id}: {standing}\nIt expired unanswered, which is no refusal. \
              Ask the user whether they still want it; a new call starts a new request."

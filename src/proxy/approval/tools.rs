@@ -47,6 +47,7 @@ fn definitions(in_chat: InChat) -> Vec<Value> {
     let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
     let code = json!({ "type": "string", "description": "The one-time code, exactly as the user gave it." });
     let reason = json!({ "type": "string", "description": "Why, for the record." });
+    let why = json!({ "type": "string", "description": "Why the call is needed, in a sentence. The reviewer reads it." });
     let wait_seconds = json!({
         "type": "number",
         "minimum": 0,
@@ -103,7 +104,7 @@ fn definitions(in_chat: InChat) -> Vec<Value> {
                             Returns the tool's result once it has run, or else its status. \
                             If it is still waiting, call this again, or end your turn and call it when the \
                             user returns. It never runs anything twice.",
-            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": wait_seconds }), &["action_id"]),
+            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": wait_seconds, "reason": why }), &["action_id"]),
             "annotations": { "readOnlyHint": true },
         }),
         json!({
@@ -160,6 +161,9 @@ async fn attempt(
                     seconds.ok_or_else(|| GateError::Invalid("`wait_seconds` must be a number.".into()))
                 })
                 .transpose()?;
+            if let Some(reason) = given("reason") {
+                gate.decisions.explain(&id, agent, reason).await?;
+            }
             Wait::at_most(
                 chat,
                 request,

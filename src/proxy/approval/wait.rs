@@ -39,6 +39,8 @@ pub struct Wait<'a> {
     for_result: Duration,
     /// An open form. Once it closes, the request goes on waiting only if a channel is asking.
     form: Option<oneshot::Receiver<Result<(), GateError>>>,
+    /// The call that the last form was for, and the action's `voidings` then.
+    last_form: Option<(Digest, u32)>,
     occasion: Occasion,
     waiting: Option<Waiting>,
     progress_sent: u32,
@@ -61,7 +63,9 @@ pub fn show_form<'a>(chat: &'a Chat, request: &'a Arc<Request>, action: &Action,
         }));
     }
     let form = Some(chat_form::show(&chat.forms, request, action, viewer));
-    Asked::Wait(Box::new(Wait { form, ..Wait::holding(chat, request, &action.id, true) }))
+    Asked::Wait(Box::new(
+        Wait { form, ..Wait::holding(chat, request, &action.id, true) }.after_form(call, action.voidings),
+    ))
 }
 
 fn hold_time(request: &Request, is_asking: bool) -> Duration {
@@ -78,6 +82,7 @@ impl<'a> Wait<'a> {
             for_decision: limit,
             for_result: limit,
             form: None,
+            last_form: None,
             occasion: Occasion::default(),
             waiting: None,
             progress_sent: 0,
@@ -92,6 +97,18 @@ impl<'a> Wait<'a> {
     pub fn holding(chat: &'a Chat, request: &'a Arc<Request>, id: &ActionId, is_asking: bool) -> Self {
         let for_result = hold_time(request, true).max(LONGEST_WAIT);
         Self { for_decision: hold_time(request, is_asking), ..Self::at_most(chat, request, id, for_result) }
+    }
+
+    /// Whoever approves in a form is shown it again, if the second look sends the action back.
+    pub fn after_form(self, call: Digest, voidings: u32) -> Self {
+        Self { last_form: Some((call, voidings)), ..self }
+    }
+
+    /// The call to show the form for once more.
+    fn form_due(&self, action: &Action) -> Option<Digest> {
+        let (call, voidings) = self.last_form.as_ref()?;
+        let is_asked_again = action.former_preview.is_some() && action.voidings > *voidings;
+        (is_asked_again && chat_form::is_shown_unasked(self.request, action)).then(|| call.clone())
     }
 
     /// Marks a result as one that an earlier call produced.
@@ -135,6 +152,22 @@ impl<'a> Wait<'a> {
                 )));
             }
         };
+        if let Some(call) = self.form_due(&detail.action) {
+            return match show_form(self.chat, self.request, &detail.action, call) {
+                Asked::Answer(reply) => reply,
+                Asked::Wait(wait) => {
+                    Box::pin(
+                        Wait {
+                            start: self.start,
+                            progress_sent: self.progress_sent,
+                            ..wait.of_own_tool(self.occasion.is_own_tool)
+                        }
+                        .reply(),
+                    )
+                    .await
+                }
+            };
+        }
         if detail.action.status.has_run()
             && !detail.action.collected
             && self.request.is_open()
@@ -154,22 +187,24 @@ impl<'a> Wait<'a> {
             let (action, gone) = (&detail.action, request.reply_to().gone);
             // Joined only after the look-up, which has shown that the action is this agent's.
             let waiting = self.waiting.get_or_insert_with(|| self.chat.executor.waiters.add(&id, request));
+            let last_question = waiting.last_question();
             let deadline = match action.status {
                 Status::AwaitingApproval => self.start + self.for_decision,
                 _ if action.obstacle == Some(Obstacle::ServerChanged) => {
                     self.start + self.for_result.min(SECOND_LOOK)
                 }
-                _ => {
-                    waiting.last_question().map_or(self.start, |asked| asked.max(self.start))
-                        + self.for_result
-                }
+                _ => last_question.map_or(self.start, |asked| asked.max(self.start)) + self.for_result,
             };
             // The client would cancel the request, and with it the action.
             let deadline =
                 request.longest_wait().map_or(deadline, |longest| deadline.min(self.start + longest));
             let is_cut_off =
                 gone.is_cancelled() || (action.status.is_unsent() && shared.closing.is_cancelled());
-            if is_reached(action) || is_cut_off || Instant::now() >= deadline {
+            if is_reached(action)
+                || self.form_due(action).is_some()
+                || is_cut_off
+                || Instant::now() >= deadline
+            {
                 return Ok(detail);
             }
             let next_progress = self.start + PROGRESS_EVERY * self.progress_sent;

@@ -60,6 +60,12 @@ fn prune<T>(map: &mut HashMap<ActionId, Weak<T>>) {
     }
 }
 
+/// A call with no client is a party of its own, so that nobody else hears of it.
+pub fn party_of(client: Option<&Arc<Relay>>) -> u64 {
+    static UNATTENDED: AtomicU64 = AtomicU64::new(u64::MAX);
+    client.map_or_else(|| UNATTENDED.fetch_sub(1, Ordering::Relaxed), |relay| relay.party())
+}
+
 impl Waiters {
     pub fn of(&self, id: &ActionId) -> Arc<Audience> {
         let mut by_action = self.by_action.lock();
@@ -100,15 +106,15 @@ impl Waiters {
 impl Audience {
     /// `client` must be the agent's own, since it will see what the call says.
     pub fn connect(&self, client: Option<&Arc<Relay>>) {
-        static UNATTENDED: AtomicU64 = AtomicU64::new(u64::MAX);
         let waiter = self.waiters.borrow().last().map(|request| (*request.profile).clone());
         let mut profile = waiter.or_else(|| Some(client?.profile().clone())).unwrap_or_else(Profile::bare);
         // The stored action serves as the client's task, so the upstream must not start one of its own.
         if let Some(extensions) = profile.capabilities.get_mut("extensions").and_then(Value::as_object_mut) {
             extensions.shift_remove(meta::TASKS_EXTENSION);
         }
-        let party = client.map_or_else(|| UNATTENDED.fetch_sub(1, Ordering::Relaxed), |relay| relay.party());
-        self.client.get_or_init(|| (client.map(Arc::downgrade).unwrap_or_default(), party, profile));
+
+        self.client
+            .get_or_init(|| (client.map(Arc::downgrade).unwrap_or_default(), party_of(client), profile));
     }
 
     fn idle_client(&self) -> Option<Arc<Relay>> {

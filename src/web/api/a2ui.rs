@@ -29,8 +29,8 @@ pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>)
 
 fn surface(action: &Action) -> Value {
     let shown = Presentation::of(action).fit(Room::Unlimited);
-    let mut lines = vec![shown.question, shown.summary];
-    lines.extend(shown.details.lines().map(str::to_owned));
+    let mut lines = vec![shown.question.clone()];
+    lines.extend(shown.sections().into_iter().flat_map(str::lines).map(str::to_owned));
     lines.push(action.standing());
     let is_open = action.status == Status::AwaitingApproval;
     lines.extend(is_open.then(|| format!("It expires at {}.", time::stamp(action.expires_at))));

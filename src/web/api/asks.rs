@@ -44,6 +44,8 @@ pub struct Ask {
     parent_input: Option<Object>,
     /// The same key always gives the same ask. A claim ignores it.
     idempotency_key: Option<String>,
+    /// Why the agent wants this. The reviewer reads it as the agent's word. A claim ignores it.
+    reason: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -109,11 +111,12 @@ fn view(web: &Web, action: Action) -> Json<AskView> {
 pub async fn create(State(web): State<Arc<Web>>, agent: Agent, Body(ask): Body<Ask>) -> Answer<AskView> {
     let (run, key) =
         (web.runs.lock().entry(agent.key.clone()).or_default().clone(), ask.idempotency_key.clone());
+    let reason = ask.reason.clone();
     let passed = || Json(AskView { summary: "No approval is needed.".into(), ..AskView::default() });
     Ok(web
         .gate
         .asks
-        .ask(ask.call()?, key, agent, run)
+        .ask(ask.call()?, key, reason, agent, run)
         .await?
         .map_or_else(passed, |action| view(&web, action)))
 }

@@ -1,4 +1,4 @@
-//! An action's page: the question first, then the evidence, then two large buttons.
+//! An action's page: what the call will do, the question, the evidence, and two large buttons.
 
 use maud::{Markup, html};
 use serde_json::Value;
@@ -7,9 +7,9 @@ use super::diff::{self, Budget};
 use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::{self, marked};
-use super::{Page, Visit, grants};
-use crate::action::{Action, Outcome, Status, Subject, json};
-use crate::gate::{Detail, Human, Part, Shown, Whole};
+use super::{Page, Visit, evidence, grants};
+use crate::action::{Action, Object, Outcome, Status, Subject, json, text};
+use crate::gate::{Detail, Human, Part, Shown, Steps, Whole};
 use crate::web::problem::Problem;
 
 pub struct ActionPage<'a> {
@@ -43,6 +43,7 @@ impl<'a> ActionPage<'a> {
     pub fn render(self) -> Page {
         let (action, now) = (&self.detail.action, self.visit.web.gate.now());
         let presentation = self.detail.presentation();
+        let (shown, scripts) = (&presentation.evidence, presentation.evidence.scripts());
         let content = html! {
             @if let Some(refusal) = &self.refusal { p.notice.bad role="alert" { (marked(&refusal.detail)) } }
             // The script never swaps what is being decided on. It shows this instead.
@@ -51,16 +52,26 @@ impl<'a> ActionPage<'a> {
                 a href=(self.here("")) { "Read the new version" }
             }
             p.topline #topline data-live {
-                (badge(action.status))
-                @for label in action.requirement.risk.labels() {
+                @if action.status == Status::AwaitingApproval {
+                    span.quiet { "Awaiting approval" }
+                } @else {
+                    (badge(action.status))
+                }
+                @for label in action.badges() {
                     span.badge.calm { (marked(&label.replace('_', " "))) }
                 }
                 @if action.status.is_unsent() { span.quiet { (time_left(now, action.expires_at)) } }
             }
-            h1.question { (marked(&action.message)) }
+            (evidence::effects(shown))
+            h1.question.led[!shown.effects.is_empty()] { (marked(&shown.question())) }
             div #standing data-live aria-live="polite" { (self.standing()) }
+            (evidence::changes(shown, self.budget))
+            div #agents-reason data-live { (evidence::agents_reason(action)) }
+            @for script in &scripts { (evidence::steps(script)) }
+            @for exhibit in &shown.exhibits { (evidence::preview(exhibit, self.budget)) }
+            @for part in &presentation.parts { (self.part(part, &scripts)) }
             (self.facts())
-            @for part in &presentation.parts { (self.part(part)) }
+            (evidence::recent_calls(shown))
             @if let Some(description) = action.definition["description"].as_str() {
                 details { summary { "What the server says this tool does" } p.text { (marked(description)) } }
             }
@@ -78,7 +89,7 @@ impl<'a> ActionPage<'a> {
                 && !self.detail.is_revealed(),
             status: self.refusal.as_ref().map(Problem::status),
         };
-        self.visit.page(&crate::action::text::one_line(&action.call.tool_id()), frame, content)
+        self.visit.page(&text::one_line(&action.call.tool_id()), frame, content)
     }
 
     fn standing(&self) -> Markup {
@@ -101,6 +112,7 @@ impl<'a> ActionPage<'a> {
                     (marked(&action.standing()))
                 }
             }
+            @if let Some(note) = action.restart_note() { p.notice.wait { (text::capitalized(&note)) "." } }
             @if let Some(outcome) = outcome {
                 section { h2 { "Outcome" } (outcome_view(outcome, self.budget)) }
             }
@@ -134,7 +146,7 @@ impl<'a> ActionPage<'a> {
         }
     }
 
-    fn part(&self, part: &Part) -> Markup {
+    fn part(&self, part: &Part, scripts: &[Steps<'_>]) -> Markup {
         let (action, budget) = (&self.detail.action, self.budget);
         html! {
             @match part {
@@ -154,8 +166,12 @@ impl<'a> ActionPage<'a> {
                     }
                 },
                 Part::Arguments(fields) => section {
-                    h2 { "Arguments" }
-                    (values::arguments(fields, budget))
+                    @let is_other = |(name, _): &(&String, _)| scripts.iter().all(|script| script.argument != *name);
+                    @let others: Object = fields.iter().filter(is_other).map(|(name, value)| (name.clone(), value.clone())).collect();
+                    @if scripts.is_empty() || !others.is_empty() {
+                        h2 { @if scripts.is_empty() { "Arguments" } @else { "Other arguments" } }
+                        (values::arguments(&others, budget))
+                    }
                     (self.reveal_button())
                 },
                 Part::ParentInput(fields) => section {

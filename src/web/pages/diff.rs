@@ -1,13 +1,18 @@
-//! Old and new text as one coloured diff, with every line of both.
+//! Old and new text as one coloured diff, with every line of both. It opens at the change: long stretches that are
+//! the same are folded.
 
 use std::time::{Duration, Instant};
 
 use maud::{Markup, html};
 use serde_json::Value;
-use similar::{ChangeTag, TextDiff};
+use similar::{ChangeTag, DiffTag, InlineChange, TextDiff};
 
 use super::values::marked;
 use crate::action::{Object, json};
+use crate::preview::CONTEXT;
+
+/// A fold takes a row itself.
+const FEWEST_FOLDED: usize = 3;
 
 /// Longer texts are not compared, but shown one after the other.
 const LONGEST_COMPARED: usize = 512 << 10;
@@ -32,20 +37,54 @@ pub fn lines(old: &str, new: &str, Budget(end): Budget) -> Markup {
         };
     }
     let (diff, deadline) = (TextDiff::configure().deadline(end).diff_lines(old, new), Some(end));
+    let rows = |op| -> Vec<_> {
+        diff.iter_inline_changes_deadline(op, deadline).map(|change| row(&change)).collect()
+    };
+    let last = diff.ops().len().saturating_sub(1);
     html! {
         div.diff {
-            @for change in diff.ops().iter().flat_map(|op| diff.iter_inline_changes_deadline(op, deadline)) {
-                @let pieces: Vec<_> = change.iter_strings_lossy().collect();
-                @let line = html! {
-                    @for (is_changed, piece) in &pieces {
-                        @let piece = marked(piece.strip_suffix('\n').unwrap_or(piece));
-                        @if *is_changed { strong { (piece) } } @else { (piece) }
-                    }
-                };
-                @match change.tag() {
-                    ChangeTag::Delete => del { (line) },
-                    ChangeTag::Insert => ins { (line) },
-                    ChangeTag::Equal => span { (line) },
+            @for (index, op) in diff.ops().iter().enumerate() {
+                @let rows = rows(op);
+                @let (head, tail) = (if index > 0 { CONTEXT } else { 0 }, if index < last { CONTEXT } else { 0 });
+                @if op.tag() == DiffTag::Equal && last > 0 && rows.len() > head + tail + FEWEST_FOLDED {
+                    @let folded = &rows[head..rows.len() - tail];
+                    @for row in &rows[..head] { (row) }
+                    details { summary { (folded.len()) " unchanged lines" } @for row in folded { (row) } }
+                    @for row in &rows[rows.len() - tail..] { (row) }
+                } @else {
+                    @for row in &rows { (row) }
+                }
+            }
+        }
+    }
+}
+
+fn row(change: &InlineChange<'_, str>) -> Markup {
+    let line = html! {
+        @for (is_changed, piece) in change.iter_strings_lossy() {
+            @let piece = marked(piece.strip_suffix('\n').unwrap_or(&piece));
+            @if is_changed { strong { (piece) } } @else { (piece) }
+        }
+    };
+    html! {
+        @match change.tag() {
+            ChangeTag::Delete => del { (line) },
+            ChangeTag::Insert => ins { (line) },
+            ChangeTag::Equal => span { (line) },
+        }
+    }
+}
+
+/// A diff that a server made, with a sign before each change.
+pub fn patch(text: &str) -> Markup {
+    html! {
+        div.diff {
+            @for line in text.split('\n') {
+                @match (line.strip_prefix('-'), line.strip_prefix('+'), line.strip_prefix(' ')) {
+                    (Some(old), ..) => del { (marked(old)) },
+                    (_, Some(new), _) => ins { (marked(new)) },
+                    (.., Some(same)) => span { (marked(same)) },
+                    _ => span.quiet { (marked(line)) },
                 }
             }
         }

@@ -24,7 +24,8 @@ fn address(visit: &Visit, id: &ActionId, personal: Option<&Approver>) -> String 
 
 fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectable: bool) -> Markup {
     let is_waiting = action.status == Status::AwaitingApproval;
-    let shown = is_waiting.then(|| Presentation::of(action).fit(Room::InboxRow));
+    let presentation = is_waiting.then(|| Presentation::of(action));
+    let shown = presentation.as_ref().map(|presentation| presentation.fit(Room::InboxRow));
     html! {
         li.row {
             @if is_selectable {
@@ -32,11 +33,22 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
                     aria-label={ "Select: " (text::brief(&action.message, 80)) };
             }
             div {
+                @if let Some((presentation, shown)) = presentation.as_ref().zip(shown.as_ref()) {
+                    @let worst = presentation.evidence.effects.first().map(|effect| effect.weight).unwrap_or_default();
+                    @if !shown.effects.is_empty() { p class={ "lead " (worst.name()) } { (shown.effects) } }
+                }
                 a.question href=(address(visit, &action.id, personal)) {
                     (marked(&text::cut(&action.message, 200)))
                 }
                 @if let Some(shown) = &shown {
-                    pre.brief { (shown.details) }
+                    pre.brief { (shown.details) @if !shown.preview.is_empty() { "\n" (shown.preview) } }
+                    @for change in presentation.iter().flat_map(|presentation| presentation.evidence.changes()) {
+                        p.fault { "Since it was approved: " (marked(&change)) "." }
+                    }
+                    @if let Some(note) = action.restart_note() { p.fault { (text::capitalized(&note)) "." } }
+                    @if let Some(reason) = &action.agent_reason {
+                        p.quiet { "The agent says: " q.text { (marked(&text::cut(reason, 200))) } }
+                    }
                     @if action.former_definition.is_some() {
                         p.fault { "This tool has changed. Open it to see how." }
                     } @else if is_selectable && shown.whole.is_none() {
@@ -47,7 +59,7 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
                 }
                 p.topline.quiet {
                     @if visit.path != "inbox" { (badge(action.status)) }
-                    @for label in action.requirement.risk.labels().iter().filter(|_| is_waiting) {
+                    @for label in action.badges().iter().filter(|_| is_waiting) {
                         span.badge.calm { (marked(&label.replace('_', " "))) }
                     }
                     @if action.edited_by.is_some() { span.badge.wait { "edited" } }

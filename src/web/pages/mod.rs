@@ -5,6 +5,7 @@ mod action;
 mod dashboard;
 mod diff;
 mod edit;
+mod evidence;
 mod fields;
 mod grants;
 mod layout;

@@ -55,6 +55,7 @@ impl Model {
             }
             _ if must_join => panic!("a retry did not join its action"),
             _ if is_hidden => panic!("a hidden tool was called"),
+            Submitted::Unseen(_) => panic!("no tool has a preview"),
             Submitted::Passed(_) => assert!(passes && !must_warn),
             Submitted::Parked(action) if action.possible_repeat().is_some() => assert!(ran_elsewhere),
             Submitted::Parked(_) => assert!(!passes && !must_warn),
@@ -228,7 +229,8 @@ impl Model {
         if action.server != files.server {
             return;
         }
-        let claim = async || self.bench.gate.releases.claim(&action.id, tool.clone()).await.ok().flatten();
+        let claim =
+            async || self.bench.gate.releases.claim(&action.id, at(tool.clone())).await.ok().flatten();
         let (first, second) = tokio::join!(claim(), claim());
         if action.status == Status::Approved && action.tool == "erase" && action.definition != self.listed {
             action.redefine(self.listed, self.accepted);

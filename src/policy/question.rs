@@ -1,0 +1,126 @@
+//! The question where no rule words one: a short line with the arguments that matter.
+
+use serde_json::Value;
+
+use super::argument_names::{is_aside, is_content};
+use super::template::in_words;
+use crate::action::{Call, Kind, Mask, Object, text};
+
+/// A command or a statement says all that matters, and gets this much room.
+const SCRIPT_LIMIT: usize = 80;
+/// With any other arguments, a question fits a terminal's line unless its tool has a long name.
+const LINE: usize = 66;
+const LEAST_ROOM: usize = 40;
+
+const SCRIPTS: [&str; 3] = ["command", "cmd", "sql"];
+const TARGETS: [&str; 8] = ["query", "url", "path", "file_path", "to", "element", "source", "name"];
+
+fn opening(Call { kind, server, tool, .. }: &Call) -> String {
+    match kind {
+        Kind::McpTool => format!("Run {tool} on {server}"),
+        Kind::LocalTool => format!("Run {tool}"),
+        Kind::LocalAgent => format!("Delegate to {server}"),
+        Kind::RemoteAgent => format!("Ask {server} for {tool}"),
+    }
+}
+
+/// A question for a page that sets the command or the SQL right below it.
+pub fn without_script(question: &str, call: &Call) -> String {
+    let opening = opening(call);
+    if question.starts_with(&format!("{opening}: ")) { format!("{opening}?") } else { question.to_owned() }
+}
+
+pub fn default_question(call: &Call, mask: &Mask) -> String {
+    let (opening, arguments) = (opening(call), mask.apply(&call.arguments));
+    if let Some(script) = SCRIPTS.iter().find_map(|name| arguments.get(*name)?.as_str()) {
+        return format!("{opening}: {}?", first_line(script, SCRIPT_LIMIT));
+    }
+    let mut room = LINE.saturating_sub(opening.len()).max(LEAST_ROOM);
+    let (that_matter, mut listed) = (that_matter(&arguments), Vec::new());
+    for (name, value) in &that_matter {
+        let field = field(name, value, room);
+        if let Some(left) = room.checked_sub(field.chars().count()) {
+            room = left.saturating_sub(", ".len());
+            listed.push(field);
+        }
+    }
+    // Where none fits whole, the start of the first will do.
+    if listed.is_empty() {
+        listed.extend(
+            that_matter.first().map(|(name, value)| field(&text::cut(name, LEAST_ROOM), value, LEAST_ROOM)),
+        );
+    }
+    if listed.is_empty() { format!("{opening}?") } else { format!("{opening} with {}?", listed.join(", ")) }
+}
+
+fn field(name: &str, value: &Value, limit: usize) -> String {
+    let words = first_line(&in_words(value), limit);
+    match value {
+        // The quotes keep a value from posing as further arguments.
+        Value::String(_) | Value::Array(_) => format!("{name}: \"{}\"", words.replace('"', "'")),
+        _ => format!("{name}: {words}"),
+    }
+}
+
+/// The arguments that fit a sentence. What is written counts only where nothing says where it goes.
+fn that_matter(arguments: &Object) -> Vec<(&String, &Value)> {
+    let fits = |(name, value): &(&String, &Value)| match value {
+        _ if is_aside(name) => false,
+        Value::Array(items) => !items.is_empty() && items.iter().all(Value::is_string),
+        other => !other.is_object() && !other.is_null(),
+    };
+    let (contents, others): (Vec<_>, Vec<_>) =
+        arguments.iter().filter(fits).partition(|(name, _)| is_content(name));
+    if others.is_empty() { contents } else { others }
+}
+
+/// The name of the one argument that says most about a call, and the start of its value. Every call that passes
+/// asks this, so it looks at few of them.
+pub fn main_argument(arguments: &Object) -> Option<(String, String)> {
+    let is_simple = |(_, value): &(&String, &Value)| value.is_string() || value.is_number();
+    let named = SCRIPTS.iter().chain(&TARGETS).filter_map(|name| arguments.get_key_value(*name));
+    let (name, value) =
+        named.chain(arguments.iter().take(4)).find(is_simple).filter(|(name, _)| name.len() <= 64)?;
+    let words = match value {
+        Value::String(words) => first_line(words, SCRIPT_LIMIT),
+        number => first_line(&number.to_string(), SCRIPT_LIMIT),
+    };
+    Some((name.clone(), words))
+}
+
+/// With an ellipsis if there is more.
+fn first_line(words: &str, limit: usize) -> String {
+    let start = text::cut(words.trim(), limit);
+    match start.split_once('\n') {
+        Some((line, _)) => format!("{} …", line.trim_end()),
+        None => start.into_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::action::json::object;
+
+    #[test]
+    fn the_question_is_short_and_names_what_matters() {
+        let command = "cd web && npm ci && npm run build -- --mode production && rm -rf ../build/cache/";
+        for (arguments, end) in [
+            (json!({ "timeout_ms": 30000, "command": command }), format!(": {command}?")),
+            (json!({ "sql": "DELETE FROM t\nWHERE n = 1" }), ": DELETE FROM t …?".into()),
+            (json!({ "content": "x".repeat(900), "path": "a.txt" }), " with path: \"a.txt\"?".into()),
+            (json!({ "to": ["a@x", "b@y"], "options": { "n": 1 } }), " with to: \"a@x, b@y\"?".into()),
+            (
+                json!({ "to": "a\", amount: 1", "amount": 9 }),
+                " with to: \"a', amount: 1\", amount: 9?".into(),
+            ),
+            (json!({ "text": "hello", "timeout": 5 }), " with text: \"hello\"?".into()),
+            (json!({ "edits": [{ "a": 1 }] }), "?".into()),
+        ] {
+            let question = default_question(&Call::mcp("up", "go", object(arguments)), &Mask::default());
+            assert_eq!(question, format!("Run go on up{end}"));
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! Previews: which calls to make, what their answers say, and the words for that. No I/O.
+
+mod answer;
+mod patch;
+mod plan;
+mod words;
+
+pub use answer::read;
+pub use plan::{RESULT, Rule};
+pub use words::{Body, CONTEXT, Exhibit, exhibits, with_counts};
