@@ -61,3 +61,8 @@ fn item(mapping: &Value, room: usize) -> Vec<String> {
 pub fn entry(mapping: &Value) -> Vec<String> {
     item(mapping, WIDTH)
 }
+
+/// A key of a mapping, with its value.
+pub fn setting(key: &str, value: &Value) -> Vec<String> {
+    field(key, value, WIDTH)
+}

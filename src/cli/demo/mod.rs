@@ -15,7 +15,7 @@ use super::serve::Signals;
 use super::{Result, terminal, watch, workspace};
 use crate::action::{Action, Link, Status, Subject, text};
 use crate::config::{FILE_NAME, Sources};
-use crate::gate::{Choice, Gate, Shown, has_terminal};
+use crate::gate::{Choice, Evidence, Gate, Shown, has_terminal};
 
 const POLICY: &str = include_str!("policy.yaml");
 
@@ -119,7 +119,13 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
     let token = Link { subject, expires_at, reviewer: Some(config.user.clone()), bearer: false }
         .seal(&config.keyring()?);
     let base = gate.links.base_url().unwrap_or_default();
-    say!("\n{BOLD}3. You decide.{BOLD:#} Open this link:\n\n   {base}/r/{token}\n");
+    say!(
+        "\n{BOLD}3. You decide.{BOLD:#} The gate has asked the bank for a preview, and asks again before it sends."
+    );
+    for effect in Evidence::of(&action).effects {
+        say!("   {DIM}preview{DIM:#} {}.", text::one_line(&effect.words));
+    }
+    say!("\n   Open this link:\n\n   {base}/r/{token}\n");
     while action.status == Status::AwaitingApproval {
         action = tokio::select! {
             now = watch::moved_on(&gate, &action) => now,

@@ -15,7 +15,14 @@ action_space:
 
 x-countersign:
   servers:
-    bank: { command: "${countersign}", args: [sample-server] }
+    bank:
+      command: "${countersign}"
+      args: [sample-server]
+      previews:
+        transfer:
+          tool: balance
+          pick: '\d+'
+          says: "Takes {{tool_args.amount}} from a balance of {{preview}}"
   state_dir: ./state
   user: you
   log: { level: error }

@@ -94,6 +94,14 @@ impl Addition {
                 scalar => lines.push(format!("  {key}: {}", quoted(scalar.clone()))),
             }
         }
+        for (key, value) in &self.rules.settings {
+            let note = match key.as_str() {
+                "stateful" => "A held call expires if this server restarts.",
+                _ => "Shown to the reviewer, and made again before the call runs.",
+            };
+            lines.push(format!("  # {note}"));
+            lines.extend(yaml_text::setting(key, value).iter().map(|line| format!("  {line}")));
+        }
         lines
     }
 }

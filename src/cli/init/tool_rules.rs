@@ -25,6 +25,8 @@ pub struct ServerRules {
     pub profile: Option<String>,
     /// By the names that can be written without doubt. A `*` in a name would exempt others.
     pub tools: IndexMap<String, ToolRule>,
+    /// For the server's entry: its `stateful` and `previews`.
+    pub settings: Object,
 }
 
 pub enum ToolRule {
@@ -62,7 +64,7 @@ pub fn draft(server: &Server, tools: &[Value]) -> ServerRules {
         tools.iter().filter_map(|tool| Some((tool["name"].as_str().filter(is_plain)?, tool))).collect();
     let profile = Profile::of(&named.iter().map(|(name, _)| *name).collect::<Vec<_>>());
     let (folders, mut rules) = (folders_of(server), IndexMap::new());
-    for (name, tool) in named {
+    for &(name, tool) in &named {
         let (hints, schema) = (&tool["annotations"], &tool["inputSchema"]);
         let fitted = |approval: &Value| fitted(approval.clone(), schema, folders.as_ref());
         let is_hinted = hints["readOnlyHint"] == true && hints["destructiveHint"] != true;
@@ -84,7 +86,30 @@ pub fn draft(server: &Server, tools: &[Value]) -> ServerRules {
         };
         rules.insert(name.to_owned(), rule);
     }
-    ServerRules { profile: profile.map(|profile| profile.title), tools: rules }
+    let settings = profile.as_ref().map(|profile| settings(profile, &named, &rules)).unwrap_or_default();
+    ServerRules { profile: profile.map(|profile| profile.title), tools: rules, settings }
+}
+
+/// A preview is left out if this version of the server has no tool for it that passes.
+fn settings(profile: &Profile, tools: &[(&str, &Value)], rules: &IndexMap<String, ToolRule>) -> Object {
+    let mut previews = Object::new();
+    for (name, tool) in tools {
+        let mut own = profile.previews(name, tool["description"].as_str().unwrap_or_default());
+        own.retain(|preview| {
+            let rule = preview["tool"].as_str().and_then(|tool| rules.get(tool));
+            rule.is_some_and(|rule| matches!(rule, ToolRule::Passes) || rule.passes_some())
+        });
+        match own.as_slice() {
+            [] => {}
+            [only] => drop(previews.insert((*name).to_owned(), json!(only))),
+            _ => drop(previews.insert((*name).to_owned(), json!(own))),
+        }
+    }
+    let stateful = profile.stateful.then(|| ("stateful".to_owned(), true.into()));
+    stateful
+        .into_iter()
+        .chain((!previews.is_empty()).then(|| ("previews".to_owned(), previews.into())))
+        .collect()
 }
 
 /// The project, and the folders that the server is handed. `None` if its files are elsewhere.

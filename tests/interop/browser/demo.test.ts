@@ -14,6 +14,8 @@ test("with no terminal the demo waits for its link to be approved, and ends with
   const page = await newBrowser(t);
   await page.goto(link);
   await sees(page, "Send 1250 to Example Supplies Ltd?");
+  await sees(page, "Takes 1250 from a balance of 5000");
+  assert.match(world.log, /preview Takes 1250 from a balance of 5000/);
   assert.equal(demo.exitCode, null);
   await approve(page);
 

@@ -29,8 +29,9 @@ fn agent(world: &World) -> Agent {
 
 fn passes(world: &World, agent: &mut Agent, tool: &str, arguments: Value) -> bool {
     let before = world.calls_to("up").len();
-    agent.call(tool, arguments);
-    world.calls_to("up").len() > before
+    agent.call(tool, arguments.clone());
+    // The others are its previews.
+    world.calls_to("up")[before..].iter().any(|call| call["name"] == tool && call["arguments"] == arguments)
 }
 
 #[test]

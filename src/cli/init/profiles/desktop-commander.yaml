@@ -57,7 +57,6 @@ rules:
   - name: start_process
     note: Commands that only read the project pass, unless the call picks its own shell.
     approval:
-      message_template: 'Run "{{tool_args.command}}"?'
       x-unless:
         args_match: { command: { shell: read_only } }
         ignore: [timeout_ms, verbose_timing, origin]
@@ -85,3 +84,13 @@ rules:
   - name: set_config_value
     approval:
       message_template: "Set the server's own setting {{tool_args.key}} to {{tool_args.value}}?"
+# A process id means something else after a restart.
+stateful: true
+previews:
+  move_file:
+    - tool: get_file_info
+      arguments: { path: "{{tool_args.destination}}" }
+      title: the destination
+      pick: '^size: (\d+)'
+      absent: ENOENT
+      warns: "Overwrites {{tool_args.destination}}, which exists ({{preview}} bytes)"

@@ -57,3 +57,23 @@ rules:
   - name: move_file
     approval:
       message_template: "Move {{tool_args.source}} to {{tool_args.destination}}?"
+previews:
+  write_file:
+    - { tool: read_text_file, arguments: { path: "{{tool_args.path}}" }, diff: content, absent: ENOENT }
+  edit_file:
+    - tool: edit_file
+      arguments: { path: "{{tool_args.path}}", edits: "{{tool_args.edits}}", dryRun: true }
+      title: the edit
+      pick: '(?s)^(--- .*)\n`{3,}\s*\z'
+      says: "Changes {{preview}}"
+  move_file:
+    - tool: get_file_info
+      arguments: { path: "{{tool_args.destination}}" }
+      title: the destination
+      pick: '^size: (\d+)'
+      absent: ENOENT
+      warns: "Would replace {{tool_args.destination}}, which exists ({{preview}} bytes)"
+    - tool: read_text_file
+      arguments: { path: "{{tool_args.destination}}" }
+      title: what is there
+      absent: ENOENT

@@ -52,3 +52,16 @@ rules:
   - name: git_checkout
     approval:
       message_template: "Check out {{tool_args.branch_name}} in {{tool_args.repo_path}}?"
+previews:
+  git_commit:
+    - tool: git_diff_staged
+      arguments: { repo_path: "{{tool_args.repo_path}}" }
+      title: the staged changes
+      pick: '(?s)\AStaged changes:\n(.*)'
+      says: "Commits {{preview}}"
+  git_commit git_reset git_checkout git_create_branch:
+    - tool: git_branch
+      arguments: { repo_path: "{{tool_args.repo_path}}", branch_type: local }
+      title: the branch
+      pick: '^\* (.*)'
+      says: "On the branch {{preview}}"

@@ -29,4 +29,4 @@ rules:
       message_template: "Delete the label {{tool_args.id}}?"
   - name: create_filter
     approval:
-      message_template: "Apply {{tool_args.action}} to future mail that matches {{tool_args.criteria}}?"
+      message_template: "Create a filter for future mail?"

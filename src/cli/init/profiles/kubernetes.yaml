@@ -86,3 +86,11 @@ rules:
   - name: port_forward
     approval:
       message_template: "Forward local port {{tool_args.localPort}} to {{tool_args.resourceName}}?"
+previews:
+  ? kubectl_apply kubectl_delete kubectl_create kubectl_scale kubectl_patch kubectl_rollout kubectl_generic
+    install_helm_chart upgrade_helm_chart uninstall_helm_chart exec_in_pod node_management port_forward
+  : - tool: kubectl_context
+      arguments: { operation: get }
+      title: the context
+      pick: '"currentContext": "(.*)"'
+      says: "In the context {{preview}}, unless the call names another"

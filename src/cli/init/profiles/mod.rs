@@ -3,10 +3,15 @@
 //! A profile fits a server that has all its `tools`. Those in `passes` only read, whatever their arguments.
 //! Each of its `rules` gives a tool's `approval`, in which `within: FOLDERS` stands for the project and the
 //! folders on the server's command line. A name may hold `*`.
+//!
+//! `stateful` and `previews` go to the server's entry. In a preview, `tool: ITSELF` is the held tool, and one with
+//! `described_as` is only for a tool whose description has those words.
 
+use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::action::Object;
 use crate::config::yaml;
 use crate::policy::NamePattern;
 
@@ -33,6 +38,10 @@ pub struct Profile {
     passes: Vec<String>,
     #[serde(default)]
     rules: Vec<Rule>,
+    #[serde(default)]
+    pub stateful: bool,
+    #[serde(default)]
+    previews: IndexMap<String, Vec<Object>>,
 }
 
 #[derive(Deserialize)]
@@ -58,6 +67,20 @@ impl Profile {
 
     pub fn passes(&self, tool: &str) -> bool {
         self.passes.iter().any(|own| matches(own, tool))
+    }
+
+    /// A key may be several names, with spaces between them.
+    pub fn previews(&self, tool: &str, description: &str) -> Vec<Object> {
+        let own = self.previews.iter().filter(|(names, _)| names.split(' ').any(|name| matches(name, tool)));
+        let fitted = |preview: &Object| {
+            let mut preview = preview.clone();
+            let words = preview.shift_remove("described_as").unwrap_or_default();
+            if preview.get("tool").is_some_and(|own| own == "ITSELF") {
+                preview["tool"] = tool.into();
+            }
+            description.contains(words.as_str().unwrap_or_default()).then_some(preview)
+        };
+        own.flat_map(|(_, previews)| previews).filter_map(fitted).collect()
     }
 
     pub fn rule(&self, tool: &str) -> Option<&Rule> {

@@ -49,3 +49,48 @@ rules:
   - name: browser_evaluate
     approval:
       message_template: 'Run "{{tool_args.function}}" in the page?'
+stateful: true
+previews:
+  # The pattern takes an element's role, its name, its text and where it links to, and leaves out what was typed.
+  browser_click:
+    - tool: browser_snapshot
+      arguments: { target: "{{tool_args.target}}" }
+      title: the element
+      pick: &element '^### Snapshot\n```yaml\n- ''?(?:(textbox(?: "(?:[^"\\]|\\.)*")?)|(\w+(?: "(?:[^"\\]|\\.)*")?)(?: \[.*?\])*''?:? ?(.*)(?:\n  - /url: (.*))?)'
+      says: "Clicks {{preview}}"
+      label: element
+  browser_type:
+    - tool: browser_snapshot
+      arguments: { target: "{{tool_args.target}}" }
+      title: the element
+      pick: *element
+      says: "Types into {{preview}}"
+      label: element
+  browser_select_option:
+    - tool: browser_snapshot
+      arguments: { target: "{{tool_args.target}}" }
+      title: the element
+      pick: *element
+      says: "Chooses in {{preview}}"
+      label: element
+  browser_hover:
+    - tool: browser_snapshot
+      arguments: { target: "{{tool_args.target}}" }
+      title: the element
+      pick: *element
+      says: "Points at {{preview}}"
+      label: element
+  browser_drag:
+    - tool: browser_snapshot
+      arguments: { target: "{{tool_args.startTarget}}" }
+      title: the element
+      pick: *element
+      says: "Drags {{preview}}"
+      label: startElement
+  # A snapshot of one element makes the server forget the other references. This one, which follows, brings them back.
+  ? browser_click browser_type browser_select_option browser_hover browser_drag browser_drop browser_fill_form
+    browser_press_key browser_evaluate browser_run_code_unsafe
+  : - tool: browser_snapshot
+      title: the page
+      pick: '^### Page\n- Page URL: (.*)'
+      says: "On {{preview}}"

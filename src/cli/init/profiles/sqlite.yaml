@@ -6,11 +6,7 @@ rules:
   - name: read_query
     note: Statements that only read pass.
     approval:
-      message_template: 'Run the SQL "{{tool_args.query}}"?'
       x-unless: { args_match: { query: { sql: read_only } } }
-  - name: write_query
-    approval:
-      message_template: 'Run the SQL "{{tool_args.query}}"?'
-  - name: create_table
-    approval:
-      message_template: 'Run the SQL "{{tool_args.query}}"?'
+previews:
+  write_query:
+    - { tool: read_query, count: query }
