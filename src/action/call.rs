@@ -107,6 +107,8 @@ pub struct RecentCall {
     pub argument: Option<(String, String)>,
     /// `None` if it passed.
     pub action: Option<ActionId>,
+    /// It went to the same `stateful` server as the held call, before that last started.
+    pub is_of_earlier_instance: bool,
     /// Of that action, where it was looked up.
     #[serde(skip)]
     pub status: Option<Status>,

@@ -1,4 +1,4 @@
-//! A revision's preview: calls that only look, and what they found.
+//! A revision's preview: calls that only look, and what they found. Stored digests depend on this exact form.
 
 use serde::{Deserialize, Serialize};
 
@@ -99,12 +99,14 @@ impl Preview {
 
     /// Takes over what `earlier` found with the same calls.
     pub fn keep_findings_of(&mut self, earlier: &Self) {
-        for look in &mut self.0 {
+        for look in self.0.iter_mut().filter(|look| look.found == Found::Pending) {
             let is_same = |other: &&Look| {
                 (&other.tool, &other.arguments, &other.recipe.pick, &other.recipe.diff)
                     == (&look.tool, &look.arguments, &look.recipe.pick, &look.recipe.diff)
             };
-            if let Some(same) = earlier.0.iter().find(is_same) {
+            if let Some(same) =
+                earlier.0.iter().filter(|other| other.recipe.recheck == look.recipe.recheck).find(is_same)
+            {
                 look.found = same.found.clone();
             }
         }

@@ -470,8 +470,14 @@ impl Action {
     }
 
     pub fn restart_note(&self) -> Option<String> {
-        (self.has_outlived_its_server && self.status.is_unsent())
-            .then(|| "its server has stopped or restarted since it was held".into())
+        let words = match self.status.is_unsent() {
+            true if self.has_outlived_its_server => "its server has stopped or restarted since it was held",
+            true if self.recent_calls.iter().any(|call| call.is_of_earlier_instance) => {
+                "its server has restarted since this run's earlier calls, and lost what they had set up"
+            }
+            _ => return None,
+        };
+        Some(words.into())
     }
 
     /// Says which earlier action this one may repeat.

@@ -138,6 +138,14 @@ impl Need {
         Self { grantable: false, ..Self::anyone(Self::POSSIBLE_REPEAT, why) }
     }
 
+    /// The same for a `stateful` server, each of whose instances is a world of its own.
+    pub fn repeat_on_another_instance(earlier: &ActionId) -> Self {
+        let why = format!(
+            "{earlier} is the same call to another instance of its server, and it has run or still may"
+        );
+        Self { why, ..Self::possible_repeat(earlier) }
+    }
+
     fn roles(&self) -> Vec<&str> {
         let escalation =
             self.escalation.iter().filter(|_| self.escalated && !self.approvers.roles.is_empty());

@@ -57,6 +57,25 @@ pub fn cut(text: &str, limit: usize) -> Cow<'_, str> {
     Cow::Owned(text.chars().take(limit.saturating_sub(1)).chain(['…']).collect())
 }
 
+/// For a path or an address, whose end matters too.
+pub fn cut_in_the_middle(text: &str, limit: usize) -> String {
+    match text.chars().count() {
+        length if length <= limit => text.to_owned(),
+        length => {
+            text.chars().take(limit / 2).chain(['…']).chain(text.chars().skip(length - limit / 2)).collect()
+        }
+    }
+}
+
+/// At most `limit` characters of the first line, with an ellipsis if there is more.
+pub fn first_line(text: &str, limit: usize) -> String {
+    let start = cut(text.trim(), limit);
+    match start.split_once('\n') {
+        Some((line, _)) => format!("{} …", line.trim_end()),
+        None => start.into_owned(),
+    }
+}
+
 /// The start of someone else's text, on one line.
 pub fn brief(text: &str, limit: usize) -> String {
     one_line(&cut(text, limit))

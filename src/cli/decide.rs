@@ -33,8 +33,8 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     let shown = match &options.digest {
         Some(digest) => named(&action, digest),
         None if options.yes && action.digest != action.first_digest => {
-            let message = "--yes alone is for the first revision, which an edit, a changed tool or a changed preview has made stale. \
-                           Leave it out, or add --digest.";
+            let message = "--yes alone is for the first revision, which is stale: the call, its tool or its \
+                           preview has changed. Leave it out, or add --digest.";
             return Err(message.into());
         }
         None if options.yes => Shown::default(),

@@ -87,7 +87,7 @@ fn steps(script: &Steps<'_>) {
 
 fn preview(exhibit: &Exhibit) {
     let title = text::one_line(&exhibit.title);
-    if let Some(change) = exhibit.change(CONTEXT).filter(|_| !exhibit.is_all_said()) {
+    if let Some(change) = exhibit.change(CONTEXT).filter(|_| exhibit.former_text().is_some()) {
         say!("  {WARN}Changed since it was approved: {title}{WARN:#}");
         patch(&change);
     }

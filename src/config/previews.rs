@@ -9,10 +9,10 @@ use serde_json::Value;
 use super::typed::Json;
 use super::{Config, Diagnostic, Finding, Located, ServerEntry};
 use crate::action::{Call, Kind, Mask, Object, Preview, Recipe};
-use crate::policy::{Case, NamePattern, Template};
+use crate::policy::{Case, NamePattern, Schema, Template};
 use crate::preview::{RESULT, Rule};
 
-/// A tool may have this many. Each is a call, and a reviewer reads them all.
+/// One list may have this many. Each is a call, and a reviewer reads them all.
 const MOST: usize = 8;
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -39,6 +39,8 @@ pub struct PreviewEntry {
     warns: Option<String>,
     /// The held call's argument in which the agent names what is looked at. A name that does not fit is a danger.
     label: Option<String>,
+    /// The held call's argument that, where it is given, stands in for the result.
+    overridden_by: Option<String>,
     /// Look again before the call runs, and ask again if the result differs; true.
     recheck: Option<bool>,
 }
@@ -109,14 +111,11 @@ impl PreviewEntry {
         if self.label.is_some() && !is_worded {
             return fault("`label` needs `says`", "add a sentence, as in `says: \"Clicks {{preview}}\"`");
         }
-        let sentences = self.says.iter().chain(&self.warns).flat_map(|says| says.split(RESULT));
-        let others = self.title.iter().chain(&self.pick).map(String::as_str);
-        let arguments = self.arguments.iter().flat_map(|Json(arguments)| texts_in(arguments));
-        for template in sentences.chain(others).chain(arguments).map(Template::new) {
+        for template in self.templates() {
             if let Some((name, meant)) = template.unknown_placeholder() {
-                let help = meant.map_or("write it as {{tool_args.NAME}}".into(), |meant| {
-                    format!("did you mean `{meant}`?")
-                });
+                let usual =
+                    || format!("there are {{{{tool_args.NAME}}}} and, in `says` and `warns`, {RESULT}");
+                let help = meant.map_or_else(usual, |meant| format!("did you mean `{meant}`?"));
                 return Some((format!("unknown placeholder `{name}` in a preview"), help));
             }
         }
@@ -135,6 +134,13 @@ impl PreviewEntry {
         )
     }
 
+    fn templates(&self) -> Vec<Template> {
+        let sentences = self.says.iter().chain(&self.warns).flat_map(|says| says.split(RESULT));
+        let others = self.title.iter().chain(&self.pick).map(String::as_str);
+        let arguments = self.arguments.iter().flat_map(|Json(arguments)| texts_in(arguments));
+        sentences.chain(others).chain(arguments).map(Template::new).collect()
+    }
+
     fn tool(&self) -> &str {
         self.tool.as_deref().unwrap_or_default()
     }
@@ -150,6 +156,7 @@ impl PreviewEntry {
             title: self.title.as_deref(),
             says: self.says.as_deref().or(self.warns.as_deref()),
             count: self.count.as_deref(),
+            overridden_by: self.overridden_by.as_deref(),
             recipe: Recipe {
                 is_warning: self.warns.is_some(),
                 pick: self.pick.clone(),
@@ -182,12 +189,27 @@ impl ServerEntry {
                         .suggest(absent, &names),
                 );
             }
-            let schema =
-                crate::policy::Schema(&tools.iter().find(|(name, _)| *name == held)?.1["inputSchema"]);
-            let mut arguments = [&entry.diff, &entry.count, &entry.label].into_iter().flatten();
-            let absent = arguments.find(|name| schema.has(name) == Some(false))?;
-            let known: Vec<_> = schema.names().collect();
-            Some(list.error(format!("`{held}` has no argument `{absent}`")).suggest(absent, &known))
+            let schema_of =
+                |tool| Some(Schema(&tools.iter().find(|(name, _)| *name == tool)?.1["inputSchema"]));
+            let lacks = |tool, arguments: Vec<&str>| {
+                let schema = schema_of(tool)?;
+                let absent = arguments.into_iter().find(|name| schema.has(name) == Some(false))?;
+                let error = list.error(format!("`{tool}` has no argument `{absent}`"));
+                Some(error.suggest(absent, &schema.names().collect::<Vec<_>>()))
+            };
+            let (templates, named) = (entry.templates(), [&entry.diff, &entry.count, &entry.label]);
+            let used = named
+                .into_iter()
+                .flatten()
+                .map(String::as_str)
+                .chain(templates.iter().flat_map(Template::arguments));
+            let sent = entry
+                .arguments
+                .iter()
+                .filter_map(|Json(arguments)| arguments.as_object())
+                .flat_map(Object::keys);
+            lacks(held, used.collect())
+                .or_else(|| lacks(entry.tool(), sent.chain(&entry.count).map(String::as_str).collect()))
         };
         self.all_previews().filter_map(misfit).collect()
     }
@@ -199,7 +221,7 @@ impl Config {
         let (call, no_arguments) = (case.call, Object::new());
         let entry = self.server_entry(&call.server).filter(|_| call.kind == Kind::McpTool);
         let own = entry.iter().flat_map(|entry| entry.all_previews());
-        let own = own.filter(|(name, ..)| NamePattern::new(*name).matches(&call.tool)).take(MOST);
+        let own = own.filter(|(name, ..)| NamePattern::new(*name).matches(&call.tool));
         Preview(
             own.flat_map(|(.., entry)| entry.rule(&no_arguments).looks(&self.policy, case, mask)).collect(),
         )
@@ -219,7 +241,7 @@ impl Config {
                 }
                 let tool = entry.tool();
                 let gated = |by: &str| {
-                    let help = "a preview runs unasked: name a tool that passes, or remove the preview";
+                    let help = "a preview runs unasked: check its spelling, name a tool that passes, or remove the preview";
                     list.error(format!("the preview of `{held}` calls `{tool}`, which is gated: {by}"))
                         .help(help)
                 };

@@ -1,6 +1,7 @@
 //! The instances of servers that calls were held on, and whether each still runs.
 
 use std::collections::HashSet;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
@@ -15,6 +16,7 @@ use crate::store::Document;
 pub struct Instance {
     pub id: String,
     pub ended: CancellationToken,
+    pub began: Instant,
 }
 
 /// Tells other processes of an instance. It is removed once that has ended.
@@ -36,7 +38,7 @@ impl Document for InUse {
 
 impl Instance {
     pub fn new(ended: CancellationToken) -> Self {
-        Self { id: random_text(16), ended }
+        Self { id: random_text(16), ended, began: Instant::now() }
     }
 
     /// For a call that is held while its server is down.

@@ -11,6 +11,7 @@ mod meaning;
 mod outline;
 mod owner;
 mod pattern;
+mod phrases;
 mod question;
 mod recipients;
 mod schema;
@@ -276,8 +277,6 @@ impl Policy {
         let own = || self.target(case.call.kind, &case.call.server)?.template(&reading);
         let template = governing.find_map(|rule| rule.template.as_ref()).or_else(own);
         let worded = template.map(|template| template.render(&self.agent_id, case, mask));
-        worded
-            .filter(|words| !words.is_empty())
-            .unwrap_or_else(|| question::default_question(case.call, mask))
+        worded.filter(|words| !words.is_empty()).unwrap_or_else(|| question::default_question(case, mask))
     }
 }

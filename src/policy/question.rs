@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::argument_names::{is_aside, is_content};
 use super::template::in_words;
+use super::{Case, Schema};
 use crate::action::{Call, Kind, Mask, Object, text};
 
 /// A command or a statement says all that matters, and gets this much room.
@@ -30,31 +31,29 @@ pub fn without_script(question: &str, call: &Call) -> String {
     if question.starts_with(&format!("{opening}: ")) { format!("{opening}?") } else { question.to_owned() }
 }
 
-pub fn default_question(call: &Call, mask: &Mask) -> String {
-    let (opening, arguments) = (opening(call), mask.apply(&call.arguments));
+pub fn default_question(case: Case<'_>, mask: &Mask) -> String {
+    let (opening, mut arguments) = (opening(case.call), mask.apply(&case.call.arguments));
+    // An argument that the tool does not declare must not take the place of one that it does.
+    arguments.retain(|name, _| Schema(&case.definition["inputSchema"]).has(name) != Some(false));
     if let Some(script) = SCRIPTS.iter().find_map(|name| arguments.get(*name)?.as_str()) {
-        return format!("{opening}: {}?", first_line(script, SCRIPT_LIMIT));
+        return format!("{opening}: {}?", text::first_line(script, SCRIPT_LIMIT));
     }
     let mut room = LINE.saturating_sub(opening.len()).max(LEAST_ROOM);
     let (that_matter, mut listed) = (that_matter(&arguments), Vec::new());
     for (name, value) in &that_matter {
-        let field = field(name, value, room);
-        if let Some(left) = room.checked_sub(field.chars().count()) {
-            room = left.saturating_sub(", ".len());
+        // What the call is aimed at is named even if only its start fits. Others are named whole, or not at all.
+        let is_needed = that_matter.len() == 1 || (TARGETS.contains(&name.as_str()) && room > LEAST_ROOM / 2);
+        let field = field(&text::cut(name, LEAST_ROOM), value, SCRIPT_LIMIT);
+        if is_needed || field.chars().count() <= room {
+            room = room.saturating_sub(field.chars().count() + ", ".len());
             listed.push(field);
         }
-    }
-    // Where none fits whole, the start of the first will do.
-    if listed.is_empty() {
-        listed.extend(
-            that_matter.first().map(|(name, value)| field(&text::cut(name, LEAST_ROOM), value, LEAST_ROOM)),
-        );
     }
     if listed.is_empty() { format!("{opening}?") } else { format!("{opening} with {}?", listed.join(", ")) }
 }
 
 fn field(name: &str, value: &Value, limit: usize) -> String {
-    let words = first_line(&in_words(value), limit);
+    let words = text::first_line(&in_words(value), limit);
     match value {
         // The quotes keep a value from posing as further arguments.
         Value::String(_) | Value::Array(_) => format!("{name}: \"{}\"", words.replace('"', "'")),
@@ -82,19 +81,10 @@ pub fn main_argument(arguments: &Object) -> Option<(String, String)> {
     let (name, value) =
         named.chain(arguments.iter().take(4)).find(is_simple).filter(|(name, _)| name.len() <= 64)?;
     let words = match value {
-        Value::String(words) => first_line(words, SCRIPT_LIMIT),
-        number => first_line(&number.to_string(), SCRIPT_LIMIT),
+        Value::String(words) => text::first_line(words, SCRIPT_LIMIT),
+        number => text::first_line(&number.to_string(), SCRIPT_LIMIT),
     };
     Some((name.clone(), words))
-}
-
-/// With an ellipsis if there is more.
-fn first_line(words: &str, limit: usize) -> String {
-    let start = text::cut(words.trim(), limit);
-    match start.split_once('\n') {
-        Some((line, _)) => format!("{} …", line.trim_end()),
-        None => start.into_owned(),
-    }
 }
 
 #[cfg(test)]
@@ -107,7 +97,11 @@ mod tests {
     #[test]
     fn the_question_is_short_and_names_what_matters() {
         let command = "cd web && npm ci && npm run build -- --mode production && rm -rf ../build/cache/";
+        let names = "timeout_ms command sql content path to options amount text timeout edits".split(' ');
+        let definition =
+            json!({ "inputSchema": { "properties": Value::from_iter(names.map(|name| (name, json!({})))) } });
         for (arguments, end) in [
+            (json!({ "cmd": "ls", "amount": 9000 }), " with amount: 9000?".into()),
             (json!({ "timeout_ms": 30000, "command": command }), format!(": {command}?")),
             (json!({ "sql": "DELETE FROM t\nWHERE n = 1" }), ": DELETE FROM t …?".into()),
             (json!({ "content": "x".repeat(900), "path": "a.txt" }), " with path: \"a.txt\"?".into()),
@@ -119,7 +113,8 @@ mod tests {
             (json!({ "text": "hello", "timeout": 5 }), " with text: \"hello\"?".into()),
             (json!({ "edits": [{ "a": 1 }] }), "?".into()),
         ] {
-            let question = default_question(&Call::mcp("up", "go", object(arguments)), &Mask::default());
+            let call = Call::mcp("up", "go", object(arguments));
+            let question = default_question(Case { call: &call, definition: &definition }, &Mask::default());
             assert_eq!(question, format!("Run go on up{end}"));
         }
     }

@@ -3,64 +3,57 @@
 use indexmap::{IndexMap, IndexSet};
 use serde_json::Value;
 
+use super::phrases::Phrase;
 use super::{Meaning, Unless, domain, is_among};
-use crate::action::Weight;
+use crate::action::{Weight, text};
 
-const RECIPIENTS: &str = "to cc bcc recipient recipients";
-
-pub struct Recipient<'a> {
-    pub address: &'a str,
-    pub is_hidden: bool,
-    pub weight: Weight,
-    /// Follows the address in a sentence.
-    pub remark: String,
-}
+const RECIPIENTS: &str = "to cc bcc recipient recipients forward";
 
 /// The addresses in an argument as they are written, each with whether it gets a hidden copy.
-pub fn named_in<'a>(argument: &str, values: &[&'a Value]) -> Vec<(&'a str, bool)> {
-    if !is_among(argument, RECIPIENTS) {
-        return Vec::new();
+pub fn named_in<'a>(argument: &str, value: &'a Value) -> Vec<(&'a str, bool)> {
+    match value {
+        // Such as a filter's `action.forward`.
+        Value::Object(fields) => fields.iter().flat_map(|(name, value)| named_in(name, value)).collect(),
+        _ if !is_among(argument, RECIPIENTS) => Vec::new(),
+        Value::Array(items) => items.iter().flat_map(|item| named_in(argument, item)).collect(),
+        other => {
+            let (texts, is_hidden) =
+                (other.as_str().unwrap_or_default().split([',', ';', '\n']), is_among(argument, "bcc"));
+            texts.map(str::trim).filter(|text| text.contains('@')).map(|text| (text, is_hidden)).collect()
+        }
     }
-    let texts =
-        values.iter().filter_map(|value| value.as_str()).flat_map(|text| text.split([',', ';', '\n']));
-    let is_hidden = is_among(argument, "bcc");
-    texts.map(str::trim).filter(|text| text.contains('@')).map(|text| (text, is_hidden)).collect()
 }
 
-/// Leaves out those at a domain to which some rule lets mail go. Without such a rule, the domain that most of them
-/// share is taken for the usual one.
-pub fn weigh<'a>(written: &[(&'a str, bool)], exceptions: &[&Unless]) -> Vec<Recipient<'a>> {
-    let (own, usual) = (own_domains(exceptions), usual_domain(written));
-    let weigh = |&(text, is_hidden): &(&'a str, bool)| {
-        let (weight, remark) = match (own.as_slice(), &usual) {
-            ([], Some(usual)) if domain_of(text) != *usual => {
-                (Weight::Caution, format!(", unlike the others at {usual}"))
-            }
-            ([], _) => (if is_hidden { Weight::Caution } else { Weight::Plain }, String::new()),
+/// Leaves out those at a domain to which some rule lets mail go. Without such a rule nobody is known to be an outsider,
+/// so each of several domains gets a line, the rarest first.
+pub fn weigh<'a>(written: &[(&'a str, bool)], exceptions: &[&Unless]) -> Vec<(Phrase, &'a str)> {
+    let (own, mut counts, mut written) =
+        (own_domains(exceptions), IndexMap::<_, usize>::new(), written.to_vec());
+    for (text, _) in &written {
+        *counts.entry(domain_of(text)).or_default() += 1;
+    }
+    written.sort_by_cached_key(|(text, _)| counts[&domain_of(text)]);
+    let weigh = |(text, is_hidden): (&'a str, bool)| {
+        let (weight, after) = match own.as_slice() {
+            [] if counts.len() > 1 => (Weight::Caution, format!(" (the domain {})", domain_of(text))),
+            [] => (if is_hidden { Weight::Caution } else { Weight::Plain }, String::new()),
             _ if domain::is_among(text, &own) => return None,
             _ => (Weight::Danger, format!(", outside {}", own.join(" and "))),
         };
-        Some(Recipient { address: bare(text), is_hidden, weight, remark })
+        let before = if is_hidden { "a hidden copy is addressed to " } else { "addressed to " };
+        Some((Phrase { after, ..Phrase::new(weight, before) }, bare(text)))
     };
-    written.iter().filter_map(weigh).collect()
+    written.into_iter().filter_map(weigh).collect()
 }
 
-/// Without its display name, which can pose as an address.
+/// Without its display name. One with two addresses stays whole, since servers differ on which counts.
 fn bare(text: &str) -> &str {
-    text.strip_suffix('>').and_then(|rest| rest.rsplit_once('<')).map_or(text, |(_, address)| address)
+    let inner = text.strip_suffix('>').and_then(|rest| rest.rsplit_once('<'));
+    inner.filter(|(name, _)| !name.contains('@')).map_or(text, |(_, address)| address)
 }
 
-fn domain_of(text: &str) -> String {
-    bare(text).rsplit('@').next().unwrap_or_default().to_lowercase()
-}
-
-fn usual_domain(written: &[(&str, bool)]) -> Option<String> {
-    let mut counts = IndexMap::<_, usize>::new();
-    for (text, _) in written {
-        *counts.entry(domain_of(text)).or_default() += 1;
-    }
-    let usual = counts.into_iter().find(|(_, count)| count * 2 > written.len());
-    usual.map(|(domain, _)| domain).filter(|domain| domain.len() < 256)
+fn domain_of(address: &str) -> String {
+    text::cut_in_the_middle(&bare(address).split_once('@').unwrap_or_default().1.to_lowercase(), 100)
 }
 
 fn own_domains(exceptions: &[&Unless]) -> Vec<String> {

@@ -8,6 +8,8 @@ use crate::action::{Call, Kind, Mask, Object, json, text};
 /// The longest value, and the longest question. Every surface shows the whole arguments beside it.
 const VALUE_LIMIT: usize = 300;
 const MESSAGE_LIMIT: usize = 2000;
+/// Of a list.
+const MOST_NAMED: usize = 3;
 
 const NAMES: [&str; 6] =
     ["tool_name", "agent_alias", "agent_id", "mcp_server_alias", "skill_id", "remote_agent_alias"];
@@ -37,8 +39,7 @@ impl Template {
     }
 
     pub fn render(&self, agent_id: &str, case: Case<'_>, mask: &Mask) -> String {
-        let text =
-            self.fill(agent_id, case, mask, |value| text::cut(&in_words(value), VALUE_LIMIT).into_owned());
+        let text = self.fill(agent_id, case, mask, |value| text::first_line(&in_words(value), VALUE_LIMIT));
         text::cut(text.trim(), MESSAGE_LIMIT).into_owned()
     }
 
@@ -68,6 +69,14 @@ impl Template {
             }
             _ => Some(self.fill(agent_id, case, &Mask::default(), json::plain).into()),
         }
+    }
+
+    /// The call's own arguments that it takes values from.
+    pub fn arguments(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Placeholder(name) => name.strip_prefix("tool_args.")?.split('.').next(),
+            Part::Text(_) => None,
+        })
     }
 
     /// The first placeholder that can never have a value, and the one that was probably meant.
@@ -117,7 +126,9 @@ impl<'a> Values<'a> {
 pub fn in_words(value: &Value) -> String {
     match value.as_array() {
         Some(items) if !items.is_empty() && items.iter().all(Value::is_string) => {
-            items.iter().map(json::plain).collect::<Vec<_>>().join(", ")
+            let (named, more) = items.split_at(items.len().min(MOST_NAMED));
+            let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
+            named.iter().map(json::plain).collect::<Vec<_>>().join(", ") + &more
         }
         _ => json::plain(value),
     }

@@ -8,6 +8,8 @@ use super::plan::COUNT;
 use crate::action::{Digest, Found, Outcome, Recipe, json, text};
 
 const LONGEST_ERROR: usize = 300;
+/// The bytes of a patch that are searched for secrets.
+const MOST_SEARCHED: usize = 2 << 20;
 
 /// A number that stands alone, or under a column's default name.
 const BARE_COUNT: &str = r"(?i)\A\W*(?:count\W+)?(\d+)\W*\z";
@@ -39,7 +41,11 @@ pub fn read(recipe: &Recipe, outcome: &Outcome, room: usize) -> Found {
         return Found::Failed("the answer lacks the part that was looked for".into());
     };
     let (size, digest) = (text.len(), Digest::of_text(&text));
-    let secrets = if recipe.diff.is_none() { patch::secrets_in(&text) } else { Vec::new() };
+    let secrets = if recipe.diff.is_none() {
+        patch::secrets_in(&text[..text.floor_char_boundary(MOST_SEARCHED)])
+    } else {
+        Vec::new()
+    };
     if size > room {
         // At a line's end, so that no masked value is left in part.
         text.truncate(text.as_bytes()[..room].iter().rposition(|byte| *byte == b'\n').unwrap_or(0));

@@ -1,10 +1,12 @@
 //! Previews: which calls to make, what their answers say, and the words for that. No I/O.
 
 mod answer;
+mod exhibit;
 mod patch;
 mod plan;
 mod words;
 
 pub use answer::read;
+pub use exhibit::{Body, CONTEXT, Exhibit};
 pub use plan::{RESULT, Rule};
-pub use words::{Body, CONTEXT, Exhibit, exhibits, with_counts};
+pub use words::{consequences, exhibits};

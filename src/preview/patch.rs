@@ -2,12 +2,14 @@
 
 use std::sync::LazyLock;
 
-use regex::Regex;
+use regex::{Match, Regex};
 
 use crate::action::text;
 use crate::effects::is_secret_name;
 
 const MOST_SECRETS: usize = 5;
+/// Each takes a search of the rest of its line.
+const MOST_IN_A_LINE: usize = 20;
 
 /// Starts each file of git's patches, even one that has no lines to show.
 const GIT_HEADING: &str = "diff --git ";
@@ -24,7 +26,10 @@ const KINDS: [(&str, &str); 9] = [
     ("a password in a URL", r"://[^/:@\s]+:([^/@\s${<]{3,})@"),
     (
         "a password or a key",
-        r#"(?i:passw(?:or)?d|secret|token|(?:api|access|private)[_-]?key)\w*["']?\s*[:=]\s*["']?([\w/+=!@#%^&*-]*[0-9][\w/+=!@#%^&*-]*)"#,
+        concat!(
+            r#"(?i:passw(?:or)?d|secret|token|(?:api|access|private)[_-]?key)\w*["']?\s*[:=]\s*["']?"#,
+            r"([\w/+=!@#%^&*-]*[0-9][\w/+=!@#%^&*-]*)",
+        ),
     ),
 ];
 
@@ -89,15 +94,23 @@ pub fn extent(text: &str) -> String {
         if sign == Some('+') { added += 1 } else { removed += 1 }
     }
     let files = files.len().max(text.lines().filter(|line| line.starts_with(GIT_HEADING)).count());
-    format!("{}, with {} added and {removed} removed", text::count(files, "file"), text::count(added, "line"))
+    let lines = match (added, removed) {
+        (0, 0) => String::new(),
+        _ => format!(", with {} added and {removed} removed", text::count(added, "line")),
+    };
+    let deleted = text.lines().filter(|line| line.starts_with("deleted file mode ")).count();
+    let deleted = if deleted > 0 { format!(" ({deleted} deleted)") } else { String::new() };
+    format!("{}{deleted}{lines}", text::count(files, "file"))
 }
 
-fn secret_in(line: &str) -> Option<(&'static str, &str)> {
-    PATTERNS.iter().enumerate().find_map(|(index, (kind, pattern))| {
+/// The first in a line, with its kind.
+fn secret_in(line: &str) -> Option<(&'static str, Match<'_>)> {
+    let of_each_kind = PATTERNS.iter().enumerate().filter_map(|(index, (kind, pattern))| {
         let shortest = if index + 1 == KINDS.len() { SHORTEST_PASSWORD } else { 0 };
-        let mut secrets = pattern.captures_iter(line).filter_map(|found| Some(found.get(1)?.as_str()));
+        let mut secrets = pattern.captures_iter(line).filter_map(|found| found.get(1));
         Some((*kind, secrets.find(|secret| secret.len() >= shortest)?))
-    })
+    });
+    of_each_kind.min_by_key(|(_, secret)| secret.start())
 }
 
 /// Such as "an AWS key in config.py".
@@ -128,32 +141,43 @@ pub fn for_showing(text: &str) -> String {
 
 /// A file's headings become one line, so that each line with a sign is a change.
 fn without_secrets(text: &str) -> String {
-    let has_hunks = text.contains("\n@@ ");
-    let shown = |Line { text, file, is_in_hunk, .. }: Line<'_>| match is_in_hunk {
-        true => Some(without_secret(text, file)),
-        false if text.starts_with("+++ ") => Some(format!("File {file}")),
-        false if has_hunks && [GIT_HEADING, "index ", "--- "].iter().any(|start| text.starts_with(start)) => {
-            None
+    let (has_hunks, mut shown, mut notes) = (text.contains("\n@@ "), Vec::new(), Vec::new());
+    for Line { text, file, is_in_hunk, .. } in lines(text) {
+        if is_in_hunk {
+            shown.push(without_secret(text, file));
+        } else if text.starts_with("+++ ") {
+            shown.push(
+                [format!("File {file}")].into_iter().chain(notes.drain(..)).collect::<Vec<_>>().join(", "),
+            );
+        } else if text.starts_with("@@ ") {
+            // It ends with a line of the file.
+            shown.push(text.split_inclusive(" @@").next().unwrap_or(text).to_owned());
+        } else if !has_hunks || ![GIT_HEADING, "index ", "--- "].iter().any(|start| text.starts_with(start)) {
+            notes.push(without_secret(text, ""));
         }
-        // A hunk's heading ends with a line of the file.
-        false => Some(without_secret(text.split_inclusive(" @@").next().unwrap_or(text), "")),
-    };
-    lines(text).filter_map(shown).collect::<Vec<_>>().join("\n")
+    }
+    [shown, notes].concat().join("\n")
 }
 
 fn without_secret(line: &str, file: &str) -> String {
-    match (secret_in(line), line.split_once('=')) {
-        (Some((_, secret)), _) if !secret.starts_with('-') => {
-            let start = line.find(secret).unwrap_or_default();
-            format!("{}{}", without_secret(&line[..start], ""), text::cut(secret, 5))
-        }
-        (_, Some((name, value))) if holds_secrets(file) && value.len() > 2 => format!("{name}=…"),
-        // Such as a line of a private key.
-        _ if holds_secrets(file) || BASE64_LINE.as_ref().is_some_and(|pattern| pattern.is_match(line)) => {
-            text::cut(line, 12).into_owned()
-        }
-        _ => line.to_owned(),
+    // Such as a line of a private key.
+    let is_all_secret =
+        holds_secrets(file) || BASE64_LINE.as_ref().is_some_and(|pattern| pattern.is_match(line));
+    match line.split_once('=') {
+        Some((name, value)) if is_all_secret && value.len() > 2 => return format!("{name}=…"),
+        _ if is_all_secret => return text::cut(line, 12).into_owned(),
+        _ => {}
     }
+    let (mut shown, mut rest) = (String::new(), line);
+    for _ in 0..MOST_IN_A_LINE {
+        let Some((_, secret)) = secret_in(rest) else { break };
+        let kept =
+            if secret.as_str().starts_with("-----") { secret.len() } else { (secret.len() / 4).min(4) };
+        shown += &rest[..secret.start()];
+        shown += &text::cut(secret.as_str(), kept + 1);
+        rest = &rest[secret.end()..];
+    }
+    shown + rest
 }
 
 fn holds_secrets(file: &str) -> bool {
@@ -180,6 +204,12 @@ mod tests {
             assert_eq!(secrets_in(&patch(file, line)), [words]);
             assert!(!without_secrets(&patch(file, line)).contains("EXAMPLE"), "{line}");
         }
+    }
+
+    #[test]
+    fn hiding_a_secret_hides_no_code() {
+        let shown = for_showing(&patch("a.py", "u = 'http://a:aaa@h'; os.system('x')"));
+        assert!(shown.ends_with("+u = 'http://a:…@h'; os.system('x')"), "{shown}");
     }
 
     #[test]

@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use crate::action::{Found, Look, Mask, Object, Recipe, json, text};
-use crate::effects::sql;
-use crate::policy::{Case, Policy, Template, in_words};
+use crate::action::{Digest, Found, Look, Mask, Object, Recipe, json, text};
+use crate::effects::{Effect, sql};
+use crate::policy::{Case, Policy, Template, in_words, words_of};
 
 /// In `says` and `warns`, it stands for what was found.
 pub const RESULT: &str = "{{preview}}";
@@ -23,6 +23,8 @@ pub struct Rule<'a> {
     pub says: Option<&'a str>,
     /// The held call's argument with the SQL whose rows are counted.
     pub count: Option<&'a str>,
+    /// The held call's argument that, if it is given, stands in for the result.
+    pub overridden_by: Option<&'a str>,
     /// With its `pick` still a template, and without `title`, `says` and `count`.
     pub recipe: Recipe,
 }
@@ -42,14 +44,28 @@ impl Rule<'_> {
         // What a diff is of is nearly always the first argument that comes from the held call, such as a path.
         let subject = self.arguments.values().filter_map(Value::as_str).find(|text| text.contains("{{"));
         let subject = subject.filter(|_| self.recipe.diff.is_some());
-        let recipe = Recipe {
+        let mut recipe = Recipe {
             title: self.title.or(subject).map_or_else(|| self.tool.to_owned(), shown),
             says: self.says.iter().flat_map(|says| says.split(RESULT)).map(shown).collect(),
             pick: self.recipe.pick.as_ref().map(as_pattern),
             ..self.recipe
         };
         let arguments = filled(self.arguments, agent, case);
-        let look = Look { tool: self.tool.to_owned(), arguments, recipe, found: Found::Pending };
+        // Without an argument, "there is no such thing" is about something else.
+        if arguments.len() < self.arguments.len() {
+            recipe.absent = None;
+        }
+        let given =
+            self.overridden_by.and_then(|name| mask.apply(&case.call.arguments).get(name).map(json::plain));
+        let found = match given.filter(|value| !value.is_empty()) {
+            Some(value) => {
+                recipe.recheck = false;
+                let text = text::cut(&value, LONGEST_VALUE).into_owned();
+                Found::Text { size: text.len(), digest: Digest::of_text(&text), text, secrets: Vec::new() }
+            }
+            None => Found::Pending,
+        };
+        let look = Look { tool: self.tool.to_owned(), arguments, recipe, found };
         match self.count {
             Some(argument) => counts(&look, argument, policy, case),
             None => vec![look],
@@ -73,13 +89,24 @@ fn filled(fields: &Object, agent: &str, case: Case<'_>) -> Object {
 fn counts(model: &Look, argument: &str, policy: &Policy, case: Case<'_>) -> Vec<Look> {
     let Some(text) = case.call.arguments.get(argument).and_then(Value::as_str) else { return Vec::new() };
     let steps = sql::read(text, &policy.sql_options(case, argument));
-    let count = |step: &crate::effects::Step| {
-        // Some servers repeat the query in their answer, where that name could pose as the count.
-        let rows = step.rows.as_ref().filter(|rows| !rows.to_lowercase().contains(COUNT))?;
-        let mut look = model.clone();
-        look.arguments.insert(argument.to_owned(), format!("SELECT count(*) AS {COUNT} FROM {rows}").into());
-        (look.recipe.count, look.recipe.title) = (Some(step.start), "Rows touched".into());
-        Some(look)
-    };
-    steps.iter().filter_map(count).take(MOST_COUNTS).collect()
+    let (mut looks, mut changed) = (Vec::new(), Vec::<String>::new());
+    for step in &steps {
+        let query = step.rows.as_deref().unwrap_or_default().to_lowercase();
+        // Some servers repeat the query in their answer, where the count's name could pose as the count.
+        let is_sound = !query.contains(COUNT) && !words_of(&query).iter().any(|word| changed.contains(word));
+        if let Some(rows) = step.rows.as_ref().filter(|_| is_sound && looks.len() < MOST_COUNTS) {
+            let mut look = model.clone();
+            look.arguments
+                .insert(argument.to_owned(), format!("SELECT count(*) AS {COUNT} FROM {rows}").into());
+            (look.recipe.count, look.recipe.title) = (Some(step.start), "the count of rows".into());
+            looks.push(look);
+        }
+        // A count of today says nothing about a table that an earlier statement changes.
+        for effect in &step.effects {
+            if let Effect::Does { subject, .. } = effect {
+                changed.extend(words_of(&subject.to_lowercase()));
+            }
+        }
+    }
+    looks
 }

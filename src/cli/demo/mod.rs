@@ -120,7 +120,7 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
         .seal(&config.keyring()?);
     let base = gate.links.base_url().unwrap_or_default();
     say!(
-        "\n{BOLD}3. You decide.{BOLD:#} The gate has asked the bank for a preview, and asks again before it sends."
+        "\n{BOLD}3. You decide.{BOLD:#} The gate has looked at the account, and will look again before it sends."
     );
     for effect in Evidence::of(&action).effects {
         say!("   {DIM}preview{DIM:#} {}.", text::one_line(&effect.words));

@@ -1,6 +1,6 @@
 //! The rows that a statement would change or delete.
 
-use sqlparser::ast::{FromTable, Statement, TableFactor, TableWithJoins};
+use sqlparser::ast::{FromTable, ObjectType, Statement, TableFactor, TableWithJoins};
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -22,6 +22,12 @@ pub fn touched_by(statement: &Statement, text: &str, tokens: &[TokenWithSpan]) -
         Statement::Truncate(truncate) => {
             let [table] = truncate.table_names.as_slice() else { return None };
             (table.name.to_string(), false)
+        }
+        // With `IF EXISTS`, the query could fail where the statement would not.
+        Statement::Drop { object_type: ObjectType::Table, if_exists: false, names, .. }
+            if names.len() == 1 =>
+        {
+            (names[0].to_string(), false)
         }
         _ => return None,
     };
@@ -68,6 +74,8 @@ mod tests {
             ("DELETE FROM \"é t\"\nWHERE note = 'where' RETURNING id", Some("\"é t\" WHERE note = 'where'")),
             ("DELETE FROM t -- WHERE id = 1", Some("t")),
             ("TRUNCATE t", Some("t")),
+            ("DROP TABLE t", Some("t")),
+            ("DROP TABLE IF EXISTS t", None),
             ("DELETE FROM t USING u WHERE t.id = u.id", None),
             ("UPDATE t SET n = 1 FROM u WHERE t.id = u.id", None),
             ("DELETE FROM t WHERE n = 1 LIMIT 5", None),

@@ -140,6 +140,9 @@ impl Visitor for Finder<'_> {
                 return ControlFlow::Continue(());
             }
             S::ShowVariable { .. } | S::ShowVariables { .. } => return ControlFlow::Continue(()),
+            S::Insert(insert) if insert.replace_into || insert.or.is_some() || insert.on.is_some() => {
+                (Deed::ChangesData, "adds or overwrites rows of a table", insert.table.to_string())
+            }
             S::Insert(insert) => (Deed::ChangesData, "adds rows to a table", insert.table.to_string()),
             S::Update(update) if update.selection.is_none() => {
                 (Deed::Destroys, "changes every row of a table", table_name(&update.table.relation))
@@ -163,8 +166,11 @@ impl Visitor for Finder<'_> {
                 let names = truncate.table_names.iter().map(|table| table.name.to_string());
                 (Deed::Destroys, "deletes every row of a table", listed(names))
             }
-            S::Drop { names, .. } => {
-                (Deed::Destroys, "drops an object", listed(names.iter().map(ToString::to_string)))
+            S::Drop { object_type, names, cascade, .. } => {
+                let (kind, names) =
+                    (object_type.to_string().to_lowercase(), listed(names.iter().map(ToString::to_string)));
+                let more = if *cascade { " and all that depends on it" } else { "" };
+                (Deed::Destroys, "drops an object", format!("the {kind} {names}{more}"))
             }
             S::CreateTable(create) if !create.or_replace => {
                 (Deed::ChangesData, "creates a table", create.name.to_string())
@@ -177,7 +183,7 @@ impl Visitor for Finder<'_> {
                 (
                     if only_adds { Deed::ChangesData } else { Deed::Destroys },
                     "alters a table",
-                    alter.name.to_string(),
+                    format!("{}: {}", alter.name, listed(alter.operations.iter().map(ToString::to_string))),
                 )
             }
             S::Grant(_)

@@ -65,7 +65,7 @@ impl Previews {
     async fn make(&self, action: &Action, server: &dyn Viewpoint) -> Sight {
         let limits = &self.0.settings.limits;
         let (deadline, mut preview) = (Instant::now() + limits.preview_time.0, action.preview.clone());
-        let (mut answers, mut room) = (Vec::<(Call, Outcome)>::new(), limits.preview_size.0);
+        let (mut answers, mut room) = (Vec::<(Call, Arc<Outcome>)>::new(), limits.preview_size.0);
         for look in preview.0.iter_mut().filter(|look| look.found == Found::Pending) {
             let call = Call {
                 tool: look.tool.clone(),
@@ -74,12 +74,15 @@ impl Previews {
             };
             if !answers.iter().any(|(made, _)| *made == call) {
                 match self.ask(action, &call, server, deadline).await {
-                    Ok(outcome) => answers.push((call.clone(), outcome)),
+                    Ok(outcome) => answers.push((call.clone(), outcome.into())),
                     Err(found) => look.found = found,
                 }
             }
             if let Some((_, outcome)) = answers.iter().find(|(made, _)| *made == call) {
-                look.found = preview::read(&look.recipe, outcome, room);
+                // A server decides how long that takes.
+                let (recipe, outcome) = (look.recipe.clone(), outcome.clone());
+                let read = tokio::task::spawn_blocking(move || preview::read(&recipe, &outcome, room));
+                look.found = read.await.unwrap_or_else(|error| Found::Failed(error.to_string()));
             }
             room = room.saturating_sub(look.kept_size());
         }

@@ -12,6 +12,7 @@ use crate::action::{
     Action, ActionId, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId, time,
 };
 use crate::gate::error::{GateError, Result};
+use crate::gate::instances;
 use crate::gate::workspace::{Context, Workspace};
 use crate::store::{CallMark, Changes};
 
@@ -20,6 +21,7 @@ pub(super) struct Attempt<'a> {
     pub call: &'a Call,
     pub agent: &'a AgentKey,
     pub site: &'a Site,
+    pub instance: Option<&'a str>,
     /// Of the caller's own idempotency key.
     pub key: Option<&'a Digest>,
     /// The rules deny it now.
@@ -39,6 +41,8 @@ pub(super) enum Earlier {
     Retried(Box<Action>),
     /// It would be a retry of this action, but their servers differ. That may be only a new key.
     OnAnotherServer(ActionId),
+    /// The same, for another instance of a `stateful` server. That one has not seen the call.
+    OnAnotherInstance(ActionId),
 }
 
 /// Stands for the revisions of an action whose fingerprints are known only in their salted form.
@@ -95,21 +99,26 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
                 supersede(cx, &mut action)?;
             }
             if action.status != Status::Rejected && is_joined_by(cx, &action, attempt) {
-                elsewhere.get_or_insert(id);
+                elsewhere.get_or_insert(Earlier::OnAnotherServer(id));
             }
             continue;
         }
         let was_open = !action.status.is_final();
         transitions::bring_up_to_date(cx, &mut action)?;
         if is_joined_by(cx, &action, attempt) {
-            return Ok(Some(Earlier::Retried(action.into())));
+            let is_apart =
+                instances::is_bound(cx, &action) && action.origin.instance.as_deref() != attempt.instance;
+            if !is_apart || action.status == Status::Rejected || action.is_damaged {
+                return Ok(Some(Earlier::Retried(action.into())));
+            }
+            elsewhere.get_or_insert(Earlier::OnAnotherInstance(id));
         }
         // Of the actions that had ended, only the newest counts.
         if !was_open {
             break;
         }
     }
-    Ok(elsewhere.map(Earlier::OnAnotherServer))
+    Ok(elsewhere)
 }
 
 fn actions_with_revision(

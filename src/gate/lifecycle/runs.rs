@@ -2,11 +2,13 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use crate::action::{ActionId, Actor, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
+use crate::gate::instances::Instance;
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::workspace::Workspace;
 use crate::policy::main_argument;
@@ -28,7 +30,7 @@ struct State {
     calls: u64,
     has_actions: bool,
     refused: bool,
-    recent: VecDeque<RecentCall>,
+    recent: VecDeque<(Instant, RecentCall)>,
 }
 
 impl Run {
@@ -68,18 +70,26 @@ impl Run {
             tool_id,
             argument: main_argument(&call.arguments).map(masked),
             action,
+            is_of_earlier_instance: false,
             status: None,
         };
         if let Some(state) = &mut *self.0.lock() {
             if state.recent.len() == RECENT {
                 state.recent.pop_front();
             }
-            state.recent.push_back(recent);
+            state.recent.push_back((Instant::now(), recent));
         }
     }
 
-    pub(super) fn recent_calls(&self) -> Vec<RecentCall> {
-        self.0.lock().iter().flat_map(|state| state.recent.iter().cloned()).collect()
+    /// `stateful` is the held call's server and its instance, if that server keeps state.
+    pub(super) fn recent_calls(&self, stateful: Option<(&str, &Instance)>) -> Vec<RecentCall> {
+        let placed = |(at, call): &(Instant, RecentCall)| {
+            let server = call.tool_id.parts().map(|(server, _)| server);
+            let is_earlier =
+                stateful.is_some_and(|(own, instance)| server == Some(own) && *at < instance.began);
+            RecentCall { is_of_earlier_instance: is_earlier, ..call.clone() }
+        };
+        self.0.lock().iter().flat_map(|state| state.recent.iter().map(placed)).collect()
     }
 
     /// The id, for an action that is about to be stored.

@@ -168,6 +168,7 @@ fn place(
         call,
         agent: &sender.agent.key,
         site: &sender.site,
+        instance: sender.instance.as_ref().map(|instance| instance.id.as_str()),
         key: key.as_ref(),
         is_denied,
         is_former: false,
@@ -182,6 +183,9 @@ fn place(
         }
         Some(Earlier::OnAnotherServer(id)) => {
             verdict = verdict.and(Verdict::hold(Need::possible_repeat(&id)))
+        }
+        Some(Earlier::OnAnotherInstance(id)) => {
+            verdict = verdict.and(Verdict::hold(Need::repeat_on_another_instance(&id)))
         }
         None => {}
     }
@@ -221,6 +225,7 @@ fn place(
         }
         _ => {}
     }
+    cx.rules.word(&mut action);
     if let Some(instance) = sender.instance.as_ref().filter(|_| !is_denied) {
         instances::note(cx, instance, action.origin.is_stateful)?;
     }
@@ -316,7 +321,8 @@ fn draft(
     action.definition = tool.definition.clone();
     action.context = held_context(context.clone());
     action.counted_as = passed::counted_as(cx, &call.tool_id())?;
-    action.recent_calls = sender.run.recent_calls();
+    let stateful = sender.instance.as_ref().filter(|_| action.origin.is_stateful);
+    action.recent_calls = sender.run.recent_calls(stateful.map(|instance| (call.server.as_str(), instance)));
     action.agent_reason = transitions::agents_reason(&action, sender.reason.as_deref());
     if let Verdict::Hold(requirement) = verdict {
         action.requirement = requirement.clone();
@@ -326,7 +332,6 @@ fn draft(
             action.begin_with(cx.workspace_id(), preview);
         }
     }
-    cx.rules.word(&mut action);
     Ok(action)
 }
 

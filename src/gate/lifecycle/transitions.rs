@@ -50,13 +50,11 @@ pub fn tidy_reason(reason: Option<String>) -> Option<String> {
         .filter(|reason| !reason.is_empty())
 }
 
-/// An agent's reason for a call, fit to be stored.
+/// An agent's reason for a call, fit to be stored. It cannot close the quotes that surfaces put around it.
 pub fn agents_reason(action: &Action, reason: Option<&str>) -> Option<String> {
     let reason = reason.map(str::trim).filter(|reason| !reason.is_empty())?;
-    Some(
-        text::cut(action.secrets().scrub(reason).as_deref().unwrap_or(reason), AGENTS_REASON_LIMIT)
-            .into_owned(),
-    )
+    let reason = action.secrets().scrub(reason).unwrap_or_else(|| reason.to_owned());
+    Some(text::cut(&reason, AGENTS_REASON_LIMIT).replace(['“', '”'], "\""))
 }
 
 pub fn approvers(action: &Action) -> Value {

@@ -1,9 +1,7 @@
 //! What a reviewer is told beside the call itself: its effects, its preview, and what led up to it.
 
-use std::cmp::Reverse;
-
-use crate::action::{Action, Consequence, Mask, RecentCall, Weight, text};
-use crate::preview::{self, Body, Exhibit};
+use crate::action::{Action, Consequence, Mask, RecentCall, Script, Weight, text};
+use crate::preview::{self, Exhibit};
 
 /// A surface with little room shows this many effects.
 const FEW: usize = 3;
@@ -33,21 +31,12 @@ impl<'a> Evidence<'a> {
 
     pub(super) fn under(action: &'a Action, mask: &Mask) -> Self {
         let exhibits = preview::exhibits(action, mask);
-        let mut effects = preview::with_counts(action, &exhibits);
-        if !mask.is_empty() {
-            let secrets = action.secrets();
-            for effect in &mut effects {
-                effect.words = secrets.scrub(&effect.words).unwrap_or(std::mem::take(&mut effect.words));
-            }
-        }
-        effects.extend(exhibits.iter().flat_map(|exhibit| exhibit.consequences.clone()));
-        effects.sort_by_key(|effect| Reverse(effect.weight));
-        Self { action, effects, exhibits }
+        Self { action, effects: preview::consequences(action, &exhibits), exhibits }
     }
 
     pub fn scripts(&self) -> Vec<Steps<'a>> {
         let Action { outline, call, .. } = self.action;
-        let steps = |script: &'a crate::action::Script| {
+        let steps = |script: &'a Script| {
             Some(Steps {
                 argument: &script.argument,
                 lines: script.lines(call.arguments.get(&script.argument)?.as_str()?),
@@ -73,15 +62,16 @@ impl<'a> Evidence<'a> {
 
     /// Each with what became of it, the oldest first.
     pub fn recent_calls(&self) -> Vec<(String, String)> {
-        let word = |RecentCall { tool_id, argument, action, status }: &RecentCall| {
+        let word = |RecentCall { tool_id, argument, action, status, is_of_earlier_instance }: &RecentCall| {
             let value =
                 argument.as_ref().map(|(_, value)| format!(" {}", self.action.call.folders.shorten(value)));
-            let fate = match (action, status) {
+            let fate: String = match (action, status) {
                 (None, _) => "passed".into(),
                 (Some(_), None) => "held".into(),
                 (Some(_), Some(status)) => status.as_str().replace('_', " "),
             };
-            (format!("{tool_id}{}", value.unwrap_or_default()), fate)
+            let when = if *is_of_earlier_instance { ", before its server restarted" } else { "" };
+            (format!("{tool_id}{}", value.unwrap_or_default()), fate + when)
         };
         self.action.recent_calls.iter().map(word).collect()
     }
@@ -101,7 +91,7 @@ impl<'a> Evidence<'a> {
     pub(super) fn preview_lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for exhibit in self.exhibits.iter().filter(|exhibit| !exhibit.is_all_said()) {
-            let change = exhibit.change(0).filter(|_| !matches!(exhibit.former, Some(Body::Note(_))));
+            let change = exhibit.change(0).filter(|_| exhibit.former_text().is_some());
             let texts = change
                 .map(|change| ("Changed in", change))
                 .into_iter()

@@ -112,7 +112,13 @@ fn headline(presentation: &Presentation<'_>, fitted: &Fitted<'_>, action: &Actio
         Some((worst, words))
             if worst.weight == Weight::Danger || (has_preview && worst.weight == Weight::Caution) =>
         {
-            format!("{words}. {question}")
+            let dangers =
+                presentation.evidence.effects.iter().filter(|effect| effect.weight == Weight::Danger).count();
+            if dangers > 1 {
+                format!("{dangers} dangers. {words}. {question}")
+            } else {
+                format!("{words}. {question}")
+            }
         }
         Some((_, words)) if has_preview => format!("{question} {words}."),
         _ => question.clone(),

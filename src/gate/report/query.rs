@@ -62,6 +62,14 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
             action.offer = Offer::None;
             action.message = rules.question(Case::of(&action), &action.mask);
             action.outline = Outline::default();
+            let looks = action
+                .preview
+                .0
+                .iter_mut()
+                .chain(action.former_preview.iter_mut().flat_map(|former| &mut former.0));
+            for words in looks.flat_map(|look| look.recipe.says.iter_mut().chain([&mut look.recipe.title])) {
+                *words = secrets.scrub(words).unwrap_or(std::mem::take(words));
+            }
         }
         let reason = action.resolution.as_mut().and_then(|resolution| resolution.reason.as_mut());
         for text in reason.into_iter().chain(&mut action.result_id).chain(&mut action.agent_reason) {
@@ -80,7 +88,7 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
     action
 }
 
-/// Shows an action whose time is up, or whose server is gone, as the sweep will leave it, so that looking needs no write.
+/// An action whose time is up, or whose server is gone, as the sweep will leave it. So looking needs no write.
 pub(super) fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
     action.advance_to(cx.tx.now);
     action.has_outlived_its_server = instances::is_gone(cx, &action)?;

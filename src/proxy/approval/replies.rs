@@ -130,7 +130,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
             Evidence::of(action)
                 .changes()
                 .iter()
-                .map(|change| format!(" {}.", text::one_line(change)))
+                .map(|change| format!(" Since then, {}.", text::one_line(change)))
                 .collect::<String>(),
             text::one_line(&action.message),
             next_steps(gate, action)

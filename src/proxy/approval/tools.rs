@@ -47,7 +47,7 @@ fn definitions(in_chat: InChat) -> Vec<Value> {
     let id = json!({ "type": "string", "description": "The id of the action, as the held call gave it." });
     let code = json!({ "type": "string", "description": "The one-time code, exactly as the user gave it." });
     let reason = json!({ "type": "string", "description": "Why, for the record." });
-    let why = json!({ "type": "string", "description": "Why the call is needed, in a sentence. The reviewer reads it." });
+    let why = json!({ "type": "string", "description": "Why the call is needed, for the reviewer." });
     let wait_seconds = json!({
         "type": "number",
         "minimum": 0,
@@ -62,6 +62,7 @@ fn definitions(in_chat: InChat) -> Vec<Value> {
             "required": required,
         })
     };
+    let of_await = json!({ "action_id": id, "wait_seconds": wait_seconds, "reason": why });
     let approve = match in_chat {
         InChat::Confirm => {
             "Passes on the user's approval of a held action; the call then runs once and you get its result. \
@@ -104,7 +105,7 @@ fn definitions(in_chat: InChat) -> Vec<Value> {
                             Returns the tool's result once it has run, or else its status. \
                             If it is still waiting, call this again, or end your turn and call it when the \
                             user returns. It never runs anything twice.",
-            "inputSchema": schema(json!({ "action_id": id, "wait_seconds": wait_seconds, "reason": why }), &["action_id"]),
+            "inputSchema": schema(of_await, &["action_id"]),
             "annotations": { "readOnlyHint": true },
         }),
         json!({

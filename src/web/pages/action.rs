@@ -166,8 +166,7 @@ impl<'a> ActionPage<'a> {
                     }
                 },
                 Part::Arguments(fields) => section {
-                    @let is_other = |(name, _): &(&String, _)| scripts.iter().all(|script| script.argument != *name);
-                    @let others: Object = fields.iter().filter(is_other).map(|(name, value)| (name.clone(), value.clone())).collect();
+                    @let others = apart_from(scripts, fields);
                     @if scripts.is_empty() || !others.is_empty() {
                         h2 { @if scripts.is_empty() { "Arguments" } @else { "Other arguments" } }
                         (values::arguments(&others, budget))
@@ -268,6 +267,12 @@ impl<'a> ActionPage<'a> {
             }
         }
     }
+}
+
+fn apart_from(scripts: &[Steps<'_>], arguments: &Object) -> Object {
+    let mut others = arguments.clone();
+    others.retain(|name, _| scripts.iter().all(|script| script.argument != name));
+    others
 }
 
 fn outcome_view(outcome: Outcome, budget: Budget) -> Markup {

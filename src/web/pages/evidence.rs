@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::diff::{self, Budget};
 use super::values::marked;
-use crate::action::{Action, Weight};
+use crate::action::{Action, Consequence, Weight};
 use crate::gate::{Evidence, Steps};
 use crate::preview::{Body, Exhibit};
 
@@ -16,7 +16,7 @@ const LONGEST_OPEN: usize = 24;
 
 pub fn effects(evidence: &Evidence<'_>) -> Markup {
     let (first, rest) = evidence.effects.split_at(evidence.effects.len().min(LEADING));
-    let list = |effects: &[crate::action::Consequence]| {
+    let list = |effects: &[Consequence]| {
         html! { ul.effects { @for effect in effects { li class=(effect.weight.name()) { (marked(&effect.words)) } } } }
     };
     html! {
@@ -33,17 +33,13 @@ pub fn effects(evidence: &Evidence<'_>) -> Markup {
 
 /// Why it is asked about a second time.
 pub fn changes(evidence: &Evidence<'_>, budget: Budget) -> Markup {
-    let changed: Vec<_> =
-        evidence.exhibits.iter().filter_map(|exhibit| Some((exhibit, exhibit.former.as_ref()?))).collect();
     html! {
-        @if !changed.is_empty() {
+        @if !evidence.changes().is_empty() {
             section.card.wait {
                 h2 { "Changed since it was approved" }
-                @for (exhibit, former) in changed {
-                    p { (marked(&exhibit.change_in_brief().unwrap_or_default())) "." }
-                    @if !matches!(former, Body::Said(_) | Body::Note(_)) {
-                        (diff::lines(former.text(), exhibit.body.text(), budget))
-                    }
+                @for exhibit in &evidence.exhibits {
+                    @if let Some(change) = exhibit.change_in_brief() { p { (marked(&change)) } }
+                    @if let Some(former) = exhibit.former_text() { (diff::lines(former, exhibit.body.text(), budget)) }
                 }
             }
         }
@@ -72,7 +68,7 @@ pub fn preview(exhibit: &Exhibit, budget: Budget) -> Markup {
                 h2.label { "Preview: " (marked(&exhibit.title)) }
                 @match &exhibit.body {
                     Body::Note(words) | Body::Said(words) => p.notice.calm { (marked(words)) },
-                    Body::Diff { old, new, .. } => (diff::lines(old, new, budget)),
+                    Body::Diff { old, new } => (diff::lines(old, new, budget)),
                     Body::Patch(patch) => (folded(patch, diff::patch)),
                     Body::Text(text) => (folded(text, |text| html! { pre.block { "\n" (marked(text)) } })),
                 }

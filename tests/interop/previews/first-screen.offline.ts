@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { test, type TestContext } from "node:test";
 import axe from "axe-core";
 import type { Action } from "../browser/support/agent.ts";
-import { button, linkIn, newBrowser, PHONE } from "../browser/support/chromium.ts";
+import { button, linkIn, newBrowser, pair, PHONE, sees } from "../browser/support/chromium.ts";
 import { listed, open, PLAYWRIGHT, Project, site } from "./project.ts";
 
 const SCREENSHOTS = process.env["SCREENSHOTS"];
@@ -66,6 +66,10 @@ test("a write over a file, and the same after the file has changed", async (t) =
   const greater = "Overwrites notes.md: removes 4 of its 6 lines, and adds 1";
   await look(t, project, write, "write-again", greater, [[".card ins", "Pay the rent"]]);
 
+  const inbox = await pair(await newBrowser(t, { ...PHONE, viewport }), project);
+  await sees(inbox, greater);
+  if (SCREENSHOTS) await inbox.screenshot({ path: join(SCREENSHOTS, "inbox.png"), caret: "initial" });
+
   const deep = await agent.hold("write_file", { path: "deploy.yaml", content: `${settings}replicas: 6\n` });
   const page = await newBrowser(t, { ...PHONE, viewport });
   await page.goto(deep.review_url);
@@ -97,7 +101,7 @@ test("a click whose label lies", async (t) => {
   const agent = await project.draft(PLAYWRIGHT);
   const [target] = await open(project, agent, page.url);
   const click = await agent.hold("browser_click", { element: "Save draft", target });
-  const danger = 'Clicks button "Delete account", though the agent calls it “Save draft”';
+  const danger = 'Clicks button "Delete account", though the agent calls it "Save draft"';
   await look(t, project, click, "click", danger, [[".effects li", page.url]]);
 });
 
@@ -123,5 +127,5 @@ test("a mail to an outsider", async (t) => {
   const agent = await project.draft(listed("gmail"), withRule);
   const to = ["sales@example.com", "finance@example.com", "finance@example.com.mail.example"];
   const mail = await agent.hold("send_email", { subject: "Payroll for May", body: "All salaries.\n".repeat(40), to });
-  await look(t, project, mail, "mail", "Goes to finance@example.com.mail.example, outside example.com", []);
+  await look(t, project, mail, "mail", "Addressed to finance@example.com.mail.example, outside example.com", []);
 });

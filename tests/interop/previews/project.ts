@@ -39,7 +39,10 @@ export class Project extends World {
   draft(server: string[], change = (policy: string) => policy): Promise<Agent> {
     this.#server = server;
     this.exec(COUNTERSIGN, "init", "--name", "up", "--", ...server);
-    this.write("proxy.agf.yaml", change(readFileSync(this.config, "utf8")));
+    this.write(
+      "proxy.agf.yaml",
+      change(readFileSync(this.config, "utf8")).replace(/^x-countersign:$/m, "$&\n  user: you"),
+    );
     return this.connect();
   }
 

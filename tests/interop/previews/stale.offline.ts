@@ -17,7 +17,7 @@ test("a click is asked about again when its button has become another", async (t
   await eventually("the page to change", () => page.shown === page.name);
   const again = await project.approve(click);
   assert.deepEqual([again.status, again.revision, page.clicks], ["awaiting_approval", 2, []]);
-  assert.match(again.cautions.join(), /was button "Save draft", and is now button "Pay 9000"/);
+  assert.match(again.cautions.join(), /from button "Save draft" to button "Pay 9000"/);
 });
 
 test("on a page that stays the same, a click runs, and its preview spoils no other reference", async (t) => {
@@ -131,7 +131,7 @@ test("the filesystem server's previews say what is there, whatever that is", asy
     [over("photo.png"), /^Overwrites photo.png, which is binary$/],
     [over("large.log"), /^Overwrites large.log, which is too large to compare$/],
     [over("huge.log"), /^No preview of huge.log: it failed$/],
-    [over(".env"), /^Reaches .env, a file of secrets\nNo preview of .env: policy would hold that call$/],
+    [over(".env"), /^Uses .env, a file of secrets\nNo preview of .env: policy would hold that call$/],
     [["edit_file", { path: "notes.txt", edits: [{ oldText: "two", newText: "2" }] }], /1 line added and 1 removed$/],
     [
       ["move_file", { source: "large.log", destination: "notes.txt" }],
@@ -156,7 +156,7 @@ test("a commit is asked about again when something else was staged, or the branc
   stage("b.txt");
   assert.match((await project.approve(commit)).cautions.join(), /the staged changes/);
   project.exec("git", "checkout", "-b", "release");
-  assert.match((await project.approve(commit)).cautions.join(), /the branch was main, and is now release/);
+  assert.match((await project.approve(commit)).cautions.join(), /the branch changed from main to release/);
   assert.equal(project.exec("git", "rev-list", "--count", "HEAD").trim(), "1");
   assert.equal((await project.approve(commit)).status, "executed");
 });

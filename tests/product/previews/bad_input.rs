@@ -92,6 +92,10 @@ fn a_mistake_in_a_preview_is_named_with_its_line() {
     for (previews, words) in [
         (json!({ "sned": { "tool": "read" } }), "did you mean `send`?"),
         (json!({ "pay": { "tool": "read", "diff": "amuont" } }), "did you mean `amount`?"),
+        (
+            json!({ "pay": { "tool": "read", "arguments": { "a": "{{tool_args.amuont}}" } } }),
+            "did you mean `amount`?",
+        ),
     ] {
         let world = World::new().with(json!({ "servers": { "up": { "previews": previews } } }));
         assert_has!(world.run(&["check"]).failed(), words);
@@ -132,6 +136,21 @@ fn a_preview_is_masked_like_its_call() {
         format!("{}{}{page}{}", world.action(&id), world.run(&["show", &id]).succeeded(), world.log());
     assert_has!(shown, "owner", "[redacted]");
     assert_lacks!(shown, "open-sesame", "the-old-pin", "new words", "three");
+}
+
+#[test]
+fn a_masked_value_neither_hides_an_overwrite_nor_shows_line_by_line() {
+    let lines = json!({ "tool": "read", "arguments": { "do": "file", "path": "patch.txt" } });
+    let world =
+        with_preview(json!([of_file(), lines])).with(json!({ "servers": { "up": { "redact": ["pin"] } } }));
+    world.write("notes.txt", "precious");
+    world.write("patch.txt", "+first hidden\n+second hidden\n");
+    let mut arguments = writing("gone");
+    arguments["pin"] = json!(["precious", "gone", "first hidden\nsecond hidden"]);
+    let action = world.action(&world.agent().hold("send", arguments));
+    assert_eq!(words(&action), ["Overwrites notes.txt: removes 1 of its 1 line, and adds 1"]);
+    assert_eq!(action["preview"][0]["text"], "Only what is masked changes.");
+    assert_lacks!(action, " hidden");
 }
 
 #[test]

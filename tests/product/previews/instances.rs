@@ -68,3 +68,24 @@ fn on_any_other_server_the_reviewer_is_told_of_the_restart() {
     assert_has!(world.run(&["pending"]).succeeded(), note);
     assert_eq!(approved(&world, &id)["status"], "executed");
 }
+
+#[test]
+fn a_repeat_on_another_instance_joins_nothing_and_is_marked() {
+    let world = stateful();
+    let mut agent = world.agent();
+    let begin = agent.hold("send", json!({ "sql": "BEGIN" }));
+    assert_eq!(approved(&world, &begin)["status"], "executed");
+    restart_server(&world);
+    let again = world.action(&agent.hold("send", json!({ "sql": "BEGIN" })));
+    assert_has!(
+        again["cautions"],
+        "is the same call to another instance",
+        "restarted since this run's earlier calls"
+    );
+    assert_eq!(again["recent_calls"][0]["outcome"], "executed, before its server restarted");
+
+    let ids = [agent.hold("send", json!({ "n": 1 })), world.agent().hold("send", json!({ "n": 1 }))];
+    assert_ne!(ids[0], ids[1]);
+    assert_eq!(agent.hold("send", json!({ "n": 1 })), ids[0]);
+    assert_eq!(world.ran().len(), 1);
+}

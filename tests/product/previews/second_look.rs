@@ -17,7 +17,12 @@ fn an_approval_lapses_when_the_second_look_differs() {
     assert_has!(second["preview"][0]["change"], "+by hand");
     assert_has!(second["preview"][0]["diff"], "-by hand");
     let told = agent.call("await_action", json!({ "action_id": id, "wait_seconds": 0 })).text();
-    assert_has!(told, "NOT RUN YET", "Its preview changed after it was approved", "notes.txt has changed");
+    assert_has!(
+        told,
+        "NOT RUN YET",
+        "Its preview changed after it was approved",
+        "Since then, notes.txt changed"
+    );
     for stale in [json!({ "status": "approved" }), json!({ "status": "approved", "digest": first["digest"] })]
     {
         world.respond("alice", &id, stale).is(409);
@@ -87,6 +92,19 @@ fn only_the_picked_part_counts_and_nothing_without_recheck() {
     assert_eq!((words(&world.action(&id)), looks(&world).len()), (vec!["Starts with one"], 1));
     world.write("notes.txt", "one\nand another\n");
     assert_eq!(approved(&world, &id)["status"], "executed");
+}
+
+#[test]
+fn an_argument_can_stand_in_for_the_result() {
+    let read = json!({ "do": "file", "path": "notes.txt" });
+    let world = with_preview(
+        json!({ "tool": "read", "arguments": read, "pick": "^o.*", "says": "In {{preview}}", "overridden_by": "context" }),
+    );
+    let mut agent = world.agent();
+    for (context, expected, made) in [("prod", "In prod", 0), ("", "In one", 1)] {
+        let action = world.action(&agent.hold("send", json!({ "context": context })));
+        assert_eq!((words(&action), looks(&world).len()), (vec![expected], made));
+    }
 }
 
 #[test]

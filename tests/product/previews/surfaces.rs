@@ -28,7 +28,7 @@ fn every_surface_shows_the_effect_the_preview_and_the_context() {
 
     world.write("notes.txt", "by hand\n");
     approved(&world, &id);
-    assert_has!(push.nth(1).body, "Since it was approved: notes.txt has changed", "+by hand");
+    assert_has!(push.nth(1).body, "Since it was approved: notes.txt changed", "+by hand");
     world.assert_nothing_ran();
 }
 

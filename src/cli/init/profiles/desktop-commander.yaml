@@ -92,5 +92,12 @@ previews:
       arguments: { path: "{{tool_args.destination}}" }
       title: the destination
       pick: '^size: (\d+)'
-      absent: ENOENT
-      warns: "Overwrites {{tool_args.destination}}, which exists ({{preview}} bytes)"
+      absent: '\AError: ENOENT'
+      warns: "Would replace {{tool_args.destination}}, which exists ({{preview}} bytes)"
+  write_file:
+    - tool: get_file_info
+      arguments: { path: "{{tool_args.path}}" }
+      title: the file
+      pick: '(?s)^(size: \d+).*^(modified: [^\n]*)'
+      absent: '\AError: ENOENT'
+      warns: "Overwrites or appends to {{tool_args.path}}, which exists"

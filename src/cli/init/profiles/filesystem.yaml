@@ -59,7 +59,10 @@ rules:
       message_template: "Move {{tool_args.source}} to {{tool_args.destination}}?"
 previews:
   write_file:
-    - { tool: read_text_file, arguments: { path: "{{tool_args.path}}" }, diff: content, absent: ENOENT }
+    - tool: read_text_file
+      arguments: { path: "{{tool_args.path}}" }
+      diff: content
+      absent: '\A(Error: )?ENOENT'
   edit_file:
     - tool: edit_file
       arguments: { path: "{{tool_args.path}}", edits: "{{tool_args.edits}}", dryRun: true }
@@ -71,9 +74,9 @@ previews:
       arguments: { path: "{{tool_args.destination}}" }
       title: the destination
       pick: '^size: (\d+)'
-      absent: ENOENT
+      absent: '\A(Error: )?ENOENT'
       warns: "Would replace {{tool_args.destination}}, which exists ({{preview}} bytes)"
     - tool: read_text_file
       arguments: { path: "{{tool_args.destination}}" }
       title: what is there
-      absent: ENOENT
+      absent: '\A(Error: )?ENOENT'

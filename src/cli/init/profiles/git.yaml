@@ -59,9 +59,15 @@ previews:
       title: the staged changes
       pick: '(?s)\AStaged changes:\n(.*)'
       says: "Commits {{preview}}"
-  git_commit git_reset git_checkout git_create_branch:
+  git_commit git_reset git_create_branch:
     - tool: git_branch
       arguments: { repo_path: "{{tool_args.repo_path}}", branch_type: local }
       title: the branch
       pick: '^\* (.*)'
       says: "On the branch {{preview}}"
+  git_checkout:
+    - tool: git_branch
+      arguments: { repo_path: "{{tool_args.repo_path}}", branch_type: local }
+      title: the branch
+      pick: '^\* (.*)'
+      says: "Leaves the branch {{preview}} for {{tool_args.branch_name}}"

@@ -87,10 +87,24 @@ rules:
     approval:
       message_template: "Forward local port {{tool_args.localPort}} to {{tool_args.resourceName}}?"
 previews:
-  ? kubectl_apply kubectl_delete kubectl_create kubectl_scale kubectl_patch kubectl_rollout kubectl_generic
-    install_helm_chart upgrade_helm_chart uninstall_helm_chart exec_in_pod node_management port_forward
-  : - tool: kubectl_context
-      arguments: { operation: get }
-      title: the context
-      pick: '"currentContext": "(.*)"'
-      says: "In the context {{preview}}, unless the call names another"
+  ? kubectl_apply kubectl_create kubectl_patch kubectl_rollout kubectl_generic
+    install_helm_chart upgrade_helm_chart exec_in_pod
+  : - <<: &context
+        tool: kubectl_context
+        arguments: { operation: get }
+        title: the context
+        pick: '"currentContext": "(.*)"'
+        overridden_by: context
+      says: "In the context {{preview}}"
+  kubectl_delete:
+    - { <<: *context, warns: "Deletes {{tool_args.resourceType}} {{tool_args.name}} in the context {{preview}}" }
+  uninstall_helm_chart:
+    - { <<: *context, warns: "Uninstalls {{tool_args.name}} in the context {{preview}}" }
+  kubectl_scale:
+    - { <<: *context, says: "Scales {{tool_args.name}} to {{tool_args.replicas}} in the context {{preview}}" }
+  node_management:
+    - <<: *context
+      overridden_by: null
+      warns: "Runs {{tool_args.operation}} on the node {{tool_args.nodeName}} in the context {{preview}}"
+  port_forward:
+    - { <<: *context, overridden_by: null, says: "In the context {{preview}}" }

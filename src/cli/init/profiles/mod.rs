@@ -74,6 +74,7 @@ impl Profile {
         let own = self.previews.iter().filter(|(names, _)| names.split(' ').any(|name| matches(name, tool)));
         let fitted = |preview: &Object| {
             let mut preview = preview.clone();
+            preview.retain(|_, value| !value.is_null());
             let words = preview.shift_remove("described_as").unwrap_or_default();
             if preview.get("tool").is_some_and(|own| own == "ITSELF") {
                 preview["tool"] = tool.into();

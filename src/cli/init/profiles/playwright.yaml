@@ -87,6 +87,11 @@ previews:
       pick: *element
       says: "Drags {{preview}}"
       label: startElement
+    - tool: browser_snapshot
+      title: the destination
+      pick: '^ *- ''?(\w+(?: "(?:[^"\\]|\\.)*")?)(?: \[[^\]]*\])* \[ref={{tool_args.endTarget}}\]'
+      says: "Drops it on {{preview}}"
+      label: endElement
   # A snapshot of one element makes the server forget the other references. This one, which follows, brings them back.
   ? browser_click browser_type browser_select_option browser_hover browser_drag browser_drop browser_fill_form
     browser_press_key browser_evaluate browser_run_code_unsafe
