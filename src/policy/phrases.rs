@@ -1,5 +1,7 @@
 //! The words and the weight of one effect, for a reviewer.
 
+use std::path::Path;
+
 use serde_json::Value;
 
 use super::{Meaning, is_among, words_of};
@@ -94,7 +96,7 @@ impl<'a> Source<'a> {
             _ if is_selective => ("deletes files in", ""),
             Access::Use => ("uses", ""),
             Access::Replace if touch.named_by.is_some() => ("moves", ""),
-            Access::Write if is_there => ("changes the file", ""),
+            Access::Write if is_there => ("changes", ""),
             other => other.words(),
         };
         let place = match touch.protection {
@@ -133,7 +135,8 @@ impl<'a> Source<'a> {
             self.text.contains(part) || folders.any(|folder| folder.iter().any(|own| own == part))
         };
         if !is_pattern(&self.text) || name.split('/').all(is_known) {
-            return name.into_owned();
+            let below_home = home.as_ref().and_then(|home| Path::new(&*name).strip_prefix(home).ok());
+            return below_home.map_or_else(|| name.to_string(), |rest| format!("~/{}", rest.display()));
         }
         match step.text.split(' ').filter(|word| is_pattern(word)).collect::<Vec<_>>()[..] {
             [pattern] if !step.text.contains(['$', '`', '{']) => format!("what {pattern} matches"),

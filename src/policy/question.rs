@@ -27,8 +27,12 @@ fn opening(Call { kind, server, tool, .. }: &Call) -> String {
 
 /// A question for a page that sets the command or the SQL right below it.
 pub fn without_script(question: &str, call: &Call) -> String {
-    let opening = opening(call);
-    if question.starts_with(&format!("{opening}: ")) { format!("{opening}?") } else { question.to_owned() }
+    match call.kind {
+        _ if !question.starts_with(&format!("{}: ", opening(call))) => question.to_owned(),
+        Kind::McpTool if call.arguments.contains_key("sql") => format!("Send this SQL to {}?", call.server),
+        Kind::McpTool => format!("Send this command to {}?", call.server),
+        _ => format!("{}?", opening(call)),
+    }
 }
 
 pub fn default_question(case: Case<'_>, mask: &Mask) -> String {

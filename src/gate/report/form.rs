@@ -82,7 +82,7 @@ impl<'a> Form<'a> {
         let unseen = text::count(unseen, "character");
         let rest_by = |key: &str, place: &str| match fitted.preview.is_empty() {
             true => format!("Not {place}: up to {unseen}. {key} shows the whole call."),
-            false => format!("Not all is {place}: {key} shows the call, and the link its preview."),
+            false => format!("Not here: {unseen}. {key} has the call, and the link its preview."),
         };
         let (extent, can_approve) = match overflow {
             _ if action.former_definition.is_some() => ("THE TOOL HAS CHANGED".into(), false),

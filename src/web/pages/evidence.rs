@@ -11,13 +11,30 @@ use crate::preview::{Body, Exhibit};
 /// The others would push the question off a phone's screen.
 const LEADING: usize = 4;
 
+const LONGEST_UNBROKEN: usize = 24;
+
 /// A longer result opens on request.
 const LONGEST_OPEN: usize = 24;
 
 pub fn effects(evidence: &Evidence<'_>) -> Markup {
     let (first, rest) = evidence.effects.split_at(evidence.effects.len().min(LEADING));
     let list = |effects: &[Consequence]| {
-        html! { ul.effects { @for effect in effects { li class=(effect.weight.name()) { (marked(&effect.words)) } } } }
+        html! {
+            ul.effects {
+                @for effect in effects {
+                    // A long address or path breaks between its parts.
+                    li class=(effect.weight.name()) {
+                        @for word in effect.words.split_inclusive(' ') {
+                            @if word.len() > LONGEST_UNBROKEN {
+                                @for part in word.split_inclusive(['@', '/']) { (marked(part)) wbr; }
+                            } @else {
+                                (marked(word))
+                            }
+                        }
+                    }
+                }
+            }
+        }
     };
     html! {
         @if !first.is_empty() {

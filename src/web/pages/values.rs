@@ -36,7 +36,11 @@ pub fn marked(source: &str) -> Markup {
 }
 
 pub fn arguments(fields: &Object, budget: Budget) -> Markup {
-    html! { @if fields.is_empty() { p.quiet { "None" } } @else { (object(fields, 0, budget)) } }
+    // A long text must not bury the short values that follow it.
+    let is_long = |value: &Value| value.as_str().is_some_and(is_long);
+    let (short, long): (Vec<_>, Vec<_>) = fields.clone().into_iter().partition(|(_, value)| !is_long(value));
+    let fields: Object = short.into_iter().chain(long).collect();
+    html! { @if fields.is_empty() { p.quiet { "None" } } @else { (object(&fields, 0, budget)) } }
 }
 
 pub fn value(value: &Value, budget: Budget) -> Markup {
@@ -70,9 +74,13 @@ fn object(fields: &Object, depth: usize, budget: Budget) -> Markup {
     }
 }
 
+fn is_long(text: &str) -> bool {
+    text.len() > LONG || text.lines().count() > 8
+}
+
 fn size_note(value: &Value) -> Markup {
     let note = match value {
-        Value::String(long) if long.len() > LONG || long.lines().count() > 8 => Some(format!(
+        Value::String(long) if is_long(long) => Some(format!(
             "{}, {}",
             text::count(long.chars().count(), "character"),
             text::count(long.lines().count(), "line")
