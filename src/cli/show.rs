@@ -94,7 +94,7 @@ fn preview(exhibit: &Exhibit) {
     if !exhibit.is_all_said() {
         say!("  {DIM}Preview: {title}{DIM:#}");
         match exhibit.body {
-            Body::Diff { .. } | Body::Patch(_) => patch(&exhibit.body.lines(CONTEXT)),
+            Body::Diff { .. } | Body::Patch(_) => patch(&exhibit.body.lines()),
             _ => block(exhibit.body.text()),
         }
     }

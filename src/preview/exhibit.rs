@@ -52,12 +52,18 @@ impl Body {
         }
     }
 
-    /// For a surface that has only text. A diff has its changes, with `context` lines around each.
-    pub fn lines(&self, context: usize) -> String {
+    /// For a surface that has only text.
+    pub fn lines(&self) -> String {
         match self {
-            Self::Diff { old, new } => unified(old, new, context),
+            Self::Diff { old, new } => unified(old, new, CONTEXT),
             other => other.text().to_owned(),
         }
+    }
+
+    /// For one with little room. What a diff adds is among the call's arguments, so only what it removes is told.
+    pub fn fewest_lines(&self) -> String {
+        let Self::Diff { old, new } = self else { return self.text().to_owned() };
+        unified(old, new, 0).lines().filter(|line| line.starts_with('-')).collect::<Vec<_>>().join("\n")
     }
 }
 

@@ -188,12 +188,12 @@ impl Wording<'_> {
         let (weight, words) = match removed {
             0 if added == 0 => (Weight::Plain, format!("Leaves {title} as it is")),
             0 => (Weight::Plain, format!("Adds {} to {title}", text::count(added, "line"))),
+            _ if all == 1 => {
+                (Weight::Danger, format!("Overwrites {title}: removes its only line, and adds {added}"))
+            }
             _ => (
                 if removed * 2 >= all { Weight::Danger } else { Weight::Caution },
-                format!(
-                    "Overwrites {title}: removes {removed} of its {}, and adds {added}",
-                    text::count(all, "line")
-                ),
+                format!("Overwrites {title}: removes {removed} of its {all} lines, and adds {added}"),
             ),
         };
         shown.say(weight, words);

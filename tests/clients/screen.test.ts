@@ -78,7 +78,7 @@ for (const client of CLIENTS) {
 
     const long = await terminal.shows(/\d{3} characters[^]*(Accept|reject)/);
     t.diagnostic(`\n${long}`);
-    assert.match(long, /Overwrites out\.txt: removes 1 of its 1 line/);
+    assert.match(long, /Overwrites out\.txt: removes its only line/);
     assert.match(long, LINK);
     if (screen.approvesLongCalls) {
       await terminal.press(...screen.approve);

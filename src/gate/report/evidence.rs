@@ -95,8 +95,8 @@ impl<'a> Evidence<'a> {
             let texts = change
                 .map(|change| ("Changed in", change))
                 .into_iter()
-                .chain([("Preview of", exhibit.body.lines(1))]);
-            for (label, text) in texts {
+                .chain([("Preview of", exhibit.body.fewest_lines())]);
+            for (label, text) in texts.filter(|(_, text)| !text.is_empty()) {
                 lines.push(format!("{label} {}:", exhibit.title));
                 lines.extend(text.lines().map(|line| format!("{QUOTED}{line}")));
             }

@@ -192,7 +192,8 @@ fn in_rows(fitted: &Fitted<'_>, screen: &Screen, taken: usize) -> Layout {
     let mut details: Vec<_> = lines.iter().flat_map(|line| rows(line, screen.columns)).collect();
     let room = screen.rows + 1 - OPENING_ROWS - question.len() - taken;
     for line in fitted.context.lines().map(|line| rows(line, screen.columns)) {
-        if details.len() + line.len() <= room {
+        // A fuller form pushes its last options off the screen.
+        if details.len() + line.len() <= room / 2 {
             details.extend(line);
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::presentation::Whole;
-use super::query::as_of_now;
+use super::query::in_context;
 use crate::action::{Action, Proof, Secret, Status, time};
 use crate::config::ChannelKind;
 use crate::gate::error::Result;
@@ -124,7 +124,7 @@ impl Outbox {
                             .map(|receipt| receipt.value),
                         link: links.channel_url(&action, owner.as_ref()),
                         code: owner.and_then(|owner| codes::code_for(&rules, &action, &owner)),
-                        action: as_of_now(cx, action)?,
+                        action: in_context(cx, action)?,
                         delivery,
                     })));
                 }

@@ -89,7 +89,7 @@ pub fn masked(rules: &Rules, mut action: Action) -> Action {
 }
 
 /// An action whose time is up, or whose server is gone, as the sweep will leave it. So looking needs no write.
-pub(super) fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
+fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
     action.advance_to(cx.tx.now);
     action.has_outlived_its_server = instances::is_gone(cx, &action)?;
     if action.has_outlived_its_server && instances::is_bound(cx, &action) {
@@ -99,7 +99,7 @@ pub(super) fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<
 }
 
 /// The same, with what has become of the run's earlier actions.
-fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
+pub(super) fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
     for recent in &mut action.recent_calls {
         if let Some(id) = &recent.action {
             recent.status = cx.tx.status_of(id)?;

@@ -116,7 +116,7 @@ impl LookView {
             tool: exhibit.tool.clone(),
             status: exhibit.status,
             text: exhibit.body.text().to_owned(),
-            diff: matches!(exhibit.body, Body::Diff { .. }).then(|| exhibit.body.lines(CONTEXT)),
+            diff: matches!(exhibit.body, Body::Diff { .. }).then(|| exhibit.body.lines()),
             change: exhibit.change(CONTEXT),
         }
     }

@@ -148,7 +148,7 @@ fn a_masked_value_neither_hides_an_overwrite_nor_shows_line_by_line() {
     let mut arguments = writing("gone");
     arguments["pin"] = json!(["precious", "gone", "first hidden\nsecond hidden"]);
     let action = world.action(&world.agent().hold("send", arguments));
-    assert_eq!(words(&action), ["Overwrites notes.txt: removes 1 of its 1 line, and adds 1"]);
+    assert_eq!(words(&action), ["Overwrites notes.txt: removes its only line, and adds 1"]);
     assert_eq!(action["preview"][0]["text"], "Only what is masked changes.");
     assert_lacks!(action, " hidden");
 }
