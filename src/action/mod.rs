@@ -16,6 +16,7 @@ mod people;
 mod preview;
 mod record;
 mod requirement;
+mod revision;
 mod scrub;
 mod secret;
 mod similar;

@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Need, Object, Obstacle, Offer, Outline, Preview,
-    RecentCall, Requirement, Reviewer, Risk, RunId, Secrets, Site, Status, ToolId, Vote, json, meaning,
-    random_text, text,
+    ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Object, Obstacle, Offer, Outline, Preview,
+    RecentCall, Requirement, Reviewer, RunId, Secrets, Site, Status, ToolId, Vote, random_text,
 };
 
 /// Where a call came from.
@@ -259,69 +258,9 @@ impl Action {
         action
     }
 
-    /// The digest of the revision as it stands.
-    pub fn true_digest(&self, workspace: &str) -> Digest {
-        let mut digest = self.call.fingerprint(workspace);
-        if self.mask.hides_any(&self.call.arguments) {
-            digest = self.salted(&digest);
-        }
-        if self.tool_changes > 0 {
-            digest = Digest::of(&serde_json::json!([digest, self.tool_changes, self.definition]));
-        }
-        if !self.preview.is_empty() {
-            digest = self.salted(&(digest, self.preview_changes, &self.preview));
-        }
-        digest
-    }
-
-    /// For a first revision that is not stored yet.
-    pub fn begin_with(&mut self, workspace: &str, preview: Preview) {
-        self.preview = preview;
-        self.digest = self.true_digest(workspace);
-        self.first_digest = self.digest.clone();
-    }
-
     /// A digest from which no short value in `content` can be guessed.
     pub fn salted(&self, content: &impl Serialize) -> Digest {
         Digest::of(&serde_json::json!([self.seed, content]))
-    }
-
-    /// Makes `arguments` the next revision, which nobody has approved.
-    pub fn revise(&mut self, workspace: &str, arguments: Object, preview: Preview, editor: &str) {
-        (self.preview, self.former_preview) = (preview, None);
-        let before = std::mem::replace(&mut self.call.arguments, arguments);
-        self.original.get_or_insert(before);
-        self.edited_by = Some(editor.to_owned());
-        self.next_revision(workspace);
-    }
-
-    /// Makes the same call to a changed tool the next revision. `accepted` is the tool's pin, if the
-    /// new definition differs from that.
-    pub fn redefine(&mut self, workspace: &str, definition: Value, accepted: Option<Value>) {
-        let before = std::mem::replace(&mut self.definition, definition);
-        self.former_definition = Some(accepted.unwrap_or(before));
-        self.tool_changes += 1;
-        self.next_revision(workspace);
-    }
-
-    /// Gives a waiting revision the preview that it lacked. Whoever has voted did so without it.
-    pub fn complete_preview(&mut self, workspace: &str, preview: Preview) {
-        self.preview = preview;
-        self.digest = self.true_digest(workspace);
-        self.void_votes();
-    }
-
-    /// Makes the same call, with what the second look found, the next revision.
-    pub fn replace_preview(&mut self, workspace: &str, preview: Preview) {
-        self.former_preview = Some(std::mem::replace(&mut self.preview, preview));
-        self.preview_changes += 1;
-        self.next_revision(workspace);
-    }
-
-    fn next_revision(&mut self, workspace: &str) {
-        self.revision += 1;
-        self.digest = self.true_digest(workspace);
-        self.void_votes();
     }
 
     /// Removes what the agent sent, and whatever may quote it.
@@ -439,50 +378,6 @@ impl Action {
     /// Whether who is still needed is worth saying: it is not simply any one reviewer.
     pub fn needs_particular_people(&self) -> bool {
         self.still_needed() != [super::requirement::ANYONE]
-    }
-
-    /// The names of the arguments that differ from the agent's.
-    pub fn changed_arguments(&self) -> Vec<&str> {
-        let Some(original) = &self.original else { return Vec::new() };
-        json::differing(original, &self.call.arguments)
-    }
-
-    /// "Edited by alice (changed: amount, pin)". It is all that tells of a change to a masked value.
-    pub fn edit_summary(&self) -> Option<String> {
-        let (editor, changed) = (self.edited_by.as_ref()?, self.changed_arguments().join(", "));
-        let changed = if changed.is_empty() { "nothing".into() } else { text::cut(&changed, 200) };
-        Some(text::one_line(&format!("Edited by {editor} (changed: {changed})")))
-    }
-
-    /// The risk that sets it apart. A tool that calls itself destructive has that tag on every call.
-    pub fn badges(&self) -> Vec<String> {
-        let mut labels = self.requirement.risk.labels();
-        labels
-            .retain(|label| label != Risk::DESTRUCTIVE || !meaning::is_hinted_destructive(&self.definition));
-        labels
-    }
-
-    /// What should give a reviewer pause, a phrase each.
-    pub fn cautions(&self) -> Vec<String> {
-        let changed = self.former_definition.iter().map(|_| "the tool's definition has changed".to_owned());
-        let repeat = self.possible_repeat().map(str::to_owned);
-        self.edit_summary().into_iter().chain(changed).chain(repeat).chain(self.restart_note()).collect()
-    }
-
-    pub fn restart_note(&self) -> Option<String> {
-        let words = match self.status.is_unsent() {
-            true if self.has_outlived_its_server => "its server has stopped or restarted since it was held",
-            true if self.recent_calls.iter().any(|call| call.is_of_earlier_instance) => {
-                "its server has restarted since this run's earlier calls, and lost what they had set up"
-            }
-            _ => return None,
-        };
-        Some(words.into())
-    }
-
-    /// Says which earlier action this one may repeat.
-    pub fn possible_repeat(&self) -> Option<&str> {
-        Some(&self.requirement.needs.iter().find(|need| need.rule == Need::POSSIBLE_REPEAT)?.why)
     }
 
     /// The arguments as every surface shows them.

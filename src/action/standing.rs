@@ -1,8 +1,8 @@
-//! Where an action stands, in words.
+//! Where an action stands, and what should give a reviewer pause, in words.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Status};
+use super::{Action, Need, Risk, Status, meaning};
 
 /// Why an approved call has not started.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,6 +36,37 @@ impl Action {
     /// Nothing else makes an action expire before its time.
     pub fn has_expired_with_its_server(&self) -> bool {
         self.status == Status::Expired && self.ended_at.is_some_and(|end| end < self.expires_at)
+    }
+
+    /// The risk that sets it apart. A tool that calls itself destructive has that tag on every call.
+    pub fn badges(&self) -> Vec<String> {
+        let mut labels = self.requirement.risk.labels();
+        labels
+            .retain(|label| label != Risk::DESTRUCTIVE || !meaning::is_hinted_destructive(&self.definition));
+        labels
+    }
+
+    /// What should give a reviewer pause, a phrase each.
+    pub fn cautions(&self) -> Vec<String> {
+        let changed = self.former_definition.iter().map(|_| "the tool's definition has changed".to_owned());
+        let repeat = self.possible_repeat().map(str::to_owned);
+        self.edit_summary().into_iter().chain(changed).chain(repeat).chain(self.restart_note()).collect()
+    }
+
+    pub fn restart_note(&self) -> Option<String> {
+        let words = match self.status.is_unsent() {
+            true if self.has_outlived_its_server => "its server has stopped or restarted since it was held",
+            true if self.recent_calls.iter().any(|call| call.is_of_earlier_instance) => {
+                "its server has restarted since this run's earlier calls, and lost what they had set up"
+            }
+            _ => return None,
+        };
+        Some(words.into())
+    }
+
+    /// Says which earlier action this one may repeat.
+    pub fn possible_repeat(&self) -> Option<&str> {
+        Some(&self.requirement.needs.iter().find(|need| need.rule == Need::POSSIBLE_REPEAT)?.why)
     }
 
     /// Where it stands, as a sentence that names who decided what.

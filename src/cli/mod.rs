@@ -9,6 +9,7 @@ mod check;
 mod client_config;
 mod decide;
 mod demo;
+mod evidence;
 mod explain;
 mod init;
 mod logging;

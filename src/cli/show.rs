@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use anstyle::Style;
 use serde_json::Value;
 
 use super::Result;
 use super::args::{Format, History};
-use super::output::{self, BAD, BOLD, DIM, GOOD, WARN, style_of};
-use crate::action::{Action, Kind, Object, Outcome, Status, Weight, json, text, time};
-use crate::gate::{ActionView, Gate, Part, Presentation, Room, Steps, Whole};
+use super::evidence::{block, effects, preview, steps};
+use super::output::{self, BOLD, DIM, WARN, style_of};
+use crate::action::{Action, Kind, Object, Outcome, Status, json, text, time};
+use crate::gate::{ActionView, Gate, Part, Presentation, Room, Whole};
 use crate::gate::{Filter, Page};
-use crate::preview::{Body, CONTEXT, Exhibit};
 
 /// The user's code, for a human's eyes only.
 fn code(gate: &Gate, shown: Option<Whole<'_>>) -> Option<String> {
@@ -23,7 +22,6 @@ fn fact(label: &str, value: &str) {
     say!("  {DIM}{label:9}{DIM:#} {}", text::one_line(value));
 }
 
-/// Every line of a value is marked, so that none can pass for the terminal's own.
 fn fields(label: &str, fields: &Object) {
     say!("  {DIM}{label}{DIM:#}");
     for (name, value) in fields {
@@ -41,20 +39,11 @@ fn fields(label: &str, fields: &Object) {
     }
 }
 
-fn block(lines: &str) {
-    for line in text::visible(lines).split('\n') {
-        say!("      {DIM}│{DIM:#} {line}");
-    }
-}
-
 fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
     let (style, left) = (style_of(action.status), time::rough(time::between(gate.now(), action.expires_at)));
     let left = if action.status.is_unsent() { format!("  {left} left") } else { String::new() };
     say!("{BOLD}{}{BOLD:#}", text::one_line(&action.message));
-    for effect in &presentation.evidence.effects {
-        let (mark, style) = mark_of(effect.weight);
-        say!("  {style}{mark} {}{style:#}", text::one_line(&effect.words));
-    }
+    effects(&presentation.evidence);
     say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
     fact("Tool", &[vec![action.call.tool_id().to_string()], action.badges()].concat().join(" · "));
     fact("Asked by", &action.origin.agent.describe());
@@ -63,51 +52,6 @@ fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
     }
     for caution in presentation.cautions() {
         say!("  {WARN}{}{WARN:#}", text::one_line(&caution));
-    }
-}
-
-/// A mark too, for a terminal without colour.
-fn mark_of(weight: Weight) -> (char, Style) {
-    match weight {
-        Weight::Plain => ('·', Style::new()),
-        Weight::Caution => ('*', WARN),
-        Weight::Danger => ('!', BAD.bold()),
-    }
-}
-
-fn steps(script: &Steps<'_>) {
-    say!("  {DIM}{}{DIM:#}", text::one_line(script.argument));
-    for (step, weight) in &script.lines {
-        let (mark, style) = mark_of(*weight);
-        for line in text::visible(step.strip_suffix('\n').unwrap_or(step)).split('\n') {
-            say!("    {style}{mark}{style:#} {DIM}│{DIM:#} {style}{line}{style:#}");
-        }
-    }
-}
-
-fn preview(exhibit: &Exhibit) {
-    let title = text::one_line(&exhibit.title);
-    if let Some(change) = exhibit.change(CONTEXT).filter(|_| exhibit.former_text().is_some()) {
-        say!("  {WARN}Changed since it was approved: {title}{WARN:#}");
-        patch(&change);
-    }
-    if !exhibit.is_all_said() {
-        say!("  {DIM}Preview: {title}{DIM:#}");
-        match exhibit.body {
-            Body::Diff { .. } | Body::Patch(_) => patch(&exhibit.body.lines()),
-            _ => block(exhibit.body.text()),
-        }
-    }
-}
-
-fn patch(lines: &str) {
-    for line in text::visible(lines).split('\n') {
-        let style = match line.chars().next() {
-            Some('-') => BAD,
-            Some('+') => GOOD,
-            _ => Style::new(),
-        };
-        say!("      {DIM}│{DIM:#} {style}{line}{style:#}");
     }
 }
 

@@ -241,7 +241,8 @@ impl Config {
                 }
                 let tool = entry.tool();
                 let gated = |by: &str| {
-                    let help = "a preview runs unasked: check its spelling, name a tool that passes, or remove the preview";
+                    let help =
+                        "a preview runs unasked: check the spelling, name a tool that passes, or remove it";
                     list.error(format!("the preview of `{held}` calls `{tool}`, which is gated: {by}"))
                         .help(help)
                 };

@@ -17,8 +17,8 @@ const GATE: &str = "
     report/evidence report/presentation report/form report/integrity report/query report/view report/outbox
         report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
-        lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim lifecycle/asks
-        lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
+        lifecycle/limits lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim
+        lifecycle/asks lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request

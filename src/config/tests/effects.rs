@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::scene::Scene;
-use crate::policy::Verdict;
+use crate::action::{Mask, Risk, Weight};
+use crate::policy::{Case, Verdict};
 
 impl Scene {
     /// Each text of a file of cases must pass the policies from its heading's on, and none before.
@@ -51,6 +52,33 @@ fn each_command_passes_under_the_least_that_covers_it() {
 fn only_sql_that_reads_in_every_dialect_passes() {
     let levels = [("read_only", json!({ "sql": "read_only" }))];
     Scene::new().assert_cases(include_str!("../../../tests/data/statements.txt"), &levels);
+}
+
+#[test]
+fn whatever_destroys_is_worded_as_a_danger_and_no_step_is_lost() {
+    let (scene, mut dangers) = (Scene::new(), 0);
+    let files = [
+        ("shell", include_str!("../../../tests/data/commands.txt")),
+        ("sql", include_str!("../../../tests/data/statements.txt")),
+    ];
+    for (language, cases) in files {
+        let policy = scene.policy(json!({ language: "read_only" }));
+        for text in cases.lines().map(|line| line.replace('⏎', "\n")) {
+            let call = scene.call(&json!({ "a": text }));
+            let case = Case { call: &call, definition: &Value::Null };
+            let outline = policy.outline(case, &Mask::default());
+            let lines = outline.scripts[0].lines(&text);
+            assert_eq!(lines.iter().map(|(line, _)| *line).collect::<String>(), text);
+            if let Verdict::Hold(held) = policy.judge(case)
+                && held.risk.tags.iter().any(|tag| tag == Risk::DESTRUCTIVE)
+            {
+                assert_eq!(outline.consequences[0].weight, Weight::Danger, "{text}");
+                assert!(lines.iter().any(|(_, weight)| *weight == Weight::Danger), "{text}");
+                dangers += 1;
+            }
+        }
+    }
+    assert!(dangers > 20, "{dangers}");
 }
 
 #[test]

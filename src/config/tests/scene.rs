@@ -53,9 +53,13 @@ impl Scene {
         Config::draft(&sources, &file.to_string()).unwrap().policy
     }
 
-    pub fn judge(&self, policy: &Policy, arguments: Value) -> Verdict {
+    pub fn call(&self, arguments: &Value) -> Call {
         let project = Some(self.root.join("project"));
         let folders = Folders { start: project.clone(), project, home: Some(self.root.join("home")) };
-        policy.judge(Case { call: &Call { folders, ..call("t", &arguments) }, definition: &Value::Null })
+        Call { folders, ..call("t", arguments) }
+    }
+
+    pub fn judge(&self, policy: &Policy, arguments: Value) -> Verdict {
+        policy.judge(Case { call: &self.call(&arguments), definition: &Value::Null })
     }
 }

@@ -95,9 +95,9 @@ impl Releases {
             .await
     }
 
-    /// Claims an approved call. `None` if it may not run after all, or only lacked its preview.
-    /// The caller must not drop this future, and must [`Releases::record`] what
-    /// it gets; within one process, one task at a time claims an action.
+    /// Claims an approved call. `None` if it may not run after all, or only lacked its preview. The caller must not
+    /// drop this future, and must [`Releases::record`] what it gets. Within one process, one task at a time claims
+    /// an action.
     pub async fn claim(&self, id: &ActionId, destination: Destination) -> Result<Option<Cleared>> {
         let destination = Arc::new(destination);
         let claimed = insist("a release", |is_repeat| {

@@ -3,7 +3,7 @@
 use jsonschema::error::ValidationErrorKind;
 use serde_json::{Value, json};
 
-use super::submit::check_size;
+use super::limits::check_size;
 use super::transitions;
 use crate::action::{Action, Call, EventKind, Identity, Object, Requirement, json, text};
 use crate::gate::error::{GateError, Result};

@@ -6,6 +6,7 @@ pub mod cleared;
 pub mod decide;
 pub mod edit;
 pub mod expire;
+mod limits;
 pub mod maintenance;
 mod passed;
 pub mod previews;

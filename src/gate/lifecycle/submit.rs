@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::cleared::{Cleared, held_context};
+use super::limits::{check_room, check_run, check_size};
 use super::previews::{Draft, Sight};
 use super::retry::{self, Earlier, RetryIndex};
 use super::runs::{Run, Runs};
@@ -13,12 +14,12 @@ use crate::action::{
     Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Proof, Site,
     Status, ToolId, Vote, text,
 };
-use crate::config::Limits;
+
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances::{self, Instance};
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
-use crate::gate::rules::budgets::Budget;
+
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::rules::tools::Tool;
 use crate::gate::rules::{grants, pins};
@@ -206,7 +207,7 @@ fn place(
     // A call that comes back with its preview has been counted.
     if !is_denied
         && sight.is_none()
-        && let Some(refusal) = check_run(cx, &sender, &tool_id)?
+        && let Some(refusal) = check_run(cx, &sender.agent, &sender.run, &tool_id)?
     {
         return Ok(Found::Refused(refusal));
     }
@@ -232,71 +233,6 @@ fn place(
     sender.run.remember(&action.call, tool_id, &action.mask, Some(action.id.clone()));
     park(cx, &mut action, verdict, votes)?;
     Ok(Found::Action(Submitted::Parked(Box::new(action))))
-}
-
-/// The bytes that a call would take up in the store, if it may have that many.
-pub(super) fn check_size(limits: &Limits, call: &Call, context: &Object) -> Result<u64> {
-    let size = serde_json::to_vec(&(&call.arguments, &call.parent_input, context))
-        .map_or(usize::MAX, |bytes| bytes.len());
-    if size > limits.arguments_size.0 {
-        let limit = limits.arguments_size;
-        return Err(GateError::Limit(format!(
-            "The arguments are larger than the {limit} that a held call may have (limits.arguments_size)."
-        )));
-    }
-    Ok(size as u64)
-}
-
-/// Whether the agent may have one more action stored.
-fn check_room(cx: &mut Context<'_, '_>, agent: &Agent, verdict: &Verdict, size: u64) -> Result<()> {
-    let limits = &cx.workspace.settings.limits;
-    match verdict {
-        Verdict::Deny(denial) => match Budget::Denials.check(cx.tx, &agent.key, limits) {
-            Err(GateError::Limit(limit)) => {
-                Err(GateError::Limit(format!("The rule {} denies this call. {limit}", denial.rule)))
-            }
-            checked => checked.and_then(|_| Budget::Denials.spend(cx.tx, &agent.key)),
-        },
-        Verdict::Hold(_) => {
-            let waiting = cx.tx.waiting_for(&agent.key)?;
-            let excess = if waiting.waiting >= limits.waiting_actions {
-                format!(
-                    "This agent has {} actions waiting, which is the limit (limits.waiting_actions).",
-                    limits.waiting_actions
-                )
-            } else if waiting.waiting > 0 && waiting.waiting_bytes + size > limits.waiting_size.0 as u64 {
-                format!(
-                    "This agent's waiting actions would add up to more than {} (limits.waiting_size).",
-                    limits.waiting_size
-                )
-            } else {
-                return Budget::Withdrawals.check(cx.tx, &agent.key, limits).map(drop);
-            };
-            Err(GateError::Limit(format!("{excess} Some must be decided first.")))
-        }
-        Verdict::Pass | Verdict::Hidden => Ok(()),
-    }
-}
-
-/// Counts the call against its run's limit. The first refusal in a run is recorded.
-fn check_run(cx: &mut Context<'_, '_>, sender: &Sender, tool_id: &ToolId) -> Result<Option<GateError>> {
-    let (run, now) = (&sender.run, cx.tx.now);
-    let Some(limit) = cx.rules.max_tool_calls() else { return Ok(None) };
-    if run.admit(now, Some(limit)) {
-        return Ok(None);
-    }
-    if run.first_refusal(now) {
-        let detail = json!({
-            "rule": "constraints.limits.max_tool_calls",
-            "tool_id": tool_id,
-            "agent": sender.agent.name,
-            "run": run.id_for_action(now),
-        });
-        cx.tx.record(EventKind::Denied, None, &Actor::policy(), detail)?;
-    }
-    Ok(Some(GateError::Limit(format!(
-        "This run has made the {limit} tool calls that it may (constraints.limits.max_tool_calls)."
-    ))))
 }
 
 fn draft(

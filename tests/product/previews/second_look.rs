@@ -170,3 +170,40 @@ fn a_preview_that_was_changed_behind_the_gate_does_not_run() {
     assert_eq!(approved(&world, &id)["status"], "rejected");
     world.assert_nothing_ran();
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn an_action_is_edited_and_approved_on_one_replica_and_looked_at_on_another() {
+    let database = Postgres::new();
+    let world = database
+        .world()
+        .with(json!({ "servers": { "up": { "previews": { "send": of_file() }, "stateful": true } } }));
+    let [holder, other] = ["a", "b"].map(|name| world.replica(name));
+    let _running = [holder.serve_http(), other.serve_http()];
+    world.write("other.txt", "theirs\n");
+    let id = holder.call("bot", "send", writing("x")).id();
+    let elsewhere = json!({ "arguments": { "path": "other.txt", "content": "x" } });
+    let edited = other.api("alice", &format!("POST /approvals/{id}/edit"), elsewhere).is(200).json();
+    assert_eq!(edited["preview"][0]["text"], "theirs\n");
+
+    world.write("other.txt", "changed\n");
+    assert_eq!(approved(&other, &id)["revision"], 3);
+    assert_eq!(world.ran(), Vec::<Value>::new());
+    assert_eq!(approved(&other, &id)["status"], "executed");
+    other.run(&["audit", "verify"]).succeeded();
+}
+
+#[test]
+fn every_vote_of_a_quorum_lapses() {
+    let world = with_preview(of_file())
+        .governed(json!([{ "name": "two", "match": { "tool": "send" }, "approvers": { "quorum": 2 } }]));
+    let mut agent = world.agent();
+    let id = agent.hold("send", writing("x"));
+    world.vote("bob", &id).is(200);
+    world.write("notes.txt", "changed");
+    world.vote("carol", &id).is(200);
+    let digest = settled(&world, &id)["digest"].clone();
+    let again = world.respond("carol", &id, json!({ "status": "approved", "digest": digest })).is(200).json();
+    assert_eq!(again["status"], "awaiting_approval");
+    world.assert_nothing_ran();
+}
