@@ -105,16 +105,18 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
         }
         let was_open = !action.status.is_final();
         transitions::bring_up_to_date(cx, &mut action)?;
+        let is_apart =
+            instances::is_bound(cx, &action) && action.origin.instance.as_deref() != attempt.instance;
         if is_joined_by(cx, &action, attempt) {
-            let is_apart =
-                instances::is_bound(cx, &action) && action.origin.instance.as_deref() != attempt.instance;
             if !is_apart || action.status == Status::Rejected || action.is_damaged {
                 return Ok(Some(Earlier::Retried(action.into())));
             }
             elsewhere.get_or_insert(Earlier::OnAnotherInstance(id));
         }
-        // Of the actions that had ended, only the newest counts.
-        if !was_open {
+        // Of the actions that had ended here, only the newest counts. A possible repeat that never ran must not hide
+        // the action that it might have repeated.
+        let has_settled_it = action.status.has_run() || action.possible_repeat().is_none();
+        if !was_open && !is_apart && has_settled_it {
             break;
         }
     }

@@ -89,3 +89,21 @@ fn a_repeat_on_another_instance_joins_nothing_and_is_marked() {
     assert_eq!(agent.hold("send", json!({ "n": 1 })), ids[0]);
     assert_eq!(world.ran().len(), 1);
 }
+
+#[test]
+fn a_possible_repeat_that_never_ran_does_not_let_a_grant_run_the_call_again() {
+    let world = stateful();
+    let mut agent = world.agent();
+    let id = agent.hold("pay", json!({ "to": "A" }));
+    world.respond("alice", &id, json!({ "status": "approved", "grant": "1h" })).is(200);
+    world.await_status(&id, "executed");
+    for restarts in [true, true, false] {
+        if restarts {
+            restart_server(&world);
+        }
+        let repeat = agent.hold("pay", json!({ "to": "A" }));
+        assert_has!(world.action(&repeat)["cautions"], format!("{id} is the same call"));
+        world.run(&["cancel", &repeat]).succeeded();
+    }
+    assert_eq!(world.ran().len(), 1);
+}
