@@ -156,8 +156,11 @@ fn weight_of(deed: Deed) -> Weight {
 /// It quotes the step as it was written, and never a name that was found on the disk.
 fn of_program(step: &Step, deed: Deed, what: &str) -> (Phrase, String) {
     let mut words = step.text.split(' ');
-    let reads_code = words.next().is_some_and(|program| is_among(program, INTERPRETERS))
-        && words.all(|word| word == "-" || word == "-s");
+    let reads_code = words
+        .next()
+        .and_then(|path| path.rsplit('/').next())
+        .is_some_and(|name| is_among(name, INTERPRETERS))
+        && words.next().is_none_or(|word| word == "-" || word == "-s");
     let is_destroying = || words_of(&step.text).iter().any(|word| is_among(word, DESTROYING));
     let (weight, before, subject) = match deed {
         _ if step.text.is_empty() => (weight_of(deed), format!("the command {what}"), ""),

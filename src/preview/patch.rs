@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::{Match, Regex};
 
-use crate::action::text;
+use crate::action::{Secrets, text};
 use crate::effects::is_secret_name;
 
 const MOST_SECRETS: usize = 5;
@@ -130,24 +130,31 @@ pub fn secrets_in(text: &str) -> Vec<String> {
 }
 
 /// The patch for showing: the files with a secret first, and of each secret only its start.
-pub fn for_showing(text: &str) -> String {
+pub fn for_showing(text: &str, masked: &Secrets) -> String {
     let mut starts: Vec<_> = text.match_indices(&format!("\n{GIT_HEADING}")).map(|(at, _)| at + 1).collect();
     starts.insert(0, 0);
     let ends = starts.iter().copied().skip(1).chain([text.len()]);
     let mut files: Vec<_> = starts.iter().zip(ends).map(|(start, end)| &text[*start..end]).collect();
     files.sort_by_cached_key(|file| secrets_in(file).is_empty());
-    files.into_iter().map(without_secrets).collect::<Vec<_>>().join("\n")
+    files.into_iter().map(|file| without_secrets(file, masked)).collect::<Vec<_>>().join("\n")
 }
 
 /// A file's headings become one line, so that each line with a sign is a change.
-fn without_secrets(text: &str) -> String {
+fn without_secrets(text: &str, masked: &Secrets) -> String {
     let (has_hunks, mut shown, mut notes) = (text.contains("\n@@ "), Vec::new(), Vec::new());
     for Line { text, file, is_in_hunk, .. } in lines(text) {
+        // First, since a value that was cut short would no longer be found.
+        let (scrubbed, file_shown) = (masked.scrub(text), masked.scrub(file));
+        let text = scrubbed.as_deref().unwrap_or(text);
         if is_in_hunk {
             shown.push(without_secret(text, file));
         } else if text.starts_with("+++ ") {
             shown.push(
-                [format!("File {file}")].into_iter().chain(notes.drain(..)).collect::<Vec<_>>().join(", "),
+                [format!("File {}", file_shown.as_deref().unwrap_or(file))]
+                    .into_iter()
+                    .chain(notes.drain(..))
+                    .collect::<Vec<_>>()
+                    .join(", "),
             );
         } else if text.starts_with("@@ ") {
             // It ends with a line of the file.
@@ -161,12 +168,19 @@ fn without_secrets(text: &str) -> String {
 
 fn without_secret(line: &str, file: &str) -> String {
     // Such as a line of a private key.
-    let is_all_secret =
-        holds_secrets(file) || BASE64_LINE.as_ref().is_some_and(|pattern| pattern.is_match(line));
-    match line.split_once('=') {
-        Some((name, value)) if is_all_secret && value.len() > 2 => return format!("{name}=…"),
-        _ if is_all_secret => return text::cut(line, 12).into_owned(),
-        _ => {}
+    if holds_secrets(file) || BASE64_LINE.as_ref().is_some_and(|pattern| pattern.is_match(line)) {
+        let is_name = |name: &&str| {
+            name.len() < 64 && name.chars().skip(1).all(|c| c.is_alphanumeric() || " _.-\"=:".contains(c))
+        };
+        let name = line
+            .split_inclusive(['=', ':'])
+            .next()
+            .filter(|name| name.len() + 2 < line.len())
+            .filter(is_name);
+        return match line.trim_start_matches(['+', '-', ' ']) {
+            "" => line.to_owned(),
+            _ => format!("{}[hidden]", name.unwrap_or(&line[..line.ceil_char_boundary(1)])),
+        };
     }
     let (mut shown, mut rest) = (String::new(), line);
     for _ in 0..MOST_IN_A_LINE {
@@ -200,16 +214,24 @@ mod tests {
             ("ci.yml", "url: postgres://app:hunter2EXAMPLE@db/shop", "a password in a URL in ci.yml"),
             ("a.json", r#""db_password": "c0rrect-EXAMPLE""#, "a password or a key in a.json"),
             ("web/.env", "MODE=EXAMPLE", "the file web/.env"),
+            ("secrets.yaml", "url: db://a:EXAMPLE@h?ssl=true", "the file secrets.yaml"),
         ] {
             assert_eq!(secrets_in(&patch(file, line)), [words]);
-            assert!(!without_secrets(&patch(file, line)).contains("EXAMPLE"), "{line}");
+            assert!(!for_showing(&patch(file, line), &Secrets::default()).contains("EXAMPLE"), "{line}");
         }
     }
 
     #[test]
     fn hiding_a_secret_hides_no_code() {
-        let shown = for_showing(&patch("a.py", "u = 'http://a:aaa@h'; os.system('x')"));
+        let shown = for_showing(&patch("a.py", "u = 'http://a:aaa@h'; os.system('x')"), &Secrets::default());
         assert!(shown.ends_with("+u = 'http://a:…@h'; os.system('x')"), "{shown}");
+    }
+
+    #[test]
+    fn a_masked_value_is_masked_before_a_secret_in_it_is_cut() {
+        let (line, mut masked) = ("login(token='abcd1234efgh', seed='correct horse')", Secrets::default());
+        masked.add(line);
+        assert!(for_showing(&patch("a.py", line), &masked).ends_with("+[redacted]"));
     }
 
     #[test]

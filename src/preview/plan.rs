@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::action::{Digest, Found, Look, Mask, Object, Recipe, json, text};
-use crate::effects::{Effect, sql};
+use crate::effects::{Deed, Effect, sql};
 use crate::policy::{Case, Policy, Template, in_words, words_of};
 
 /// In `says` and `warns`, it stands for what was found.
@@ -55,12 +55,11 @@ impl Rule<'_> {
         if arguments.len() < self.arguments.len() {
             recipe.absent = None;
         }
-        let given =
-            self.overridden_by.and_then(|name| mask.apply(&case.call.arguments).get(name).map(json::plain));
-        let found = match given.filter(|value| !value.is_empty()) {
+        let given = self.overridden_by.and_then(|name| mask.apply(&case.call.arguments).shift_remove(name));
+        let found = match given.as_ref().and_then(Value::as_str).filter(|value| !value.is_empty()) {
             Some(value) => {
                 recipe.recheck = false;
-                let text = text::cut(&value, LONGEST_VALUE).into_owned();
+                let text = text::cut(value, LONGEST_VALUE).into_owned();
                 Found::Text { size: text.len(), digest: Digest::of_text(&text), text, secrets: Vec::new() }
             }
             None => Found::Pending,
@@ -101,10 +100,15 @@ fn counts(model: &Look, argument: &str, policy: &Policy, case: Case<'_>) -> Vec<
             (look.recipe.count, look.recipe.title) = (Some(step.start), "the count of rows".into());
             looks.push(look);
         }
-        // A count of today says nothing about a table that an earlier statement changes.
+        // A count of today says nothing about a table that an earlier statement changes, and nothing at all after one
+        // such as `ROLLBACK`, `USE` or `CALL`.
         for effect in &step.effects {
-            if let Effect::Does { subject, .. } = effect {
-                changed.extend(words_of(&subject.to_lowercase()));
+            match effect {
+                Effect::Does { what: sql::BEGINS, .. } => {}
+                Effect::Does { deed: Deed::ChangesData | Deed::Destroys, subject, .. } => {
+                    changed.extend(words_of(&subject.to_lowercase()));
+                }
+                _ => return looks,
             }
         }
     }

@@ -39,9 +39,19 @@ pub fn exhibits(action: &Action, mask: &Mask) -> Vec<Exhibit> {
 /// The call's own consequences with their counts of rows, and those of its preview, the worst first.
 pub fn consequences(action: &Action, exhibits: &[Exhibit]) -> Vec<Consequence> {
     let mut counts: Vec<_> = exhibits.iter().filter(|exhibit| exhibit.statement.is_some()).collect();
+    // A count knows only where its statement starts, so there must be no doubt about the text.
+    let is_counted = |argument| {
+        action
+            .preview
+            .0
+            .iter()
+            .all(|look| look.recipe.count.is_none() || look.arguments.contains_key(argument))
+    };
+    let has_counts =
+        !exhibits.is_empty() && matches!(&action.outline.scripts[..], [only] if is_counted(&only.argument));
     let mut all = Vec::new();
     for mut consequence in action.outline.consequences.iter().cloned() {
-        let start = consequence.statement.take().filter(|_| !exhibits.is_empty());
+        let start = consequence.statement.take().filter(|_| has_counts);
         let own = counts.extract_if(.., |count| count.statement == start).next();
         let rows = own.filter(|count| count.is_all_said()).map(|count| count.body.text());
         if start.is_some() {
@@ -49,7 +59,9 @@ pub fn consequences(action: &Action, exhibits: &[Exhibit]) -> Vec<Consequence> {
         }
         let rows = rows.and_then(|rows| rows.parse().ok());
         match rows {
-            Some(0) => consequence.weight = consequence.weight.min(Weight::Caution),
+            Some(0) if action.outline.consequences.len() == 1 => {
+                consequence.weight = consequence.weight.min(Weight::Caution)
+            }
             Some(MANY_ROWS..) => consequence.weight = Weight::Danger,
             _ => {}
         }
@@ -230,7 +242,7 @@ impl Wording<'_> {
         }
         shown.gist = (is_patch || is_short).then(|| gist.clone());
         shown.body = match masked {
-            _ if is_patch => Body::Patch(self.masked(&patch::for_showing(found))),
+            _ if is_patch => Body::Patch(patch::for_showing(found, &self.secrets)),
             _ if is_short && (recipe.says.len() > 1 || recipe.count.is_some()) => Body::Said(gist),
             masked => Body::Text(masked),
         };

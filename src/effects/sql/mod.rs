@@ -10,6 +10,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 use sqlparser::dialect::{self, MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 
+pub use self::statements::BEGINS;
 use self::tokens::Tokens;
 use super::effect::Step;
 

@@ -19,6 +19,7 @@ const LONGEST_STEP: usize = 2000;
 const STACK_PER_TOKEN: usize = if cfg!(debug_assertions) { 64 << 10 } else { 16 << 10 };
 const MOST_EFFECTS: usize = 100;
 
+pub const BEGINS: &str = "begins a transaction";
 pub const UNPARSED: &str = "does not parse as SQL";
 
 pub fn read(tokens: &Tokens<'_>, functions: &[String]) -> Result<Vec<Step>, &'static str> {
@@ -192,7 +193,7 @@ impl Visitor for Finder<'_> {
             | S::AlterRole { .. }
             | S::CreateUser(_)
             | S::AlterUser(_) => (Deed::Privileged, "changes who may do what", String::new()),
-            S::StartTransaction { .. } => (Deed::Unknown, "begins a transaction", String::new()),
+            S::StartTransaction { .. } => (Deed::Unknown, BEGINS, String::new()),
             S::Commit { .. } => (Deed::Unknown, "commits the open transaction", String::new()),
             S::Rollback { .. } => (Deed::Unknown, "rolls the open transaction back", String::new()),
             _ => (Deed::Unknown, "has a statement that does more than read", String::new()),

@@ -104,3 +104,18 @@ fn a_server_without_hints_or_a_profile_gets_lines_to_uncomment() {
     Output::of(&mut in_project(&world, &["check"])).succeeded();
     assert_eq!(passing(), [true, true, false, false, false]);
 }
+
+#[test]
+fn the_kubernetes_context_is_looked_up_unless_the_tool_heeds_its_own() {
+    let servers: Value = serde_json::from_str(include_str!("../../data/servers.json")).unwrap();
+    let (world, _) = drafted(&servers["kubernetes"]["tools"]);
+    let mut agent = agent(&world);
+    let arguments = json!({ "name": "shop", "context": "dev" });
+    assert_has!(
+        world.action(&agent.hold("kubectl_scale", arguments.clone()))["effects"],
+        "in the context dev"
+    );
+    assert_eq!(world.calls_to("up"), Vec::<Value>::new());
+    agent.hold("uninstall_helm_chart", arguments);
+    assert_eq!(world.calls_to("up")[0]["name"], "kubectl_context");
+}

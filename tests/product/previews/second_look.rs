@@ -97,11 +97,13 @@ fn only_the_picked_part_counts_and_nothing_without_recheck() {
 #[test]
 fn an_argument_can_stand_in_for_the_result() {
     let read = json!({ "do": "file", "path": "notes.txt" });
-    let world = with_preview(
-        json!({ "tool": "read", "arguments": read, "pick": "^o.*", "says": "In {{preview}}", "overridden_by": "context" }),
-    );
+    let mut preview = json!({ "tool": "read", "arguments": read, "pick": "^o.*", "says": "In {{preview}}" });
+    preview["overridden_by"] = "context".into();
+    let world = with_preview(preview);
     let mut agent = world.agent();
-    for (context, expected, made) in [("prod", "In prod", 0), ("", "In one", 1)] {
+    for (context, expected, made) in
+        [(json!("prod"), "In prod", 0), (json!(""), "In one", 1), (Value::Null, "In one", 2)]
+    {
         let action = world.action(&agent.hold("send", json!({ "context": context })));
         assert_eq!((words(&action), looks(&world).len()), (vec![expected], made));
     }

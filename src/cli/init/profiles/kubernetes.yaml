@@ -87,9 +87,8 @@ rules:
     approval:
       message_template: "Forward local port {{tool_args.localPort}} to {{tool_args.resourceName}}?"
 previews:
-  ? kubectl_apply kubectl_create kubectl_patch kubectl_rollout kubectl_generic
-    install_helm_chart upgrade_helm_chart exec_in_pod
-  : - <<: &context
+  kubectl_apply kubectl_create kubectl_patch kubectl_rollout kubectl_generic exec_in_pod:
+    - <<: &context
         tool: kubectl_context
         arguments: { operation: get }
         title: the context
@@ -98,13 +97,14 @@ previews:
       says: "In the context {{preview}}"
   kubectl_delete:
     - { <<: *context, warns: "Deletes {{tool_args.resourceType}} {{tool_args.name}} in the context {{preview}}" }
+  # The Helm tools declare a `context`, and do not use it.
   uninstall_helm_chart:
-    - { <<: *context, warns: "Uninstalls {{tool_args.name}} in the context {{preview}}" }
+    - { <<: *context, overridden_by: null, warns: "Uninstalls {{tool_args.name}} in the context {{preview}}" }
   kubectl_scale:
     - { <<: *context, says: "Scales {{tool_args.name}} to {{tool_args.replicas}} in the context {{preview}}" }
   node_management:
     - <<: *context
       overridden_by: null
       warns: "Runs {{tool_args.operation}} on the node {{tool_args.nodeName}} in the context {{preview}}"
-  port_forward:
+  install_helm_chart upgrade_helm_chart port_forward:
     - { <<: *context, overridden_by: null, says: "In the context {{preview}}" }
