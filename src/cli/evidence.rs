@@ -35,7 +35,7 @@ pub fn steps(script: &Steps<'_>) {
 
 pub fn preview(exhibit: &Exhibit) {
     let title = text::one_line(&exhibit.title);
-    if let Some(change) = exhibit.change(CONTEXT).filter(|_| exhibit.former_text().is_some()) {
+    if let Some(change) = exhibit.change_as_diff(CONTEXT) {
         say!("  {WARN}Changed since it was approved: {title}{WARN:#}");
         patch(&change);
     }

@@ -58,7 +58,7 @@ fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
 /// All that a decision rests on.
 pub fn print(gate: &Gate, action: &Action) {
     let presentation = Presentation::of(action);
-    let (evidence, scripts) = (&presentation.evidence, presentation.evidence.scripts());
+    let evidence = &presentation.evidence;
     heading(gate, action, &presentation);
     for need in &action.requirement.needs {
         fact("Held by", &format!("rule {}: {}", need.rule, need.why));
@@ -75,13 +75,13 @@ pub fn print(gate: &Gate, action: &Action) {
             }
             Part::Edit { before, after, .. } => output::diff(&json::pretty(&before), &json::pretty(&after)),
             Part::Arguments(arguments) if arguments.is_empty() => fact("Arguments", "none"),
-            Part::Arguments(mut arguments) => {
-                for script in &scripts {
-                    arguments.shift_remove(script.argument);
+            Part::Arguments(arguments) => {
+                for script in &evidence.scripts() {
                     steps(script);
                 }
-                if !arguments.is_empty() {
-                    fields("Arguments", &arguments);
+                let others = evidence.other_arguments(&arguments);
+                if !others.is_empty() {
+                    fields("Arguments", &others);
                 }
             }
             Part::ParentInput(input) => fields("The delegating agent's input", &input),

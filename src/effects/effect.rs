@@ -9,8 +9,8 @@ use super::protected::Protection;
 use crate::action::{Risk, text};
 
 /// The risk tags that effects add.
-pub const TAGS: [&str; 5] = [DESTRUCTIVE, RECURSIVE_DELETE, NETWORK, PRIVILEGED, SECRETS];
-pub const DESTRUCTIVE: &str = Risk::DESTRUCTIVE;
+pub const TAGS: [&str; 5] = [Risk::DESTRUCTIVE, RECURSIVE_DELETE, NETWORK, PRIVILEGED, SECRETS];
+
 const RECURSIVE_DELETE: &str = "recursive_delete";
 const NETWORK: &str = "network";
 const PRIVILEGED: &str = "privileged";
@@ -160,15 +160,15 @@ impl Effect {
             Self::Touches(touch) => {
                 let mut tags = Vec::new();
                 if touch.access == Access::DeleteTree {
-                    tags.extend([DESTRUCTIVE, RECURSIVE_DELETE]);
+                    tags.extend([Risk::DESTRUCTIVE, RECURSIVE_DELETE]);
                 }
                 if matches!(touch.protection, Some(Protection::Secret | Protection::Key)) {
                     tags.push(SECRETS);
                 }
                 tags
             }
-            Self::Does { deed: Deed::DeletesTree, .. } => vec![DESTRUCTIVE, RECURSIVE_DELETE],
-            Self::Does { deed: Deed::Destroys, .. } => vec![DESTRUCTIVE],
+            Self::Does { deed: Deed::DeletesTree, .. } => vec![Risk::DESTRUCTIVE, RECURSIVE_DELETE],
+            Self::Does { deed: Deed::Destroys, .. } => vec![Risk::DESTRUCTIVE],
             Self::Does { deed: Deed::Network, .. } => vec![NETWORK],
             Self::Does { deed: Deed::Privileged, .. } => vec![PRIVILEGED],
             Self::Does { deed: Deed::Secrets, .. } => vec![SECRETS],

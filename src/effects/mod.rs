@@ -9,6 +9,6 @@ pub mod shell;
 pub mod sql;
 
 pub use allowance::{Allowance, Cover, Prefix};
-pub use effect::{Access, DESTRUCTIVE, Deed, Effect, Step, TAGS, Touch};
+pub use effect::{Access, Deed, Effect, Step, TAGS, Touch};
 pub use paths::{Entry, Files, Ground, Surroundings};
 pub use protected::{Protected, Protection, client_folders, is_secret_name};

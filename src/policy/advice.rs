@@ -4,7 +4,8 @@ use serde_json::Value;
 
 use super::argument_names::likely_meaning;
 use super::{Case, Check, Demand, Lint, Literal, Meaning, Operator, Policy, Schema, Trigger, Truth};
-use crate::effects::{self, DESTRUCTIVE, Surroundings};
+use crate::action::Risk;
+use crate::effects::{self, Surroundings};
 
 const SQL_VERBS: [&str; 7] = ["select", "insert", "update", "delete", "drop", "alter", "truncate"];
 
@@ -55,7 +56,7 @@ impl Policy {
             return Vec::new();
         }
         let is_of_effects_only = |tag: &&String| {
-            *tag != DESTRUCTIVE
+            *tag != Risk::DESTRUCTIVE
                 && effects::TAGS.contains(&tag.as_str())
                 && !self.risks.iter().any(|declared| declared.risk.tags.contains(tag))
         };

@@ -3,7 +3,6 @@
 use super::meaning::Reading;
 use super::{Case, Denial, NamePattern, Scope, Step, Template, Trigger, Verdict};
 use crate::action::{Call, Need, Risk, RiskLevel};
-use crate::effects::DESTRUCTIVE;
 
 #[derive(Clone, Debug)]
 pub struct Rule {
@@ -99,7 +98,7 @@ pub(super) fn risk_of(rules: &[RiskRule], case: Case<'_>, server_ref: Option<&st
         risk.add(&rule.risk);
     }
     if case.is_hinted_destructive() {
-        risk.add(&Risk { level: None, tags: vec![DESTRUCTIVE.into()] });
+        risk.add(&Risk { level: None, tags: vec![Risk::DESTRUCTIVE.into()] });
     }
     risk
 }

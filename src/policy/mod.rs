@@ -139,12 +139,11 @@ impl Policy {
         self.target(Kind::McpTool, alias).is_some_and(|target| target.lists(tool))
     }
 
-    /// Whether the agent's own file holds or hides every call to a tool.
+    /// Whether the agent's own file holds every call to a tool.
     pub fn always_holds(&self, alias: &str, tool: &str) -> bool {
-        let Some(target) = self.target(Kind::McpTool, alias).filter(|target| target.lists(tool)) else {
-            return true;
-        };
-        let mut triggers = target.approvals(tool).filter_map(|applied| applied.approval.trigger.as_ref());
+        let approvals =
+            self.target(Kind::McpTool, alias).into_iter().flat_map(|target| target.approvals(tool));
+        let mut triggers = approvals.filter_map(|applied| applied.approval.trigger.as_ref());
         triggers.any(Trigger::is_always)
     }
 

@@ -77,6 +77,11 @@ impl Exhibit {
         Some(unified(self.former.as_ref()?.body.text(), self.body.text(), context))
     }
 
+    /// The same, only where [`Exhibit::change_in_brief`] cannot say it.
+    pub fn change_as_diff(&self, context: usize) -> Option<String> {
+        Some(unified(self.former_text()?, self.body.text(), context))
+    }
+
     /// The text that it was approved with, where it takes a diff to show the change.
     pub fn former_text(&self) -> Option<&str> {
         let (former, has_text) =

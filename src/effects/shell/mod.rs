@@ -27,9 +27,12 @@ pub fn read(command: &str, folders: &[&str], around: &Surroundings<'_>) -> Vec<S
         }
     }
     reader.script(command, places);
-    let (mut steps, bytes) = (reader.finish(), Vec::from_iter(command.char_indices().map(|(byte, _)| byte)));
-    for step in &mut steps {
-        step.start = bytes.get(step.start).copied().unwrap_or_default();
+    let mut steps = reader.finish();
+    // The parser counts characters, and a step's start is in bytes.
+    if !command.is_ascii() {
+        for step in &mut steps {
+            step.start = command.char_indices().nth(step.start).map_or(0, |(byte, _)| byte);
+        }
     }
     steps
 }

@@ -26,12 +26,11 @@ const HARMLESS: &str = "
     websearch_to_tsquery ts_rank gen_random_uuid uuid
 
     now current_date current_time current_timestamp localtime localtimestamp clock_timestamp curdate curtime sysdate
-    statement_timestamp
     getdate getutcdate sysdatetime utc_timestamp date time datetime timestamp julianday unixepoch strftime age
     date_trunc date_part date_bin date_add date_sub date_format dateadd datediff datepart datename datetrunc eomonth
     timediff timestampadd timestampdiff to_char to_date to_number to_timestamp from_unixtime unix_timestamp
     str_to_date make_date make_interval make_timestamp timezone convert_tz year quarter month week day hour minute
-    second dayofweek dayofmonth dayofyear dayname monthname weekday yearweek last_day
+    second dayofweek dayofmonth dayofyear dayname monthname weekday yearweek last_day statement_timestamp
 
     json json_array json_object json_extract json_type json_valid json_quote json_each json_tree json_array_length
     json_length json_keys json_contains json_unquote json_value json_query json_build_object json_build_array

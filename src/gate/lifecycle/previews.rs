@@ -16,7 +16,7 @@ use crate::gate::report::outbox;
 use crate::gate::report::query::masked;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace};
-use crate::policy::Verdict;
+
 use crate::preview;
 
 /// A claim that was held up for longer looks again.
@@ -32,7 +32,6 @@ pub trait Viewpoint: Sync {
 }
 
 /// What looking has just found. Only [`Previews`] makes one.
-#[derive(Clone)]
 pub struct Sight {
     pub(super) preview: Preview,
     /// The revision that it was made for, as that stood.
@@ -100,8 +99,7 @@ impl Previews {
         let not_made = |why: &str| Found::NotMade(why.to_owned());
         let (rules, tool) =
             (self.0.rules(), server.tool(&call.tool).ok_or_else(|| not_made("its tool is not listed"))?);
-        let passes = tool_changes::is_accepted(&self.0, &rules, call, &call.tool_id(), &tool)
-            && matches!(rules.judge(call, &[&tool.definition], tool.list.as_deref()), Ok(Verdict::Pass))
+        let passes = tool_changes::plainly_passes(&self.0, &rules, call, &call.tool_id(), &tool)
             // Whatever holds this action, its own call is no preview.
             && *call != action.call;
         if !passes {

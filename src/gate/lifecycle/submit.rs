@@ -107,8 +107,7 @@ impl Calls {
         self.runs.note_call(run).await;
         let (workspace, rules, tool_id) = (&self.workspace, self.workspace.rules(), proposal.call.tool_id());
         let passes = proposal.idempotency_key().is_none()
-            && tool_changes::is_accepted(workspace, &rules, &proposal.call, &tool_id, &proposal.tool)
-            && matches!(proposal.judge(&rules, None), Ok(Verdict::Pass))
+            && tool_changes::plainly_passes(workspace, &rules, &proposal.call, &tool_id, &proposal.tool)
             && self.retries.rules_out(workspace, &proposal.call, &tool_id).await
             && run.admit(workspace.store.now(), rules.max_tool_calls());
         if passes { Ok(self.let_through(&rules, tool_id, proposal, run)) } else { Err(Box::new(proposal)) }

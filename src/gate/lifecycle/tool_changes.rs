@@ -12,6 +12,7 @@ use crate::gate::rules::pins::{Pin, changed_need};
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::rules::tools::{Tool, ToolList};
 use crate::gate::workspace::{Context, Workspace};
+use crate::policy::Verdict;
 use crate::store::Filter;
 
 pub struct Tools(pub(in crate::gate) Arc<Workspace>);
@@ -30,6 +31,18 @@ pub(in crate::gate) fn is_accepted(
 ) -> bool {
     workspace.accepted_tools.read().get(tool_id) == tool.digest.as_ref()
         || !is_pinned(rules, &call.server, tool)
+}
+
+/// Whether the rules pass a call to a tool that is as it was accepted. It asks no store.
+pub(super) fn plainly_passes(
+    workspace: &Workspace,
+    rules: &Rules,
+    call: &Call,
+    tool_id: &ToolId,
+    tool: &Tool,
+) -> bool {
+    is_accepted(workspace, rules, call, tool_id, tool)
+        && matches!(rules.judge(call, &[&tool.definition], tool.list.as_deref()), Ok(Verdict::Pass))
 }
 
 fn note_accepted(workspace: &Workspace, tool_id: &ToolId, tool: &Tool, is_accepted: bool) {

@@ -1,6 +1,6 @@
 //! What a reviewer is told beside the call itself: its effects, its preview, and what led up to it.
 
-use crate::action::{Action, Consequence, Mask, RecentCall, Script, Weight, text};
+use crate::action::{Action, Consequence, Mask, Object, RecentCall, Script, Weight, text};
 use crate::preview::{self, Exhibit};
 
 /// A surface with little room shows this many effects.
@@ -43,6 +43,13 @@ impl<'a> Evidence<'a> {
             })
         };
         outline.scripts.iter().filter_map(steps).collect()
+    }
+
+    /// The arguments that are not among the [`Evidence::scripts`].
+    pub fn other_arguments(&self, arguments: &Object) -> Object {
+        let (scripts, mut others) = (self.scripts(), arguments.clone());
+        others.retain(|name, _| scripts.iter().all(|script| script.argument != name));
+        others
     }
 
     /// For a surface that shows the [`Evidence::scripts`] with it.
@@ -91,7 +98,7 @@ impl<'a> Evidence<'a> {
     pub(super) fn preview_lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for exhibit in self.exhibits.iter().filter(|exhibit| !exhibit.is_all_said()) {
-            let change = exhibit.change(0).filter(|_| exhibit.former_text().is_some());
+            let change = exhibit.change_as_diff(0);
             let texts = change
                 .map(|change| ("Changed in", change))
                 .into_iter()

@@ -116,6 +116,18 @@ fn next_steps(gate: &Gate, action: &Action) -> String {
     )
 }
 
+/// Nothing for a first asking, which is spared the work of wording its preview.
+fn what_changed(action: &Action) -> String {
+    if action.former_preview.is_none() {
+        return String::new();
+    }
+    Evidence::of(action)
+        .changes()
+        .iter()
+        .map(|change| format!(" Since then, {}.", text::one_line(change)))
+        .collect()
+}
+
 /// Where an action stands, in words.
 pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> String {
     let (id, standing) = (&action.id, action.standing());
@@ -127,11 +139,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
         (Status::AwaitingApproval, _) => format!(
             "NOT RUN YET. This call needs a human's approval, and is held as action {id} \
              (awaiting_approval). {standing}{}\nThe reviewer is asked: {}\n{}",
-            Evidence::of(action)
-                .changes()
-                .iter()
-                .map(|change| format!(" Since then, {}.", text::one_line(change)))
-                .collect::<String>(),
+            what_changed(action),
             text::one_line(&action.message),
             next_steps(gate, action)
         ),

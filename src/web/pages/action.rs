@@ -8,8 +8,8 @@ use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::{self, marked};
 use super::{Page, Visit, evidence, grants};
-use crate::action::{Action, Object, Outcome, Status, Subject, json, text};
-use crate::gate::{Detail, Human, Part, Shown, Steps, Whole};
+use crate::action::{Action, Outcome, Status, Subject, json, text};
+use crate::gate::{Detail, Evidence, Human, Part, Shown, Whole};
 use crate::web::problem::Problem;
 
 pub struct ActionPage<'a> {
@@ -43,7 +43,7 @@ impl<'a> ActionPage<'a> {
     pub fn render(self) -> Page {
         let (action, now) = (&self.detail.action, self.visit.web.gate.now());
         let presentation = self.detail.presentation();
-        let (shown, scripts) = (&presentation.evidence, presentation.evidence.scripts());
+        let shown = &presentation.evidence;
         let content = html! {
             @if let Some(refusal) = &self.refusal { p.notice.bad role="alert" { (marked(&refusal.detail)) } }
             // The script never swaps what is being decided on. It shows this instead.
@@ -67,9 +67,9 @@ impl<'a> ActionPage<'a> {
             div #standing data-live aria-live="polite" { (self.standing()) }
             (evidence::changes(shown, self.budget))
             div #agents-reason data-live { (evidence::agents_reason(action)) }
-            @for script in &scripts { (evidence::steps(script)) }
+            @for script in &shown.scripts() { (evidence::steps(script)) }
             @for exhibit in &shown.exhibits { (evidence::preview(exhibit, self.budget)) }
-            @for part in &presentation.parts { (self.part(part, &scripts)) }
+            @for part in &presentation.parts { (self.part(part, shown)) }
             (self.facts())
             (evidence::recent_calls(shown))
             @if let Some(description) = action.definition["description"].as_str() {
@@ -146,7 +146,7 @@ impl<'a> ActionPage<'a> {
         }
     }
 
-    fn part(&self, part: &Part, scripts: &[Steps<'_>]) -> Markup {
+    fn part(&self, part: &Part, shown: &Evidence<'_>) -> Markup {
         let (action, budget) = (&self.detail.action, self.budget);
         html! {
             @match part {
@@ -166,9 +166,10 @@ impl<'a> ActionPage<'a> {
                     }
                 },
                 Part::Arguments(fields) => section {
-                    @let others = apart_from(scripts, fields);
-                    @if scripts.is_empty() || !others.is_empty() {
-                        h2 { @if scripts.is_empty() { "Arguments" } @else { "Other arguments" } }
+                    @let others = shown.other_arguments(fields);
+                    @let is_all = others.len() == fields.len();
+                    @if is_all || !others.is_empty() {
+                        h2 { @if is_all { "Arguments" } @else { "Other arguments" } }
                         (values::arguments(&others, budget))
                     }
                     (self.reveal_button())
@@ -267,12 +268,6 @@ impl<'a> ActionPage<'a> {
             }
         }
     }
-}
-
-fn apart_from(scripts: &[Steps<'_>], arguments: &Object) -> Object {
-    let mut others = arguments.clone();
-    others.retain(|name, _| scripts.iter().all(|script| script.argument != name));
-    others
 }
 
 fn outcome_view(outcome: Outcome, budget: Budget) -> Markup {
