@@ -42,7 +42,7 @@ impl Instance {
     }
 
     /// For a call that is held while its server is down.
-    pub fn none() -> Self {
+    pub fn already_ended() -> Self {
         let ended = CancellationToken::new();
         ended.cancel();
         Self::new(ended)

@@ -27,7 +27,7 @@ const PROXY: &str = "
         session/http/legacy_sse session/http/mod session/mod
     relay/apps relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications
         relay/calls relay/mod
-    approval/notes approval/replies approval/waiters approval/looking approval/executor approval/chat_form
+    approval/notes approval/replies approval/waiters approval/preview_calls approval/executor approval/chat_form
         approval/chat approval/wait approval/tools approval/tasks approval/hold approval/mod
     routing mod";
 

@@ -48,7 +48,7 @@ impl Asks {
             .await?
         {
             Submitted::Passed(_) => Ok(None),
-            Submitted::Unseen(_) => Err(GateError::Invalid("An ask has no preview.".into())),
+            Submitted::NeedsPreview(_) => Err(GateError::Invalid("An ask has no preview.".into())),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }
     }

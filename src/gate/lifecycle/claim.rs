@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::cleared::Cleared;
-use super::previews::{self, Sight};
+use super::previews::{self, FreshPreview};
 use super::tool_changes;
 use super::transitions::{self, PreviewWanted};
 use crate::action::{
@@ -30,7 +30,7 @@ pub struct Destination {
     pub tool: Arc<Tool>,
     pub instance: Option<String>,
     /// What the second look found there.
-    pub sight: Option<Sight>,
+    pub fresh: Option<FreshPreview>,
 }
 
 impl Releases {
@@ -192,13 +192,13 @@ pub(super) fn check_and_claim(
     action: &mut Action,
     destination: &Destination,
 ) -> Result<bool> {
-    let Destination { tool, instance, sight } = destination;
+    let Destination { tool, instance, fresh } = destination;
     transitions::escalate_or_expire(cx, action)?;
     if action.status.is_unsent() && instances::is_bound(cx, action) && *instance != action.origin.instance {
         transitions::expire_with_server(cx, action)?;
     }
     if previews::lacks_preview(action) {
-        previews::follow(cx, action, sight.as_ref())?;
+        previews::follow(cx, action, fresh.as_ref())?;
     }
     if action.status != Status::Approved {
         return Ok(false);
@@ -216,7 +216,7 @@ pub(super) fn check_and_claim(
         transitions::reopen(cx, action, "its votes do not meet its rules")?;
     }
     if action.status != Status::Approved
-        || !previews::follow(cx, action, sight.as_ref())?
+        || !previews::follow(cx, action, fresh.as_ref())?
         || !cx.tx.claim(action)?
     {
         return Ok(false);

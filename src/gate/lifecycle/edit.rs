@@ -69,7 +69,7 @@ pub fn revise(
     let after = needs_of(cx, action)?;
     keep_every_need(&mut action.requirement, &before, after);
     action.shorten_expiry();
-    cx.rules.word(action);
+    cx.rules.describe(action);
 
     let detail = json!({
         "digest": action.digest,

@@ -25,14 +25,14 @@ const GOOD_FOR: Duration = Duration::from_secs(10);
 pub struct Previews(pub(in crate::gate) Arc<Workspace>);
 
 /// The server that an action is for.
-pub trait Viewpoint: Sync {
+pub trait PreviewServer: Sync {
     fn tool(&self, name: &str) -> Option<Arc<Tool>>;
 
     fn send(&self, cleared: Cleared, tool: Arc<Tool>) -> BoxFuture<'_, Outcome>;
 }
 
 /// What looking has just found. Only [`Previews`] makes one.
-pub struct Sight {
+pub struct FreshPreview {
     pub(super) preview: Preview,
     /// The revision that it was made for, as that stood.
     digest: Digest,
@@ -41,12 +41,16 @@ pub struct Sight {
 
 impl Previews {
     /// For an action that is not stored yet.
-    pub async fn first_look(&self, draft: &Draft, server: &dyn Viewpoint) -> Sight {
+    pub async fn first_look(&self, draft: &Draft, server: &dyn PreviewServer) -> FreshPreview {
         self.make(&draft.0, server).await
     }
 
     /// For an approved action, or one that waits and lacks its preview. `None` if there is nothing to look at.
-    pub async fn look_again(&self, id: &ActionId, server: &dyn Viewpoint) -> Result<Option<Sight>> {
+    pub async fn look_again(
+        &self,
+        id: &ActionId,
+        server: &dyn PreviewServer,
+    ) -> Result<Option<FreshPreview>> {
         let id = id.clone();
         self.0.reload_rules().await?;
         let mut action = self.0.read(move |cx| cx.find(&id).map(|action| masked(&cx.rules, action))).await?;
@@ -61,7 +65,7 @@ impl Previews {
     }
 
     /// Makes the looks that are pending, in their order, and each call once.
-    async fn make(&self, action: &Action, server: &dyn Viewpoint) -> Sight {
+    async fn make(&self, action: &Action, server: &dyn PreviewServer) -> FreshPreview {
         let limits = &self.0.settings.limits;
         let (deadline, mut preview) = (Instant::now() + limits.preview_time.0, action.preview.clone());
         let (mut answers, mut room) = (Vec::<(Call, Arc<Outcome>)>::new(), limits.preview_size.0);
@@ -85,7 +89,7 @@ impl Previews {
             }
             room = room.saturating_sub(look.kept_size());
         }
-        Sight { preview, digest: action.digest.clone(), at: Instant::now() }
+        FreshPreview { preview, digest: action.digest.clone(), at: Instant::now() }
     }
 
     /// Sends a look's call, if the agent could send it too without anyone being asked.
@@ -93,7 +97,7 @@ impl Previews {
         &self,
         action: &Action,
         call: &Call,
-        server: &dyn Viewpoint,
+        server: &dyn PreviewServer,
         deadline: Instant,
     ) -> std::result::Result<Outcome, Found> {
         let not_made = |why: &str| Found::NotMade(why.to_owned());
@@ -126,9 +130,13 @@ pub(super) fn lacks_preview(action: &Action) -> bool {
 }
 
 /// Takes in what was seen, and says whether the action is still as it was approved.
-pub(super) fn follow(cx: &mut Context<'_, '_>, action: &mut Action, sight: Option<&Sight>) -> Result<bool> {
-    let is_current = |sight: &&Sight| sight.digest == action.digest && sight.at.elapsed() < GOOD_FOR;
-    let seen = sight.filter(is_current).map(|sight| &sight.preview);
+pub(super) fn follow(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    fresh: Option<&FreshPreview>,
+) -> Result<bool> {
+    let is_current = |fresh: &&FreshPreview| fresh.digest == action.digest && fresh.at.elapsed() < GOOD_FOR;
+    let seen = fresh.filter(is_current).map(|fresh| &fresh.preview);
     match seen {
         Some(seen) if lacks_preview(action) => complete(cx, action, seen.clone())?,
         _ if !needs_second_look(action) => return Ok(true),

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::cleared::{Cleared, held_context};
 use super::limits::{check_room, check_run, check_size};
-use super::previews::{Draft, Sight};
+use super::previews::{Draft, FreshPreview};
 use super::retry::{self, Earlier, RetryIndex};
 use super::runs::{Run, Runs};
 use super::{passed, tool_changes, transitions};
@@ -61,11 +61,11 @@ pub enum Submitted {
     /// An earlier action for the same call.
     Joined(Box<Action>),
     /// A human will be asked, so its preview is to be made first. Nothing is stored yet.
-    Unseen(Box<Unseen>),
+    NeedsPreview(Box<UnstoredCall>),
 }
 
-/// A call for [`Calls::submit_seen`].
-pub struct Unseen {
+/// A call for [`Calls::submit_with_preview`].
+pub struct UnstoredCall {
     proposal: Proposal,
     sender: Sender,
     pub draft: Draft,
@@ -118,21 +118,25 @@ impl Calls {
     }
 
     /// The call is judged afresh, since anything may have happened while its preview was made.
-    pub async fn submit_seen(&self, unseen: Unseen, sight: Sight) -> Result<Submitted> {
-        self.submit_with(unseen.proposal, unseen.sender, Some(sight)).await
+    pub async fn submit_with_preview(
+        &self,
+        unstored: UnstoredCall,
+        fresh: FreshPreview,
+    ) -> Result<Submitted> {
+        self.submit_with(unstored.proposal, unstored.sender, Some(fresh)).await
     }
 
     async fn submit_with(
         &self,
         proposal: Proposal,
         sender: Sender,
-        sight: Option<Sight>,
+        fresh: Option<FreshPreview>,
     ) -> Result<Submitted> {
         let run = sender.run.clone();
         if !self.workspace.rules().is_readable() {
             self.workspace.reload_rules().await?;
         }
-        match self.workspace.write(move |cx| place(cx, proposal, sender, sight)).await? {
+        match self.workspace.write(move |cx| place(cx, proposal, sender, fresh)).await? {
             Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
                 &self.workspace.rules(),
                 proposal.call.tool_id(),
@@ -156,7 +160,7 @@ fn place(
     cx: &mut Context<'_, '_>,
     proposal: Proposal,
     sender: Sender,
-    sight: Option<Sight>,
+    fresh: Option<FreshPreview>,
 ) -> Result<Found> {
     cx.read_admin_gates()?;
     let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
@@ -205,7 +209,7 @@ fn place(
     check_room(cx, &sender.agent, &verdict, size)?;
     // A call that comes back with its preview has been counted.
     if !is_denied
-        && sight.is_none()
+        && fresh.is_none()
         && let Some(refusal) = check_run(cx, &sender.agent, &sender.run, &tool_id)?
     {
         return Ok(Found::Refused(refusal));
@@ -217,15 +221,19 @@ fn place(
     let mut action = draft(cx, &proposal, &sender, &verdict)?;
     (action.idempotency_key, action.former_definition, action.size) = (key, accepted, size);
     let votes = if is_denied { Vec::new() } else { grants::votes_for(cx.tx, &cx.rules, &action)? };
-    match sight {
-        Some(sight) if !is_denied => action.begin_with(cx.workspace_id(), sight.preview),
+    match fresh {
+        Some(fresh) if !is_denied => action.begin_with(cx.workspace_id(), fresh.preview),
         None if !action.preview.is_empty() && !action.requirement.is_met(&votes, &sender.agent) => {
             let draft = Draft(Box::new(action));
-            return Ok(Found::Action(Submitted::Unseen(Box::new(Unseen { proposal, sender, draft }))));
+            return Ok(Found::Action(Submitted::NeedsPreview(Box::new(UnstoredCall {
+                proposal,
+                sender,
+                draft,
+            }))));
         }
         _ => {}
     }
-    cx.rules.word(&mut action);
+    cx.rules.describe(&mut action);
     if let Some(instance) = sender.instance.as_ref().filter(|_| !is_denied) {
         instances::note(cx, instance, action.origin.is_stateful)?;
     }

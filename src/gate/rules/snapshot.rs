@@ -204,7 +204,7 @@ impl Rules {
     }
 
     /// Writes all that quotes a revision's arguments: its question, what it will do, and the grant that goes with it.
-    pub(in crate::gate) fn word(&self, action: &mut Action) {
+    pub(in crate::gate) fn describe(&self, action: &mut Action) {
         let (case, mask) = (Case::of(action), &action.mask);
         let is_held = !action.requirement.needs.is_empty();
         let offer = if is_held { self.offer(case, &action.requirement, mask) } else { Offer::None };

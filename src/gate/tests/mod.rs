@@ -193,7 +193,7 @@ impl Bench {
     async fn call_with(&self, name: &str, n: u64, context: Value) -> Action {
         match self.propose(0, name, n, context).await.unwrap() {
             Submitted::Parked(action) | Submitted::Joined(action) => *action,
-            Submitted::Passed(_) | Submitted::Unseen(_) => panic!("it was not stored"),
+            Submitted::Passed(_) | Submitted::NeedsPreview(_) => panic!("it was not stored"),
         }
     }
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::looking::Looker;
+use super::preview_calls::PreviewSender;
 use super::waiters::Waiters;
 use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
 use crate::gate::{Cleared, Destination, GateError, Tool};
@@ -101,11 +101,11 @@ impl Executor {
         };
         let (mut connection, mut tool) = self.await_server(&upstream, release).await?;
 
-        let (looked_on, mut _turn, mut sight) = (connection.clone(), None, None);
+        let (looked_on, mut _turn, mut fresh) = (connection.clone(), None, None);
         if release.needs_a_look {
             _turn = tokio::time::timeout(LONGEST_TURN, looked_on.turn.lock()).await.ok();
-            let looker = Looker::new(&upstream, Some(&looked_on), client.as_ref());
-            sight = gate.previews.look_again(&release.id, &looker).await?;
+            let server = PreviewSender::new(&upstream, Some(&looked_on), client.as_ref());
+            fresh = gate.previews.look_again(&release.id, &server).await?;
             // The look may have been the end of that connection.
             if !upstream.is_instance(&looked_on.instance.id) {
                 (connection, tool) = self.await_server(&upstream, release).await?;
@@ -118,7 +118,7 @@ impl Executor {
             return Ok(Attempt::NotHere);
         }
         let destination =
-            Destination { tool: tool.clone(), instance: Some(connection.instance.id.clone()), sight };
+            Destination { tool: tool.clone(), instance: Some(connection.instance.id.clone()), fresh };
         let Some(cleared) = gate.releases.claim(&release.id, destination).await? else {
             return Ok(Attempt::NotClaimed);
         };

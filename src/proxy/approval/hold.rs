@@ -6,7 +6,7 @@ use futures::future::BoxFuture;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
-use super::looking::Looker;
+use super::preview_calls::PreviewSender;
 use super::replies::Occasion;
 use super::wait::{self, Asked, Wait};
 use super::{chat_form, replies, tasks, tools};
@@ -121,7 +121,9 @@ async fn store(
         former_site: agent.former_key.as_ref().map(|_| Site::new(&upstream.server.definition, &[])),
         server: Some(upstream.server.definition_in_any_folder.clone()),
         instance: Some(
-            connection.as_ref().map_or_else(Instance::none, |connection| connection.instance.clone()),
+            connection
+                .as_ref()
+                .map_or_else(Instance::already_ended, |connection| connection.instance.clone()),
         ),
         reason: None,
     };
@@ -134,13 +136,13 @@ async fn store(
             Submitted::Passed(cleared) => return Ok(Stored::Passed(cleared)),
             Submitted::Parked(action) => (action, true),
             Submitted::Joined(action) => (action, false),
-            Submitted::Unseen(unseen) => {
-                let (gate, looker) = (
+            Submitted::NeedsPreview(unstored) => {
+                let (gate, server) = (
                     client.shared.gate.clone(),
-                    Looker::new(upstream, connection.as_deref(), Some(&chat.relay)),
+                    PreviewSender::new(upstream, connection.as_deref(), Some(&chat.relay)),
                 );
-                let sight = gate.previews.first_look(&unseen.draft, &looker).await;
-                submitting = Box::pin(async move { gate.calls.submit_seen(*unseen, sight).await });
+                let fresh = gate.previews.first_look(&unstored.draft, &server).await;
+                submitting = Box::pin(async move { gate.calls.submit_with_preview(*unstored, fresh).await });
                 continue;
             }
         };

@@ -55,7 +55,7 @@ impl Model {
             }
             _ if must_join => panic!("a retry did not join its action"),
             _ if is_hidden => panic!("a hidden tool was called"),
-            Submitted::Unseen(_) => panic!("no tool has a preview"),
+            Submitted::NeedsPreview(_) => panic!("no tool has a preview"),
             Submitted::Passed(_) => assert!(passes && !must_warn),
             Submitted::Parked(action) if action.possible_repeat().is_some() => assert!(ran_elsewhere),
             Submitted::Parked(_) => assert!(!passes && !must_warn),

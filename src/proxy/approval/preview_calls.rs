@@ -8,27 +8,27 @@ use serde_json::json;
 
 use super::waiters::party_of;
 use crate::action::{Object, Outcome};
-use crate::gate::{Cleared, Tool, Viewpoint};
+use crate::gate::{Cleared, PreviewServer, Tool};
 use crate::proxy::relay::Relay;
 use crate::upstream::{self, Caller, Connection, Profile, Rounds, Upstream};
 use crate::wire::Reply;
 use crate::wire::meta::Level;
 
-pub struct Looker<'a> {
+pub struct PreviewSender<'a> {
     upstream: &'a Upstream,
     /// `None` while the server is down.
     connection: Option<&'a Connection>,
-    caller: Arc<Unheard>,
+    caller: Arc<PreviewCaller>,
 }
 
 /// The agent did not make these calls, so it hears nothing of them. Only its roots are told.
-struct Unheard {
+struct PreviewCaller {
     client: Option<Arc<Relay>>,
     party: u64,
     profile: Profile,
 }
 
-impl<'a> Looker<'a> {
+impl<'a> PreviewSender<'a> {
     /// `client` must be the agent's own.
     pub fn new(
         upstream: &'a Upstream,
@@ -41,12 +41,12 @@ impl<'a> Looker<'a> {
         Self {
             upstream,
             connection,
-            caller: Arc::new(Unheard { client: client.cloned(), party: party_of(client), profile }),
+            caller: Arc::new(PreviewCaller { client: client.cloned(), party: party_of(client), profile }),
         }
     }
 }
 
-impl Viewpoint for Looker<'_> {
+impl PreviewServer for PreviewSender<'_> {
     fn tool(&self, name: &str) -> Option<Arc<Tool>> {
         self.upstream.catalog().tool_named(name)
     }
@@ -62,7 +62,7 @@ impl Viewpoint for Looker<'_> {
     }
 }
 
-impl Caller for Unheard {
+impl Caller for PreviewCaller {
     fn party(&self) -> u64 {
         self.party
     }
