@@ -186,7 +186,7 @@ impl Wording<'_> {
         } else {
             shown.say(
                 Weight::Caution,
-                format!("The preview of {} is too large, so only its start counts here", shown.title),
+                format!("The preview of {} is too large, so only its start is shown", shown.title),
             );
             self.whole(look, &format!("{start}\n… It is cut here, and has {size} bytes in all."), shown);
         }
