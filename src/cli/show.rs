@@ -50,6 +50,9 @@ fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
     if let Some(reason) = &action.agent_reason {
         fact("It says", &format!("“{reason}” (the agent's word, not checked)"));
     }
+    for (index, (call, fate)) in presentation.evidence.recent_calls().iter().enumerate() {
+        fact(if index == 0 { "Earlier" } else { "" }, &format!("{call} ({fate})"));
+    }
     for caution in presentation.cautions() {
         say!("  {WARN}{}{WARN:#}", text::one_line(&caution));
     }
@@ -64,9 +67,6 @@ pub fn print(gate: &Gate, action: &Action) {
         fact("Held by", &format!("rule {}: {}", need.rule, need.why));
     }
     fact("Digest", &format!("{} (revision {})", action.digest, action.revision));
-    for (index, (call, fate)) in evidence.recent_calls().iter().enumerate() {
-        fact(if index == 0 { "Earlier" } else { "" }, &format!("{call} ({fate})"));
-    }
     for part in presentation.parts {
         match part {
             Part::ToolChange { accepted, current } => {

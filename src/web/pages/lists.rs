@@ -49,6 +49,10 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
                     @if let Some(reason) = &action.agent_reason {
                         p.quiet { "The agent says: " q.text { (marked(&text::cut(reason, 200))) } }
                     }
+                    @let recent = presentation.iter().flat_map(|presentation| presentation.evidence.recent_calls());
+                    @if let Some((call, fate)) = recent.last() {
+                        p.quiet { "Just before: " code.text { (marked(&call)) } " (" (fate) ")" }
+                    }
                     @if action.former_definition.is_some() {
                         p.fault { "This tool has changed. Open it to see how." }
                     } @else if is_selectable && shown.whole.is_none() {

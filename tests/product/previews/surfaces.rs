@@ -21,10 +21,14 @@ fn every_surface_shows_the_effect_the_preview_and_the_context() {
         assert_has!(shown, LOSS, "-three", "earlier.txt");
     }
     for shown in [browser.open(&world.url("/inbox")).body, world.run(&["pending"]).succeeded()] {
-        assert_has!(shown, LOSS, "-three");
+        assert_has!(shown, LOSS, "-three", "earlier.txt");
     }
     assert_has!(world.get(&format!("/approvals/{id}/a2ui")), "removes 3 of its 3 lines", "three");
     assert!(push.nth(0).json()["message"].as_str().unwrap().starts_with(LOSS));
+
+    agent.call("await_action", json!({ "action_id": id, "wait_seconds": 0, "reason": "To tidy up." }));
+    assert_has!(chat.nth(1).body, "The agent says: “To tidy up.”");
+    assert_has!(browser.open(&world.url("/inbox")), "The agent says", "To tidy up.");
 
     world.write("notes.txt", "by hand\n");
     approved(&world, &id);
