@@ -50,7 +50,7 @@ test("a write over a file, and the same after the file has changed", async (t) =
   project.write("project/notes.md", "# Launch\n\n- Sign the lease\n- Order the stock\n- Call the bank\n");
   const agent = await project.draft(project.files());
   await agent.call("list_directory", { path: "." });
-  const write = await agent.hold("write_file", { path: "notes.md", content: "# Launch\n\nTODO\n" });
+  const write = await agent.hold("write_file", { path: "notes.md", content: "# Launch\n\nLater.\n" });
   await agent.call("await_action", { action_id: write.id, wait_seconds: 0, reason: "Tidying up the notes." });
   const loss = "Overwrites notes.md: removes 3 of its 5 lines, and adds 1";
   await look(t, project, write, "write", loss, [
