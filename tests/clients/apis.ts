@@ -69,12 +69,13 @@ const responses: Api = {
     const item =
       "tool" in turn
         ? {
-            type: "function_call",
             id: id("fc"),
             call_id: id("call"),
             name: turn.tool.name,
             namespace: turn.tool.namespace,
-            arguments: JSON.stringify(turn.args),
+            ...(turn.tool["type"] === "custom"
+              ? { type: "custom_tool_call", ...turn.args }
+              : { type: "function_call", arguments: JSON.stringify(turn.args) }),
           }
         : { type: "message", id: id("msg"), role: "assistant", content: [{ type: "output_text", text: turn.say }] };
     const event = (type: string, data: object) => output.event({ type, ...data }, type);

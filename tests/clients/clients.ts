@@ -138,7 +138,7 @@ export const copilot: Client = {
   },
 };
 
-const gemini: Client = {
+export const gemini: Client = {
   name: "Gemini CLI",
   setUp(box, fs, refused) {
     Object.assign(box.env, {

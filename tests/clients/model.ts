@@ -5,7 +5,10 @@ import { json } from "node:stream/consumers";
 import type { TestContext } from "node:test";
 import { APIS, type Api, type Tool, type Turn } from "./apis.ts";
 
-/** A tool of the server `fs`, and its arguments. `$ACTION` stands for the last action that the model was told of. */
+/**
+ * A tool of the server `fs` or else of the client itself, and its arguments. `$ACTION` stands for the last action that
+ * the model was told of. A tool that takes plain text gets the argument `input`.
+ */
 export type Step = [tool: string, args: object];
 
 export class Model {
@@ -50,7 +53,8 @@ export class Model {
     this.results = api.results(body).map((result) => JSON.stringify(result));
     const step = this.steps[this.results.length];
     if (!step) return { say: "ALL DONE" };
-    const [, tool] = [...this.tools].find(([name]) => /fs[_.-]/.test(name) && name.endsWith(step[0])) ?? [];
+    const [, served] = [...this.tools].find(([name]) => /fs[_.-]/.test(name) && name.endsWith(step[0])) ?? [];
+    const tool = served ?? [...this.tools.values()].find(({ name }) => name === step[0]);
     if (!tool) return { say: `NO TOOL ${step[0]}` };
     const action = this.results.join().match(/\bact_\w+/g)?.at(-1) ?? "";
     return { tool, args: JSON.parse(JSON.stringify(step[1]).replaceAll("$ACTION", action)) as object };

@@ -6,36 +6,10 @@ import { eventually } from "../interop/world.ts";
 import { Box } from "./box.ts";
 import { CLIENTS, claudeCode, install } from "./clients.ts";
 import type { Step } from "./model.ts";
+import { Terminal } from "./terminal.ts";
 
 const LINK = /http:\/\/127\.0\.0\.1:\d+\/r\/\w+/;
 const THIRTY_LINES = Array.from({ length: 30 }, (_, n) => `This is line ${n}, of a file that fills the screen.`).join("\n");
-
-class Terminal {
-  readonly #tmux: (...args: string[]) => string;
-
-  constructor(box: Box, command: string) {
-    this.#tmux = (...args) => box.run("tmux", "-S", box.world.path("tmux"), ...args);
-    box.world.write("tmux.conf", "set -g status off\nset -g remain-on-exit on\n");
-    this.#tmux("-f", box.world.path("tmux.conf"), "new-session", "-d", "-x", "80", "-y", "24", command);
-  }
-
-  get screen(): string {
-    return this.#tmux("capture-pane", "-p");
-  }
-
-  async shows(pattern: RegExp): Promise<string> {
-    await eventually(String(pattern), () => pattern.test(this.screen)).catch(() => assert.match(this.screen, pattern));
-    return this.screen;
-  }
-
-  /** A client takes keys that come too fast for pasted text, or ignores them in a dialog that has just opened. */
-  async press(...keys: string[]): Promise<void> {
-    for (const key of keys) {
-      await sleep(700);
-      this.#tmux("send-keys", key);
-    }
-  }
-}
 
 for (const client of CLIENTS) {
   const { screen } = client;
