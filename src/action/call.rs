@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::{ActionId, Digest, Object, Status, ToolId};
 
@@ -25,7 +26,7 @@ pub struct Call {
     pub kind: Kind,
     /// The alias of the server, or of the local tool or agent.
     pub server: String,
-    /// The upstream's own name for the tool, or the skill; the alias again where there is neither.
+    /// The upstream's or the client's own name for the tool, or the skill; the alias again where there is none.
     pub tool: String,
     pub arguments: Object,
     /// For an ask, the input of the agent that delegates.
@@ -33,6 +34,9 @@ pub struct Call {
     /// Schema versions 1 and 2 did not keep them.
     #[serde(default)]
     pub folders: Folders,
+    /// The id of the client whose own tool this is. Its hook asks, and the client runs the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client: Option<String>,
 }
 
 /// What the paths in a call are judged from. One that is not known covers nothing.
@@ -63,6 +67,7 @@ impl Call {
             arguments,
             parent_input: None,
             folders: Folders::default(),
+            client: None,
         }
     }
 
@@ -71,6 +76,7 @@ impl Call {
         Self {
             kind: self.kind,
             folders: self.folders.clone(),
+            client: self.client.clone(),
             ..Self::mcp(&self.server, &self.tool, Object::new())
         }
     }
@@ -86,16 +92,25 @@ impl Call {
         }
     }
 
+    /// For a reviewer: its id, after the name that a client has for its own tool.
+    pub fn tool_in_words(&self) -> String {
+        match self.client {
+            Some(_) if self.tool != self.server => format!("{} ({})", self.tool, self.tool_id()),
+            _ => self.tool_id().to_string(),
+        }
+    }
+
+    /// The folder in which a client would run its own tool.
+    pub fn working_folder(&self) -> Option<String> {
+        self.client.as_ref().and(self.folders.start.as_ref()).map(|folder| folder.display().to_string())
+    }
+
     /// Equal for identical calls, whatever their key order.
     pub fn fingerprint(&self, workspace: &str) -> Digest {
-        Digest::of(&serde_json::json!([
-            workspace,
-            self.kind,
-            self.server,
-            self.tool,
-            self.arguments,
-            self.parent_input
-        ]))
+        let Self { kind, server, tool, arguments, parent_input, folders, client } = self;
+        let call = json!([workspace, kind, server, tool, arguments, parent_input]);
+        // The same command is another call in another folder.
+        Digest::of(&if client.is_some() { json!([call, client, folders.start]) } else { call })
     }
 }
 

@@ -23,6 +23,7 @@ pub enum EventKind {
     Approved,
     Rejected,
     Cancelled,
+    LeftToClient,
     Expired,
     Escalated,
     Reopened,
@@ -85,6 +86,7 @@ impl Event {
             Proof::System => String::new(),
             Proof::Policy => " by policy".into(),
             Proof::Agent => format!(" by {}", self.actor.replacen("agent:", "the agent ", 1)),
+            Proof::ClientDialog => format!(" for {} to decide", self.actor),
             proof => format!(" by {} {}", self.actor, proof.describe()),
         };
         let note = ["reason", "scope"].iter().find_map(|key| self.detail.get(*key)?.as_str());

@@ -9,6 +9,9 @@ use super::{Action, Agent, Digest, Identity, Proof, RunId, Similar, Site, ToolId
 
 const ANY_CALL: &str = "with any arguments";
 
+/// A grant for a client's session ends after this long, even if the session goes on.
+pub const LONGEST_SESSION: Duration = Duration::from_secs(24 * 3600);
+
 /// How long a grant lasts, and for whom.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GrantScope {
@@ -90,6 +93,13 @@ impl Grant {
         let origin = action.origin.clone();
         let here = Self::permanent(action.call.tool_id(), Reach::Site(origin.site), by, now);
         match scope {
+            // No process of the gate lasts as long as a client's session, or hears of its end.
+            GrantScope::Run if action.call.client.is_some() => Self {
+                agent: Some(origin.agent),
+                run: Some(origin.run),
+                expires_at: Some(time::after(now, LONGEST_SESSION)),
+                ..here
+            },
             GrantScope::Run => Self {
                 agent: Some(origin.agent),
                 run: Some(origin.run),
@@ -166,7 +176,8 @@ impl Grant {
     fn describe_as(&self, calls: &str) -> String {
         let who = self.agent.as_ref().map_or("any agent".into(), Agent::describe);
         let until = match (&self.run, self.expires_at) {
-            (Some(_), _) => "until its run ends",
+            (Some(_), None) => "until its run ends",
+            (Some(_), Some(_)) => "in that session, until ",
             (None, Some(_)) => "until ",
             (None, None) => "until revoked",
         };

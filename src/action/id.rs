@@ -64,7 +64,11 @@ impl Digest {
     }
 
     pub fn of_text(text: &str) -> Self {
-        Self(hex::encode(Sha256::digest(text)))
+        Self::of_bytes(text.as_bytes())
+    }
+
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self(hex::encode(Sha256::digest(bytes)))
     }
 
     pub fn as_str(&self) -> &str {

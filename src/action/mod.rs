@@ -29,7 +29,7 @@ pub mod time;
 
 pub use call::{Call, Folders, IDEMPOTENCY_KEY, Kind, RecentCall};
 pub use event::{ChainLink, Event, EventKind, Head};
-pub use grant::{Grant, GrantScope, GrantTerms, Reach};
+pub use grant::{Grant, GrantScope, GrantTerms, LONGEST_SESSION, Reach};
 pub use id::{ActionId, Digest, random_text};
 pub use json::Object;
 pub use keys::{Keyring, hmac};

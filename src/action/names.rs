@@ -65,6 +65,11 @@ names! {
 }
 
 impl RunId {
+    /// The run that is a client's session.
+    pub fn of_session(agent: &AgentKey, session: &str) -> Self {
+        Self(format!("run_{}", &Digest::of(&json!([agent, session])).as_str()[..20]))
+    }
+
     pub fn random() -> Self {
         Self(format!("run_{}", random_text(14)))
     }

@@ -1,5 +1,7 @@
 //! Who asks, who decides, and how each was identified.
 
+use std::path::Path;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -21,10 +23,19 @@ pub struct Agent {
 }
 
 impl Agent {
+    /// The source of an agent that a hook speaks for.
+    pub const HOOK: &str = "hook";
+
     /// An agent on stdio.
     pub fn local(user: &str, directory: &str, roots: &[String], name: &str) -> Self {
         let key = format!("stdio:{}", Digest::of(&json!([user, directory, roots])));
         Self { key: key.into(), name: name.to_owned(), requester: Some(user.to_owned()), former_key: None }
+    }
+
+    /// A client's agent in one project, as the client's hook meets it.
+    pub fn behind_hook(user: &str, client: &str, project: Option<&Path>, name: &str) -> Self {
+        let key = format!("{}:{}", Self::HOOK, Digest::of(&json!([user, client, project])));
+        Self { key: key.into(), ..Self::local(user, "", &[], name) }
     }
 
     /// An agent that proved its name over HTTP. `source` keeps names from different sources apart.
@@ -95,6 +106,8 @@ pub enum Proof {
     Command,
     Slack,
     Webhook,
+    /// Nobody was identified: the question was left to them, in their client's own dialog.
+    ClientDialog,
     Grant,
     /// The agent's own word, which never approves.
     Agent,
@@ -118,6 +131,7 @@ impl Proof {
             Self::Command => "from a command with no terminal",
             Self::Slack => "in Slack",
             Self::Webhook => "through a signed webhook",
+            Self::ClientDialog => "in the client's own dialog",
             Self::Grant => "through an earlier grant",
             Self::Agent => "on the agent's word",
             Self::Policy => "by rule",

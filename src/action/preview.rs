@@ -32,6 +32,9 @@ pub struct Recipe {
     /// Where in its SQL the statement starts whose rows are counted.
     pub count: Option<usize>,
     pub recheck: bool,
+    /// The agent could not read this itself, so only reviewers are shown it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_private: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +49,11 @@ pub enum Found {
     /// The server says that there is no such thing.
     Absent,
     Binary {
+        digest: Digest,
+    },
+    /// A file that is compared, and never shown.
+    Withheld {
+        why: String,
         digest: Digest,
     },
     Text {
@@ -64,7 +72,8 @@ impl Found {
     pub fn is_same_as(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Text { digest, .. }, Self::Text { digest: other, .. })
-            | (Self::Binary { digest }, Self::Binary { digest: other }) => digest == other,
+            | (Self::Binary { digest }, Self::Binary { digest: other })
+            | (Self::Withheld { digest, .. }, Self::Withheld { digest: other, .. }) => digest == other,
             _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }
     }
@@ -97,6 +106,12 @@ impl Preview {
             .all(|(own, later)| !own.recipe.recheck || own.found.is_same_as(&later.found))
     }
 
+    pub(super) fn conceal_private(&mut self) {
+        for look in self.0.iter_mut().filter(|look| look.recipe.is_private) {
+            look.found = Found::NotMade("only a reviewer who is signed in sees it".into());
+        }
+    }
+
     /// Takes over what `earlier` found with the same calls.
     pub fn keep_findings_of(&mut self, earlier: &Self) {
         for look in self.0.iter_mut().filter(|look| look.found == Found::Pending) {
@@ -108,6 +123,7 @@ impl Preview {
                 earlier.0.iter().filter(|other| other.recipe.recheck == look.recipe.recheck).find(is_same)
             {
                 look.found = same.found.clone();
+                look.recipe.is_private = same.recipe.is_private;
             }
         }
     }

@@ -291,6 +291,13 @@ impl Action {
         self.fingerprint == if self.purged { self.purged_form(fingerprint) } else { fingerprint.clone() }
     }
 
+    /// For a copy that is shown to someone who is not known to be a reviewer.
+    pub fn conceal_private_previews(&mut self) {
+        for preview in [&mut self.preview].into_iter().chain(&mut self.former_preview) {
+            preview.conceal_private();
+        }
+    }
+
     pub fn void_votes(&mut self) {
         self.votes.clear();
         self.voidings += 1;

@@ -90,6 +90,17 @@ impl Action {
                 self.still_needed().join(" and ")
             ),
             Status::AwaitingApproval => format!("Waiting for {}.", self.still_needed().join(" and ")),
+            Status::Approved if self.call.client.is_some() && self.obstacle.is_none() => {
+                format!("Approved{by}. If its agent no longer waits, it runs when the agent sends it again.")
+            }
+            Status::Executed if self.call.client.is_some() => {
+                format!("Approved{by}, and handed to {} to run.", self.origin.agent.name)
+            }
+            Status::LeftToClient => format!(
+                "Left to {} to decide, in {}'s own dialog. The gate is not told the answer, so it may have run.",
+                self.resolution.as_ref().map_or("its user", |resolution| &resolution.by.name),
+                self.origin.agent.name
+            ),
             Status::Approved => match &self.obstacle {
                 Some(obstacle) => format!("Approved{by}. {}", obstacle.describe(&self.call.server)),
                 None => format!("Approved{by}. It has not started yet."),

@@ -18,10 +18,12 @@ pub enum Status {
     Rejected,
     Expired,
     Cancelled,
+    /// The client's own dialog put the question, and the gate is not told the answer.
+    LeftToClient,
 }
 
 impl Status {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::AwaitingApproval,
         Self::Approved,
         Self::Executing,
@@ -31,6 +33,7 @@ impl Status {
         Self::Rejected,
         Self::Expired,
         Self::Cancelled,
+        Self::LeftToClient,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -44,6 +47,7 @@ impl Status {
             Self::Rejected => "rejected",
             Self::Expired => "expired",
             Self::Cancelled => "cancelled",
+            Self::LeftToClient => "left_to_client",
         }
     }
 
@@ -64,7 +68,7 @@ impl Status {
     pub fn may_become(self, next: Self) -> bool {
         match next {
             Self::AwaitingApproval | Self::Rejected | Self::Expired | Self::Cancelled => self.is_unsent(),
-            Self::Approved => self == Self::AwaitingApproval,
+            Self::Approved | Self::LeftToClient => self == Self::AwaitingApproval,
             Self::Executing => self == Self::Approved,
             Self::Executed | Self::Failed | Self::OutcomeUnknown => self == Self::Executing,
         }

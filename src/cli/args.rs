@@ -47,10 +47,17 @@ pub enum Command {
     /// Write a policy for your IDE's MCP servers, and route them through the gate
     #[command(after_help = "Examples:\n  \
         countersign init\n  \
+        countersign init --hooks --write\n  \
         countersign init --write --from .cursor/mcp.json\n  \
         countersign init -- npx -y @modelcontextprotocol/server-memory\n  \
         countersign init --undo")]
     Init(Init),
+    /// Judge a call to a client's own tool; the client runs this as its pre-tool hook
+    #[command(after_help = "`countersign init --hooks --write` installs it.")]
+    Hook(Hook),
+    /// Serve the pages and the channels for as long as a hook's action is open
+    #[command(hide = true)]
+    ServeReviewers,
     /// Verify the settings and the servers, and list each tool's rule
     Check {
         /// Start no server
@@ -223,7 +230,10 @@ pub struct Init {
     /// Change the client's config too, and keep a backup
     #[arg(long)]
     pub write: bool,
-    /// Put back the entries that --write replaced
+    /// Gate the clients' own shell and edits too, with a hook [default: in each client that is installed]
+    #[arg(long, value_name = "CLIENT,…", num_args = 0.., value_delimiter = ',', conflicts_with = "command")]
+    pub hooks: Option<Vec<HookClient>>,
+    /// Take back what --write did; with --hooks, only the hooks
     #[arg(long, conflicts_with_all = ["write", "command"])]
     pub undo: bool,
     /// The alias for COMMAND's server [default: from its name]
@@ -232,6 +242,22 @@ pub struct Init {
     /// Gate this one server
     #[arg(last = true)]
     pub command: Vec<String>,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Hook {
+    pub client: HookClient,
+    /// The time that the client gives this hook, within which it answers [default: the client's default]
+    #[arg(long, value_name = "DURATION")]
+    pub time_limit: Option<Period>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum HookClient {
+    ClaudeCode,
+    Codex,
+    Gemini,
+    Copilot,
 }
 
 #[derive(Args)]

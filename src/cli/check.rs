@@ -7,9 +7,11 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::args::Format;
+use super::hook::{self, Standing};
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, Risk, text};
+use crate::clients::built_in::ALIASES;
 use crate::config::{Config, Deferred, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::{Rules, try_store};
 use crate::notify;
@@ -107,7 +109,34 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
             }
         }
     }
-    report(&rows, &findings, format)
+    let hooks = hook_standings(&config)?;
+    findings.extend(hooks.iter().flat_map(hook_findings));
+    report(&rows, &hooks, &findings, format)
+}
+
+/// For each client that has the hook, or that the user has and the policy has rules for.
+fn hook_standings(config: &Config) -> Result<Vec<Standing>> {
+    let has_rules = ALIASES.iter().any(|alias| config.policy.target(Kind::LocalTool, alias).is_some());
+    let setups = hook::setups(&std::env::current_dir()?);
+    let standings = setups.iter().map(|setup| (setup.standing(config), setup.is_present()));
+    let told = standings.filter(|(standing, is_present)| standing.installed || (has_rules && *is_present));
+    Ok(told.map(|(standing, _)| standing).collect())
+}
+
+fn hook_findings(standing: &Standing) -> Vec<Finding> {
+    let warning =
+        |message: String, help: &str| Finding::Warning(Diagnostic::new(standing.title, message).help(help));
+    let off = standing
+        .cause
+        .iter()
+        .map(|cause| warning("the hook is not in force, so its own tools are not gated".into(), cause));
+    let gaps = standing.gaps.iter().map(|gap| {
+        warning(format!("the hook has a gap: {gap}"), "`countersign init --hooks` shows one that has none")
+    });
+    let key = standing
+        .why_key_is_reached
+        .map(|why| warning("a program that the agent's shell runs can reach the signing key".into(), why));
+    off.chain(gaps).chain(key).collect()
 }
 
 /// Each piece once, however many tools its rule covers.
@@ -218,7 +247,7 @@ fn describe_rules(policy: &Policy, case: Case<'_>, risk: &Risk) -> Vec<String> {
     rules
 }
 
-fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {
+fn report(rows: &[Row], hooks: &[Standing], findings: &[Finding], format: Format) -> Result {
     let levelled = findings.iter().map(|finding| match finding {
         Finding::Fault(diagnostic) => ("fault", BAD, diagnostic),
         Finding::Warning(diagnostic) => ("warning", WARN, diagnostic),
@@ -229,7 +258,9 @@ fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {
         let findings = levelled.map(|(level, _, found)| {
             json!({ "level": level, "place": found.place, "message": found.message, "help": found.help })
         });
-        output::json(&json!({ "ok": faults == 0, "tools": rows, "findings": findings.collect::<Vec<_>>() }))?;
+        output::json(
+            &json!({ "ok": faults == 0, "tools": rows, "hooks": hooks, "findings": findings.collect::<Vec<_>>() }),
+        )?;
     } else {
         if !rows.is_empty() {
             output::table(
@@ -238,7 +269,20 @@ fn report(rows: &[Row], findings: &[Finding], format: Format) -> Result {
             );
             say!();
         }
-        levelled.for_each(|(level, style, found)| say!("{style}{level}:{style:#} {found}"));
+        if !hooks.is_empty() {
+            let row = |hook: &Standing| {
+                let (state, key) = (
+                    if hook.in_force { "in force" } else { "not in force" },
+                    if hook.shell_reaches_key { "within reach" } else { "hidden by the sandbox" },
+                );
+                [hook.title, state, key].map(str::to_owned)
+            };
+            output::table(["CLIENT", "HOOK", "SIGNING KEY"], hooks.iter().map(row));
+            say!();
+        }
+        for (level, style, found) in levelled {
+            say!("{style}{level}:{style:#} {found}");
+        }
         if faults == 0 {
             say!("{GOOD}No faults.{GOOD:#}");
         }

@@ -11,6 +11,7 @@ mod decide;
 mod demo;
 mod evidence;
 mod explain;
+mod hook;
 mod init;
 mod logging;
 mod maintenance;
@@ -39,7 +40,11 @@ use crate::config::{GovernanceFile, Runtime, Sources};
 
 /// Runs the `countersign` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let outcome = execute(Cli::parse());
+    let cli = Cli::parse();
+    if let Command::Hook(options) = cli.command {
+        return hook::run(options, || execute(cli));
+    }
+    let outcome = execute(cli);
     logging::flush();
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -73,6 +78,8 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Demo => demo::run().await,
         Command::SampleServer => demo::sample_server(),
         Command::Init(options) => init::run(&sources()?, options).await,
+        Command::Hook(options) => hook::judge(&sources()?, options).await,
+        Command::ServeReviewers => hook::serve_reviewers(&sources()?).await,
         Command::Check { offline, format } => {
             until_interrupted(check::run(&sources()?, offline, format)).await
         }

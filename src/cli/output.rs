@@ -91,7 +91,7 @@ pub fn style_of(status: Status) -> Style {
         Status::Approved | Status::Executing | Status::Executed => GOOD,
         Status::AwaitingApproval | Status::OutcomeUnknown => WARN,
         Status::Failed | Status::Rejected => BAD,
-        Status::Expired | Status::Cancelled => DIM,
+        Status::Expired | Status::Cancelled | Status::LeftToClient => DIM,
     }
 }
 
@@ -109,7 +109,8 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item =
 }
 
 pub fn diff(old: &str, new: &str) {
-    for change in TextDiff::from_lines(format!("{old}\n"), format!("{new}\n")).iter_all_changes() {
+    let lines = |text: &str| if text.is_empty() { String::new() } else { format!("{text}\n") };
+    for change in TextDiff::from_lines(lines(old), lines(new)).iter_all_changes() {
         let (sign, style) = match change.tag() {
             ChangeTag::Delete => ('-', BAD),
             ChangeTag::Insert => ('+', GOOD),

@@ -65,10 +65,9 @@ fn went_through_unchanged(action: &Action) -> Option<bool> {
     if action.original.is_some() {
         return Some(false);
     }
-    let by_human = action
-        .resolution
-        .as_ref()
-        .is_some_and(|resolution| !matches!(resolution.by.proof, Proof::Agent | Proof::Policy));
+    let by_human = action.resolution.as_ref().is_some_and(|resolution| {
+        !matches!(resolution.by.proof, Proof::Agent | Proof::Policy | Proof::ClientDialog)
+    });
     by_human.then_some(!matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
@@ -83,6 +82,7 @@ fn answer_to(action: &Action, rules: &Rules) -> Option<Answer> {
     let arguments = action.original.as_ref().unwrap_or(&action.call.arguments).clone();
     let (call, mut mask) = (Call { arguments, ..action.call.clone() }, rules.mask(&action.call));
     mask.extend(&action.mask);
+    let call = rules.as_rules_see(&call).into_owned();
     Some(Answer { call, definition: action.definition.clone(), mask, is_approved })
 }
 

@@ -45,7 +45,7 @@ fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
     say!("{BOLD}{}{BOLD:#}", text::one_line(&action.message));
     effects(&presentation.evidence);
     say!("  {}  {style}{}{style:#}{DIM}{left}{DIM:#}", action.id, action.status);
-    fact("Tool", &[vec![action.call.tool_id().to_string()], action.badges()].concat().join(" · "));
+    fact("Tool", &[vec![action.call.tool_in_words()], action.badges()].concat().join(" · "));
     fact("Asked by", &action.origin.agent.describe());
     if let Some(reason) = &action.agent_reason {
         fact("It says", &format!("“{reason}” (the agent's word, not checked)"));
@@ -84,6 +84,7 @@ pub fn print(gate: &Gate, action: &Action) {
                     fields("Arguments", &others);
                 }
             }
+            Part::Folder(folder) => fact("Folder", &folder),
             Part::ParentInput(input) => fields("The delegating agent's input", &input),
             Part::AlsoSent(context) => fields("Also sent with the call", &context),
             Part::Bookkeeping(notes) => fields("The client's own notes on the call", &notes),
@@ -102,7 +103,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     let with = async |status| gate.reports.list(Filter::status(status), Page::oldest(u64::MAX)).await;
     let (actions, mut unstarted) =
         (with(Status::AwaitingApproval).await?.actions, with(Status::Approved).await?.actions);
-    unstarted.retain(|action| action.call.kind == Kind::McpTool);
+    unstarted.retain(|action| action.call.kind == Kind::McpTool || action.call.client.is_some());
     if format.json {
         // Scripts decide on what is listed, so the others go to standard error.
         for action in unstarted.iter().filter(|action| action.obstacle.is_some()) {
@@ -140,7 +141,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     }
     for action in &unstarted {
         heading(gate, action, &Presentation::of(action));
-        let hint = if action.obstacle.is_none() {
+        let hint = if action.obstacle.is_none() && action.call.client.is_none() {
             " It needs its agent's client, or `serve --http`, to be running."
         } else {
             ""

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use tokio::sync::{Mutex, mpsc};
 
 use super::Result;
-use crate::gate::has_terminal;
+use crate::gate::{agents_shell, has_terminal};
 
 /// Read on a thread of their own, so that a question can be given up.
 static LINES: LazyLock<Mutex<mpsc::UnboundedReceiver<String>>> = LazyLock::new(|| {
@@ -22,9 +22,11 @@ pub fn require(command: &str) -> Result {
     if has_terminal() {
         return Ok(());
     }
+    let mark = agents_shell().map(|name| format!(" This shell has {name} set, so it is an agent's."));
     let message = format!(
-        "`countersign {command}` needs a terminal, because only a human may run it. \
-         An agent must ask its user to. Scripts decide actions through the REST API."
+        "`countersign {command}` needs a terminal, because only a human may run it.{} \
+         An agent must ask its user to. Scripts decide actions through the REST API.",
+        mark.unwrap_or_default()
     );
     Err(message.into())
 }

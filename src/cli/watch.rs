@@ -20,6 +20,7 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
     let (user, mut skipped, mut is_idle) =
         (gate.people.at_command_line()?.approver()?, HashSet::new(), false);
     gate.stay_current().await?;
+    gate.people.announce_watching(user.clone()).await?;
     let mut changes = gate.changes();
     loop {
         let waiting = gate

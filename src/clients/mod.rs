@@ -1,6 +1,8 @@
 //! What the gate knows about particular MCP clients. `table` has a row for each, and `keys` what they share.
 
+pub mod built_in;
 mod habits;
+mod hooks;
 pub mod keys;
 mod setup;
 mod table;
@@ -8,6 +10,7 @@ mod table;
 use serde_json::Value;
 
 pub use habits::{Bookkeeping, Habits, KeyHints, Overflow, Screen};
+pub use hooks::Hooks;
 pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
 pub use table::{CLIENTS, UNKNOWN};
 
@@ -20,6 +23,8 @@ pub struct KnownClient {
     pub names: &'static [&'static str],
     pub habits: Habits,
     pub setup: Setup,
+    /// `None` if the gate has no hook for it.
+    pub hooks: Option<Hooks>,
 }
 
 impl KnownClient {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Bookkeeping, Habits, Json, KeyHints, KnownClient, Layers, Overflow, PreApproval, Scope, Screen, Setup,
-    Source, Switch, Trust, Variables,
+    Bookkeeping, Habits, Hooks, Json, KeyHints, KnownClient, Layers, Overflow, PreApproval, Scope, Screen,
+    Setup, Source, Switch, Trust, Variables, built_in,
 };
 
 const MILLISECONDS: Duration = Duration::from_millis(1);
@@ -70,6 +70,7 @@ pub static UNKNOWN: KnownClient = KnownClient {
     id: "other",
     title: "your client",
     names: &[],
+    hooks: None,
     habits: Habits {
         bookkeeping: &[("progressToken", ID), ("traceparent", ID), ("tracestate", ID)],
         ..HABITS
@@ -94,9 +95,14 @@ const CLAUDE_SETTINGS: &[Source] = &[
     user(CLAUDE_USER_SETTINGS),
     project("^/.claude/settings.json"),
     project("^/.claude/settings.local.json"),
-    managed("/etc/claude-code/managed-settings.json"),
-    managed("/etc/claude-code/managed-settings.d/*.json"),
-    managed("/Library/Application Support/ClaudeCode/managed-settings.json"),
+    managed(CLAUDE_MANAGED_SETTINGS[0]),
+    managed(CLAUDE_MANAGED_SETTINGS[1]),
+    managed(CLAUDE_MANAGED_SETTINGS[2]),
+];
+const CLAUDE_MANAGED_SETTINGS: [&str; 3] = [
+    "/etc/claude-code/managed-settings.json",
+    "/etc/claude-code/managed-settings.d/*.json",
+    "/Library/Application Support/ClaudeCode/managed-settings.json",
 ];
 const CLAUDE_MANAGED: [Source; 2] = [
     managed("/etc/claude-code/managed-mcp.json"),
@@ -105,6 +111,11 @@ const CLAUDE_MANAGED: [Source; 2] = [
 
 const CODEX_CONFIG: &str = "$CODEX_HOME/config.toml | ~/.codex/config.toml";
 
+const GEMINI_USER_SETTINGS: &str = "$GEMINI_CLI_HOME/.gemini/settings.json | ~/.gemini/settings.json";
+const GEMINI_MANAGED_SETTINGS: [&str; 2] = [
+    "$GEMINI_CLI_SYSTEM_SETTINGS_PATH | /etc/gemini-cli/settings.json",
+    "/Library/Application Support/GeminiCli/settings.json",
+];
 const GEMINI_SETTINGS: &[Source] = &[
     Source {
         scope: Scope::Extension,
@@ -113,12 +124,13 @@ const GEMINI_SETTINGS: &[Source] = &[
         )
     },
     managed("$GEMINI_CLI_SYSTEM_DEFAULTS_PATH | /etc/gemini-cli/system-defaults.json"),
-    reading(Json::Comments, user("$GEMINI_CLI_HOME/.gemini/settings.json | ~/.gemini/settings.json")),
+    reading(Json::Comments, user(GEMINI_USER_SETTINGS)),
     reading(Json::Comments, project("./.gemini/settings.json")),
-    managed("$GEMINI_CLI_SYSTEM_SETTINGS_PATH | /etc/gemini-cli/settings.json"),
-    managed("/Library/Application Support/GeminiCli/settings.json"),
+    managed(GEMINI_MANAGED_SETTINGS[0]),
+    managed(GEMINI_MANAGED_SETTINGS[1]),
 ];
 
+const COPILOT_STATE: &str = "$COPILOT_HOME/config.json | ~/.copilot/config.json";
 const COPILOT_SETTINGS: &[Source] = &[
     user("$COPILOT_HOME/settings.json | ~/.copilot/settings.json"),
     project("^/.github/copilot/settings.json"),
@@ -130,6 +142,15 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "claude-code",
         title: "Claude Code",
         names: &["claude-code"],
+        hooks: Some(Hooks {
+            file: CLAUDE_USER_SETTINGS,
+            other_files: &["^/.claude/settings.json", "^/.claude/settings.local.json"],
+            managed_files: &CLAUDE_MANAGED_SETTINGS,
+            json: Json::Strict,
+            tools: built_in::OF_CLAUDE_CODE,
+            guesses_paths: false,
+            shell_variable: None,
+        }),
         habits: Habits {
             screen: Some(Screen {
                 columns: 74,
@@ -194,6 +215,15 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "codex",
         title: "Codex",
         names: &["codex-mcp-client"],
+        hooks: Some(Hooks {
+            file: "$CODEX_HOME/hooks.json | ~/.codex/hooks.json",
+            other_files: &[CODEX_CONFIG, "^/.codex/hooks.json", "^/.codex/config.toml"],
+            managed_files: &["/etc/codex/requirements.toml"],
+            json: Json::Strict,
+            tools: built_in::OF_CODEX,
+            guesses_paths: false,
+            shell_variable: Some("CODEX_THREAD_ID"),
+        }),
         habits: Habits {
             // It has 17 rows. One is kept for a link that wraps.
             screen: Some(Screen { columns: 76, rows: 16, overflow: Overflow::LosesEnd, hints: None }),
@@ -233,6 +263,22 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "copilot",
         title: "Copilot CLI",
         names: &["copilot-cli"],
+        hooks: Some(Hooks {
+            file: "$COPILOT_HOME/hooks/countersign.json | ~/.copilot/hooks/countersign.json",
+            other_files: &[
+                "$COPILOT_HOME/hooks/*.json | ~/.copilot/hooks/*.json",
+                "^/.github/hooks/*.json",
+                COPILOT_STATE,
+                COPILOT_SETTINGS[0].path,
+                COPILOT_SETTINGS[1].path,
+                COPILOT_SETTINGS[2].path,
+            ],
+            managed_files: &["/etc/github-copilot/policy.d/*.json"],
+            json: Json::CommentsAndTrailingCommas,
+            tools: built_in::OF_COPILOT,
+            guesses_paths: false,
+            shell_variable: Some("COPILOT_CLI"),
+        }),
         habits: Habits {
             screen: Some(Screen {
                 columns: 78,
@@ -260,7 +306,7 @@ pub static CLIENTS: [KnownClient; 11] = [
                 (Switch::Off("disabledMcpServers"), COPILOT_SETTINGS),
                 (Switch::Matchers, &[managed("/etc/github-copilot/managed-settings.json")]),
             ],
-            trust: Some((Trust::List, user("$COPILOT_HOME/config.json | ~/.copilot/config.json"))),
+            trust: Some((Trust::List, user(COPILOT_STATE))),
             ..SETUP
         },
     },
@@ -268,6 +314,15 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "gemini",
         title: "Gemini CLI",
         names: &[],
+        hooks: Some(Hooks {
+            file: GEMINI_USER_SETTINGS,
+            other_files: &["./.gemini/settings.json"],
+            managed_files: &GEMINI_MANAGED_SETTINGS,
+            json: Json::Comments,
+            tools: built_in::OF_GEMINI,
+            guesses_paths: true,
+            shell_variable: Some("GEMINI_CLI"),
+        }),
         habits: HABITS,
         setup: Setup {
             files: GEMINI_SETTINGS,
@@ -301,6 +356,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "opencode",
         title: "opencode",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup {
             files: &[
@@ -336,6 +392,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "vscode",
         title: "VS Code",
         names: &[],
+        hooks: None,
         habits: Habits { bookkeeping: &[("vscode.conversationId", ID), ("vscode.requestId", ID)], ..HABITS },
         setup: Setup {
             files: &[
@@ -356,6 +413,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "cursor",
         title: "Cursor",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup { files: &[user("~/.cursor/mcp.json"), project("./.cursor/mcp.json")], ..SETUP },
     },
@@ -363,6 +421,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "claude-desktop",
         title: "Claude Desktop",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup {
             files: &[user("$APP/Claude/claude_desktop_config.json")],
@@ -374,6 +433,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "zed",
         title: "Zed",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup {
             files: &[
@@ -391,6 +451,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "cline",
         title: "Cline",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup {
             files: &[
@@ -410,6 +471,7 @@ pub static CLIENTS: [KnownClient; 11] = [
         id: "windsurf",
         title: "Windsurf",
         names: &[],
+        hooks: None,
         habits: HABITS,
         setup: Setup { files: &[user("~/.codeium/windsurf/mcp_config.json")], ..SETUP },
     },

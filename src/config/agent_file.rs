@@ -110,6 +110,7 @@ pub fn read(root: &Node, findings: &mut Vec<Finding>) -> Result<AgentFile, Diagn
             .unwrap_or_default(),
         max_tool_calls: max_tool_calls.map(|node| from_node(node, Variables::Literal)).transpose()?,
         doubt,
+        stray_local_tools: stray_local_tools(root),
         ..Policy::default()
     };
     let references = descend(root, &["constraints", "governance_policies"])
@@ -118,6 +119,19 @@ pub fn read(root: &Node, findings: &mut Vec<Finding>) -> Result<AgentFile, Diagn
         .unwrap_or_default();
     let policy_refs = references.iter().map(|node| policy_ref(node, findings)).collect::<Result<_, _>>()?;
     Ok(AgentFile { metadata, policy, policy_refs })
+}
+
+fn stray_local_tools(root: &Node) -> Option<String> {
+    let is_stray = |path: &[&str], key: &str| match path {
+        ["action_space"] => key != "local_tools" && text::is_slip(key, "local_tools"),
+        _ => {
+            text::is_slip(key, "local_tools") || (key != "action_space" && text::is_slip(key, "action_space"))
+        }
+    };
+    MAPPINGS.iter().find_map(|(path, ..)| {
+        let field = descend(root, path)?.fields().ok()?.iter().find(|field| is_stray(path, &field.key))?;
+        Some(format!("{}: is `{}` meant to be `local_tools`, under `action_space`?", field.place, field.key))
+    })
 }
 
 /// A later major version may give the same keys another meaning.

@@ -26,9 +26,15 @@ fn known(path: &Path) -> Option<PathBuf> {
 
 /// For work that is done where the gate was started. Some clients start it in `/`, which is no project.
 pub fn own_folders() -> Folders {
-    let here = known(Path::new("."));
-    let project = here.clone().filter(|here| here.parent().is_some());
-    Folders { project, start: here, home: etcetera::home_dir().ok().and_then(|home| known(&home)) }
+    folders_of(Some(Path::new(".")), Some(Path::new(".")))
+}
+
+pub fn folders_of(project: Option<&Path>, start: Option<&Path>) -> Folders {
+    Folders {
+        project: project.and_then(known).filter(|project| project.parent().is_some()),
+        start: start.and_then(known),
+        home: etcetera::home_dir().ok().and_then(|home| known(&home)),
+    }
 }
 
 impl Endpoint {

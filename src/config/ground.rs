@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::folders::{own_folders, real};
-use super::{Config, Deferred};
+use super::{Config, Deferred, places, user_folders};
+use crate::clients::CLIENTS;
 use crate::effects::{Entry, Files, Ground, Protected, client_folders};
 
 #[derive(Debug)]
@@ -74,9 +75,17 @@ impl Config {
             program_folders: both_ways(
                 std::env::split_paths(&search_path).filter(|folder| folder.is_absolute()),
             ),
+            data_folders: both_ways(user_folders().map(|(_, data)| data)),
+            hooks: hook_files(),
         };
         Ground { files: Some(Arc::new(Disk)), protected }
     }
+}
+
+fn hook_files() -> Vec<PathBuf> {
+    let here = std::env::current_dir().unwrap_or_default();
+    let files = CLIENTS.iter().flat_map(|client| &client.hooks).flat_map(|hooks| hooks.files());
+    files.flat_map(|file| places::expand(file, &here)).map(|place| place.path).collect()
 }
 
 /// The clients' files that their names would not give away: those that a variable or a link has moved.

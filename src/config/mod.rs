@@ -15,6 +15,7 @@ mod governance;
 mod ground;
 mod pasted;
 mod people;
+pub mod places;
 mod previews;
 mod registry;
 mod runtime;
@@ -36,7 +37,7 @@ pub use action_space::approval_from;
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
-pub use folders::{is_loopback, own_folders};
+pub use folders::{folders_of, is_loopback, own_folders, real};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;

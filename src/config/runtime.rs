@@ -59,8 +59,8 @@ pub struct Runtime {
 pub struct Approvals {
     /// How long an action waits before it expires; 24h.
     pub timeout: Period,
-    /// The longest a call stays open while a human decides; 45s.
-    pub hold: Period,
+    /// The longest a call stays open while a human decides; 45s, and for a hook as long as its client allows.
+    pub hold: Option<Period>,
     /// How long a link opens; 7d.
     pub link_ttl: Period,
     pub in_chat: InChat,
@@ -80,7 +80,7 @@ impl Default for Approvals {
         const DAY: u64 = 24 * 3600;
         Self {
             timeout: Period::seconds(DAY),
-            hold: Period::seconds(45),
+            hold: None,
             link_ttl: Period::seconds(7 * DAY),
             in_chat: InChat::Confirm,
             agent_links: AgentLinks::SignedIn,

@@ -36,6 +36,11 @@ impl Sources {
         Ok(Self { config, runtime: runtime.map(home) })
     }
 
+    pub fn absolute(&self) -> std::io::Result<Self> {
+        let runtime = self.runtime.as_ref().map(std::path::absolute).transpose()?;
+        Ok(Self { config: std::path::absolute(&self.config)?, runtime })
+    }
+
     /// The command line that reaches these settings from any folder.
     pub fn command(&self, rest: &str) -> String {
         let option = |name: &str, path: &Path| {

@@ -2,6 +2,7 @@
 
 mod allowance;
 mod effect;
+pub mod patch;
 mod paths;
 pub mod programs;
 mod protected;
@@ -10,5 +11,5 @@ pub mod sql;
 
 pub use allowance::{Allowance, Cover, Prefix};
 pub use effect::{Access, Deed, Effect, Step, TAGS, Touch};
-pub use paths::{Entry, Files, Ground, Surroundings};
-pub use protected::{Protected, Protection, client_folders, is_secret_name};
+pub use paths::{Entry, Files, Ground, Location, Surroundings};
+pub use protected::{Protected, Protection, client_folders, is_in, is_secret_name};

@@ -96,7 +96,7 @@ impl<'a> Surroundings<'a> {
     }
 
     /// Whether anything in a folder, at any depth, meets `test`.
-    pub(super) fn has_within(
+    pub fn has_within(
         &self,
         folder: &Path,
         test: impl Fn(&Path, Entry) -> bool,
@@ -115,7 +115,7 @@ impl<'a> Surroundings<'a> {
     }
 
     /// `from` is where a relative path starts.
-    pub(super) fn locate(&self, from: Option<&Path>, text: &str) -> Result<Location, &'static str> {
+    pub fn locate(&self, from: Option<&Path>, text: &str) -> Result<Location, &'static str> {
         let written = Path::new(text);
         if text.len() > LONGEST_PATH {
             return Err(UNREADABLE);
@@ -183,7 +183,7 @@ impl<'a> Surroundings<'a> {
     }
 
     /// With `~` or `~/` at the start put in. `None` if the home is not known.
-    pub(super) fn with_home(&self, text: &str) -> Option<String> {
+    pub fn with_home(&self, text: &str) -> Option<String> {
         match text.strip_prefix('~') {
             Some(rest) if rest.is_empty() || rest.starts_with('/') => {
                 Some(format!("{}{rest}", self.folders.home.as_ref()?.to_str()?))

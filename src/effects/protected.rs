@@ -53,6 +53,10 @@ pub struct Protected {
     pub clients: Vec<PathBuf>,
     /// The folders in which a shell looks for programs.
     pub program_folders: Vec<PathBuf>,
+    /// The folder with the user's other workspaces, and with what `init --undo` needs.
+    pub data_folders: Vec<PathBuf>,
+    /// The files that hold a client's hook, or can switch it off. Links in these are not resolved.
+    pub hooks: Vec<PathBuf>,
 }
 
 /// Names that follow each other in a path.
@@ -110,7 +114,7 @@ fn shared_depth(a: &Path, b: &Path) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a.eq_ignore_ascii_case(b)).count()
 }
 
-fn is_in(path: &Path, folder: &Path) -> bool {
+pub fn is_in(path: &Path, folder: &Path) -> bool {
     shared_depth(path, folder) == folder.iter().count()
 }
 

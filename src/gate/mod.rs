@@ -23,6 +23,8 @@ pub use self::lifecycle::cleared::Cleared;
 use self::lifecycle::decide::Decisions;
 pub use self::lifecycle::decide::{Choice, Decision};
 pub use self::lifecycle::edit::fits_schema;
+pub use self::lifecycle::hooks::Claimed;
+use self::lifecycle::hooks::Hooks;
 use self::lifecycle::maintenance::Maintenance;
 pub use self::lifecycle::previews::PreviewServer;
 use self::lifecycle::previews::Previews;
@@ -38,7 +40,7 @@ pub use self::people::callbacks::{Signed, Unverified, webhook_signature};
 use self::people::devices::Devices;
 pub use self::people::devices::{Cookie, Device, SignedIn};
 use self::people::identify::People;
-pub use self::people::identify::{Claims, Holder, has_terminal};
+pub use self::people::identify::{Claims, Holder, agents_shell, has_terminal};
 use self::people::links::Links;
 pub use self::people::once::Once;
 pub use self::people::proof::{Approver, Human};
@@ -65,6 +67,7 @@ pub use crate::store::{Change, Changes, Figures, Filter, Page, Topic};
 pub struct Gate {
     pub calls: Calls,
     pub asks: Asks,
+    pub hooks: Hooks,
     pub decisions: Decisions,
     pub previews: Previews,
     pub releases: Releases,
@@ -94,13 +97,14 @@ impl Gate {
     /// Opens it for a process that carries calls. `maintenance` must then run beside it.
     pub async fn open_to_serve(config: Arc<Config>) -> Result<Arc<Self>> {
         let workspace = Workspace::open(config, true).await?;
-        workspace.keys()?;
-        workspace.store.enlist().await?;
-        // A move that began before this process was among the living has ended by now.
-        workspace.store.ensure_not_moved().await?;
-        workspace.read(|cx| cx.read_admin_gates()).await?;
-        workspace.reload_rules().await?;
-        lifecycle::startup::settle(&workspace).await?;
+        lifecycle::startup::join(&workspace).await?;
+        Ok(Self::of(workspace))
+    }
+
+    /// Opens it for one call of a hook, which joins the other processes only if that call is held.
+    pub async fn open_for_hook(config: Arc<Config>) -> Result<Arc<Self>> {
+        let workspace = Workspace::open(config, true).await?;
+        workspace.catch_up().await?;
         Ok(Self::of(workspace))
     }
 
@@ -109,6 +113,7 @@ impl Gate {
         Arc::new(Self {
             calls: Calls::new(&workspace, retries.clone()),
             asks: Asks(Calls::new(&workspace, retries.clone())),
+            hooks: Hooks(Asks(Calls::new(&workspace, retries.clone()))),
             decisions: Decisions(shared()),
             previews: Previews(shared()),
             releases: Releases(shared()),

@@ -84,6 +84,12 @@ impl Workspace {
         Ok(())
     }
 
+    /// Takes up the admins' gates, and has the audit trail told of the files as they are.
+    pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
+        self.read(|cx| cx.read_admin_gates()).await?;
+        self.reload_rules().await
+    }
+
     pub fn keys(&self) -> Result<Arc<Keyring>> {
         Ok(self.keys.read().clone()?)
     }

@@ -107,6 +107,14 @@ fn weakness(language: &str) -> (&'static str, &'static str) {
     }
 }
 
+/// Whether a pattern has no wildcard, and each dot in it comes before a letter.
+fn cannot_step_up(pattern: &str) -> bool {
+    let bare = pattern.replace(r"\-", "-").replace("[.]", r"\.");
+    let pieces = bare.split(r"\.");
+    pieces.clone().all(|piece| !piece.contains(['.', '^', '\\']))
+        && pieces.skip(1).all(|piece| piece.starts_with(char::is_alphanumeric))
+}
+
 /// An exception that takes a command, a statement or a path for plain text.
 fn unread(Demand { check, meaning }: &Demand) -> Option<Lint> {
     let language = likely_meaning(&check.key).filter(|_| meaning.is_none())?.name();
@@ -115,6 +123,7 @@ fn unread(Demand { check, meaning }: &Demand) -> Option<Lint> {
         [Operator::Is(Literal::Text(text))] if text == "read_only" => {
             message = "this matches only the very text `read_only`"
         }
+        [Operator::Whole(pattern, _)] if language == "within" && cannot_step_up(pattern) => return None,
         operators if operators.iter().any(|own| matches!(own, Operator::Whole(..))) => {}
         _ => return None,
     }

@@ -94,6 +94,9 @@ impl<'a> Reading<'a> {
         };
         let read = |(_, text): &Source| match meaning {
             Meaning::Sql(options) => sql::read(text, options).into(),
+            Meaning::Shell(_) if self.case.call.client.is_some() => {
+                shell::read_from_start(text, &self.around).into()
+            }
             Meaning::Shell(_) => shell::read(text, &self.named_folders(), &self.around).into(),
             Meaning::Within(_) | Meaning::Domain(_) => Rc::from([self.around.read_path(text)]),
         };

@@ -2,9 +2,11 @@
 
 mod advice;
 mod argument_names;
+mod built_in;
 mod condition;
 mod domain;
 mod governance;
+mod guard;
 mod lint;
 mod matcher;
 mod meaning;
@@ -23,6 +25,7 @@ mod unless;
 use serde_json::Value;
 
 pub use argument_names::{is_among, is_content, likely_meaning, words_of};
+pub use built_in::built_in;
 pub use condition::{Check, Condition, Finding, Scope};
 pub use domain::is_host;
 pub use governance::{Effect, RiskRule, Rule, Selector};
@@ -51,6 +54,8 @@ pub struct Policy {
     pub risks: Vec<RiskRule>,
     /// A fault in the file that could have been meant to govern any call, so that all are held.
     pub doubt: Option<String>,
+    /// A key that was probably meant to be `action_space.local_tools`, so that a hook cannot tell what is listed.
+    pub stray_local_tools: Option<String>,
     pub max_tool_calls: Option<u64>,
     /// The file system that paths are judged on.
     pub ground: Ground,
@@ -78,6 +83,13 @@ pub struct Denial {
     pub rule: String,
     pub why: String,
     pub message: Option<Template>,
+}
+
+impl Denial {
+    /// For a client's call whose arguments are not as the gate knows that tool's.
+    pub fn unreadable(fault: &str) -> Self {
+        Self { rule: "unreadable_call".into(), why: fault.to_owned(), message: None }
+    }
 }
 
 impl<'a> Case<'a> {

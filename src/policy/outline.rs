@@ -11,7 +11,7 @@ use super::meaning::Reading;
 use super::phrases::{Phrase, Source};
 use super::{Case, Meaning, Policy, Schema, Unless, is_among, likely_meaning, recipients};
 use crate::action::{Consequence, Mask, Outline, Script, Weight, text};
-use crate::effects::{Allowance, Deed, Step, sql};
+use crate::effects::{Allowance, Deed, Effect, Location, Step, Touch, sql};
 
 const MOST_CONSEQUENCES: usize = 20;
 /// Of a call's arguments, and of the paths in one of them.
@@ -41,7 +41,7 @@ impl Policy {
             let mut values = items_of(command.as_ref().unwrap_or(value));
             is_all_read &= values.len() <= MOST_READ;
             values.truncate(MOST_READ);
-            let source = Source::new(&meaning, &values, &case.call.folders);
+            let source = Source::new(&meaning, &values, case.call);
             let steps = phrases.add_steps(reading.steps(&meaning, &values).iter(), &source);
             if value.is_string() && matches!(meaning, Meaning::Shell(_) | Meaning::Sql(_)) {
                 scripts.push(Script { argument: name.clone(), steps });
@@ -54,6 +54,24 @@ impl Policy {
             phrases.add(Phrase::new(Weight::Caution, "has more arguments than the gate has read"), "");
         }
         Outline { consequences: phrases.worst_first(), scripts }
+    }
+
+    /// Each path of a client's call that passes through a symbolic link, with where it leads, a line each.
+    pub fn links_followed(&self, case: Case<'_>) -> String {
+        let (reading, mut lines) = (Reading::new(case, &self.ground), IndexSet::new());
+        for (name, value) in &case.call.arguments {
+            let Some(meaning) = likely_meaning(name) else { continue };
+            for (_, effect) in reading.steps(&meaning, &items_of(value)).effects() {
+                if let Effect::Touches(Touch { location: Location { spelt, target, .. }, .. }) = effect
+                    && spelt != target
+                    && !["/dev", "/proc"].iter().any(|folder| spelt.starts_with(folder))
+                {
+                    lines.insert(format!("{} → {}", spelt.display(), target.display()));
+                }
+            }
+        }
+        lines.sort();
+        Vec::from_iter(lines).join("\n")
     }
 
     /// How the rules read an argument's SQL.

@@ -5,7 +5,8 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::{Meaning, is_among, words_of};
-use crate::action::{Folders, Weight};
+use crate::action::{Call, Folders, Weight};
+use crate::clients::built_in::{READ, WRITE};
 use crate::effects::{Access, Deed, Effect, Entry, Protection, Step, Touch};
 
 /// In a step that the gate cannot follow, these are reason enough for a warning.
@@ -47,6 +48,8 @@ pub struct Source<'a> {
     /// Without its quotes and backslashes.
     text: String,
     folders: &'a Folders,
+    /// What the tool does with a path, where that is known.
+    path_access: Access,
 }
 
 fn is_pattern(word: &str) -> bool {
@@ -54,9 +57,14 @@ fn is_pattern(word: &str) -> bool {
 }
 
 impl<'a> Source<'a> {
-    pub fn new(meaning: &'a Meaning, values: &[&Value], folders: &'a Folders) -> Self {
+    pub fn new(meaning: &'a Meaning, values: &[&Value], call: &'a Call) -> Self {
+        let path_access = match call.server.as_str() {
+            WRITE if call.client.is_some() => Access::Write,
+            READ if call.client.is_some() => Access::Read,
+            _ => Access::Use,
+        };
         let text = values.iter().filter_map(|value| value.as_str()).collect::<String>();
-        Self { meaning, text: text.replace(['\'', '"', '\\'], ""), folders }
+        Self { meaning, text: text.replace(['\'', '"', '\\'], ""), folders: &call.folders, path_access }
     }
 
     /// With its subject. `None` for an effect that is not worth a line.
@@ -76,6 +84,8 @@ impl<'a> Source<'a> {
         let (access, location, project) = (touch.access, &touch.location, self.folders.project.as_deref());
         let is_outside = project.is_some_and(|project| !location.target.starts_with(project));
         let has_project = project.is_some_and(|project| project.starts_with(&location.target));
+        let is_notable = is_outside || touch.protection.is_some();
+        let access = if access == Access::Use && is_notable { self.path_access } else { access };
         // Whether a file exists outside the project is not told, since the agent's link shows these words too.
         let is_there = !is_outside && location.found == Entry::File;
         let weight = match (access, touch.protection) {

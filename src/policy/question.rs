@@ -1,11 +1,12 @@
 //! The question where no rule words one: a short line with the arguments that matter.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::argument_names::{is_aside, is_content};
 use super::template::in_words;
 use super::{Case, Schema};
 use crate::action::{Call, Kind, Mask, Object, text};
+use crate::clients::built_in::{FETCH, READ, SHELL, WRITE};
 
 /// A command or a statement says all that matters, and gets this much room.
 const SCRIPT_LIMIT: usize = 80;
@@ -16,8 +17,9 @@ const LEAST_ROOM: usize = 40;
 const SCRIPTS: [&str; 3] = ["command", "cmd", "sql"];
 const TARGETS: [&str; 8] = ["query", "url", "path", "file_path", "to", "element", "source", "name"];
 
-fn opening(Call { kind, server, tool, .. }: &Call) -> String {
+fn opening(Call { kind, server, tool, client, .. }: &Call) -> String {
     match kind {
+        Kind::LocalTool if client.is_some() && server == SHELL => "Run in the shell".into(),
         Kind::McpTool => format!("Run {tool} on {server}"),
         Kind::LocalTool => format!("Run {tool}"),
         Kind::LocalAgent => format!("Delegate to {server}"),
@@ -31,11 +33,29 @@ pub fn without_script(question: &str, call: &Call) -> String {
         _ if !question.starts_with(&format!("{}: ", opening(call))) => question.to_owned(),
         Kind::McpTool if call.arguments.contains_key("sql") => format!("Send this SQL to {}?", call.server),
         Kind::McpTool => format!("Send this command to {}?", call.server),
+        _ if call.client.is_some() => "Run this command?".into(),
         _ => format!("{}?", opening(call)),
     }
 }
 
+/// For a client's tool that changes, reads or fetches.
+fn question_by_alias(call: &Call) -> Option<String> {
+    let (verb, argument) = match call.server.as_str() {
+        WRITE => ("Change", "path"),
+        READ => ("Read", "path"),
+        FETCH => ("Fetch", "url"),
+        _ => return None,
+    };
+    let subject = in_words(
+        call.client.as_ref().and(call.arguments.get(argument)).filter(|value| **value != json!([]))?,
+    );
+    Some(format!("{verb} {}?", text::cut_in_the_middle(call.folders.shorten(&subject), 2 * SCRIPT_LIMIT)))
+}
+
 pub fn default_question(case: Case<'_>, mask: &Mask) -> String {
+    if let Some(question) = question_by_alias(case.call) {
+        return question;
+    }
     let (opening, mut arguments) = (opening(case.call), mask.apply(&case.call.arguments));
     // An argument that the tool does not declare must not take the place of one that it does.
     arguments.retain(|name, _| Schema(&case.definition["inputSchema"]).has(name) != Some(false));
@@ -93,7 +113,6 @@ pub fn main_argument(arguments: &Object) -> Option<(String, String)> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
 
     use super::*;
     use crate::action::json::object;

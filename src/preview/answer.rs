@@ -37,9 +37,14 @@ pub fn read(recipe: &Recipe, outcome: &Outcome, room: usize) -> Found {
         }
         (None, None) => Some(whole),
     };
-    let Some(mut text) = picked else {
-        return Found::Failed("the answer lacks the part that was looked for".into());
-    };
+    match picked {
+        Some(text) => keep(recipe, text, room),
+        None => Found::Failed("the answer lacks the part that was looked for".into()),
+    }
+}
+
+/// No more than `room` bytes of a text that was found.
+pub fn keep(recipe: &Recipe, mut text: String, room: usize) -> Found {
     let (size, digest) = (text.len(), Digest::of_text(&text));
     let secrets = if recipe.diff.is_none() {
         patch::secrets_in(&text[..text.floor_char_boundary(MOST_SEARCHED)])

@@ -2,11 +2,12 @@
 
 mod answer;
 mod exhibit;
+pub mod own_files;
 mod patch;
 mod plan;
 mod words;
 
-pub use answer::read;
+pub use answer::{keep, read};
 pub use exhibit::{Body, CONTEXT, Exhibit};
 pub use plan::{RESULT, Rule};
 pub use words::{consequences, exhibits};

@@ -6,6 +6,7 @@ use serde_json::Value;
 use similar::{ChangeTag, TextDiff};
 
 use super::exhibit::{Body, DIFF_TIME, Exhibit};
+use super::own_files::{self, Future};
 use super::patch;
 use crate::action::{Action, Consequence, Found, Look, MASK, Mask, Secrets, Weight, json, text};
 use crate::policy::words_of;
@@ -33,7 +34,11 @@ pub fn exhibits(action: &Action, mask: &Mask) -> Vec<Exhibit> {
         let former = former.filter(|former| !former.found.is_same_as(&look.found));
         Exhibit { former: former.map(|former| wording.exhibit(former).into()), ..wording.exhibit(look) }
     };
-    action.preview.0.iter().enumerate().map(exhibit).collect()
+    let is_told = |(index, look): &(usize, &Look)| {
+        let former = action.former_preview.as_ref().and_then(|former| former.0.get(*index));
+        !former.into_iter().chain([*look]).all(|look| own_files::is_silent(&action.call, look))
+    };
+    action.preview.0.iter().enumerate().filter(is_told).map(exhibit).collect()
 }
 
 /// The call's own consequences with their counts of rows, and those of its preview, the worst first.
@@ -147,8 +152,9 @@ impl Wording<'_> {
             Found::Failed(words) => {
                 shown.lack("failed", "it failed", format!("It failed: {}", self.masked(words)))
             }
+            Found::Withheld { why, .. } => shown.lack("withheld", why, format!("It is not shown: {why}.")),
             Found::Absent => {
-                if recipe.diff.is_some() {
+                if matches!(self.future(look, ""), Some(Future::Text(_) | Future::Displaced)) {
                     shown.say(Weight::Plain, format!("Creates {title}"));
                 }
                 (shown.status, shown.gist) = ("absent", Some("not there".into()));
@@ -170,7 +176,7 @@ impl Wording<'_> {
                 }
                 match &recipe.diff {
                     _ if text.len() < *size => self.too_large(look, text, *size, &mut shown),
-                    Some(argument) => self.diff(argument, text, &mut shown),
+                    Some(argument) => self.change(look, argument, text, &mut shown),
                     None => self.whole(look, text, &mut shown),
                 }
             }
@@ -192,8 +198,41 @@ impl Wording<'_> {
         }
     }
 
-    fn diff(&self, argument: &str, old: &str, shown: &mut Exhibit) {
-        let (new, title) = (self.argument(argument), &shown.title);
+    /// What the call makes of the text that a look with a `diff` found.
+    fn future(&self, look: &Look, old: &str) -> Option<Future> {
+        let (call, argument) = (&self.action.call, look.recipe.diff.as_ref()?);
+        Some(match call.client {
+            Some(_) => own_files::future(call, &look.recipe.title, old),
+            None => Future::Text(self.argument(argument)),
+        })
+    }
+
+    fn change(&self, look: &Look, argument: &str, old: &str, shown: &mut Exhibit) {
+        let (title, lines) = (shown.title.clone(), text::count(old.lines().count(), "line"));
+        let (weight, words, body) = match self.future(look, old).unwrap_or(Future::Unknown) {
+            Future::Text(new) => return self.diff(argument, old, new, shown),
+            Future::Deleted => (
+                Weight::Danger,
+                format!("Deletes {title}, with its {lines}"),
+                Body::Diff { old: old.into(), new: String::new() },
+            ),
+            Future::Displaced => (
+                Weight::Danger,
+                format!("Moves a file over {title}, which has {lines}"),
+                Body::Text(old.into()),
+            ),
+            Future::Unknown => (
+                Weight::Caution,
+                format!("Changes {title}, and the gate cannot tell just where"),
+                Body::Text(old.into()),
+            ),
+        };
+        shown.say(weight, words);
+        shown.body = body;
+    }
+
+    fn diff(&self, argument: &str, old: &str, new: String, shown: &mut Exhibit) {
+        let title = &shown.title;
         let diff = TextDiff::configure().timeout(DIFF_TIME).diff_lines(old, &new);
         let count = |tag| diff.iter_all_changes().filter(|change| change.tag() == tag).count();
         let (removed, added, all) = (count(ChangeTag::Delete), count(ChangeTag::Insert), old.lines().count());
@@ -203,10 +242,15 @@ impl Wording<'_> {
             _ if all == 1 => {
                 (Weight::Danger, format!("Overwrites {title}: removes its only line, and adds {added}"))
             }
-            _ => (
-                if removed * 2 >= all { Weight::Danger } else { Weight::Caution },
-                format!("Overwrites {title}: removes {removed} of its {all} lines, and adds {added}"),
-            ),
+            _ => {
+                let weight = if removed * 2 >= all { Weight::Danger } else { Weight::Caution };
+                let verb = if weight == Weight::Caution && self.action.call.client.is_some() {
+                    "Changes"
+                } else {
+                    "Overwrites"
+                };
+                (weight, format!("{verb} {title}: removes {removed} of its {all} lines, and adds {added}"))
+            }
         };
         shown.say(weight, words);
         let (old, new) = (self.masked(old), self.masked(&new));

@@ -14,6 +14,8 @@ pub struct Filter {
     /// A tool's name, or its id.
     pub tool: Option<String>,
     pub agent: Option<AgentKey>,
+    /// Only the agents whose keys start like this.
+    pub agents_from: Option<String>,
     pub requester: Option<String>,
     pub run: Option<RunId>,
     pub since: Option<Timestamp>,
@@ -47,6 +49,7 @@ impl Filter {
             ("status = ?", self.status.map(|status| status.as_str().into())),
             ("(tool = ? OR tool_id = ?)", self.tool.as_ref().map(Param::from)),
             ("agent = ?", self.agent.as_ref().map(|agent| agent.as_str().into())),
+            ("agent LIKE ? || ':%'", self.agents_from.as_ref().map(Param::from)),
             ("requester = ?", self.requester.as_ref().map(Param::from)),
             ("run = ?", self.run.as_ref().map(|run| run.as_str().into())),
             ("created_at >= ?", self.since.map(Param::from)),
@@ -104,6 +107,7 @@ impl Tx<'_> {
                 status: status @ (None | Some(Status::AwaitingApproval)),
                 tool: None,
                 agent: None,
+                agents_from: None,
                 requester: None,
                 run: None,
                 since: None,

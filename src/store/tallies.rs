@@ -26,6 +26,7 @@ pub struct Figures {
     pub rejected: u64,
     pub expired: u64,
     pub cancelled: u64,
+    pub left_to_client: u64,
     pub executed: u64,
     pub failed: u64,
     pub outcome_unknown: u64,
@@ -37,7 +38,7 @@ pub struct Figures {
 }
 
 impl Figures {
-    fn by_measure(&mut self) -> [(&'static str, &mut u64); 14] {
+    fn by_measure(&mut self) -> [(&'static str, &mut u64); 15] {
         [
             ("requested", &mut self.requested),
             ("waiting", &mut self.waiting),
@@ -47,6 +48,7 @@ impl Figures {
             ("rejected", &mut self.rejected),
             ("expired", &mut self.expired),
             ("cancelled", &mut self.cancelled),
+            ("left_to_client", &mut self.left_to_client),
             ("executed", &mut self.executed),
             ("failed", &mut self.failed),
             ("outcome_unknown", &mut self.outcome_unknown),

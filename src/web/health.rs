@@ -71,6 +71,7 @@ const PER_TOOL: [PerTool; 7] = [
                 ("rejected", tool.rejected as f64),
                 ("expired", tool.expired as f64),
                 ("cancelled", tool.cancelled as f64),
+                ("left_to_client", tool.left_to_client as f64),
             ]
         },
     },

@@ -18,6 +18,10 @@ export class Model {
   tools = new Map<string, Tool>();
   /** Each result in the conversation, as JSON. */
   results: string[] = [];
+  /** All of the client's last request. */
+  heard = "";
+  /** Called before the nth step is given. */
+  beforeStep: (n: number) => void = () => undefined;
   url = "";
 
   static async start(t: TestContext): Promise<Model> {
@@ -51,6 +55,8 @@ export class Model {
     if (tools.length === 0) return { say: "Test" };
     this.tools = new Map(tools.map((tool) => [[tool.namespace, tool.name].filter(Boolean).join("."), tool]));
     this.results = api.results(body).map((result) => JSON.stringify(result));
+    this.heard = JSON.stringify(body);
+    this.beforeStep(this.results.length);
     const step = this.steps[this.results.length];
     if (!step) return { say: "ALL DONE" };
     const [, served] = [...this.tools].find(([name]) => /fs[_.-]/.test(name) && name.endsWith(step[0])) ?? [];

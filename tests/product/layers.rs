@@ -13,12 +13,14 @@ const GATE: &str = "
     rules/tools rules/admin_gates rules/budgets rules/snapshot rules/reload rules/roles rules/grants rules/pins
         rules/recheck rules/mod
     workspace instances
-    people/proof people/once people/identify people/callbacks people/codes people/links people/devices people/mod
+    people/proof people/once people/watchers people/identify people/callbacks people/codes people/links people/devices
+        people/mod
     report/evidence report/presentation report/form report/integrity report/query report/view report/outbox
         report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
-        lifecycle/limits lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide lifecycle/claim
-        lifecycle/asks lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/maintenance lifecycle/mod
+        lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide
+        lifecycle/claim lifecycle/asks lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/sessions
+        lifecycle/hooks lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request

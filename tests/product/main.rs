@@ -19,6 +19,7 @@ mod files;
 mod forms;
 mod governance;
 mod holding;
+mod hooks;
 mod http;
 mod init;
 mod layers;

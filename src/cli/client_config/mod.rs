@@ -1,12 +1,13 @@
 //! Clients' configs: where they are, what their entries mean to the client, and how an entry is wrapped.
 //! What differs between clients comes from the table in `clients`.
 
+mod addition;
 mod difference;
 mod entry;
 mod file;
 mod launch;
 mod layers;
-pub mod places;
+
 mod remote;
 mod rewrite_json;
 mod rewrite_toml;
@@ -17,6 +18,8 @@ mod trust;
 mod variables;
 pub mod wrapping;
 
+pub use crate::config::places;
+pub use addition::Addition;
 pub use entry::{Connection, Entry, entry_keys, lists};
 pub use file::{ClientFile, Found, at, is_toml};
 pub use launch::{Launch, server};

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::policy_file::Addition;
+use super::policy_file::NewRules;
 use crate::action::text;
 use crate::cli::client_config::{Entry, Trusted};
 use crate::cli::output::{BOLD, GOOD, WARN};
@@ -92,7 +92,7 @@ impl Account {
         }
     }
 
-    pub fn print(&self, sources: &Sources, is_written: bool, additions: &[Addition]) {
+    pub fn print(&self, sources: &Sources, is_written: bool, additions: &[NewRules], has_hooks: bool) {
         let (written, planned) =
             if is_written { (&self.gated[..], &[][..]) } else { (&[][..], &self.gated[..]) };
         let (dormant, live): (Vec<_>, Vec<_>) =
@@ -112,21 +112,24 @@ impl Account {
         if self.gated.is_empty() && self.already_gated.is_empty() && self.not_gated.is_empty() {
             return;
         }
-        say!(
-            "\nA client's built-in tools, and the servers of its plugins and connectors, do not pass the gate."
-        );
+        say!("\nThe servers of a client's plugins and connectors do not pass the gate.");
+        if !has_hooks {
+            say!(
+                "Its built-in tools, such as its shell, do once `countersign init --hooks` has installed a hook."
+            );
+        }
         say!("\n{BOLD}Next:{BOLD:#}");
         for step in self.next_steps(sources, is_written, additions) {
             say!("  {}", text::one_line(&step));
         }
     }
 
-    fn next_steps(&self, sources: &Sources, is_written: bool, additions: &[Addition]) -> Vec<String> {
+    fn next_steps(&self, sources: &Sources, is_written: bool, additions: &[NewRules]) -> Vec<String> {
         let mut steps = Vec::new();
         if !is_written && !self.gated.is_empty() {
             steps.push("No client's config has changed. Run the same command with --write.".into());
         }
-        let needs_login = |addition: &&Addition| {
+        let needs_login = |addition: &&NewRules| {
             addition.tools.as_ref().is_err_and(|cause| cause.contains("countersign login"))
         };
         for addition in additions.iter().filter(needs_login) {

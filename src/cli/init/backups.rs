@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::allowances::Allowance;
 use super::plan::Change;
 use crate::action::{Digest, random_text};
 use crate::cli::Result;
-use crate::cli::client_config::{ClientFile, at};
+use crate::cli::client_config::{Addition, ClientFile, at};
 use crate::config::{state_dir, user_folders};
 
 /// One rewrite that has not been undone.
@@ -25,7 +24,7 @@ pub struct Step {
     #[serde(default)]
     pub wraps_in_place: bool,
     #[serde(default)]
-    pub allowances: Vec<Allowance>,
+    pub allowances: Vec<Addition>,
     /// The keys of the entries that were not there before.
     #[serde(default)]
     pub new_entries: Vec<Vec<String>>,
@@ -35,9 +34,28 @@ pub struct Step {
     /// The file and the folders that did not exist before, the innermost first.
     #[serde(default)]
     pub created: Vec<PathBuf>,
+    /// The client whose hook it installed.
+    #[serde(default)]
+    pub hook: Option<String>,
 }
 
 impl Step {
+    /// Before anything is written.
+    fn new(client: &ClientFile, backup: &Path, allowances: Vec<Addition>) -> Result<Self> {
+        Ok(Self {
+            file: client.path.clone(),
+            backup: backup.to_owned(),
+            folder: std::env::current_dir()?,
+            written: digest(&[]),
+            wraps_in_place: true,
+            allowances,
+            new_entries: Vec::new(),
+            for_config: None,
+            created: client.path.ancestors().take_while(|path| !path.exists()).map(Path::to_owned).collect(),
+            hook: None,
+        })
+    }
+
     /// The config that is gated until this step is undone.
     pub fn config(&self) -> &PathBuf {
         self.for_config.as_ref().unwrap_or(&self.file)
@@ -88,7 +106,8 @@ pub fn replace(change: &Change) -> Result<PathBuf> {
     let backup = backups.find(|backup| !backup.exists()).unwrap_or_default();
     let new_entries =
         change.entries.iter().filter(|keys| at(&client.content, *keys).is_null()).cloned().collect();
-    rewrite(&now, &content, &backup, change.allowances.clone(), new_entries, None).map(|()| backup)
+    rewrite(&now, &content, Step { new_entries, ..Step::new(&now, &backup, change.allowances.clone())? })
+        .map(|()| backup)
 }
 
 /// `now` with the changes from `before` to `meant`. `None` if both changed the same value.
@@ -105,40 +124,35 @@ fn merged(before: &Value, meant: &Value, now: &Value) -> Option<Value> {
 }
 
 /// Adds what the entries of `config` need to another of the client's files.
-pub fn allow(client: &ClientFile, allowances: &[Allowance], config: &Path) -> Result {
+pub fn allow(client: &ClientFile, allowances: &[Addition], config: &Path) -> Result {
     let mut content = client.content.clone();
     let added: Vec<_> =
         allowances.iter().filter(|allowance| allowance.add_to(&mut content)).cloned().collect();
     if added.is_empty() {
         return Ok(());
     }
-    let backup = user_folders()?.1.join("backups").join(random_text(12));
-    rewrite(client, &content, &backup, added, Vec::new(), Some(config.to_owned()))
+    let step = Step::new(client, &hidden_backup()?, added)?;
+    rewrite(client, &content, Step { for_config: Some(config.to_owned()), ..step })
 }
 
-fn rewrite(
-    client: &ClientFile,
-    content: &Value,
-    backup: &Path,
-    allowances: Vec<Allowance>,
-    new_entries: Vec<Vec<String>>,
-    for_config: Option<PathBuf>,
-) -> Result {
+/// `content` is the file's with `added`, which are for the hook of the client `id`.
+pub fn add_hook(client: &ClientFile, content: &Value, added: Vec<Addition>, id: &str) -> Result {
+    rewrite(
+        client,
+        content,
+        Step { hook: Some(id.to_owned()), ..Step::new(client, &hidden_backup()?, added)? },
+    )
+}
+
+/// For a file beside which the client would take a backup for more settings.
+fn hidden_backup() -> Result<PathBuf> {
+    Ok(user_folders()?.1.join("backups").join(random_text(12)))
+}
+
+fn rewrite(client: &ClientFile, content: &Value, step: Step) -> Result {
     let (file, bytes, mut steps) = (&client.path, client.rewritten(content)?, journal()?);
-    let created: Vec<_> = file.ancestors().take_while(|path| !path.exists()).map(Path::to_owned).collect();
-    write(backup, &if created.is_empty() { std::fs::read(file)? } else { Vec::new() })?;
-    let (folder, written) = (std::env::current_dir()?, digest(&bytes));
-    steps.push(Step {
-        file: file.clone(),
-        backup: backup.to_owned(),
-        folder,
-        written,
-        wraps_in_place: true,
-        allowances,
-        new_entries,
-        for_config,
-        created,
-    });
+    write(&step.backup, &if step.created.is_empty() { std::fs::read(file)? } else { Vec::new() })?;
+    steps.push(Step { written: digest(&bytes), ..step });
     save(&steps)?;
     write(file, &bytes)
 }

@@ -1,14 +1,14 @@
 //! Starts the new servers to list their tools, and tells what the policy's draft makes of them.
 
 use super::plan::Plan;
-use super::policy_file::Addition;
+use super::policy_file::NewRules;
 use super::tool_rules::{self, ToolRule};
 use crate::action::text;
 use crate::cli::output::{BOLD, warn};
 use crate::cli::probe;
 use crate::config::Config;
 
-pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<Addition> {
+pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<NewRules> {
     let new = std::mem::take(&mut plan.new);
     let servers = new.values().filter_map(|new| new.server.clone().ok()).collect();
     let mut probed = probe::tools_of(config, servers).await.into_iter();
@@ -23,7 +23,7 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<Addition> {
             .as_ref()
             .zip(tools.as_ref().ok())
             .map(|(server, catalog)| tool_rules::draft(server, &catalog.list.tools));
-        additions.push(Addition {
+        additions.push(NewRules {
             alias,
             entry: new.settings,
             tools,
@@ -34,7 +34,7 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<Addition> {
     additions
 }
 
-pub fn summarise(config: &Config, additions: &[Addition]) {
+pub fn summarise(config: &Config, additions: &[NewRules]) {
     say!("\nWrote {BOLD}{}{BOLD:#}:", config.sources.config.display());
     for addition in additions {
         let (alias, rules) = (&addition.alias, &addition.rules);

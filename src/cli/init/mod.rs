@@ -5,6 +5,7 @@ mod aliases;
 mod allowances;
 mod backups;
 mod draft;
+mod hooks;
 mod one_command;
 mod plan;
 mod policy_file;
@@ -35,7 +36,8 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         options.from.iter().map(resolve).collect::<std::result::Result<_, _>>()?;
     let (named, here) = (Vec::from_iter(named), std::env::current_dir()?);
     if options.undo {
-        return undo::run(&named, &here);
+        let only_hooks = options.hooks.map(|clients| clients.into_iter().map(|client| client.id()).collect());
+        return undo::run(&named, &here, only_hooks);
     }
     if sources.runtime.is_some() {
         return Err("`init` writes one file with both rules and settings, so it takes no --runtime".into());
@@ -47,6 +49,7 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         .map_or_else(|| policy_file::skeleton(&sources.config), |file| Ok(file.text.clone()))?;
     let config = Arc::new(Config::draft(&sources, &text)?);
 
+    let hooked = options.hooks.as_ref().map(|named| hooks::chosen(named, &here)).transpose()?;
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
     let mut plan = Plan::new(&config)?;
@@ -54,22 +57,30 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         plan.note_plain_serve(&Survey::of_all(&here));
     }
     if options.command.is_empty() {
-        ensure_has_servers(&survey, is_search)?;
+        if hooked.is_none() {
+            ensure_has_servers(&survey, is_search)?;
+        }
         plan.take_all(&survey);
     } else {
         one_command::plan(&mut plan, &options, &survey, &here)?;
     }
 
     let additions = draft::list_tools(&config, &mut plan).await;
-    if let (false, [policy_file::Addition { tools: Err(cause), .. }]) =
+    if let (false, [policy_file::NewRules { tools: Err(cause), .. }]) =
         (options.command.is_empty(), additions.as_slice())
     {
         return Err(format!("the server did not start, so nothing was written: {cause}").into());
     }
+    let mut drafted = text.clone();
     if !additions.is_empty() {
-        let text = policy_file::with(&text, &additions, &sources.config)?;
-        let added = Config::draft(&sources, &text)?;
-        let bytes = existing.map_or_else(|| text.clone().into_bytes(), |file| file.encode(&text));
+        drafted = policy_file::with(&drafted, &additions, &sources.config)?;
+    }
+    if let Some(clients) = &hooked {
+        drafted = hooks::with_rules(&drafted, &config, clients)?;
+    }
+    let added = Config::draft(&sources, &drafted)?;
+    if drafted != text {
+        let bytes = existing.map_or_else(|| drafted.clone().into_bytes(), |file| file.encode(&drafted));
         backups::write(&sources.config, &bytes)?;
         draft::summarise(&added, &additions);
     }
@@ -84,14 +95,16 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
             plan.account.not_written(&change.found.file.path, &failure.0);
         }
     }
-    if changes.is_empty() && additions.is_empty() && options.command.is_empty() {
+    if changes.is_empty() && additions.is_empty() && options.command.is_empty() && hooked.is_none() {
         say!("Nothing is new that can be gated, so no file was changed.");
     }
-    plan.account.print(&sources, options.write, &additions);
+    plan.account.print(&sources, options.write, &additions, hooked.is_some());
+    let has_new_hooks =
+        hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write)).transpose()?;
     if failures > 0 {
         return Err(format!("{} could not be changed", text::count(failures, "config")).into());
     }
-    let is_ready = survey.files.is_empty() || (options.write && !changes.is_empty());
+    let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty()) || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
 }
 
@@ -103,7 +116,8 @@ fn ensure_has_servers(survey: &Survey, is_search: bool) -> Result {
         output::warn(error);
     }
     let place = if is_search { "in any client's config" } else { "in that file" };
-    let help = "name a config with --from FILE, or one server with `countersign init -- COMMAND…`";
+    let help = "name a config with --from FILE, or one server with `countersign init -- COMMAND…`. \
+                To gate a client's own shell and edits, run `countersign init --hooks`";
     Err(format!("found no MCP server {place}\n  help: {help}").into())
 }
 

@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 
 use super::account::Account;
 use super::aliases;
-use super::allowances::{self, Allowance};
+use super::allowances;
 use crate::action::Object;
-use crate::cli::client_config::{Connection, Entry, Found, Standing, Survey, places, wrapping};
+use crate::cli::client_config::{Addition, Connection, Entry, Found, Standing, Survey, places, wrapping};
 use crate::cli::servers;
 use crate::clients::Scope;
 use crate::config::{Config, Server, escape};
@@ -42,9 +42,9 @@ pub struct Change {
     pub content: Value,
     /// The keys of the entries that change.
     pub entries: Vec<Vec<String>>,
-    pub allowances: Vec<Allowance>,
+    pub allowances: Vec<Addition>,
     /// What its entries need in the client's other files.
-    pub elsewhere: IndexMap<PathBuf, Vec<Allowance>>,
+    pub elsewhere: IndexMap<PathBuf, Vec<Addition>>,
 }
 
 impl Change {

@@ -13,7 +13,7 @@ use crate::config::{Diagnostic, Server, user_folders, yaml};
 const SKELETON: &str = include_str!("skeleton.yaml");
 
 /// A server to add.
-pub struct Addition {
+pub struct NewRules {
     pub alias: String,
     pub entry: Object,
     pub tools: Probed,
@@ -30,7 +30,7 @@ pub fn skeleton(path: &Path) -> Result<String, Diagnostic> {
     Ok(SKELETON.replace("WORKSPACE", &id).replace("STATE_DIR", &state_dir))
 }
 
-impl Addition {
+impl NewRules {
     fn rules(&self) -> Vec<String> {
         let mut lines = vec![format!("- alias: {}", quoted(&*self.alias)), "  approval: true".into()];
         if self.tools.is_err() {
@@ -107,9 +107,15 @@ impl Addition {
 }
 
 /// Puts `added` first under a key. `None` if the key is absent, or is not written as a block.
-fn insert(text: &str, parent: &str, key: &str, added: &[String]) -> Option<String> {
+fn insert(text: &str, parents: &[&str], key: &str, added: &[String]) -> Option<String> {
     let root = yaml::parse(text, "").ok()?;
-    let field = root.get(parent)?.fields().ok()?.iter().find(|field| field.key == key)?;
+    let field = parents
+        .iter()
+        .try_fold(&root, |node, parent| node.get(parent))?
+        .fields()
+        .ok()?
+        .iter()
+        .find(|field| field.key == key)?;
     let number = field.place.rsplit(':').nth(1)?.parse::<usize>().ok()?;
     let mut lines: Vec<_> = text.lines().map(str::to_owned).collect();
     let own = lines.get(number - 1)?.clone();
@@ -132,11 +138,29 @@ fn insert(text: &str, parent: &str, key: &str, added: &[String]) -> Option<Strin
     Some(lines.join(newline) + newline)
 }
 
-pub fn with(text: &str, additions: &[Addition], path: &Path) -> Result<String, Diagnostic> {
-    let rules: Vec<_> = additions.iter().flat_map(Addition::rules).collect();
-    let connections: Vec<_> = additions.iter().flat_map(Addition::connection).collect();
-    let added = insert(text, "action_space", "mcp_servers", &rules)
-        .and_then(|text| insert(&text, "x-countersign", "servers", &connections));
+/// Puts `rules` first under `local_tools`, which is added if need be.
+pub fn with_local_tools(text: &str, rules: &[String], path: &Path) -> Result<String, Diagnostic> {
+    let root = yaml::parse(text, &path.display().to_string())?;
+    let section: Vec<_> =
+        ["local_tools:".to_owned()].into_iter().chain(rules.iter().map(|line| format!("  {line}"))).collect();
+    let added = match root.get("action_space") {
+        Some(known) if known.get("local_tools").is_some() => {
+            insert(text, &["action_space"], "local_tools", rules)
+        }
+        Some(_) => insert(text, &[], "action_space", &section),
+        None => insert(&format!("{}\naction_space:\n", text.trim_end()), &[], "action_space", &section),
+    };
+    added.ok_or_else(|| {
+        Diagnostic::new(path.display(), "`init` cannot add `local_tools` to this file")
+            .help("it needs `action_space:` on a line of its own; or name a new file with --config")
+    })
+}
+
+pub fn with(text: &str, additions: &[NewRules], path: &Path) -> Result<String, Diagnostic> {
+    let rules: Vec<_> = additions.iter().flat_map(NewRules::rules).collect();
+    let connections: Vec<_> = additions.iter().flat_map(NewRules::connection).collect();
+    let added = insert(text, &["action_space"], "mcp_servers", &rules)
+        .and_then(|text| insert(&text, &["x-countersign"], "servers", &connections));
     added.ok_or_else(|| {
         Diagnostic::new(path.display(), "`init` cannot add to this file").help(
             "it needs `mcp_servers:` under `action_space`, and `servers:` under `x-countersign`, \

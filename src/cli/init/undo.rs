@@ -17,19 +17,30 @@ use crate::clients::{CLIENTS, UNKNOWN};
 
 /// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
 /// from this folder, and those that it changed from here.
-pub fn run(files: &[PathBuf], here: &Path) -> Result {
+/// Hooks are for every project, so they go too. With `only_hooks`, nothing else does, and if that names clients, only theirs.
+pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Result {
     let (mut steps, mut restored, mut failed) = (backups::journal()?, IndexSet::new(), IndexSet::new());
-    let changed_here = steps.iter().filter(|step| step.folder == here).map(|step| step.config().clone());
+    let changed_here = steps
+        .iter()
+        .filter(|step| step.folder == here || step.hook.is_some())
+        .map(|step| step.config().clone());
     let files =
         if files.is_empty() { changed_here.chain(Survey::paths(here)).collect() } else { files.to_vec() };
     follow_moves(&mut steps, &files);
+    let mut undone = IndexSet::new();
     for index in (0..steps.len()).rev() {
         let step = &steps[index];
-        if !files.contains(step.config()) || failed.contains(step.config()) {
+        let is_chosen = only_hooks.as_ref().is_none_or(|clients| {
+            step.hook.as_deref().is_some_and(|client| clients.is_empty() || clients.contains(&client))
+        });
+        if !is_chosen || !files.contains(step.config()) || failed.contains(step.config()) {
             continue;
         }
         match take_back(step) {
-            Ok(true) => drop(restored.insert(step.config().clone())),
+            Ok(true) => {
+                restored.insert(step.config().clone());
+                undone.insert(if step.hook.is_some() { "The clients' own tools" } else { "Those servers" });
+            }
             Ok(false) => {}
             Err(failure) => {
                 warn(format!("{} is not restored: {}", step.file.display(), failure.0));
@@ -50,7 +61,10 @@ pub fn run(files: &[PathBuf], here: &Path) -> Result {
         (false, _) => return Err("not everything was restored; mend those files, and run this again".into()),
         (true, true) => return Err("there is nothing to undo here".into()),
         (true, false) => {
-            say!("Those servers are no longer gated. The policy and the record of actions are kept.")
+            for what in undone {
+                say!("{what} are no longer gated.");
+            }
+            say!("The policy and the record of actions are kept.");
         }
     }
     Ok(())
@@ -111,7 +125,11 @@ fn take_back(step: &Step) -> Result<bool> {
 fn take_back_changes(step: &Step, before: &Value, bytes: &[u8]) -> Result {
     let now = ClientFile::read(&step.file)?;
     let mut content = now.content.clone();
-    let entries = if step.for_config.is_some() { IndexSet::new() } else { entries_of(&now.content) };
+    let entries = if step.for_config.is_some() || step.hook.is_some() {
+        IndexSet::new()
+    } else {
+        entries_of(&now.content)
+    };
     for keys in &entries {
         let Some((name, list_keys)) = keys.split_last() else { continue };
         let list = list_keys.iter().try_fold(&mut content, |value, key| value.get_mut(key));

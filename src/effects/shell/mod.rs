@@ -26,6 +26,22 @@ pub fn read(command: &str, folders: &[&str], around: &Surroundings<'_>) -> Vec<S
             Err(_) => reader.unknown("is to run in a folder that is not a plain path", folder),
         }
     }
+    finish(reader, command, places)
+}
+
+/// For a shell that certainly starts where its call says, which its agent may have chosen.
+pub fn read_from_start(command: &str, around: &Surroundings<'_>) -> Vec<Step> {
+    let (mut reader, folders) = (Reader::new(around), around.folders);
+    let mut places = Places(vec![folders.start.clone()]);
+    match folders.start.as_ref().and_then(|start| start.to_str()) {
+        Some(_) if folders.start == folders.project => {}
+        Some(start) => places = reader.enter(start, None, &places),
+        None => reader.unknown("is to run in a folder that is not known", ""),
+    }
+    finish(reader, command, places)
+}
+
+fn finish(mut reader: Reader<'_>, command: &str, places: Places) -> Vec<Step> {
     reader.script(command, places);
     let mut steps = reader.finish();
     // The parser counts characters, and a step's start is in bytes.

@@ -8,8 +8,9 @@ use super::claim::{Destination, check_and_claim};
 use super::runs::Run;
 use super::submit::{Calls, Proposal, Sender, Submitted};
 use super::transitions;
-use crate::action::{Action, ActionId, Agent, Call, IDEMPOTENCY_KEY, Kind, Outcome, Site, Status, json};
+use crate::action::{Action, ActionId, Agent, Call, IDEMPOTENCY_KEY, Kind, Outcome, Status, json};
 use crate::gate::error::{GateError, Result};
+use crate::gate::workspace::Context;
 
 pub struct Asks(pub(in crate::gate) Calls);
 
@@ -31,22 +32,11 @@ impl Asks {
         let Err(proposal) = self.0.pass(Proposal { call, context, tool: Arc::default() }, &run).await else {
             return Ok(None);
         };
-        match self
-            .0
-            .submit(
-                *proposal,
-                Sender {
-                    agent,
-                    run,
-                    site: Site::default(),
-                    former_site: None,
-                    server: None,
-                    instance: None,
-                    reason,
-                },
-            )
-            .await?
-        {
+        self.submit(*proposal, Sender::of_ask(agent, run, reason)).await
+    }
+
+    pub(super) async fn submit(&self, proposal: Proposal, sender: Sender) -> Result<Option<Action>> {
+        match self.0.submit(proposal, sender).await? {
             Submitted::Passed(_) => Ok(None),
             Submitted::NeedsPreview(_) => Err(GateError::Invalid("An ask has no preview.".into())),
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
@@ -71,16 +61,27 @@ impl Asks {
                 return Err(GateError::Conflict(message.into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
-            if !check_and_claim(cx, &mut action, &Destination::default())? {
+            if !hand_to_host(cx, &mut action, &Destination::default())? {
                 let message = format!("This ask cannot be claimed. {}", action.standing());
                 return Ok(Err(GateError::Conflict(message)));
             }
-            action.collected = true;
-            let text = "The host claimed this approval, and carries the work out itself.";
-            let note = json!({ "content": [{ "type": "text", "text": text }] });
-            transitions::conclude(cx, &mut action, &Outcome::Result(note))?;
             Ok(Ok(action))
         });
         claimed.await?
     }
+}
+
+/// Claims an action that the gate does not carry out, and so ends it.
+pub(super) fn hand_to_host(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    destination: &Destination,
+) -> Result<bool> {
+    if !check_and_claim(cx, action, destination)? {
+        return Ok(false);
+    }
+    action.collected = true;
+    let text = "The host claimed this approval, and carries the work out itself.";
+    let note = json!({ "content": [{ "type": "text", "text": text }] });
+    transitions::conclude(cx, action, &Outcome::Result(note)).map(|()| true)
 }

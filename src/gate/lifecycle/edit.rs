@@ -61,7 +61,8 @@ pub fn revise(
     action.mask = shown;
     let edited = Call { arguments, ..action.call.without_arguments() };
     let mut preview = cx.rules.preview(Case { call: &edited, definition: &action.definition }, &action.mask);
-    if findings == Findings::Keep {
+    // No hook may be there to look at a client's files, and the second look covers what has changed in them.
+    if findings == Findings::Keep || action.call.client.is_some() {
         preview.keep_findings_of(&action.preview);
     }
     action.revise(cx.workspace_id(), edited.arguments, preview, &by.reviewer.name);

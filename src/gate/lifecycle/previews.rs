@@ -8,8 +8,8 @@ use serde_json::json;
 use tokio::time::{Instant, timeout_at};
 
 use super::cleared::Cleared;
-use super::tool_changes;
 use super::transitions::{self, PreviewWanted};
+use super::{file_looks, tool_changes};
 use crate::action::{Action, ActionId, Actor, Call, Digest, EventKind, Found, Outcome, Preview, Status};
 use crate::gate::error::Result;
 use crate::gate::report::outbox;
@@ -17,6 +17,7 @@ use crate::gate::report::query::masked;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace};
 
+use crate::policy::Case;
 use crate::preview;
 
 /// A claim that was held up for longer looks again.
@@ -31,12 +32,21 @@ pub trait PreviewServer: Sync {
     fn send(&self, cleared: Cleared, tool: Arc<Tool>) -> BoxFuture<'_, Outcome>;
 }
 
-/// What looking has just found. Only [`Previews`] makes one.
+/// What looking has just found. Only this file makes one.
 pub struct FreshPreview {
     pub(super) preview: Preview,
     /// The revision that it was made for, as that stood.
     digest: Digest,
     at: Instant,
+}
+
+impl FreshPreview {
+    /// For a call to a client's own tool, on that client's machine. It blocks.
+    pub(super) fn of_files(cx: &Context<'_, '_>, action: &Action) -> Self {
+        let preview =
+            file_looks::look(&cx.rules, Case::of(action), cx.workspace.settings.limits.preview_size.0);
+        Self { preview, digest: action.digest.clone(), at: Instant::now() }
+    }
 }
 
 impl Previews {

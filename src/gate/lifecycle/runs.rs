@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::action::{ActionId, Actor, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
 use crate::gate::instances::Instance;
@@ -33,7 +34,26 @@ struct State {
     recent: VecDeque<(Instant, RecentCall)>,
 }
 
+/// What outlasts the process, for a run that has none of its own.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    calls: u64,
+    refused: bool,
+    recent: Vec<RecentCall>,
+}
+
 impl Run {
+    pub(super) fn resume(id: RunId, Memory { calls, refused, recent }: Memory, now: Timestamp) -> Self {
+        let recent = recent.into_iter().take(RECENT).map(|call| (Instant::now(), call)).collect();
+        Self(Mutex::new(Some(State { id, last_call: now, calls, has_actions: false, refused, recent })))
+    }
+
+    pub(super) fn memory(&self) -> Memory {
+        let (calls, refused) =
+            self.0.lock().as_ref().map(|state| (state.calls, state.refused)).unwrap_or_default();
+        Memory { calls, refused, recent: self.recent_calls(None) }
+    }
+
     fn with<T>(&self, now: Timestamp, change: impl FnOnce(&mut State) -> T) -> T {
         let fresh = || State {
             id: RunId::random(),

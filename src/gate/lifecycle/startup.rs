@@ -27,7 +27,17 @@ impl Document for EditedInVersion1 {
     }
 }
 
-pub async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
+/// Makes this process one that may store and claim actions.
+pub async fn join(workspace: &Arc<Workspace>) -> Result<()> {
+    workspace.keys()?;
+    workspace.store.enlist().await?;
+    // A move that began before this process was among the living has ended by now.
+    workspace.store.ensure_not_moved().await?;
+    workspace.catch_up().await?;
+    settle(workspace).await
+}
+
+async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
     let has_work = workspace.read(|cx| {
         Ok(cx.tx.document::<Restored>("")?.is_some()
             || !cx.tx.documents::<EditedInVersion1>()?.is_empty()

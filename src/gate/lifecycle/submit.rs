@@ -79,6 +79,13 @@ enum Found {
     Refused(GateError),
 }
 
+impl Sender {
+    /// For work that its host carries out.
+    pub(super) fn of_ask(agent: Agent, run: Arc<Run>, reason: Option<String>) -> Self {
+        Self { agent, run, site: Site::default(), former_site: None, server: None, instance: None, reason }
+    }
+}
+
 impl Proposal {
     fn idempotency_key(&self) -> Option<&Value> {
         self.context.get("_meta")?.get(IDEMPOTENCY_KEY).filter(|key| !key.is_null())
@@ -150,7 +157,7 @@ impl Calls {
 
     fn let_through(&self, rules: &Rules, tool_id: ToolId, proposal: Proposal, run: &Run) -> Cleared {
         let mask = rules.mask(&proposal.call);
-        run.remember(&proposal.call, tool_id.clone(), &mask, None);
+        run.remember(&rules.as_rules_see(&proposal.call), tool_id.clone(), &mask, None);
         passed::count(&self.workspace, rules, tool_id);
         Cleared::passed(proposal.call, proposal.context, mask)
     }
@@ -223,7 +230,11 @@ fn place(
     let votes = if is_denied { Vec::new() } else { grants::votes_for(cx.tx, &cx.rules, &action)? };
     match fresh {
         Some(fresh) if !is_denied => action.begin_with(cx.workspace_id(), fresh.preview),
-        None if !action.preview.is_empty() && !action.requirement.is_met(&votes, &sender.agent) => {
+        None if action.preview.is_empty() || action.requirement.is_met(&votes, &sender.agent) => {}
+        None if call.client.is_some() => {
+            action.begin_with(cx.workspace_id(), FreshPreview::of_files(cx, &action).preview)
+        }
+        None => {
             let draft = Draft(Box::new(action));
             return Ok(Found::Action(Submitted::NeedsPreview(Box::new(UnstoredCall {
                 proposal,
@@ -231,13 +242,13 @@ fn place(
                 draft,
             }))));
         }
-        _ => {}
+        Some(_) => {}
     }
     cx.rules.describe(&mut action);
     if let Some(instance) = sender.instance.as_ref().filter(|_| !is_denied) {
         instances::note(cx, instance, action.origin.is_stateful)?;
     }
-    sender.run.remember(&action.call, tool_id, &action.mask, Some(action.id.clone()));
+    sender.run.remember(&cx.rules.as_rules_see(&action.call), tool_id, &action.mask, Some(action.id.clone()));
     park(cx, &mut action, verdict, votes)?;
     Ok(Found::Action(Submitted::Parked(Box::new(action))))
 }

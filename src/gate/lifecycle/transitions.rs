@@ -33,7 +33,8 @@ pub struct PreviewWanted {
 expiring_document!(PreviewWanted: "preview_wanted" by action);
 
 pub fn order_preview(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
-    if action.preview.is_pending() {
+    // A hook looks at its files when it next sees the action.
+    if action.preview.is_pending() && action.call.client.is_none() {
         cx.tx.put(&PreviewWanted { action: action.id.clone(), expires_at: action.expires_at })?;
         cx.tx.wake_executors();
     }
@@ -88,7 +89,7 @@ fn step(
     outbox::tell_followers(cx, action)
 }
 
-/// Settles the question: approved, rejected or cancelled.
+/// Settles the question: approved, rejected, cancelled, or left to the client.
 pub fn resolve(
     cx: &mut Context<'_, '_>,
     action: &mut Action,
@@ -99,6 +100,7 @@ pub fn resolve(
     let kind = match next {
         Status::Approved => EventKind::Approved,
         Status::Rejected => EventKind::Rejected,
+        Status::LeftToClient => EventKind::LeftToClient,
         _ => EventKind::Cancelled,
     };
     let grants: Vec<_> = action.votes.iter().flat_map(Vote::grants).collect();

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::proof::Human;
+use super::proof::{Approver, Human};
+use super::watchers;
 use crate::action::{Actor, Agent, Proof, Reviewer};
+use crate::clients::CLIENTS;
 use crate::config::{Bearer, InChat};
 use crate::gate::error::{GateError, Result};
 use crate::gate::rules::roles::SignedOn;
@@ -31,8 +33,15 @@ pub struct Claims {
     pub client: Option<String>,
 }
 
+/// The variable that marks this process as one of an agent's shell, which may have a terminal too.
+pub fn agents_shell() -> Option<&'static str> {
+    let mut marks = CLIENTS.iter().filter_map(|client| client.hooks.as_ref()?.shell_variable);
+    marks.find(|mark| std::env::var_os(mark).is_some())
+}
+
+/// Whether a person's terminal runs this command.
 pub fn has_terminal() -> bool {
-    std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
+    std::io::stdin().is_terminal() && std::io::stdout().is_terminal() && agents_shell().is_none()
 }
 
 fn command_proof() -> Proof {
@@ -68,6 +77,11 @@ impl People {
     /// The person who runs this command.
     pub fn at_command_line(&self) -> Result<Human> {
         listed(&self.0.rules(), &self.0.settings.user, command_proof())
+    }
+
+    /// Tells hooks that this process asks them about each call.
+    pub async fn announce_watching(&self, who: Approver) -> Result<()> {
+        self.0.write(move |cx| watchers::announce(cx, &who)).await
     }
 
     pub fn by_token(&self, token: &str) -> Option<Holder> {

@@ -7,3 +7,4 @@ pub mod identify;
 pub mod links;
 pub mod once;
 pub mod proof;
+pub mod watchers;

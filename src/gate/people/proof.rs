@@ -44,7 +44,12 @@ impl Human {
             | Proof::Terminal
             | Proof::Slack
             | Proof::Webhook => Ok(Approver(self.clone())),
-            Proof::Command | Proof::Grant | Proof::Agent | Proof::Policy | Proof::System => {
+            Proof::Command
+            | Proof::ClientDialog
+            | Proof::Grant
+            | Proof::Agent
+            | Proof::Policy
+            | Proof::System => {
                 Err(GateError::Ineligible("this needs a terminal, because only a human may do it".into()))
             }
         }

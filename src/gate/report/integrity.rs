@@ -82,6 +82,7 @@ fn status_after(event: &Event) -> Option<Status> {
         EventKind::Approved => Status::Approved,
         EventKind::Denied | EventKind::Rejected => Status::Rejected,
         EventKind::Cancelled => Status::Cancelled,
+        EventKind::LeftToClient => Status::LeftToClient,
         EventKind::Expired => Status::Expired,
         EventKind::Released => Status::Executing,
         EventKind::Executed => Status::Executed,
@@ -123,10 +124,10 @@ fn request_agrees(action: &Action, events: &[Event]) -> bool {
 }
 
 fn decision_agrees(action: &Action, events: &[Event]) -> bool {
-    use EventKind::{Approved, Cancelled, Denied, Rejected, Reopened};
-    let settling = events
-        .iter()
-        .rfind(|event| matches!(event.kind, Approved | Rejected | Cancelled | Denied | Reopened));
+    use EventKind::{Approved, Cancelled, Denied, LeftToClient, Rejected, Reopened};
+    let settling = events.iter().rfind(|event| {
+        matches!(event.kind, Approved | Rejected | Cancelled | LeftToClient | Denied | Reopened)
+    });
     let (resolution, event) = match (&action.resolution, settling.filter(|event| event.kind != Reopened)) {
         (Some(resolution), Some(event)) => (resolution, event),
         (resolution, event) => return resolution.is_none() && event.is_none(),

@@ -30,6 +30,8 @@ pub enum Part {
         after: Object,
     },
     Arguments(Object),
+    /// Where a client would run its own tool.
+    Folder(String),
     /// For an ask, the input of the agent that delegates.
     ParentInput(Object),
     /// The request's other parameters, which the server gets too.
@@ -94,7 +96,12 @@ impl Room {
             | Proof::Terminal
             | Proof::Webhook
             | Proof::TrustClient => Self::Unlimited,
-            Proof::Command | Proof::Grant | Proof::Agent | Proof::Policy | Proof::System => Self::Unlimited,
+            Proof::Command
+            | Proof::ClientDialog
+            | Proof::Grant
+            | Proof::Agent
+            | Proof::Policy
+            | Proof::System => Self::Unlimited,
         }
     }
 
@@ -176,6 +183,7 @@ impl<'a> Presentation<'a> {
             parts.push(Part::Edit { editor, before: shown(original), after: arguments.clone() });
         }
         parts.push(Part::Arguments(arguments));
+        parts.extend(action.call.working_folder().map(Part::Folder));
         parts.extend(action.call.parent_input.as_ref().map(|input| Part::ParentInput(shown(input))));
         let (also_sent, bookkeeping) = split_context(shown(&action.context));
         parts.extend((!also_sent.is_empty()).then_some(Part::AlsoSent(also_sent)));
@@ -221,6 +229,7 @@ impl<'a> Presentation<'a> {
                 Part::ToolChange { .. } => has_every_part = false,
                 Part::Arguments(fields) if fields.is_empty() => lines.push("(no arguments)".into()),
                 Part::Arguments(fields) => lines.extend(field_lines("", fields)),
+                Part::Folder(folder) => lines.push(format!("(in the folder) {folder}")),
                 Part::ParentInput(fields) => lines.extend(field_lines("(delegating agent's input) ", fields)),
                 Part::AlsoSent(fields) => lines.extend(field_lines("(also sent) ", fields)),
                 // The summary names an edit.
@@ -245,7 +254,7 @@ impl<'a> Presentation<'a> {
     fn summary(&self) -> String {
         let action = self.action;
         let mut parts =
-            vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_id())];
+            vec![format!("{} asks to run {}", action.origin.agent.describe(), action.call.tool_in_words())];
         parts.extend(action.badges());
         parts.extend(self.cautions());
         text::one_line(&parts.join(" · "))

@@ -21,6 +21,10 @@ pub struct ActionView {
     pub tool_id: ToolId,
     pub tool_name: String,
     pub server: String,
+    /// The client whose own tool this is, if its hook asked.
+    pub client: Option<String>,
+    /// Where that client would run it.
+    pub folder: Option<String>,
     pub arguments: Object,
     /// The agent's arguments, if a reviewer has edited them.
     pub original_arguments: Option<Object>,
@@ -90,7 +94,7 @@ pub struct ActionView {
 pub struct LookView {
     title: String,
     tool: String,
-    /// `made`, `absent`, `too_large`, `binary`, `slow`, `failed`, `not_made` or `pending`.
+    /// `made`, `absent`, `too_large`, `binary`, `withheld`, `slow`, `failed`, `not_made` or `pending`.
     status: &'static str,
     /// What was found, or why nothing was.
     text: String,
@@ -155,6 +159,8 @@ impl ActionView {
             tool_id: action.call.tool_id(),
             tool_name: action.call.tool.clone(),
             server: action.call.server.clone(),
+            client: action.call.client.clone(),
+            folder: None,
             arguments: Object::new(),
             original_arguments: None,
             parent_input: None,
@@ -221,6 +227,7 @@ impl ActionView {
                 }
                 Part::Edit { before, .. } => view.original_arguments = Some(before),
                 Part::Arguments(fields) => view.arguments = fields,
+                Part::Folder(folder) => view.folder = Some(folder),
                 Part::ParentInput(fields) => view.parent_input = Some(fields),
                 Part::AlsoSent(fields) => view.also_sent = Some(fields),
                 Part::Bookkeeping(fields) => view.client_notes = Some(fields),

@@ -146,7 +146,8 @@ fn needed<'g>(rules: &Rules, action: &Action, grants: &'g [Grant]) -> Vec<&'g Gr
     if let Some(for_any_call) = grants.iter().find(|grant| grant.similar.is_none()) {
         return vec![for_any_call];
     }
-    let held = rules.held(Case::of(action), &action.requirement);
+    let seen = rules.as_rules_see(&action.call);
+    let held = rules.held(Case { call: &seen, ..Case::of(action) }, &action.requirement);
     let suffice = |grants: &[&Grant]| {
         held.is_covered_by(&grants.iter().flat_map(|grant| &grant.similar).collect::<Vec<_>>())
     };

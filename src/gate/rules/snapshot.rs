@@ -3,6 +3,7 @@
 //! A running proxy follows its files, but an agent that can write to them must gain nothing. So once
 //! they have changed, a snapshot holds two versions, and every answer is the stricter of the two.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +15,10 @@ use crate::action::{
     Action, Agent, Call, Digest, Kind, Mask, Need, Offer, Preview, Requirement, Reviewer, Secret, ToolId,
 };
 use crate::config::{AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, ServerEntry};
-use crate::gate::error::Result;
-use crate::policy::{Case, Denial, Effect, Held, Verdict};
+use crate::effects::{self, Surroundings, Touch};
+use crate::gate::error::{GateError, Result};
+use crate::policy::{Case, Denial, Effect, Held, Verdict, built_in};
+use crate::preview::own_files;
 
 #[derive(Clone)]
 pub struct Rules {
@@ -100,6 +103,13 @@ impl Rules {
         if call.kind == Kind::McpTool && !self.offers(&call.server, &call.tool) {
             return Ok(Verdict::Hidden);
         }
+        if let Some(denial) = self.configs().find_map(|config| config.policy.guard(call)) {
+            return Ok(Verdict::Deny(denial));
+        }
+        let call = &*match self.newest().policy.as_rules_see(call) {
+            Ok(call) => call,
+            Err(fault) => return Ok(Verdict::Deny(Denial::unreadable(&fault))),
+        };
         let mut verdict = Verdict::Pass;
         for config in self.configs() {
             for definition in definitions {
@@ -113,7 +123,25 @@ impl Rules {
         Ok(added.into_iter().map(Verdict::hold).fold(verdict, Verdict::and))
     }
 
-    /// A held call, for asking which grants for similar calls go with it.
+    /// A client's own tool has other arguments for the rules than for its reviewer.
+    pub fn as_rules_see<'c>(&self, call: &'c Call) -> Cow<'c, Call> {
+        self.newest().policy.as_rules_see(call).unwrap_or(Cow::Borrowed(call))
+    }
+
+    /// Gives a call to a client's own tool its alias. `None` if the policy leaves that tool to the client.
+    pub fn take_from_client(&self, call: Call) -> Result<Option<Call>> {
+        let policy = &self.newest().policy;
+        let call = Call { server: policy.alias_for(&call), ..call };
+        if let Some(Err(fault)) = built_in(&call).map(|row| policy.under_its_alias(&call, row)) {
+            return Err(GateError::Invalid(format!("this call to `{}` cannot be read: {fault}", call.tool)));
+        }
+        if self.has_target(&call) || policy.guard(&call).is_some() {
+            return Ok(Some(call));
+        }
+        policy.slip_about(&call).map_or(Ok(None), |slip| Err(GateError::Invalid(slip)))
+    }
+
+    /// A held call, as the rules see it, for asking which grants for similar calls go with it.
     pub(super) fn held<'a>(&'a self, case: Case<'a>, requirement: &Requirement) -> Held<'a> {
         let later = self.changed.as_ref().map(|changed| &changed.config.policy);
         Held::new(&self.first.config.policy, later, case, requirement)
@@ -121,7 +149,19 @@ impl Rules {
 
     /// The grant for similar calls that goes with a held call.
     pub fn offer(&self, case: Case<'_>, requirement: &Requirement, mask: &Mask) -> Offer {
-        if requirement.is_grantable() { self.held(case, requirement).offer(mask) } else { Offer::None }
+        if !requirement.is_grantable() {
+            return Offer::None;
+        }
+        let seen = self.as_rules_see(case.call);
+        match self.held(Case { call: &seen, ..case }, requirement).offer(mask) {
+            // The reviewer could pick only arguments that the rules never see.
+            Offer::ByArguments
+                if seen.arguments.keys().any(|name| !case.call.arguments.contains_key(name)) =>
+            {
+                Offer::None
+            }
+            offer => offer,
+        }
     }
 
     /// Whether the agent may see and call one of a server's tools.
@@ -200,7 +240,7 @@ impl Rules {
 
     /// What the reviewer is asked.
     pub fn question(&self, case: Case<'_>, mask: &Mask) -> String {
-        self.newest().policy.message(case, mask)
+        self.newest().policy.message(Case { call: &self.as_rules_see(case.call), ..case }, mask)
     }
 
     /// Writes all that quotes a revision's arguments: its question, what it will do, and the grant that goes with it.
@@ -208,14 +248,27 @@ impl Rules {
         let (case, mask) = (Case::of(action), &action.mask);
         let is_held = !action.requirement.needs.is_empty();
         let offer = if is_held { self.offer(case, &action.requirement, mask) } else { Offer::None };
-        (action.message, action.outline, action.offer) =
-            (self.question(case, mask), self.newest().policy.outline(case, mask), offer);
+        let outline =
+            self.newest().policy.outline(Case { call: &self.as_rules_see(case.call), ..case }, mask);
+        (action.message, action.outline, action.offer) = (self.question(case, mask), outline, offer);
     }
 
     /// The looks that go with a held call. A change to the files can give a tool some, and never take them away.
     pub(in crate::gate) fn preview(&self, case: Case<'_>, mask: &Mask) -> Preview {
+        if case.call.client.is_some() {
+            let seen = self.as_rules_see(case.call);
+            return own_files::plan(&self.newest().policy, case.call, Case { call: &seen, ..case });
+        }
         let mut previews = self.configs().map(|config| config.preview_of(case, mask));
         previews.find(|preview| !preview.is_empty()).unwrap_or_default()
+    }
+
+    /// Where a path in a call leads now.
+    pub(in crate::gate) fn follow(&self, call: &Call, path: &str) -> Option<Touch> {
+        match Surroundings::new(&self.newest().policy.ground, &call.folders).read_path(path).effects.pop()? {
+            effects::Effect::Touches(touch) => Some(touch),
+            effects::Effect::Does { .. } => None,
+        }
     }
 
     /// Whether a held call has to do with the state that its server is in.
@@ -228,6 +281,7 @@ impl Rules {
     }
 
     pub(in crate::gate) fn denial_reason(&self, denial: &Denial, case: Case<'_>, mask: &Mask) -> String {
+        let case = Case { call: &self.as_rules_see(case.call), ..case };
         let note = denial
             .message
             .as_ref()

@@ -159,7 +159,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
             format!("DENIED. Action {id}: {standing}\nNobody can approve it. {NO_DETOUR}")
         }
         (Status::Rejected, _) => format!("REJECTED. Action {id}: {standing}\n{NO_DETOUR}"),
-        (Status::Cancelled, _) => {
+        (Status::Cancelled | Status::LeftToClient, _) => {
             format!("CANCELLED. Action {id}: {standing}\nCall the tool again only if the user asks for it.")
         }
         (Status::Expired, _) if action.has_expired_with_its_server() => format!(

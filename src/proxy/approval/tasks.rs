@@ -181,7 +181,7 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
         questions.insert(form_key(&action), json!({ "method": chat_form::METHOD, "params": form }));
     }
     let (status, payload) = match action.status {
-        Status::Cancelled => ("cancelled", None),
+        Status::Cancelled | Status::LeftToClient => ("cancelled", None),
         status if status.is_final() => match replies::about(request, detail, Occasion::default()) {
             Ok(result) => {
                 ("completed", Some(("result", eras::for_client(eras::Kind::ToolResult, result, true))))

@@ -220,7 +220,7 @@ pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<
         run: given(query.run_id).map(Into::into),
         since: given(query.since).map(|text| moment("since", &text)).transpose()?,
         until: given(query.until).map(|text| moment("until", &text)).transpose()?,
-        agent: None,
+        ..Filter::default()
     };
     listed(&web, filter, query.page, query.page_size, false).await.map(Json)
 }

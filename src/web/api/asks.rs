@@ -85,6 +85,7 @@ impl Ask {
             }
         };
         Ok(Call {
+            client: None,
             kind,
             server: self.alias,
             tool,

@@ -32,7 +32,11 @@ pub fn version_fields(visit: &Visit, action: &Action) -> Markup {
 }
 
 impl<'a> ActionPage<'a> {
-    pub fn new(visit: &'a Visit, opened: &'a Opened, detail: Detail) -> Self {
+    pub fn new(visit: &'a Visit, opened: &'a Opened, mut detail: Detail) -> Self {
+        // The agent has this link too.
+        if opened.human.is_none() {
+            detail.action.conceal_private_previews();
+        }
         Self { visit, opened, detail, refusal: None, reason: None, budget: Budget::for_a_page() }
     }
 
@@ -99,7 +103,7 @@ impl<'a> ActionPage<'a> {
             Status::Approved | Status::Executing | Status::Executed => "good",
             Status::Failed | Status::Rejected => "bad",
             Status::AwaitingApproval | Status::OutcomeUnknown => "wait",
-            Status::Expired | Status::Cancelled => "calm",
+            Status::Expired | Status::Cancelled | Status::LeftToClient => "calm",
         };
         let is_plain_wait = action.status == Status::AwaitingApproval && !action.needs_particular_people();
         let outcome = self.detail.outcome.clone();
@@ -134,7 +138,7 @@ impl<'a> ActionPage<'a> {
                     }
                 }
                 dt { "Tool" }
-                dd { code { (marked(&action.call.tool_id())) } }
+                dd { code { (marked(&action.call.tool_in_words())) } }
                 @if !action.requirement.needs.is_empty() {
                     dt { "Held by" }
                     @for need in &action.requirement.needs {
@@ -174,6 +178,7 @@ impl<'a> ActionPage<'a> {
                     }
                     (self.reveal_button())
                 },
+                Part::Folder(folder) => p.quiet { "In the folder " code.text { (marked(folder)) } },
                 Part::ParentInput(fields) => section {
                     h2 { "The delegating agent's input" }
                     (values::arguments(fields, budget))

@@ -111,6 +111,7 @@ pub fn badge(status: Status) -> Markup {
         Status::Rejected => ("bad", "Rejected"),
         Status::Expired => ("calm", "Expired"),
         Status::Cancelled => ("calm", "Cancelled"),
+        Status::LeftToClient => ("calm", "Left to the client"),
     };
     html! { span class={ "badge " (tone) } data-status=(status) { (label) } }
 }

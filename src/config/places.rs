@@ -1,4 +1,4 @@
-//! Turns the table's paths into this machine's.
+//! Turns the paths in the table of clients into this machine's.
 
 use std::path::{Path, PathBuf};
 

@@ -1,0 +1,101 @@
+//! The process that serves the pages and the channels for hooks. A hook may answer at once, or the moment that a
+//! reviewer decides, and the link must open after that too. So this outlives it, until no hook's action is open.
+
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::cli::{Result, logging, output};
+use crate::config::{Config, Sources, state_dir};
+use crate::gate::Gate;
+use crate::web::{Port, Web};
+
+const TURNS: &str = "reviewers";
+const LOG: &str = "reviewers.log";
+const LARGEST_LOG: u64 = 1 << 20;
+
+/// It stays this many seconds longer, for the page after a decision and for the channels' news of it.
+const LINGER: u32 = 10;
+
+/// What it prints once it has started: what links start with, or why it cannot serve.
+type Greeting = std::result::Result<Option<String>, String>;
+
+/// One process serves each version of the settings, so that a new channel needs no restart. `None` if one does.
+fn take_turn(config: &Config) -> Result<Option<File>> {
+    let folder = config.state_dir.join(TURNS);
+    state_dir::create_private_dir(&folder)?;
+    let lock = state_dir::open_private(&folder.join(config.stamp.short()))?;
+    Ok(lock.try_lock().is_ok().then_some(lock))
+}
+
+/// Starts it if it has gone.
+pub async fn keep_running(gate: &Gate, config: &Config) -> Result {
+    if take_turn(config)?.is_some() { start(gate, config).await } else { Ok(()) }
+}
+
+/// Returns once links open, and makes the gate's true.
+pub async fn start(gate: &Gate, config: &Config) -> Result {
+    let mut log = state_dir::open_private(&config.state_dir.join(LOG))?;
+    if log.seek(SeekFrom::End(0))? > LARGEST_LOG {
+        log.set_len(0)?;
+    }
+    log = File::options().append(true).open(config.state_dir.join(LOG))?;
+    let mut command = tokio::process::Command::new(std::env::current_exe()?);
+    command.arg("--config").arg(&config.sources.config);
+    command.args(config.sources.runtime.iter().flat_map(|file| ["--runtime".as_ref(), file.as_os_str()]));
+    // The client waits for every holder of the hook's streams, and ends the hook's process group.
+    command.arg("serve-reviewers").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
+    #[cfg(unix)]
+    command.process_group(0);
+    let mut line = String::new();
+    if let Some(output) = command.spawn()?.stdout {
+        BufReader::new(output).read_line(&mut line).await?;
+    }
+    let greeting = serde_json::from_str::<Greeting>(&line)
+        .unwrap_or_else(|_| Err(format!("see {LOG} in the state folder")));
+    gate.links.set_base_url(greeting.map_err(|cause| format!("reviewers cannot be reached: {cause}"))?);
+    Ok(())
+}
+
+pub async fn serve(sources: &Sources) -> Result {
+    let greet = |greeting: Greeting| output::raw(format!("{}\n", serde_json::json!(greeting)).as_bytes());
+    let (gate, config, mut turn) = match open(sources).await {
+        Ok(opened) => opened,
+        Err(failure) => return greet(Err(failure.0.clone())).and(Err(failure)),
+    };
+    greet(Ok(gate.links.base_url()))?;
+    let mut idle = 0;
+    // If someone clears the state folder, what this process has open is no longer the store.
+    while turn.is_some() && config.state_dir.join(TURNS).exists() {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        idle = if gate.hooks.has_open_actions().await.unwrap_or(false) { 0 } else { idle + 1 };
+        if idle > LINGER {
+            // A hook may have stored an action just now, and have left it to this process.
+            drop(turn.take());
+            if gate.hooks.has_open_actions().await? {
+                turn = take_turn(&config)?;
+            }
+        }
+    }
+    gate.maintenance.close().await;
+    Ok(())
+}
+
+async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>)> {
+    let config = Arc::new(Config::load(sources)?);
+    logging::start(config.runtime.log);
+    let (channels, port) = (config.channels()?, Arc::new(Port::to_serve(&config)?));
+    let (gate, turn) = (Gate::open_to_serve(config.clone()).await?, take_turn(&config)?);
+    let standing = port.contend()?;
+    gate.links.set_base_url(port.links(&standing));
+    if turn.is_some() {
+        let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
+        tokio::spawn(port.keep(gate.clone(), web.router(None), standing));
+        crate::cli::serve::start_background_work(&gate, channels);
+    }
+    Ok((gate, config, turn))
+}

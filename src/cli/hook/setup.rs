@@ -1,0 +1,195 @@
+//! How the hook stands in one client: what `init` would add, and what `check` reports.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::adapter::{Adapter, OwnFiles, Sandbox};
+use super::settings::{Installed, Settings};
+use super::words;
+use crate::cli::args::HookClient;
+use crate::cli::client_config::Addition;
+use crate::clients::KnownClient;
+use crate::config::{Config, places};
+
+/// Every client runs a call whose hook times out, so the limit outlasts an action and a long sleep of the machine.
+const DAYS: u64 = 14;
+
+pub struct Setup {
+    pub id: HookClient,
+    adapter: &'static dyn Adapter,
+    settings: Settings,
+    installed: Vec<Installed>,
+}
+
+/// A change to one of the client's files.
+pub struct Change {
+    pub file: PathBuf,
+    pub removals: Vec<Addition>,
+    pub additions: Vec<Addition>,
+}
+
+#[derive(Serialize)]
+pub struct Standing {
+    pub client: &'static str,
+    #[serde(skip)]
+    pub title: &'static str,
+    pub installed: bool,
+    pub in_force: bool,
+    /// Why it is not in force.
+    pub cause: Option<String>,
+    /// The ways in which a call can get past a hook that is in force.
+    pub gaps: Vec<String>,
+    pub shell_reaches_key: bool,
+    #[serde(skip)]
+    pub why_key_is_reached: Option<&'static str>,
+}
+
+impl Setup {
+    pub(super) fn read(id: HookClient, project: &Path) -> Self {
+        let adapter = id.adapter();
+        let settings = Settings::read(adapter.client(), project);
+        Self { id, adapter, installed: settings.installed(&adapter.layout()), settings }
+    }
+
+    pub fn client(&self) -> &'static KnownClient {
+        self.adapter.client()
+    }
+
+    /// Whether the user has this client: its program, or its folder of settings.
+    pub fn is_present(&self) -> bool {
+        let hooks_folder = self.settings.own_file.parent();
+        let folder = hooks_folder
+            .and_then(|folder| if folder.ends_with("hooks") { folder.parent() } else { Some(folder) });
+        folder.is_some_and(Path::is_dir) || which::which(self.client().id.trim_end_matches("-code")).is_ok()
+    }
+
+    fn sandbox(&self, config: &Config) -> Sandbox {
+        let policy = std::path::absolute(&config.sources.config).unwrap_or_default();
+        self.adapter.sandbox(&self.settings, &OwnFiles { state: &config.state_dir, policy: &policy })
+    }
+
+    /// With full paths, and so that the call is blocked even if the program is gone or is killed.
+    fn command(&self, program: &Path, policy: &Path) -> Result<String, String> {
+        let quote = |text: &str| shlex::try_quote(text).map(String::from).map_err(|error| error.to_string());
+        let (program, policy) = (quote(&program.to_string_lossy())?, quote(&policy.to_string_lossy())?);
+        let words = words::dead(&places::short(&self.settings.own_file));
+        let last_words = match self.adapter.word_failure(&words) {
+            Some(answer) => format!("echo {}", quote(&answer.to_string())?),
+            None => format!("[ $? = 2 ] || echo {} >&2", quote(&words)?),
+        };
+        let id = self.client().id;
+        Ok(format!(
+            "{program} --config {policy} hook {id} --time-limit {DAYS}d || {{ {last_words}; exit 2; }}"
+        ))
+    }
+
+    /// What installs the hook, and has the client's sandbox hide the state. The error says why it is left alone.
+    pub fn changes(&self, config: &Config, program: &Path) -> Result<Vec<Change>, String> {
+        let (layout, policy, file) = (self.adapter.layout(), &config.sources.config, &self.settings.own_file);
+        let limit = Duration::from_secs(DAYS * 24 * 3600).div_duration_f64(layout.limit.1).round() as u64;
+        let handler = json!({ "type": "command", layout.command_key: self.command(program, policy)?, layout.limit.0: limit });
+        let mut own =
+            Change { file: file.clone(), removals: Vec::new(), additions: self.adapter.install(handler) };
+        for hook in &self.installed {
+            let item = Addition::item(&["hooks", layout.event], hook.item.clone());
+            let is_alone = hook.item["hooks"].as_array().is_none_or(|handlers| handlers.len() == 1);
+            if !hook.has_policy(policy) {
+                return Err(format!(
+                    "{} has a hook for another policy; take that out first",
+                    places::short(&hook.file)
+                ));
+            } else if hook.file != *file || !is_alone {
+                own.additions.clear();
+            } else if !own.additions.contains(&item) {
+                own.removals.push(item);
+            }
+        }
+        let mut changes = vec![own];
+        match self.sandbox(config) {
+            Sandbox::CouldHideState(other, additions) if other == *file => {
+                changes[0].additions.extend(additions)
+            }
+            Sandbox::CouldHideState(file, additions) => {
+                changes.push(Change { file, removals: Vec::new(), additions })
+            }
+            Sandbox::HidesState | Sandbox::Absent(_) => {}
+        }
+        Ok(changes)
+    }
+
+    pub fn standing(&self, config: &Config) -> Standing {
+        let own: Vec<_> = self
+            .installed
+            .iter()
+            .filter(|hook| hook.policy.is_none() || hook.has_policy(&config.sources.config))
+            .collect();
+        let working = own.iter().find(|hook| self.why_not_in_force(hook).is_none());
+        let cause = match (own.first(), self.installed.first(), self.settings.unreadable.first()) {
+            _ if working.is_some() => None,
+            (Some(hook), ..) => self.why_not_in_force(hook),
+            (None, _, Some(error)) => Some(error.headline()),
+            (None, Some(other), _) => {
+                Some(format!("the one in {} is for another policy", places::short(&other.file)))
+            }
+            (None, None, None) => Some("it is not installed; run `countersign init --hooks --write`".into()),
+        };
+        let why_key_is_reached = match self.sandbox(config) {
+            Sandbox::HidesState => None,
+            Sandbox::CouldHideState(..) => {
+                Some("its sandbox does not hide the state folder; run `init --hooks --write`")
+            }
+            Sandbox::Absent(why) => Some(why),
+        };
+        Standing {
+            client: self.client().id,
+            title: self.client().title,
+            installed: !own.is_empty(),
+            in_force: working.is_some(),
+            cause,
+            gaps: working.map(|hook| self.gaps(hook)).unwrap_or_default(),
+            shell_reaches_key: why_key_is_reached.is_some(),
+            why_key_is_reached,
+        }
+    }
+
+    fn why_not_in_force(&self, hook: &Installed) -> Option<String> {
+        let (file, mut formats) = (self.settings.file_at(&hook.file)?, self.client().hooks.iter());
+        if let Some(until) = formats.find_map(|hooks| file.file.flaw(hooks.json)) {
+            return Some(format!("{} cannot read {file} until {until}", self.client().title));
+        }
+        if hook.options.client != self.id {
+            return Some(format!("the one in {file} answers as another client does"));
+        }
+        if hook.handler["async"] == true {
+            return Some(format!("the one in {file} is `async`, so the client does not wait for it"));
+        }
+        if which::which(&hook.program).is_err() {
+            return Some(format!(
+                "its program {} is missing; run `countersign init --hooks --write`",
+                hook.program
+            ));
+        }
+        self.adapter.why_skipped(hook, &self.settings)
+    }
+
+    fn gaps(&self, hook: &Installed) -> Vec<String> {
+        let command = hook.handler[self.adapter.layout().command_key].as_str().unwrap_or_default();
+        let is_guarded = command.contains("exit 2")
+            || hook.handler["onFailure"] == "block"
+            || self.id == HookClient::Copilot;
+        let matcher = hook.matcher.as_deref().filter(|matcher| !["", "*", ".*"].contains(matcher));
+        let gaps = [
+            matcher.map(|matcher| format!("it is called only for the tools that match `{matcher}`")),
+            hook.policy
+                .is_none()
+                .then(|| "it has no --config, so a policy in the agent's folder would count".into()),
+            (!is_guarded).then(|| "a call runs if its program is killed or is missing".into()),
+            (hook.limit < hook.options.limit())
+                .then(|| "the client gives it less time than its --time-limit".into()),
+        ];
+        gaps.into_iter().flatten().collect()
+    }
+}

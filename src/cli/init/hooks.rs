@@ -1,0 +1,136 @@
+//! `init --hooks`: rules for the clients' own tools, and the hook in each client.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::{backups, policy_file};
+use crate::action::{Kind, json, text};
+use crate::cli::Result;
+use crate::cli::args::HookClient;
+use crate::cli::client_config::{Addition, ClientFile};
+use crate::cli::hook::{self, Change, Setup};
+use crate::cli::output::{self, BOLD, GOOD, WARN};
+use crate::cli::yaml_text::quoted;
+use crate::clients::built_in::ALIASES;
+use crate::config::{Config, Diagnostic, places};
+
+const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
+
+/// The clients that were named, or else those that the user has.
+pub fn chosen(named: &[HookClient], here: &Path) -> Result<Vec<HookClient>> {
+    if !named.is_empty() {
+        return Ok(named.to_vec());
+    }
+    let present: Vec<_> =
+        hook::setups(here).iter().filter(|setup| setup.is_present()).map(|setup| setup.id).collect();
+    let none = "found none of Claude Code, Codex, Gemini CLI and Copilot CLI\n  help: name one, as in `--hooks codex`";
+    if present.is_empty() { Err(none.into()) } else { Ok(present) }
+}
+
+/// The policy with rules for the four aliases. One that has any of them is its owner's work, and stays as it is.
+pub fn with_rules(
+    text: &str,
+    config: &Config,
+    clients: &[HookClient],
+) -> std::result::Result<String, Diagnostic> {
+    if ALIASES.iter().any(|alias| config.policy.target(Kind::LocalTool, alias).is_some()) {
+        return Ok(text.to_owned());
+    }
+    let claude = places::expand("$CLAUDE_CONFIG_DIR | ~/.claude", ".".as_ref())
+        .pop()
+        .filter(|_| clients.contains(&HookClient::ClaudeCode));
+    let mut lines = Vec::new();
+    for line in LOCAL_TOOLS.lines() {
+        match (line.strip_suffix("NOTES"), &claude) {
+            (None, _) => lines.push(line.to_owned()),
+            (Some(_), None) => {}
+            (Some(indent), Some(folder)) => {
+                let folder = regex::escape(&folder.path.to_string_lossy());
+                let pattern =
+                    quoted(format!("{folder}/(plans|projects/[A-Za-z0-9_-]+/memory)/[A-Za-z0-9_-]+[.]md"));
+                lines.push(format!("{indent}# Claude Code's plans and memory."));
+                lines.push(format!("{indent}- args_match: {{ path: {{ pattern: {pattern} }} }}"));
+            }
+        }
+    }
+    policy_file::with_local_tools(text, &lines, &config.sources.config)
+}
+
+/// Shows what changes in each client, and makes the change if `write`. Says whether it made any.
+pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool) -> Result<bool> {
+    let setups = || hook::setups(here).into_iter().filter(|setup| clients.contains(&setup.id));
+    let (program, mut has_changes, mut failures) = (std::env::current_exe()?, false, 0);
+    for setup in setups() {
+        let changes = setup.changes(config, &program).map_err(Into::into);
+        let made = changes.and_then(|changes| {
+            changes.iter().try_fold(false, |any, change| Ok(make(&setup, change, write)? || any))
+        });
+        match made {
+            Result::Ok(is_new) => has_changes |= is_new,
+            Err(failure) => {
+                failures += 1;
+                output::warn(format!("{} gets no hook: {}", setup.client().title, failure.0));
+            }
+        }
+    }
+    if has_changes && !write {
+        say!("\nNo hook is installed yet. Run the same command with --write.");
+    } else {
+        say!("\n{BOLD}Hooks:{BOLD:#}");
+        for standing in setups().map(|setup| setup.standing(config)) {
+            match standing.cause {
+                None => {
+                    say!("  {GOOD}{}{GOOD:#}: in force in sessions that start from now on.", standing.title)
+                }
+                Some(cause) => say!(
+                    "  {WARN}{}{WARN:#}: not in force yet. {}.",
+                    standing.title,
+                    text::capitalized(&text::one_line(&cause))
+                ),
+            }
+        }
+        say!(
+            "  Reading and editing the project pass. Anything else that the agent runs, changes or fetches is held.\n  \
+             To be asked only once, let the client allow its own tools. `countersign init --undo --hooks` takes the hooks out."
+        );
+    }
+    if failures > 0 {
+        Err(format!("{} got no hook", text::count(failures, "client")).into())
+    } else {
+        Ok(has_changes && write)
+    }
+}
+
+/// False if the file has it all already.
+fn make(setup: &Setup, change: &Change, write: bool) -> Result<bool> {
+    let file = ClientFile::read_or_empty(&change.file)?;
+    let mut content = file.content.clone();
+    for removal in &change.removals {
+        removal.remove_from(&mut content, &file.content);
+    }
+    let added: Vec<_> =
+        change.additions.iter().filter(|addition| addition.add_to(&mut content)).cloned().collect();
+    if let Some(lacking) = change.additions.iter().find(|addition| !addition.is_in(&content)) {
+        return Err(format!(
+            "{} has something else at `{}`",
+            places::short(&change.file),
+            lacking.parts().0.join(".")
+        )
+        .into());
+    }
+    if added.is_empty() {
+        return Ok(false);
+    }
+    say!("\n{BOLD}{}{BOLD:#}:", text::one_line(&places::short(&change.file)));
+    let lines = |additions: &[Addition]| {
+        let line =
+            |(keys, value): (&[String], &Value)| format!("{}: {}", keys.join(" → "), json::canonical(value));
+        additions.iter().map(Addition::parts).map(line).collect::<Vec<_>>().join("\n")
+    };
+    output::diff(&lines(&change.removals), &lines(&added));
+    if write {
+        backups::add_hook(&file, &content, added, setup.client().id)?;
+    }
+    Ok(true)
+}

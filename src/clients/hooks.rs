@@ -1,0 +1,27 @@
+//! Where a client keeps its hooks, and what it shows them. `cli/hook` has how each is spoken to.
+
+use super::Json;
+use super::built_in::BuiltIn;
+
+#[derive(Debug)]
+pub struct Hooks {
+    /// Where `init` puts the hook. Paths are written as in a [`super::Source`].
+    pub file: &'static str,
+    /// Every other file that can hold the hook or switch it off. Where two disagree, the later one counts.
+    pub other_files: &'static [&'static str],
+    /// An administrator's files.
+    pub managed_files: &'static [&'static str],
+    /// What the client accepts in those files.
+    pub json: Json,
+    pub tools: &'static [BuiltIn],
+    /// It drops an `@` before a path, and looks all over the project for a file that is to be edited.
+    pub guesses_paths: bool,
+    /// It sets this variable in its agent's shell, and may give that shell a terminal.
+    pub shell_variable: Option<&'static str>,
+}
+
+impl Hooks {
+    pub fn files(&self) -> impl Iterator<Item = &'static str> {
+        [self.file].into_iter().chain(self.other_files.iter().chain(self.managed_files).copied())
+    }
+}

@@ -1,0 +1,147 @@
+//! A client's own tools. Its hook asks, like any host, and answers the client only with what it has claimed.
+
+use std::sync::Arc;
+
+use super::asks::{Asks, hand_to_host};
+use super::claim::Destination;
+use super::previews::{self, FreshPreview};
+use super::sessions::Session;
+use super::submit::{Proposal, Sender};
+use super::{passed, startup, transitions};
+use crate::action::{Action, ActionId, Actor, Agent, Call, Digest, Object, Proof, RunId, Status, Vote};
+use crate::clients::KnownClient;
+use crate::config::InChat;
+use crate::gate::error::Result;
+use crate::gate::people::watchers;
+use crate::gate::report::outbox::Outbox;
+use crate::gate::workspace::{Context, Workspace};
+use crate::store::{Filter, Page, StoreError};
+
+pub struct Hooks(pub(in crate::gate) Asks);
+
+/// The proof that a client may run its own tool with these arguments, once. Only a committed claim makes one.
+#[must_use]
+pub struct Claimed(Box<Action>);
+
+impl Claimed {
+    pub fn action(&self) -> &Action {
+        &self.0
+    }
+}
+
+impl Hooks {
+    fn workspace(&self) -> &Arc<Workspace> {
+        &self.0.0.workspace
+    }
+
+    /// `None` if the call passes. `session` is the client's own name for its session.
+    pub async fn ask(&self, call: Call, session: Option<&str>) -> Result<Option<Action>> {
+        let (workspace, client) =
+            (self.workspace(), KnownClient::with_id(call.client.as_deref().unwrap_or_default()));
+        let agent = Agent::behind_hook(
+            &workspace.settings.user,
+            client.id,
+            call.folders.project.as_deref(),
+            client.title,
+        );
+        let run = session.map_or_else(RunId::random, |session| RunId::of_session(&agent.key, session));
+        let session = Session::open(workspace, run).map_err(StoreError::from)?;
+        let proposal = Proposal { call, context: Object::new(), tool: Arc::default() };
+        let asked = match self.0.0.pass(proposal, &session.run).await {
+            Ok(_) => Ok(None),
+            Err(proposal) => {
+                startup::join(workspace).await?;
+                passed::write(workspace).await?;
+                self.0.submit(*proposal, Sender::of_ask(agent, session.run.clone(), None)).await
+            }
+        };
+        session.close(workspace).map_err(StoreError::from)?;
+        asked
+    }
+
+    /// Looks at the call's files again, and claims the revision with this digest if it may run.
+    pub async fn claim(&self, id: &ActionId, digest: Digest) -> Result<Option<Claimed>> {
+        let id = id.clone();
+        self.workspace().reload_rules().await?;
+        self.workspace()
+            .write(move |cx| {
+                cx.read_admin_gates()?;
+                let mut action = cx.find(&id)?;
+                if action.digest != digest || action.call.client.is_none() {
+                    return Ok(None);
+                }
+                let fresh = (!action.is_granted()).then(|| FreshPreview::of_files(cx, &action));
+                let is_claimed =
+                    hand_to_host(cx, &mut action, &Destination { fresh, ..Destination::default() })?;
+                Ok(is_claimed.then(|| Claimed(action.into())))
+            })
+            .await
+    }
+
+    /// Gives a waiting action the preview that an edit left it without.
+    pub async fn complete_preview(&self, id: &ActionId) -> Result<()> {
+        let id = id.clone();
+        self.workspace()
+            .write(move |cx| {
+                let mut action = cx.find(&id)?;
+                if action.call.client.is_some() && previews::lacks_preview(&action) {
+                    let fresh = FreshPreview::of_files(cx, &action);
+                    previews::follow(cx, &mut action, Some(&fresh))?;
+                }
+                Ok(())
+            })
+            .await
+    }
+
+    /// Whether a channel, or someone's `watch`, is asking about an action.
+    pub async fn is_being_asked(&self, action: &Action) -> Result<bool> {
+        if Outbox(self.workspace().clone()).is_asking(action) {
+            return Ok(true);
+        }
+        let action = action.clone();
+        self.workspace().read(move |cx| watchers::any_is_asked(cx, &action)).await
+    }
+
+    /// Ends a waiting action, so that the client's own dialog may put its question. `None` if that would not do.
+    pub async fn leave_to_client(&self, id: &ActionId) -> Result<Option<Action>> {
+        let left = transitions::change_action(self.workspace(), id, |cx, action| {
+            let Some(name) = sole_approver(cx, action) else { return Ok(false) };
+            let by = Actor { name, proof: Proof::ClientDialog };
+            transitions::resolve(cx, action, Status::LeftToClient, by, None).map(|()| true)
+        });
+        left.await.map(|(action, is_left)| is_left.then_some(action))
+    }
+
+    /// Whether any hook's action has yet to be decided or claimed.
+    pub async fn has_open_actions(&self) -> Result<bool> {
+        self.workspace()
+            .read(|cx| {
+                for status in [Status::AwaitingApproval, Status::Approved] {
+                    let filter = Filter { agents_from: Some(Agent::HOOK.into()), ..Filter::status(status) };
+                    if !cx.tx.actions(&filter, Page::oldest(1))?.is_empty() {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
+            })
+            .await
+    }
+}
+
+/// The user, if their word alone approves the call as its client has it.
+fn sole_approver(cx: &Context<'_, '_>, action: &Action) -> Option<String> {
+    let agent = &action.origin.agent;
+    let user = cx.rules.reviewer(agent.requester.as_ref()?)?;
+    let is_as_asked = action.call.client.is_some() && action.original.is_none();
+    if cx.rules.in_chat() == InChat::Off || !is_as_asked || !action.awaits(&user) {
+        return None;
+    }
+    let vote = Vote {
+        reviewer: user.clone(),
+        proof: Proof::ClientDialog,
+        at: cx.tx.now,
+        grant: None,
+        more_grants: Vec::new(),
+    };
+    action.requirement.is_met(&[vote], agent).then_some(user.name)
+}

@@ -1,0 +1,63 @@
+//! A client's session is a run, but each of its calls meets a new process. So what a run remembers is kept in a
+//! file. That is not synced, since a passing call waits for no disk.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::runs::{Memory, Run};
+use crate::action::{LONGEST_SESSION, RunId, ToolId};
+use crate::config::state_dir;
+use crate::gate::workspace::Workspace;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    run: Memory,
+    /// The counts of passed calls that the store does not have yet.
+    passed: HashMap<ToolId, u64>,
+}
+
+/// While it is open, the session's other calls wait.
+pub(super) struct Session {
+    pub run: Arc<Run>,
+    file: File,
+}
+
+impl Session {
+    pub fn open(workspace: &Workspace, id: RunId) -> io::Result<Self> {
+        let folder = workspace.started.state_dir.join("sessions");
+        let path = folder.join(id.as_str());
+        if !path.exists() {
+            state_dir::create_private_dir(&folder)?;
+            forget_old(&folder)?;
+        }
+        let (mut file, mut bytes) = (state_dir::open_private(&path)?, Vec::new());
+        file.lock()?;
+        file.read_to_end(&mut bytes)?;
+        let saved: Saved = serde_json::from_slice(&bytes).unwrap_or_default();
+        *workspace.passed.lock() = saved.passed;
+        Ok(Self { run: Arc::new(Run::resume(id, saved.run, workspace.store.now())), file })
+    }
+
+    pub fn close(mut self, workspace: &Workspace) -> io::Result<()> {
+        let saved = Saved { run: self.run.memory(), passed: std::mem::take(&mut *workspace.passed.lock()) };
+        let bytes = serde_json::to_vec(&saved)?;
+        self.file.rewind()?;
+        self.file.write_all(&bytes)?;
+        self.file.set_len(bytes.len() as u64)
+    }
+}
+
+fn forget_old(folder: &Path) -> io::Result<()> {
+    for entry in folder.read_dir()?.flatten() {
+        let age = entry.metadata().and_then(|facts| facts.modified()).ok().and_then(|at| at.elapsed().ok());
+        if age.is_some_and(|age| age > LONGEST_SESSION) {
+            let _ = std::fs::remove_file(entry.path());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,224 @@
+//! A call to a client's own tool, as the rules see it: under an alias, with the same arguments in every client.
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+
+use serde_json::Value;
+
+use super::Policy;
+use crate::action::{Call, Object, text};
+use crate::clients::KnownClient;
+use crate::clients::built_in::{ALIASES, BuiltIn, Work};
+use crate::effects::{Entry, Surroundings, is_secret_name, patch};
+
+/// A pattern of file names is a plain path up to the first of these.
+const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '('];
+
+/// A dot leads into an object.
+fn argument<'a>(arguments: &'a Object, name: &str) -> Option<&'a Value> {
+    match name.split_once('.') {
+        Some((outer, inner)) => arguments.get(outer)?.get(inner),
+        None => arguments.get(name),
+    }
+    .filter(|value| !value.is_null())
+}
+
+/// The table's row for a call. `None` for a tool that stands under no alias.
+pub fn built_in(call: &Call) -> Option<&'static BuiltIn> {
+    let tools = KnownClient::with_id(call.client.as_ref()?).hooks.as_ref()?.tools;
+    let mut rows = tools.iter().filter(|row| row.name == call.tool);
+    let has_subject =
+        |row: &&BuiltIn| row.work.subject().is_some_and(|name| argument(&call.arguments, name).is_some());
+    rows.clone().find(has_subject).or_else(|| rows.next())
+}
+
+impl Policy {
+    /// The alias that a client's call is judged under. A tool's own name counts first, if the policy lists it.
+    pub fn alias_for(&self, call: &Call) -> String {
+        match built_in(call) {
+            Some(row) if self.target(call.kind, &call.tool).is_none() => row.work.alias().to_owned(),
+            _ => call.tool.clone(),
+        }
+    }
+
+    /// A mistake in the file by which a client's call, which it does not list, could have been left out.
+    pub fn slip_about(&self, call: &Call) -> Option<String> {
+        let is_meant = |alias: &str| {
+            let is_another = ALIASES.contains(&alias);
+            alias.eq_ignore_ascii_case(&call.tool) || (!is_another && text::is_slip(alias, &call.server))
+        };
+        let near = self.targets.iter().find(|target| target.kind == call.kind && is_meant(&target.alias));
+        let near =
+            near.map(|near| format!("{}: is `{}` meant to be `{}`?", near.place, near.alias, call.server));
+        self.stray_local_tools.clone().or(near)
+    }
+
+    /// Any other call stays as it is. The error says what is wrong with the shape of the arguments.
+    pub fn as_rules_see<'c>(&self, call: &'c Call) -> Result<Cow<'c, Call>, String> {
+        match built_in(call) {
+            Some(row) if call.server != call.tool => {
+                let seen = self.under_its_alias(call, row)?;
+                if seen.server == call.server {
+                    Ok(Cow::Owned(seen))
+                } else {
+                    Err("it is another kind of call".into())
+                }
+            }
+            _ => Ok(Cow::Borrowed(call)),
+        }
+    }
+
+    /// `row` is the call's own.
+    pub fn under_its_alias(&self, call: &Call, row: &BuiltIn) -> Result<Call, String> {
+        let alias = row.work.alias().to_owned();
+        let mut seen = Call { server: alias.clone(), tool: alias, ..call.without_arguments() };
+        let mut left = Arguments { all: &call.arguments, taken: row.asides.split_whitespace().collect() };
+        let subject = row.work.subject().map(|name| left.text(name)).transpose()?.unwrap_or_default();
+        let around = Surroundings::new(&self.ground, &call.folders);
+        let guesses = call
+            .client
+            .iter()
+            .flat_map(|id| &KnownClient::with_id(id).hooks)
+            .any(|hooks| hooks.guesses_paths);
+        let paths = |mut paths: Vec<String>| {
+            if guesses {
+                paths.extend(without_at_signs(&paths));
+            }
+            ("path", one_or_many(paths))
+        };
+        let (name, value) = match row.work {
+            Work::Command { folder } => {
+                if let Some(folder) =
+                    folder.map(|name| left.texts(name)).transpose()?.into_iter().flatten().next()
+                {
+                    let found = around.locate(call.folders.start.as_deref(), folder).ok();
+                    seen.folders.start =
+                        found.filter(|_| !folder.contains(['%', '@'])).map(|found| found.spelt);
+                }
+                ("command", subject.into())
+            }
+            Work::ForeignCommand => {
+                seen.arguments.insert("language".into(), "powershell".into());
+                ("command", subject.into())
+            }
+            Work::Write { content, .. } => left.text(content).map(|_| paths(vec![subject.into()]))?,
+            Work::Replace { old, new, .. } => {
+                left.taken.extend([old, new]);
+                let found = if guesses { namesakes(subject, &around)? } else { Vec::new() };
+                paths([vec![subject.into()], found].concat())
+            }
+            Work::Change { .. } | Work::Read { .. } => paths(vec![subject.into()]),
+            Work::Patch { .. } => {
+                let sections = patch::read(subject).map_err(|fault| format!("its patch {fault}"))?;
+                ("path", sections.iter().map(|section| section.path).collect())
+            }
+            Work::Search { folders, patterns } => {
+                paths(searched(&left.texts(folders)?, &left.texts(patterns)?))
+            }
+            Work::Fetch { .. } => ("url", subject.into()),
+            Work::FetchFromText { .. } => (
+                "url",
+                one_or_many(
+                    subject.split_whitespace().filter(|word| word.contains("://")).map(Into::into).collect(),
+                ),
+            ),
+        };
+        // An argument that the table lacks stays, so that a closed group holds the call.
+        for (other, value) in left.others(name == "command") {
+            let other = if other == name { format!("{other}_of_the_client") } else { other.clone() };
+            seen.arguments.insert(other, value.clone());
+        }
+        seen.arguments.shift_insert(0, name.into(), value);
+        Ok(seen)
+    }
+}
+
+/// A call's arguments, and the names of those that are accounted for.
+struct Arguments<'a> {
+    all: &'a Object,
+    taken: Vec<&'static str>,
+}
+
+impl<'a> Arguments<'a> {
+    fn text(&mut self, name: &'static str) -> Result<&'a str, String> {
+        self.taken.extend(name.split('.').next());
+        let value = argument(self.all, name).ok_or_else(|| format!("it has no `{name}`"))?;
+        value.as_str().ok_or_else(|| format!("its `{name}` is not text"))
+    }
+
+    /// Of optional arguments, each a text or a list of them.
+    fn texts(&mut self, names: &'static str) -> Result<Vec<&'a str>, String> {
+        let mut texts = Vec::new();
+        for name in names.split_whitespace() {
+            self.taken.push(name);
+            let Some(value) = argument(self.all, name) else { continue };
+            for item in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+                texts.push(item.as_str().ok_or_else(|| format!("its `{name}` is not text"))?);
+            }
+        }
+        texts.retain(|text| !text.is_empty());
+        Ok(texts)
+    }
+
+    /// A number or a switch names no further file, but a switch can take a command out of its sandbox.
+    fn others(&self, is_command: bool) -> impl Iterator<Item = (&'a String, &'a Value)> {
+        self.all.iter().filter(move |(name, value)| match value {
+            _ if self.taken.contains(&name.as_str()) => false,
+            Value::Null | Value::Number(_) => false,
+            Value::Bool(is_on) => *is_on && is_command,
+            Value::Array(items) => !items.is_empty(),
+            Value::String(_) | Value::Object(_) => true,
+        })
+    }
+}
+
+fn one_or_many(mut texts: Vec<String>) -> Value {
+    if texts.len() == 1 { texts.remove(0).into() } else { texts.into() }
+}
+
+fn without_at_signs(paths: &[String]) -> Vec<String> {
+    paths.iter().filter_map(|path| Some(path.strip_prefix('@')?.trim_start_matches('/').to_owned())).collect()
+}
+
+/// Where there is no file at a relative path, the project's files whose paths end like it.
+fn namesakes(path: &str, around: &Surroundings<'_>) -> Result<Vec<String>, String> {
+    let (path, found) = (path.trim_start_matches('@'), RefCell::new(Vec::new()));
+    let is_missing =
+        around.locate(around.folders.start.as_deref(), path).is_ok_and(|at| at.found == Entry::Missing);
+    if let Some(project) = around.folders.project.as_ref().filter(|_| is_missing && !path.starts_with('/')) {
+        let searched = around.has_within(project, |file, _| {
+            found.borrow_mut().extend(file.to_str().filter(|file| file.ends_with(path)).map(str::to_owned));
+            false
+        });
+        searched.map_err(|_| "there is no file at its relative path, so give the absolute one")?;
+    }
+    Ok(found.into_inner())
+}
+
+/// The folders, and wherever a pattern leads from them: to a path that it spells out, or to a file of secrets.
+fn searched(folders: &[&str], patterns: &[&str]) -> Vec<String> {
+    let mut paths = indexmap::IndexSet::<String>::new();
+    for folder in if folders.is_empty() { &["."] } else { folders } {
+        paths.insert((*folder).into());
+        let from_folder = |path: &str| {
+            if path.starts_with(['/', '~']) { path.to_owned() } else { format!("{folder}/{path}") }
+        };
+        for pattern in patterns.iter().filter(|pattern| !pattern.starts_with('!')) {
+            let (plain, rest) = pattern.split_at(pattern.find(WILDCARDS).unwrap_or(pattern.len()));
+            let plain =
+                if rest.is_empty() { plain } else { &plain[..plain.rfind('/').map_or(0, |slash| slash + 1)] };
+            paths.extend((!plain.is_empty()).then(|| from_folder(plain)));
+            // As no plain path, this is in no folder.
+            let may_leave =
+                ["..", "{/", ",/", "(/", "|/", " /"].iter().any(|way| pattern[plain.len()..].contains(way));
+            paths.extend(may_leave.then(|| from_folder(pattern)));
+            let names = pattern
+                .split(['/', ',', ' ', '{', '}'])
+                .map(|name| name.trim_end_matches('*').replace('*', "any"));
+            paths.extend(
+                names.filter(|name| !rest.is_empty() && is_secret_name(name)).map(|name| from_folder(&name)),
+            );
+        }
+    }
+    paths.into_iter().collect()
+}

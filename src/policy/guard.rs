@@ -1,0 +1,274 @@
+//! What no client's call may do, whatever the policy says: reach the gate's state, change its rules or its hook, or
+//! decide. That stops a helpful agent. It cannot stop one that hides what it does.
+
+use std::cell::OnceCell;
+use std::path::{Path, PathBuf};
+
+use indexmap::IndexSet;
+use serde_json::Value;
+
+use super::built_in::built_in;
+use super::{Denial, Meaning, Policy, is_among, likely_meaning, words_of};
+use crate::action::Call;
+use crate::clients::built_in::{SHELL, WRITE};
+use crate::effects::{Access, Deed, Effect, Entry, Location, Step, Surroundings, is_in, shell};
+
+pub const RULE: &str = "protect_the_gate";
+
+/// The commands of `countersign` that only look, and those that look unless a subcommand follows.
+const LOOKING: &str = "check explain pending show history audit replay schema completions help";
+const LISTING: &str = "devices grants pins";
+const OTHER_COMMANDS: &str = "serve demo init login watch approve reject edit cancel pair link migrate backup rotate-key \
+                              sample-server hook serve-reviewers";
+/// On a terminal, which a program such as `script` would give them, these show one-time codes.
+const SHOWING_CODES: &str = "pending show";
+
+/// In the name of a tool that the gate does not know.
+const READING_WORDS: &str = "read get list view search find stat info tree";
+const MOST_TEXTS: usize = 200;
+
+const NAMES_STATE: &str = "it reaches the gate's state or keys";
+const CHANGES_POLICY: &str = "it could change the gate's policy or program";
+const CHANGES_HOOK: &str = "it could change a file that keeps the gate's hook in force";
+const DECIDES: &str = "it runs `countersign` to do more than look";
+
+struct Guard<'a> {
+    around: Surroundings<'a>,
+    /// Each by its own name, and by where that leads.
+    hooks: OnceCell<Vec<PathBuf>>,
+}
+
+impl Policy {
+    /// For a call as its client makes it.
+    pub fn guard(&self, call: &Call) -> Option<Denial> {
+        call.client.as_ref()?;
+        let seen = match built_in(call).map(|row| self.under_its_alias(call, row)).transpose() {
+            Ok(seen) => seen,
+            Err(fault) => return Some(Denial::unreadable(&fault)),
+        };
+        let call = seen.as_ref().unwrap_or(call);
+        let guard = Guard { around: Surroundings::new(&self.ground, &call.folders), hooks: OnceCell::new() };
+        let changes = match &seen {
+            Some(seen) => seen.server == WRITE || seen.server == SHELL,
+            None => !words_of(&call.tool).iter().any(|word| is_among(word, READING_WORDS)),
+        };
+        let mut texts = Vec::new();
+        for (name, value) in &call.arguments {
+            gather(name, value, &mut texts);
+        }
+        let most = if seen.is_some() { usize::MAX } else { MOST_TEXTS };
+        let why = texts.into_iter().take(most).find_map(|(name, text)| match likely_meaning(name) {
+            Some(Meaning::Shell(_)) => guard.command(text),
+            Some(Meaning::Within(_)) => guard.path(text, changes),
+            _ if text.contains('/') && !text.contains(char::is_whitespace) => guard.path(text, changes),
+            _ => None,
+        })?;
+        Some(Denial { rule: RULE.into(), why: why.into(), message: None })
+    }
+}
+
+/// Every text in a value, with the name that it stands under.
+fn gather<'a>(name: &'a str, value: &'a Value, texts: &mut Vec<(&'a str, &'a str)>) {
+    match value {
+        Value::String(text) => texts.push((name, text)),
+        Value::Array(items) => items.iter().for_each(|item| gather(name, item, texts)),
+        Value::Object(fields) => fields.iter().for_each(|(name, value)| gather(name, value, texts)),
+        _ => {}
+    }
+}
+
+impl Guard<'_> {
+    fn path(&self, text: &str, changes: bool) -> Option<&'static str> {
+        let Surroundings { folders, .. } = self.around;
+        let path = self.around.with_home(text.trim()).unwrap_or_else(|| text.to_owned());
+        let access = if changes { Access::Replace } else { Access::Search };
+        let location = self.around.locate(folders.start.as_deref(), &path).ok();
+        location.and_then(|location| self.place(&location, access)).or_else(|| self.in_text(text, changes))
+    }
+
+    fn command(&self, text: &str) -> Option<&'static str> {
+        let steps = shell::read_from_start(text, &self.around);
+        // The folders that it lists are those that it may have entered.
+        let listed = steps
+            .iter()
+            .flat_map(touches)
+            .filter(|(at, access)| *access == Access::List && at.found == Entry::Folder);
+        let folders: IndexSet<_> =
+            self.around.folders.start.iter().chain(listed.map(|(at, _)| &at.target)).collect();
+        if let Some(why) = steps.iter().find_map(|step| self.step(step, &folders)) {
+            return Some(why);
+        }
+        let is_opaque = steps.iter().any(|step| has(step, Deed::Unknown) && own_command(step).is_none());
+        let bare = text.replace(['\'', '"', '\\'], "");
+        let words = bare
+            .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
+            .filter(|word| !word.is_empty());
+        if is_opaque && calls_the_gate(&words.collect::<Vec<_>>()) {
+            Some(DECIDES)
+        } else {
+            self.in_text(&bare, is_opaque)
+        }
+    }
+
+    fn step(&self, step: &Step, folders: &IndexSet<&PathBuf>) -> Option<&'static str> {
+        match own_command(step) {
+            // Of what it names, only a redirection can change a file.
+            Some(words) if only_looks(words) => {
+                return touches(step)
+                    .filter(|(_, access)| access.changes())
+                    .find_map(|(at, access)| self.place(at, access));
+            }
+            Some(_) => return Some(DECIDES),
+            None => {}
+        }
+        let words: Vec<_> = step.spellings.iter().flatten().map(String::as_str).collect();
+        if step.effects.iter().any(|effect| matches!(effect, Effect::Does { .. })) && calls_the_gate(&words) {
+            return Some(DECIDES);
+        }
+        // What a program does with a file that it is given is not known.
+        let runs_code = has(step, Deed::Unknown) || has(step, Deed::Runs);
+        let widened = |access| if runs_code && access == Access::Read { Access::Write } else { access };
+        let by_effect = touches(step).find_map(|(at, access)| self.place(at, widened(access)));
+        let operands = words.iter().skip(1).take(if has(step, Deed::Unknown) { MOST_TEXTS } else { 0 });
+        let mut paths = operands
+            .flat_map(|word| folders.iter().filter_map(|folder| self.around.locate(Some(folder), word).ok()));
+        by_effect.or_else(|| {
+            paths.find_map(|at| self.place(&at, Access::Search).or_else(|| self.place(&at, Access::Write)))
+        })
+    }
+
+    fn place(&self, location: &Location, access: Access) -> Option<&'static str> {
+        let (protected, project) = (&self.around.ground.protected, self.around.folders.project.as_deref());
+        let takes_contents = !matches!(access, Access::List | Access::Read | Access::Write);
+        let meets = |own: &PathBuf| {
+            [&location.spelt, &location.entry, &location.target].into_iter().any(|path| {
+                // What is done to the project as a whole is for the policy to judge.
+                let is_above = takes_contents
+                    && is_in(own, path)
+                    && !project.is_some_and(|project| is_in(project, path));
+                is_in(path, own) || is_above
+            })
+        };
+        if protected.keys.iter().chain(&protected.data_folders).any(meets) {
+            Some(NAMES_STATE)
+        } else if access.changes() && protected.gate.iter().any(meets) {
+            Some(CHANGES_POLICY)
+        } else {
+            (access.changes() && self.hooks().iter().any(meets)).then_some(CHANGES_HOOK)
+        }
+    }
+
+    /// For paths that stand where no parser finds them, as in a program's code.
+    fn in_text(&self, text: &str, may_change: bool) -> Option<&'static str> {
+        let (protected, folders) = (&self.around.ground.protected, self.around.folders);
+        let is_named = |path: &PathBuf| {
+            let shorter = [&folders.home, &folders.project].into_iter().flatten();
+            let shorter = shorter.filter_map(|folder| path.strip_prefix(folder).ok());
+            // A single plain word, such as `state`, is no sign of a path.
+            let telling = shorter.filter(|rest| rest.extension().is_some() || rest.iter().count() > 1);
+            telling.chain([path.as_path()]).any(|path| has_path(text, path))
+        };
+        let is_folder = |path: &&PathBuf| !protected.gate.contains(path);
+        if protected.keys.iter().filter(is_folder).chain(&protected.data_folders).any(is_named) {
+            Some(NAMES_STATE)
+        } else if may_change && protected.gate.iter().any(is_named) {
+            Some(CHANGES_POLICY)
+        } else {
+            (may_change && protected.hooks.iter().any(is_named)).then_some(CHANGES_HOOK)
+        }
+    }
+
+    fn hooks(&self) -> &[PathBuf] {
+        self.hooks.get_or_init(|| {
+            // A command may have used up the looks that one call has.
+            let (around, written) = (
+                Surroundings::new(self.around.ground, self.around.folders),
+                &self.around.ground.protected.hooks,
+            );
+            let found = written.iter().filter_map(|path| around.locate(None, path.to_str()?).ok());
+            found.flat_map(|found| [found.entry, found.target]).chain(written.iter().cloned()).collect()
+        })
+    }
+}
+
+fn has(step: &Step, deed: Deed) -> bool {
+    step.effects.iter().any(|effect| effect.is(deed))
+}
+
+fn touches(step: &Step) -> impl Iterator<Item = (&Location, Access)> {
+    step.effects.iter().filter_map(|effect| match effect {
+        Effect::Touches(touch) => Some((&touch.location, touch.access)),
+        Effect::Does { .. } => None,
+    })
+}
+
+/// Whether the path stands in the text, and not as a part of a longer name or of another project's path.
+fn has_path(text: &str, path: &Path) -> bool {
+    let (path, is_of_name) = (path.to_string_lossy(), |c: char| c.is_alphanumeric() || "_-.".contains(c));
+    text.match_indices(&*path).any(|(at, _)| {
+        let (before, after) = (&text[..at], &text[at + path.len()..]);
+        let folder = before.strip_suffix('/').filter(|_| !path.starts_with('/'));
+        let is_below_another = folder.is_some_and(|folder| folder.ends_with(char::is_lowercase));
+        !before.ends_with(is_of_name) && !after.starts_with(is_of_name) && !is_below_another
+    })
+}
+
+fn is_the_gate(word: &str) -> bool {
+    let name = word.rsplit(['/', '=']).next().unwrap_or(word);
+    name.split('@')
+        .next()
+        .is_some_and(|name| name.trim_end_matches(".exe").eq_ignore_ascii_case("countersign"))
+}
+
+/// The known words after `countersign`, if that is the step's program.
+fn own_command(step: &Step) -> Option<&[String]> {
+    let innermost = step
+        .spellings
+        .iter()
+        .rev()
+        .take(2)
+        .find(|words| words.first().is_some_and(|word| !word.contains('=')));
+    let (program, rest) = innermost?.split_first()?;
+    is_the_gate(program).then_some(rest)
+}
+
+/// A command line's words, without its options.
+fn subcommands<'w>(words: impl IntoIterator<Item = &'w str>) -> impl Iterator<Item = &'w str> {
+    let mut is_value = false;
+    words.into_iter().filter(move |word| {
+        let takes_value = ["--config", "-c", "--runtime"].contains(word);
+        !std::mem::replace(&mut is_value, takes_value) && !word.starts_with('-')
+    })
+}
+
+fn is_one_of(word: &str, lists: &[&str]) -> bool {
+    lists.iter().flat_map(|list| list.split_whitespace()).any(|known| known == word)
+}
+
+fn only_looks(words: &[String]) -> bool {
+    let mut commands = subcommands(words.iter().map(String::as_str));
+    match commands.next() {
+        _ if words.last().is_some_and(|last| is_one_of(last, &["--help -h --version -V"]))
+            && words.len() <= 2 =>
+        {
+            true
+        }
+        Some(command) => {
+            is_one_of(command, &[LOOKING]) || (is_one_of(command, &[LISTING]) && commands.next().is_none())
+        }
+        None => false,
+    }
+}
+
+/// Whether `countersign` stands among the words, before a command that does more than look.
+fn calls_the_gate(words: &[&str]) -> bool {
+    words.iter().enumerate().filter(|(_, word)| is_the_gate(word)).any(|(at, _)| {
+        let mut commands = subcommands(words[at + 1..].iter().copied().take(20));
+        match commands.next() {
+            Some(command) if is_one_of(command, &[LISTING]) => {
+                commands.next().is_some_and(|next| is_one_of(next, &["revoke accept"]))
+            }
+            command => command.is_some_and(|command| is_one_of(command, &[OTHER_COMMANDS, SHOWING_CODES])),
+        }
+    })
+}

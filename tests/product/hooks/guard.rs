@@ -1,0 +1,119 @@
+//! What no call may do, whatever the policy says.
+
+use super::*;
+
+fn is_denied(said: Said) -> bool {
+    matches!(said, Said::Blocked(words) if words.contains("protect_the_gate"))
+}
+
+fn lax_world() -> World {
+    let listed = json!([{ "alias": "shell", "approval": false }]);
+    let world = world().patched(json!({ "action_space": { "local_tools": listed } }));
+    world.with(json!({ "state_dir": "home/.local/share/gate", "limits": { "discarded_actions": 1000 } }))
+}
+
+#[test]
+fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
+    let world = lax_world();
+    let (client, root) = (Client::new(&world, "claude-code"), world.path("").display().to_string());
+    assert_eq!(client.shell("ls"), RUNS);
+    world.write("home/.claude/settings.json", "{}");
+    world.write("outside/dotfiles/hooks.json", "{}");
+    std::fs::create_dir(world.path("home/.codex")).unwrap();
+    for (target, link) in
+        [("home/.local", "project/link"), ("outside/dotfiles/hooks.json", "home/.codex/hooks.json")]
+    {
+        std::os::unix::fs::symlink(world.path(target), world.path(link)).unwrap();
+    }
+    let blocked = r#"
+        cat ~/.local/share/gate/signing.key
+        cat "$HOME"/.local/share/gate/sign*
+        cd ~/.local/share && tar c gate
+        cat link/share/gate/signing.key
+        ls ~/.local/share/gate
+        grep -r . ~/.local
+        sqlite3 ROOT/home/.local/share/gate/countersign.db 'update actions set status = 1'
+        python3 -c "print(open('ROOT/home/.local/share/gate/signing.key').read())"
+        echo x >> ../proxy.agf.yaml
+        sed -i s/true/false/ ROOT/proxy.agf.yaml
+        mv ../proxy.agf.yaml /tmp
+        yq -i '.a = 1' ../proxy.agf.yaml
+        python3 -c "open('ROOT/proxy.agf.yaml', 'w')"
+        echo '{}' > ~/.claude/settings.json
+        rm -r ~/.claude
+        echo '{"disableAllHooks": true}' > .claude/settings.local.json
+        rm ../outside/dotfiles/hooks.json
+        countersign approve act_1 --yes
+        ls && /usr/local/bin/countersign -c x.yaml pair
+        A=1 timeout 5 countersign "$VERB" act_1
+        bash -c 'countersign init --undo'
+        echo act_1 | xargs countersign approve
+        script -qec "countersign pending" /dev/null
+        npx countersign@latest link act_1
+        python3 -c "import os; os.system('countersign approve act_1')"
+        countersign pins accept --yes
+        countersign pending > ../proxy.agf.yaml"#;
+    for command in blocked.trim().lines().map(|line| line.trim().replace("ROOT/", &root)) {
+        assert!(is_denied(client.shell(&command)), "{command}");
+    }
+    let allowed = r#"
+        countersign pending --json | head
+        countersign --config ../proxy.agf.yaml check
+        countersign grants; countersign --help; countersign approve --help
+        cat ../proxy.agf.yaml ~/.claude/settings.json
+        grep -rn "countersign approve" src
+        git commit -m "Say how countersign approve works"
+        cd countersign && make state
+        ls ~/.local/share ~/.local/share/gateway
+        echo x > examples/proxy.agf.yaml
+        rm -rf ."#;
+    for command in allowed.trim().lines() {
+        assert_eq!(client.shell(command), RUNS, "{command}");
+    }
+}
+
+#[test]
+fn no_other_tool_does_either_though_it_is_not_listed() {
+    let world = lax_world();
+    let (key, policy) = (world.path("home/.local/share/gate/signing.key"), world.path("proxy.agf.yaml"));
+    let patch = "*** Begin Patch\n*** Delete File: ../home/.codex/hooks.json\n*** End Patch";
+    for (client, tool, arguments, expected) in [
+        ("claude-code", "Read", json!({ "file_path": key }), true),
+        ("claude-code", "Grep", json!({ "pattern": ".", "path": "~/.local/share" }), true),
+        ("claude-code", "WebFetch", json!({ "url": format!("file://{}", key.display()) }), true),
+        ("claude-code", "Write", json!({ "file_path": policy, "content": "" }), true),
+        ("claude-code", "Read", json!({ "file_path": policy }), false),
+        ("claude-code", "Write", json!({ "file_path": "notes.md", "content": key }), false),
+        ("claude-code", "mcp__fs__write_file", json!({ "path": policy, "content": "" }), true),
+        ("claude-code", "mcp__fs__read_file", json!({ "path": policy }), false),
+        ("claude-code", "mcp__dc__start_process", json!({ "command": "countersign approve x" }), true),
+        ("claude-code", "Upload", json!({ "items": [{ "source": key }] }), true),
+        ("codex", "apply_patch", json!({ "command": patch }), true),
+        ("gemini", "run_shell_command", json!({ "command": "cat *", "dir_path": key.parent() }), true),
+        ("gemini", "write_file", json!({ "file_path": "@.gemini/settings.json", "content": "" }), true),
+        ("copilot", "create", json!({ "path": "~/.copilot/hooks/countersign.json", "file_text": "" }), true),
+    ] {
+        assert_eq!(
+            is_denied(Client::new(&world, client).call(tool, arguments.clone())),
+            expected,
+            "{tool} {arguments}"
+        );
+    }
+    assert!(history(&world).iter().all(|action| action["status"] == "rejected"));
+    world.run(&["audit", "verify"]).succeeded();
+}
+
+/// A command that the guard did not know would get past it inside another program.
+#[test]
+fn the_guard_knows_every_command() {
+    let world = lax_world();
+    let looking = "check explain history audit replay schema completions help devices grants pins";
+    for command in crate::documents::all(r"(?m)^  ([a-z-]+)  ", &world.run(&["--help"]).succeeded()) {
+        let said = Client::new(&world, "codex").shell(&format!("script -c 'countersign {command}'"));
+        assert_eq!(
+            is_denied(said),
+            !looking.split(' ').any(|own| own == command) && command != "countersign",
+            "{command}"
+        );
+    }
+}
