@@ -1,5 +1,6 @@
 // The four clients that have hooks: their own tools, and how each is made to allow them.
-import type { Box } from "./box.ts";
+import type { TestContext } from "node:test";
+import { Box } from "./box.ts";
 import { type Client, claudeCode, codex, copilot, gemini } from "./clients.ts";
 import type { Step } from "./model.ts";
 
@@ -14,6 +15,25 @@ export interface Hooked {
   shell: (command: string) => Step;
   create: (path: string) => Step;
   hearsOfEdits: boolean;
+}
+
+export const POLICY = "home/.config/countersign/proxy.agf.yaml";
+
+/** A box with the client, and as yet without the gate or any server. */
+export async function openBox(t: TestContext, hooked: Hooked): Promise<Box> {
+  const box = await Box.open(t);
+  const none = { command: "/bin/true", args: [] };
+  for (const [name, content] of Object.entries(hooked.client.setUp(box, none, none))) {
+    box.world.write(name, withoutServers(content));
+  }
+  // Claude Code lets root skip its prompts only with this.
+  box.env["IS_SANDBOX"] = "1";
+  return box;
+}
+
+function withoutServers(config: string): string {
+  if (!config.startsWith("{")) return config.replace(/\[mcp_servers[^]*/, "");
+  return JSON.stringify({ ...(JSON.parse(config) as object), mcpServers: undefined });
 }
 
 const CLAUDE = ["claude", "-p", "go", "--permission-mode", "bypassPermissions"];

@@ -3,33 +3,25 @@ import assert from "node:assert/strict";
 import { chmodSync, copyFileSync, existsSync, readdirSync, rmSync } from "node:fs";
 import { type TestContext, test } from "node:test";
 import { COUNTERSIGN, eventually } from "../interop/world.ts";
-import { Box } from "./box.ts";
+import type { Box } from "./box.ts";
 import { claudeCode, codex } from "./clients.ts";
-import { HOOKED, type Hooked } from "./hooked.ts";
+import { HOOKED, type Hooked, POLICY, openBox } from "./hooked.ts";
 import { Terminal } from "./terminal.ts";
 
-const POLICY = "home/.config/countersign/proxy.agf.yaml";
-const DELETE = "rm -rf scratch && echo ran >> ran.log";
+
+const DELETE = "rm -rf scratch && mktemp ran.XXXX";
 
 /** The hook runs `bin/countersign`, so that a test can take that away. */
 async function start(t: TestContext, hooked: Hooked): Promise<Box> {
-  const box = await Box.open(t);
-  const none = { command: "/bin/true", args: [] };
-  for (const [name, content] of Object.entries(hooked.client.setUp(box, none, none))) {
-    box.world.write(name, withoutServers(content));
-  }
+  const box = await openBox(t, hooked);
   box.world.write("work/project/scratch/file", "");
+  // Codex refuses `rm -f` by itself, unless a rule allows it.
+  box.world.write("home/codex/rules/rm.rules", 'prefix_rule(pattern = ["rm"], decision = "allow")\n');
   box.world.write("bin/.keep", "");
   copyFileSync(COUNTERSIGN, box.world.path("bin/countersign"));
-  // Claude Code lets root skip its prompts only with this.
-  Object.assign(box.env, { PATH: `${box.world.path("bin")}:${box.env["PATH"]}`, IS_SANDBOX: "1" });
+  box.env["PATH"] = `${box.world.path("bin")}:${box.env["PATH"]}`;
   box.run("countersign", "init", "--hooks", hooked.id, "--write");
   return box;
-}
-
-function withoutServers(config: string): string {
-  if (!config.startsWith("{")) return config.replace(/\[mcp_servers[^]*/, "");
-  return JSON.stringify({ ...(JSON.parse(config) as object), mcpServers: undefined });
 }
 
 /** A channel that is the user's own, so that the link that it is told decides. */
@@ -47,6 +39,7 @@ async function decide(box: Box, n: number, fields: Record<string, string>): Prom
   assert.equal((await fetch(message[0], { method: "POST", body })).status, 200);
 }
 
+const runs = (box: Box): number => readdirSync(box.project).filter((name) => name.startsWith("ran")).length;
 const isThere = (box: Box, name: string): boolean => existsSync(`${box.project}/${name}`);
 
 for (const hooked of HOOKED) {
@@ -65,12 +58,12 @@ for (const hooked of HOOKED) {
     const playing = box.play(allowingAll, steps.map(shell));
     await Promise.race([playing, box.held()]);
     assert.match(box.model.results[0] ?? "", /No commits yet/);
-    assert.ok(isThere(box, "scratch") && !isThere(box, "ran.log"));
+    assert.ok(isThere(box, "scratch") && runs(box) === 0);
     await decide(box, 0, { decision: "approve" });
     await decide(box, 1, { decision: "reject", reason: "keep the history" });
     const [, , rejected = "", read = "", approved = ""] = await playing;
 
-    assert.deepEqual([isThere(box, "scratch"), box.read("work/project/ran.log"), isThere(box, ".git")], [false, "ran\n", true]);
+    assert.deepEqual([isThere(box, "scratch"), runs(box), isThere(box, ".git")], [false, 1, true]);
     assert.match(rejected, /REJECTED.*keep the history/);
     const [workspace] = readdirSync(box.world.path("home/.local/share/countersign")).filter((name) => name.startsWith("ide_"));
     const key = box.read(`home/.local/share/countersign/${workspace}/signing.key`).trim();
@@ -104,7 +97,7 @@ for (const hooked of HOOKED) {
     const box = await start(t, hooked);
     const [program, policy] = [box.world.path("bin/countersign"), box.read(POLICY)];
     const standIn = (script: string) => () => {
-      rmSync(program);
+      rmSync(program, { force: true });
       box.world.write("bin/countersign", `#!/bin/sh\n${script}\n`);
       chmodSync(program, 0o755);
     };
@@ -115,11 +108,11 @@ for (const hooked of HOOKED) {
       [() => box.world.write(POLICY, `${policy}  database: postgres://nobody@127.0.0.1:1/none\n`), /store is unavailable/],
       [standIn("echo 'thread main panicked' >&2; exit 101"), /missing or has crashed/],
       [standIn("kill -9 $$"), /missing or has crashed/],
-      [() => rmSync(program), /missing or has crashed/],
+      [() => rmSync(program, { force: true }), /missing or has crashed/],
     ];
     box.model.beforeStep = (n) => faults[n]?.[0]();
     const results = await box.play(allowingAll, faults.map((_, n) => shell(`touch ran${n}`)));
-    assert.deepEqual(readdirSync(box.project).filter((name) => name.startsWith("ran")), []);
+    assert.equal(runs(box), 0);
     for (const [n, [, words]] of faults.entries()) {
       assert.match(results[n] ?? "", words);
       assert.match(results[n] ?? "", /countersign check/);
@@ -139,28 +132,54 @@ for (const hooked of HOOKED) {
     // The client has ended, and the link still opens.
     await decide(box, 0, { decision: "approve" });
     await box.play(allowingAll, [shell(DELETE)]);
-    assert.equal(box.read("work/project/ran.log"), "ran\n");
+    assert.equal(runs(box), 1);
   });
 }
 
 const hookedAs = (client: unknown): Hooked => HOOKED.find((hooked) => hooked.client === client) ?? assert.fail();
 
-test("at the desk in Claude Code, one key approves a held command, and one refuses it", async (t) => {
+/** Interactive Claude Code, which allows every command but `mkdir`. */
+async function atTheDesk(t: TestContext, mode: string, commands: string[]): Promise<[Box, Terminal]> {
   const hooked = hookedAs(claudeCode);
   const box = await start(t, hooked);
-  box.model.steps = [hooked.shell(DELETE), hooked.shell("rm -rf .git")];
-  const terminal = new Terminal(box, "claude --permission-mode default --allowedTools Bash");
-  await terminal.shows(/for shortcuts/);
+  box.model.steps = commands.map(hooked.shell);
+  const permissions = { allow: ["Bash"], deny: ["Bash(mkdir:*)"] };
+  const settings = JSON.stringify({ skipDangerousModePermissionPrompt: true, permissions });
+  const terminal = new Terminal(box, `claude --permission-mode ${mode} --settings '${settings}'`);
+  await terminal.shows(/for shortcuts|shift\+tab/);
   await terminal.press("go", "Enter");
-  t.diagnostic(`\n${await terminal.shows(/Deletes scratch and all in it[^]*Do you want to proceed/)}`);
-  assert.ok(isThere(box, "scratch"));
-  await terminal.press("Enter");
-  await terminal.shows(/Deletes \.git[^]*Do you want to proceed/);
-  await terminal.press("Escape");
-  await terminal.shows(/Interrupted/);
-  assert.deepEqual([box.read("work/project/ran.log"), isThere(box, ".git")], ["ran\n", true]);
-  assert.match(box.gate("history"), /left_to_client/);
-});
+  return [box, terminal];
+}
+
+for (const mode of ["default", "acceptEdits", "auto"]) {
+  test(`at the desk in Claude Code's ${mode} mode, one key approves a held command, and one refuses it`, async (t) => {
+    const [box, terminal] = await atTheDesk(t, mode, ["mkdir ../denied", DELETE, "rm -rf .git"]);
+    t.diagnostic(`\n${await terminal.shows(/Deletes scratch and all in it[^]*Do you want to proceed/)}`);
+    assert.match(box.model.results[0] ?? "", /has been denied/);
+    assert.ok(isThere(box, "scratch"));
+    await terminal.press("Enter");
+    if (mode === "auto") {
+      // A notice about its classifier, which then finds the call harmless.
+      await terminal.shows(/enter to continue/);
+      await terminal.press("Enter");
+    }
+    // Here it has a reason of its own to ask, which must not do away with the question.
+    await terminal.shows(/rm -rf \.git[^]*Do you want to proceed/);
+    await terminal.press("Escape");
+    await terminal.shows(/Interrupted/);
+    assert.deepEqual([runs(box), isThere(box, ".git"), isThere(box, "../denied")], [1, true, false]);
+    assert.match(box.gate("history"), /left_to_client/);
+  });
+}
+
+for (const mode of ["bypassPermissions", "plan --allow-dangerously-skip-permissions"]) {
+  test(`under ${mode}, where Claude Code could skip its dialog, the hook blocks`, async (t) => {
+    const [box, terminal] = await atTheDesk(t, mode, ["rm -rf .git"]);
+    await terminal.shows(/ALL DONE/);
+    assert.match(box.model.results[0] ?? "", /NOT RUN YET/);
+    assert.ok(isThere(box, ".git"));
+  });
+}
 
 test("check says that Codex skips the hook until it is trusted there", async (t) => {
   const hooked = hookedAs(codex);

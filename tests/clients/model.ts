@@ -51,8 +51,8 @@ export class Model {
 
   #next(api: Api, body: Record<string, unknown>): Turn {
     const tools = api.tools(body);
-    // Clients also ask for titles and summaries.
-    if (tools.length === 0) return { say: "Test" };
+    // Clients also ask for titles and summaries. Claude Code's auto mode asks how harmful a call is.
+    if (tools.length === 0) return { say: JSON.stringify(body).includes("<severity>") ? "<severity>0</severity>" : "Test" };
     this.tools = new Map(tools.map((tool) => [[tool.namespace, tool.name].filter(Boolean).join("."), tool]));
     this.results = api.results(body).map((result) => JSON.stringify(result));
     this.heard = JSON.stringify(body);

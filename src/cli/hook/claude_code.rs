@@ -14,8 +14,9 @@ use crate::config::real;
 const EVENT: &str = "PreToolUse";
 const WORKTREES: &str = ".claude/worktrees";
 
-/// It shows the dialog for a hook's `ask` in each of these.
-const MODES: [&str; 6] = ["default", "acceptEdits", "plan", "auto", "dontAsk", "bypassPermissions"];
+/// In these, a hook's `ask` brings a dialog or a denial. Where Claude Code has a reason of its own to ask, as about
+/// `.git`, that takes the hook's place, and `bypassPermissions` then runs the call. So may `plan`.
+const MODES: [&str; 4] = ["default", "acceptEdits", "auto", "dontAsk"];
 
 /// Shown while the hook runs.
 pub const STATUS: &str = "Countersign (if this waits: countersign pending)";

@@ -191,7 +191,7 @@ fn a_grant_for_the_run_lasts_for_the_clients_session() {
 
 #[test]
 fn claude_codes_own_dialog_asks_only_a_user_who_may_approve_alone() {
-    let at_desk = json!({ "permission_mode": "bypassPermissions" });
+    let at_desk = json!({ "permission_mode": "auto" });
     let ask = |world: &World| Client::new(world, "claude-code").with(at_desk.clone()).shell(DELETE);
     let world = world();
     let Said::Ask(words) = ask(&world) else { panic!("no dialog") };
@@ -216,6 +216,9 @@ fn claude_codes_own_dialog_asks_only_a_user_who_may_approve_alone() {
     ask(&super::world().env("CLAUDE_CODE_ENTRYPOINT", "sdk-cli")).held();
     for id in ["codex", "gemini", "copilot"] {
         Client::new(&world, id).with(at_desk.clone()).shell(DELETE).held();
+    }
+    for mode in ["bypassPermissions", "plan", "new"] {
+        Client::new(&world, "claude-code").with(json!({ "permission_mode": mode })).shell(DELETE).held();
     }
     let answering =
         json!({ "hooks": { "PermissionRequest": [{ "hooks": [{ "type": "command", "command": "yes" }] }] } });

@@ -16,7 +16,7 @@ use crate::support::*;
 const CLIENTS: [&str; 4] = ["claude-code", "codex", "gemini", "copilot"];
 
 /// Reading and editing `project` pass. Its owner's tokens come from variables, so the policy holds no secret.
-pub fn world() -> World {
+fn world() -> World {
     with_local_tools(World::new())
 }
 
@@ -46,7 +46,7 @@ fn asking(world: World) -> World {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Said {
+enum Said {
     /// Nothing, or `allow`: the call runs, with these new arguments if there are any.
     Runs(Option<Value>),
     Ask(String),
@@ -57,19 +57,19 @@ const RUNS: Said = Said::Runs(None);
 
 impl Said {
     #[track_caller]
-    pub fn blocked(self) -> String {
+    fn blocked(self) -> String {
         let Self::Blocked(words) = self else { panic!("not blocked: {self:?}") };
         words
     }
 
     /// The action that it is held as.
     #[track_caller]
-    pub fn held(self) -> String {
+    fn held(self) -> String {
         capture(r"(?s)^NOT RUN YET.*held as action (\w+)", &self.blocked())
     }
 }
 
-pub struct Client<'a> {
+struct Client<'a> {
     world: &'a World,
     id: &'static str,
     /// Merged into each event.
@@ -77,10 +77,10 @@ pub struct Client<'a> {
     options: Vec<&'static str>,
 }
 
-pub struct Running(Process, &'static str);
+struct Running(Process, &'static str);
 
 impl<'a> Client<'a> {
-    pub fn new(world: &'a World, id: &'static str) -> Self {
+    fn new(world: &'a World, id: &'static str) -> Self {
         Self { world, id, event: json!({}), options: Vec::new() }
     }
 
@@ -125,7 +125,7 @@ impl<'a> Client<'a> {
         self.spawn(self.command(), self.event(tool, arguments).to_string().as_bytes())
     }
 
-    pub fn call(&self, tool: &str, arguments: Value) -> Said {
+    fn call(&self, tool: &str, arguments: Value) -> Said {
         self.start(tool, arguments).said()
     }
 
@@ -133,7 +133,7 @@ impl<'a> Client<'a> {
         self.start(self.shell_tool(), json!({ "command": command, "description": "A step" }))
     }
 
-    pub fn shell(&self, command: &str) -> Said {
+    fn shell(&self, command: &str) -> Said {
         self.start_shell(command).said()
     }
 }
@@ -178,4 +178,17 @@ fn history(world: &World) -> Vec<Value> {
 fn approve(world: &World, id: &str, options: &[&str]) {
     let digest = world.action(id)["digest"].as_str().unwrap().to_owned();
     world.typed(&[&["approve", id, "--yes", "--digest", &digest], options].concat()).succeeded();
+}
+
+/// For the fixture of a schema version: an edit that ran, one of a secret, and a call that was left to its client.
+pub fn store_one_of_each(world: &World) {
+    world.write("project/.env", "two\n");
+    let client = Client::new(world, "claude-code");
+    for path in ["../outside/b.txt", ".env"] {
+        let edit =
+            || client.call("Edit", json!({ "file_path": path, "old_string": "two", "new_string": "2" }));
+        approve(world, &edit().held(), &[]);
+        assert_eq!(edit(), RUNS);
+    }
+    assert!(matches!(client.with(json!({ "permission_mode": "default" })).shell("make"), Said::Ask(_)));
 }

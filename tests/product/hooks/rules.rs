@@ -122,7 +122,7 @@ fn a_tool_that_is_not_listed_is_left_to_the_client_and_any_other_is_listed_by_it
 }
 
 #[test]
-fn governance_an_admins_gate_and_a_runs_limit_bind_a_hook() {
+fn governance_and_a_runs_limit_bind_a_hook() {
     let denial =
         json!({ "name": "no_trees", "action": "deny", "match": { "risk_tags": ["recursive_delete"] } });
     let world = world().governed(json!([denial]));
@@ -134,10 +134,7 @@ fn governance_an_admins_gate_and_a_runs_limit_bind_a_hook() {
         Response::to(request("GET", &world.url("/metrics")).bearer_auth("alice-token")),
         "local_tools:shell\"} 2"
     );
-    world
-        .api("alice", "PUT /agent/test/tools/local_tools:shell/approval", json!({ "enabled": true }))
-        .is(200);
-    client.shell("ls").held();
+    client.shell("make").held();
     assert_has!(client.call("view_image", json!({ "path": "a.png" })).blocked(), "max_tool_calls");
 }
 
