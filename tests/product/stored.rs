@@ -1,6 +1,7 @@
 //! What earlier releases stored must open, whole. `tests/data/store-N.sql` is a store as version N
 //! of the schema wrote it, with an action in every status. Those files never change.
 
+use crate::hooks::{store_one_of_each, with_local_tools};
 use crate::support::*;
 
 const STATUSES: [&str; 9] = [
@@ -52,6 +53,18 @@ fn a_store_of_version_4_opens_whole_and_its_links_still_decide() {
         "+by hand",
         "To tidy up.",
         "up.read a.txt"
+    );
+}
+
+#[test]
+fn a_store_of_version_5_opens_whole_and_its_links_still_decide() {
+    let world = opens_whole(include_str!("../data/store-5.sql"));
+    assert_has!(
+        world.run(&["history", "--json"]).succeeded(),
+        "Left to alice",
+        "handed to Claude Code",
+        "-two",
+        "withheld"
     );
 }
 
@@ -154,8 +167,10 @@ fn opens_whole(dump: &str) -> World {
 fn write_a_store_with_an_action_in_every_status() {
     let read = json!({ "do": "file", "path": "notes.txt" });
     let file = json!({ "tool": "read", "arguments": read, "diff": "content", "title": "notes.txt" });
-    let world = world().with(json!({ "servers": { "up": { "previews": { "erase": file } } } }));
+    let world =
+        with_local_tools(world()).with(json!({ "servers": { "up": { "previews": { "erase": file } } } }));
     let mut proxy = world.serve_http();
+    store_one_of_each(&world);
     let hold = |tool, arguments| world.call("bot", tool, arguments).id();
     let outcomes = [
         (json!({}), "executed"),

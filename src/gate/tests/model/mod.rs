@@ -151,5 +151,6 @@ async fn random_histories_keep_the_five_promises() {
             panic!("{fault}");
         }
     }
-    assert_eq!(reached.len(), Status::ALL.len());
+    // Only a hook's action is left to its client.
+    assert_eq!(reached.len(), Status::ALL.iter().filter(|status| **status != Status::LeftToClient).count());
 }
