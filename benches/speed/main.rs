@@ -1,9 +1,10 @@
 //! The benchmark. `benches/run` installs the other contenders and starts it; docs/performance.md has
-//! the method. Arguments choose among its parts: stdio, http, holding, footprint, scale, replicas.
+//! the method. Arguments choose among its parts: stdio, http, holding, hooks, footprint, scale, replicas.
 //! `prompts FILE [FOLDER]` replays recorded runs instead.
 
 mod client;
 mod holding;
+mod hooks;
 mod prompts;
 mod relaying;
 mod replicas;
@@ -76,6 +77,7 @@ fn main() -> Result {
         ("stdio", relaying::stdio as fn() -> Result),
         ("http", relaying::http),
         ("holding", holding::run),
+        ("hooks", hooks::run),
         ("footprint", relaying::footprint),
         ("scale", scale::run),
         ("replicas", replicas::run),

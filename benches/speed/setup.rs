@@ -77,12 +77,19 @@ impl Workspace {
     /// With one tool under this `approval`, whose latest call is written to the file `received`.
     pub fn recording(approval: Value) -> Result<Self> {
         let workspace = Self::new(1)?;
-        let file = workspace.path("proxy.agf.yaml");
-        let mut policy: Value = serde_json::from_slice(&std::fs::read(&file)?)?;
-        policy["action_space"]["mcp_servers"][0]["allowed_tools"][0]["approval"] = approval;
-        policy["x-countersign"]["servers"]["up"]["args"] = json!(["echo", "1", workspace.path("received")]);
-        std::fs::write(file, policy.to_string())?;
+        workspace.change_policy(|policy| {
+            policy["action_space"]["mcp_servers"][0]["allowed_tools"][0]["approval"] = approval;
+            policy["x-countersign"]["servers"]["up"]["args"] =
+                json!(["echo", "1", workspace.path("received")]);
+        })?;
         Ok(workspace)
+    }
+
+    pub fn change_policy(&self, change: impl FnOnce(&mut Value)) -> Result {
+        let file = self.path("proxy.agf.yaml");
+        let mut policy: Value = serde_json::from_slice(&std::fs::read(&file)?)?;
+        change(&mut policy);
+        Ok(std::fs::write(file, policy.to_string())?)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
