@@ -21,18 +21,29 @@ const FILES: [&str; 8] = [
     include_str!("cloud.toml"),
 ];
 
-/// A test reads the same files, so an error cannot reach a release. With one, every program is unknown.
-static TABLE: LazyLock<Table> = LazyLock::new(|| read().unwrap_or_default());
+/// Starts each entry.
+const HEADING: &str = "\n[\"";
 
 /// By the program's name and its subcommands, with spaces between them.
-pub type Table = HashMap<String, Arc<Program>>;
+static TABLE: LazyLock<HashMap<&str, Arc<Entry>>> = LazyLock::new(|| {
+    let entries = entries().map(Arc::new);
+    entries.flat_map(|entry| entry.names().map(move |name| (name, entry.clone()))).collect()
+});
 
-#[derive(Default, Deserialize)]
-struct File {
+/// It is parsed when it is first needed, since a hook starts afresh for each command.
+struct Entry {
+    /// The top of its file, with the sets.
+    preamble: &'static str,
+    heading: &'static str,
+    body: &'static str,
+    program: OnceLock<Option<Program>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Preamble {
     #[serde(default)]
     sets: HashMap<String, String>,
-    #[serde(flatten)]
-    programs: IndexMap<String, Program>,
 }
 
 #[derive(Default, Deserialize)]
@@ -166,36 +177,48 @@ impl Deeds {
     }
 }
 
-pub fn read() -> Result<Table, String> {
-    let (mut sets, mut programs) = (HashMap::new(), Vec::new());
-    for text in FILES {
-        let file: File = toml_edit::de::from_str(text).map_err(|error| error.to_string())?;
-        sets.extend(file.sets);
-        programs.extend(file.programs);
+fn entries() -> impl Iterator<Item = Entry> {
+    FILES.into_iter().flat_map(|file| {
+        let mut parts = file.split(HEADING);
+        let preamble = parts.next().unwrap_or_default();
+        parts.map(move |part| {
+            let (heading, body) = part.split_once("\"]").unwrap_or_default();
+            Entry { preamble, heading, body, program: OnceLock::new() }
+        })
+    })
+}
+
+impl Entry {
+    fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        self.heading.split(',').map(str::trim)
     }
-    let names = |key: &str| key.split(',').map(|name| name.trim().to_owned()).collect::<Vec<_>>();
-    let parents: Vec<_> = (programs.iter().flat_map(|(key, _)| names(key)))
-        .filter_map(|name| Some(name.rsplit_once(' ')?.0.to_owned()))
-        .collect();
-    let mut table = Table::new();
-    for (key, mut program) in programs {
-        program.known_flags = program.read_flags(&sets).map_err(|error| format!("{key}: {error}"))?;
-        program.has_subcommands = names(&key).iter().any(|name| parents.contains(name));
-        let program = Arc::new(program);
-        if let Some(twice) =
-            names(&key).into_iter().find(|name| table.insert(name.clone(), program.clone()).is_some())
-        {
-            return Err(format!("{twice} has two entries"));
-        }
-    }
-    match parents.iter().find(|parent| !table.contains_key(*parent)) {
-        Some(parent) => Err(format!("{parent} has subcommands, and no entry")),
-        None => Ok(table),
+
+    fn read(&self) -> Result<Program, String> {
+        let mut program: Program = toml_edit::de::from_str(self.body).map_err(|error| error.to_string())?;
+        let preamble = if self.body.contains('@') { self.preamble } else { "" };
+        let Preamble { sets } = toml_edit::de::from_str(preamble).map_err(|error| error.to_string())?;
+        program.known_flags = program.read_flags(&sets)?;
+        let is_own = |parent: &str| self.names().any(|name| name == parent);
+        program.has_subcommands = TABLE.keys().filter_map(|name| parent_of(name)).any(is_own);
+        Ok(program)
     }
 }
 
+fn parent_of(name: &str) -> Option<&str> {
+    Some(name.rsplit_once(' ')?.0)
+}
+
+/// A test reads every entry, so an error cannot reach a release. With one, the program is unknown.
 pub fn find(name: &str) -> Option<&'static Program> {
-    TABLE.get(name).map(Arc::as_ref)
+    let entry = TABLE.get(name)?;
+    entry.program.get_or_init(|| entry.read().ok()).as_ref()
+}
+
+#[cfg(test)]
+pub fn all() -> impl Iterator<Item = (&'static str, &'static Program)> {
+    entries()
+        .flat_map(|entry| entry.names())
+        .map(|name| (name, find(name).unwrap_or_else(|| panic!("{name} is broken"))))
 }
 
 /// The words of a list, with each `@set` put in.
@@ -298,7 +321,12 @@ mod tests {
 
     #[test]
     fn the_table_is_well_formed() {
-        for (name, program) in read().unwrap() {
+        for entry in entries() {
+            assert_eq!(entry.read().err(), None, "{}", entry.heading);
+        }
+        assert_eq!(all().count(), TABLE.len(), "a name has two entries");
+        for (name, program) in all() {
+            assert!(parent_of(name).is_none_or(|parent| TABLE.contains_key(parent)), "{name} has no parent");
             assert!(program.patterns().iter().all(Option::is_some), "{name} has a broken pattern");
             let odd = program.known_flags.keys().find(|flag| !flag.starts_with('-'));
             assert_eq!(odd, None, "{name}");

@@ -62,12 +62,12 @@ impl Commands {
             !CLIENTS.contains(&program) && program != "sleep" && which::which(program).is_ok()
         };
         let mut entries = Vec::new();
-        for (name, program) in programs::read().unwrap() {
-            if is_usable(&name) && program.does.iter().count() == 0 {
+        for (name, program) in programs::all() {
+            if is_usable(name) && program.does.iter().count() == 0 {
                 let mut flags: Vec<_> =
                     program.known_flags.iter().map(|(name, flag)| (name.clone(), flag.value)).collect();
                 flags.sort_by(|a, b| a.0.cmp(&b.0));
-                entries.push((name, flags));
+                entries.push((name.to_owned(), flags));
             }
         }
         entries.sort_by(|a, b| a.0.cmp(&b.0));
