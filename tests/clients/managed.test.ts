@@ -47,8 +47,9 @@ const SANDBOXES: Record<string, (box: Box) => string[]> = {
     return ["claude", "-p", "go", "--permission-mode", "default", "--allowedTools", "Bash"];
   },
   codex(box) {
-    const config = box.read("home/codex/config.toml");
-    box.world.write("home/codex/config.toml", `default_permissions = "mine"\n${config}\n[permissions.mine]\nextends = ":workspace"\n`);
+    // Codex leaves empty folders such as `.git` wherever it may write, so that must not be /tmp.
+    const profile = '[permissions.mine.filesystem]\n":root" = "read"\n":workspace_roots" = "write"\n';
+    box.world.write("home/codex/config.toml", `default_permissions = "mine"\n${box.read("home/codex/config.toml")}\n${profile}`);
     return ["codex", "exec", "--dangerously-bypass-hook-trust", "go"];
   },
 };

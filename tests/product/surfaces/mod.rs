@@ -134,5 +134,5 @@ fn every_proof_of_a_human_has_a_surface_in_the_table() {
     missing.sort_by_key(|proof| proof.as_str());
     // Single sign-on uses the page and REST, and is tested against a real provider in `tests/interop`.
     // The others never approve in person.
-    assert_eq!(missing, ["agent", "command", "grant", "policy", "single_sign_on", "system"]);
+    assert_eq!(missing, ["agent", "client_dialog", "command", "grant", "policy", "single_sign_on", "system"]);
 }
