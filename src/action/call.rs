@@ -105,6 +105,11 @@ impl Call {
         self.client.as_ref().and(self.folders.start.as_ref()).map(|folder| folder.display().to_string())
     }
 
+    /// Whether a client's call with these arguments does the same. A model words its `description` anew each time.
+    pub fn does_the_same_with(&self, arguments: &Object) -> bool {
+        super::json::differing(&self.arguments, arguments).iter().all(|name| *name == "description")
+    }
+
     /// Equal for identical calls, whatever their key order.
     pub fn fingerprint(&self, workspace: &str) -> Digest {
         let Self { kind, server, tool, arguments, parent_input, folders, client } = self;

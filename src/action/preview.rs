@@ -108,7 +108,10 @@ impl Preview {
 
     pub(super) fn conceal_private(&mut self) {
         for look in self.0.iter_mut().filter(|look| look.recipe.is_private) {
-            look.found = Found::NotMade("only a reviewer who is signed in sees it".into());
+            look.found = Found::Withheld {
+                why: "it takes a paired browser to see it".into(),
+                digest: Digest::of_text(""),
+            };
         }
     }
 

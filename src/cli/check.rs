@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use indexmap::IndexSet;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -111,6 +112,14 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     }
     let hooks = hook_standings(&config)?;
     findings.extend(hooks.iter().flat_map(hook_findings));
+    let slips: IndexSet<_> = hooks
+        .iter()
+        .filter(|hook| hook.installed)
+        .flat_map(|hook| config.policy.slips_for(hook.client))
+        .collect();
+    findings.extend(slips.into_iter().map(|slip| {
+        Finding::Fault(Diagnostic::new("", slip).help("until that is mended, the hook blocks those calls"))
+    }));
     report(&rows, &hooks, &findings, format)
 }
 
@@ -126,15 +135,18 @@ fn hook_standings(config: &Config) -> Result<Vec<Standing>> {
 fn hook_findings(standing: &Standing) -> Vec<Finding> {
     let warning =
         |message: String, help: &str| Finding::Warning(Diagnostic::new(standing.title, message).help(help));
-    let off = standing
-        .cause
-        .iter()
-        .map(|cause| warning("the hook is not in force, so its own tools are not gated".into(), cause));
+    let off = standing.cause.iter().map(|cause| match standing.is_broken {
+        true => Finding::Fault(
+            Diagnostic::new(standing.title, "the hook cannot start, so every call is blocked").help(cause),
+        ),
+        false => warning("the hook is not in force, so its own tools are not gated".into(), cause),
+    });
     let gaps = standing.gaps.iter().map(|gap| {
         warning(format!("the hook has a gap: {gap}"), "`countersign init --hooks` shows one that has none")
     });
     let key = standing
         .why_key_is_reached
+        .filter(|_| standing.installed)
         .map(|why| warning("a program that the agent's shell runs can reach the signing key".into(), why));
     off.chain(gaps).chain(key).collect()
 }
@@ -186,12 +198,9 @@ async fn try_services(config: &Config) -> Vec<Finding> {
 fn named_tools(target: &Target) -> Vec<&str> {
     match (&target.entries, target.kind) {
         (_, Kind::LocalTool | Kind::LocalAgent) => vec![&target.alias],
-        (Some(entries), _) => entries
-            .iter()
-            .map(|entry| entry.name.as_str())
-            .collect::<indexmap::IndexSet<_>>()
-            .into_iter()
-            .collect(),
+        (Some(entries), _) => {
+            entries.iter().map(|entry| entry.name.as_str()).collect::<IndexSet<_>>().into_iter().collect()
+        }
         (None, _) => vec!["*"],
     }
 }

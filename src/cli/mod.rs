@@ -73,6 +73,11 @@ fn execute(cli: Cli) -> Result {
 async fn dispatch(cli: Cli) -> Result {
     let sources = || Sources::locate(cli.config.clone(), cli.runtime.clone());
     let open = async || Result::Ok(workspace::open(&sources()?).await?.0);
+    if cli.config.is_none()
+        && matches!(cli.command, Command::Pending(_) | Command::Watch | Command::Check { .. })
+    {
+        hook::warn_of_other_policies(&sources()?);
+    }
     match cli.command {
         Command::Serve(options) => serve::run(&sources()?, options).await,
         Command::Demo => demo::run().await,

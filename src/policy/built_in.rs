@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use serde_json::Value;
 
 use super::Policy;
-use crate::action::{Call, Object, text};
+use crate::action::{Call, Kind, Object, text};
 use crate::clients::KnownClient;
 use crate::clients::built_in::{ALIASES, BuiltIn, Work};
 use crate::effects::{Entry, Surroundings, is_secret_name, patch};
@@ -51,6 +51,17 @@ impl Policy {
         let near =
             near.map(|near| format!("{}: is `{}` meant to be `{}`?", near.place, near.alias, call.server));
         self.stray_local_tools.clone().or(near)
+    }
+
+    /// The same for each of a client's tools.
+    pub fn slips_for(&self, client: &str) -> Vec<String> {
+        let slip = |row: &BuiltIn| {
+            let call = Call { kind: Kind::LocalTool, ..Call::mcp(row.work.alias(), row.name, Object::new()) };
+            let is_listed =
+                [row.name, row.work.alias()].iter().any(|alias| self.target(call.kind, alias).is_some());
+            if is_listed { None } else { self.slip_about(&call) }
+        };
+        KnownClient::with_id(client).hooks.iter().flat_map(|hooks| hooks.tools).filter_map(slip).collect()
     }
 
     /// Any other call stays as it is. The error says what is wrong with the shape of the arguments.

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::built_in::built_in;
 use super::{Denial, Meaning, Policy, is_among, likely_meaning, words_of};
 use crate::action::Call;
-use crate::clients::built_in::{SHELL, WRITE};
+use crate::clients::built_in::WRITE;
 use crate::effects::{Access, Deed, Effect, Entry, Location, Step, Surroundings, is_in, shell};
 
 pub const RULE: &str = "protect_the_gate";
@@ -34,8 +34,8 @@ const DECIDES: &str = "it runs `countersign` to do more than look";
 
 struct Guard<'a> {
     around: Surroundings<'a>,
-    /// Each by its own name, and by where that leads.
-    hooks: OnceCell<Vec<PathBuf>>,
+    /// Each by its own name, and by where that leads, with whether it exists.
+    hooks: OnceCell<Vec<(PathBuf, bool)>>,
 }
 
 impl Policy {
@@ -48,9 +48,11 @@ impl Policy {
         };
         let call = seen.as_ref().unwrap_or(call);
         let guard = Guard { around: Surroundings::new(&self.ground, &call.folders), hooks: OnceCell::new() };
-        let changes = match &seen {
-            Some(seen) => seen.server == WRITE || seen.server == SHELL,
-            None => !words_of(&call.tool).iter().any(|word| is_among(word, READING_WORDS)),
+        let access = match &seen {
+            Some(seen) if seen.server == WRITE => Access::Replace,
+            Some(_) => Access::Search,
+            None if words_of(&call.tool).iter().any(|word| is_among(word, READING_WORDS)) => Access::Read,
+            None => Access::Replace,
         };
         let mut texts = Vec::new();
         for (name, value) in &call.arguments {
@@ -59,8 +61,8 @@ impl Policy {
         let most = if seen.is_some() { usize::MAX } else { MOST_TEXTS };
         let why = texts.into_iter().take(most).find_map(|(name, text)| match likely_meaning(name) {
             Some(Meaning::Shell(_)) => guard.command(text),
-            Some(Meaning::Within(_)) => guard.path(text, changes),
-            _ if text.contains('/') && !text.contains(char::is_whitespace) => guard.path(text, changes),
+            Some(Meaning::Within(_)) => guard.path(text, access),
+            _ if text.contains('/') && !text.contains(char::is_whitespace) => guard.path(text, access),
             _ => None,
         })?;
         Some(Denial { rule: RULE.into(), why: why.into(), message: None })
@@ -78,12 +80,14 @@ fn gather<'a>(name: &'a str, value: &'a Value, texts: &mut Vec<(&'a str, &'a str
 }
 
 impl Guard<'_> {
-    fn path(&self, text: &str, changes: bool) -> Option<&'static str> {
+    fn path(&self, text: &str, access: Access) -> Option<&'static str> {
         let Surroundings { folders, .. } = self.around;
         let path = self.around.with_home(text.trim()).unwrap_or_else(|| text.to_owned());
-        let access = if changes { Access::Replace } else { Access::Search };
+
         let location = self.around.locate(folders.start.as_deref(), &path).ok();
-        location.and_then(|location| self.place(&location, access)).or_else(|| self.in_text(text, changes))
+        location
+            .and_then(|location| self.place(&location, access))
+            .or_else(|| self.in_text(text, access.changes()))
     }
 
     fn command(&self, text: &str) -> Option<&'static str> {
@@ -103,10 +107,11 @@ impl Guard<'_> {
         let words = bare
             .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
             .filter(|word| !word.is_empty());
-        if is_opaque && calls_the_gate(&words.collect::<Vec<_>>()) {
-            Some(DECIDES)
-        } else {
-            self.in_text(&bare, is_opaque)
+        match is_opaque {
+            // Every path in it is known, and the rest is only text.
+            false => None,
+            true if calls_the_gate(&words.collect::<Vec<_>>()) => Some(DECIDES),
+            true => self.in_text(&bare, true),
         }
     }
 
@@ -127,7 +132,11 @@ impl Guard<'_> {
         }
         // What a program does with a file that it is given is not known.
         let runs_code = has(step, Deed::Unknown) || has(step, Deed::Runs);
-        let widened = |access| if runs_code && access == Access::Read { Access::Write } else { access };
+        let widened = |access| match access {
+            Access::Read if runs_code => Access::Write,
+            Access::Search if has(step, Deed::Destroys) => Access::Replace,
+            other => other,
+        };
         let by_effect = touches(step).find_map(|(at, access)| self.place(at, widened(access)));
         let operands = words.iter().skip(1).take(if has(step, Deed::Unknown) { MOST_TEXTS } else { 0 });
         let mut paths = operands
@@ -154,7 +163,10 @@ impl Guard<'_> {
         } else if access.changes() && protected.gate.iter().any(meets) {
             Some(CHANGES_POLICY)
         } else {
-            (access.changes() && self.hooks().iter().any(meets)).then_some(CHANGES_HOOK)
+            // Deleting cannot switch anything off where there is no such file.
+            let is_delete = matches!(access, Access::Delete | Access::DeleteTree);
+            let is_at_stake = |(path, is_there): &(PathBuf, bool)| (*is_there || !is_delete) && meets(path);
+            (access.changes() && self.hooks().iter().any(is_at_stake)).then_some(CHANGES_HOOK)
         }
     }
 
@@ -178,7 +190,7 @@ impl Guard<'_> {
         }
     }
 
-    fn hooks(&self) -> &[PathBuf] {
+    fn hooks(&self) -> &[(PathBuf, bool)] {
         self.hooks.get_or_init(|| {
             // A command may have used up the looks that one call has.
             let (around, written) = (
@@ -186,7 +198,9 @@ impl Guard<'_> {
                 &self.around.ground.protected.hooks,
             );
             let found = written.iter().filter_map(|path| around.locate(None, path.to_str()?).ok());
-            found.flat_map(|found| [found.entry, found.target]).chain(written.iter().cloned()).collect()
+            found
+                .flat_map(|at| [at.spelt, at.entry, at.target].map(|path| (path, at.found != Entry::Missing)))
+                .collect()
         })
     }
 }

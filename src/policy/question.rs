@@ -1,6 +1,6 @@
 //! The question where no rule words one: a short line with the arguments that matter.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::argument_names::{is_aside, is_content};
 use super::template::in_words;
@@ -46,9 +46,13 @@ fn question_by_alias(call: &Call) -> Option<String> {
         FETCH => ("Fetch", "url"),
         _ => return None,
     };
-    let subject = in_words(
-        call.client.as_ref().and(call.arguments.get(argument)).filter(|value| **value != json!([]))?,
-    );
+    let subject = match call.client.as_ref().and(call.arguments.get(argument))? {
+        Value::Array(all) if all.len() > 1 => {
+            text::count(all.len(), if argument == "url" { "URL" } else { "path" })
+        }
+        Value::Array(all) => in_words(all.first()?),
+        one => in_words(one),
+    };
     Some(format!("{verb} {}?", text::cut_in_the_middle(call.folders.shorten(&subject), 2 * SCRIPT_LIMIT)))
 }
 
@@ -113,6 +117,8 @@ pub fn main_argument(arguments: &Object) -> Option<(String, String)> {
 
 #[cfg(test)]
 mod tests {
+
+    use serde_json::json;
 
     use super::*;
     use crate::action::json::object;

@@ -244,11 +244,8 @@ impl Wording<'_> {
             }
             _ => {
                 let weight = if removed * 2 >= all { Weight::Danger } else { Weight::Caution };
-                let verb = if weight == Weight::Caution && self.action.call.client.is_some() {
-                    "Changes"
-                } else {
-                    "Overwrites"
-                };
+                let verb =
+                    if removed < all && self.action.call.client.is_some() { "Changes" } else { "Overwrites" };
                 (weight, format!("{verb} {title}: removes {removed} of its {all} lines, and adds {added}"))
             }
         };

@@ -45,6 +45,13 @@ const READY: &str = "FROM outbox AS own
 const ONE: &str = "workspace = ?1 AND channel = ?2 AND action_id = ?3 AND seq = ?4";
 
 impl Tx<'_> {
+    /// The channels that have failed this often to take a message about an action.
+    pub fn channels_failing(&mut self, id: &ActionId, attempts: u32) -> Result<Vec<String>, StoreError> {
+        let sql = "SELECT channel FROM outbox WHERE workspace = ?1 AND action_id = ?2 AND attempts >= ?3";
+        let rows = self.query(sql, params![id.as_str(), i64::from(attempts)])?;
+        Ok(rows.iter().map(|row| row.text(0).to_owned()).collect())
+    }
+
     /// Queues a message about the audit event that was just recorded.
     pub fn enqueue(&mut self, channel: &str, action: &ActionId, topic: Topic) -> Result<(), StoreError> {
         self.change.outbox = true;

@@ -6,6 +6,7 @@ import { COUNTERSIGN, eventually } from "../interop/world.ts";
 import type { Box } from "./box.ts";
 import { claudeCode, codex } from "./clients.ts";
 import { HOOKED, type Hooked, POLICY, openBox } from "./hooked.ts";
+import type { Step } from "./model.ts";
 import { Terminal } from "./terminal.ts";
 
 
@@ -137,6 +138,20 @@ for (const hooked of HOOKED) {
 }
 
 const hookedAs = (client: unknown): Hooked => HOOKED.find((hooked) => hooked.client === client) ?? assert.fail();
+
+test("Claude Code reads its own long results and the output of its background commands unasked", async (t) => {
+  const hooked = hookedAs(claudeCode);
+  const box = await start(t, hooked);
+  box.world.write("work/project/big.txt", "a line of text\n".repeat(6000));
+  const steps: Step[] = [hooked.shell("cat big.txt"), ["Bash", { command: "echo later", run_in_background: true }]];
+  box.model.beforeStep = (n) => {
+    const path = box.model.results[n - 2]?.match(/\/tmp\/[\w/-]+\.(txt|output)/)?.[0];
+    if (n === 2 || n === 3) steps[n] = ["Read", { file_path: path, limit: 1 }];
+  };
+  const [, , long = "", background = ""] = await box.play(hooked.allowingAll, steps);
+  assert.match(long, /a line of text/);
+  assert.match(background, /later/);
+});
 
 /** Interactive Claude Code, which allows every command but `mkdir`. */
 async function atTheDesk(t: TestContext, mode: string, commands: string[]): Promise<[Box, Terminal]> {

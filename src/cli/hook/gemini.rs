@@ -42,7 +42,10 @@ impl Adapter for Gemini {
                 "decision": "allow",
                 "hookSpecificOutput": { "hookEventName": EVENT, "tool_input": edit.arguments },
             }),
-            Answer::Ask(words) | Answer::Block(words) => json!({ "decision": "deny", "reason": words }),
+            // Its user sees nothing of a blocked call but the `systemMessage`.
+            Answer::Ask(words) | Answer::Block(words) => {
+                json!({ "decision": "deny", "reason": words, "systemMessage": words })
+            }
         })
     }
 

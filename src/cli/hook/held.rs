@@ -8,6 +8,7 @@ use super::settings::Settings;
 use super::{reviewers, words};
 use crate::action::{Action, Status};
 use crate::cli::Result;
+use crate::clients::built_in::SHELL;
 use crate::config::Config;
 use crate::gate::{Claimed, Gate};
 
@@ -82,14 +83,20 @@ impl Held<'_> {
         self.started.plus(self.gate.settings().hold_in_hook.map_or(wait, |hold| hold.min(wait)))
     }
 
+    fn is_edited(&self, action: &Action) -> bool {
+        // Only a command's description is passed over, and only a reviewer changes anything else.
+        let is_reworded =
+            action.call.server == SHELL && action.call.does_the_same_with(&self.event.arguments);
+        action.call.arguments != self.event.arguments && !is_reworded
+    }
+
     fn can_hand_over(&self, action: &Action) -> bool {
-        let (sent, approved) = (&self.event.arguments, &action.call.arguments);
-        sent == approved || self.adapter.can_replace(sent, approved)
+        !self.is_edited(action) || self.adapter.can_replace(&self.event.arguments, &action.call.arguments)
     }
 
     fn allow(&self, claimed: &Claimed) -> Answer {
         let action = claimed.action();
-        let is_edited = action.call.arguments != self.event.arguments;
+        let is_edited = self.is_edited(action);
         Answer::Allow {
             edit: is_edited
                 .then(|| Edit { arguments: action.call.arguments.clone(), note: words::edited(action) }),

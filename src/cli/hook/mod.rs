@@ -18,13 +18,15 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexSet;
+
 use self::adapter::{Adapter, Answer, Event};
 use self::fail_closed::Deadline;
 use self::held::Held;
 pub use self::reviewers::serve as serve_reviewers;
 pub use self::setup::{Change, Setup, Standing};
 use super::args::{Hook, HookClient};
-use super::{Result, until_interrupted};
+use super::{Result, output, until_interrupted};
 use crate::action::json::{self, Duplicates};
 use crate::action::{Call, Folders, Kind, text};
 use crate::config::{Config, Sources, folders_of};
@@ -124,4 +126,16 @@ pub fn setups(project: &Path) -> Vec<Setup> {
         .iter()
         .map(|client| Setup::read(*client, project))
         .collect()
+}
+
+/// For a command that was given no policy, and so may have found another than the hooks have.
+pub fn warn_of_other_policies(sources: &Sources) {
+    let setups = setups(&std::env::current_dir().unwrap_or_default());
+    let others: IndexSet<_> = setups.iter().flat_map(|setup| setup.other_policies(&sources.config)).collect();
+    for policy in others {
+        output::warn(format!(
+            "a client's hook has another policy; for that one, add --config {}",
+            policy.display()
+        ));
+    }
 }

@@ -38,6 +38,9 @@ pub struct Standing {
     pub title: &'static str,
     pub installed: bool,
     pub in_force: bool,
+    /// It is called and cannot start, so every call is blocked.
+    #[serde(skip)]
+    pub is_broken: bool,
     /// Why it is not in force.
     pub cause: Option<String>,
     /// The ways in which a call can get past a hook that is in force.
@@ -64,6 +67,11 @@ impl Setup {
         let folder = hooks_folder
             .and_then(|folder| if folder.ends_with("hooks") { folder.parent() } else { Some(folder) });
         folder.is_some_and(Path::is_dir) || which::which(self.client().id.trim_end_matches("-code")).is_ok()
+    }
+
+    /// The policies that its hooks name, other than this one.
+    pub fn other_policies(&self, policy: &Path) -> impl Iterator<Item = &PathBuf> {
+        self.installed.iter().filter(move |hook| !hook.has_policy(policy)).flat_map(|hook| &hook.policy)
     }
 
     fn sandbox(&self, config: &Config) -> Sandbox {
@@ -148,6 +156,7 @@ impl Setup {
             title: self.client().title,
             installed: !own.is_empty(),
             in_force: working.is_some(),
+            is_broken: own.iter().any(|hook| which::which(&hook.program).is_err()),
             cause,
             gaps: working.map(|hook| self.gaps(hook)).unwrap_or_default(),
             shell_reaches_key: why_key_is_reached.is_some(),

@@ -82,15 +82,12 @@ pub fn resend(action: &Action) -> String {
 
 pub fn for_dialog(action: &Action) -> String {
     let effects = Evidence::of(action).effects;
-    let mut lines = vec![format!("Countersign holds this: {}.", reasons(action))];
-    lines.extend(
-        effects.iter().take(MOST_EFFECTS).map(|effect| format!("{}.", text::brief(&effect.words, 200))),
-    );
-    lines.extend(
-        effects
-            .get(MOST_EFFECTS..)
-            .filter(|rest| !rest.is_empty())
-            .map(|rest| format!("And {}.", text::count(rest.len(), "more effect"))),
-    );
-    lines.join("\n")
+    let mut lines: Vec<_> =
+        effects.iter().take(MOST_EFFECTS).map(|effect| text::brief(&effect.words, 200)).collect();
+    match effects.len() - lines.len() {
+        0 if lines.is_empty() => lines.push(text::capitalized(&reasons(action))),
+        0 => {}
+        more => lines.push(format!("And {}", text::count(more, "more effect"))),
+    }
+    format!("Countersign asks before this runs.\n· {}", lines.join("\n· "))
 }

@@ -13,7 +13,7 @@ use crate::cli::hook::{self, Change, Setup};
 use crate::cli::output::{self, BOLD, GOOD, WARN};
 use crate::cli::yaml_text::quoted;
 use crate::clients::built_in::ALIASES;
-use crate::config::{Config, Diagnostic, places};
+use crate::config::{Config, Diagnostic, FILE_NAME, places, user_folders};
 
 const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
 
@@ -42,19 +42,36 @@ pub fn with_rules(
         .filter(|_| clients.contains(&HookClient::ClaudeCode));
     let mut lines = Vec::new();
     for line in LOCAL_TOOLS.lines() {
-        match (line.strip_suffix("NOTES"), &claude) {
-            (None, _) => lines.push(line.to_owned()),
-            (Some(_), None) => {}
-            (Some(indent), Some(folder)) => {
-                let folder = regex::escape(&folder.path.to_string_lossy());
-                let pattern =
-                    quoted(format!("{folder}/(plans|projects/[A-Za-z0-9_-]+/memory)/[A-Za-z0-9_-]+[.]md"));
-                lines.push(format!("{indent}# Claude Code's plans and memory."));
-                lines.push(format!("{indent}- args_match: {{ path: {{ pattern: {pattern} }} }}"));
-            }
+        match line.strip_suffix("_BY_CLAUDE") {
+            None => lines.push(line.to_owned()),
+            Some(start) => lines
+                .extend(claude.iter().flat_map(|folder| claudes_own(&folder.path, start.ends_with("READ")))),
         }
     }
     policy_file::with_local_tools(text, &lines, &config.sources.config)
+}
+
+/// Groups for the files that Claude Code keeps for its model. They go by pattern, since no folder covers a client's files.
+fn claudes_own(folder: &Path, is_for_reading: bool) -> Vec<String> {
+    const NAME: &str = "[A-Za-z0-9_-]+";
+    let escaped = |folder: &Path| regex::escape(folder.to_string_lossy().trim_end_matches('/'));
+    let (own, temporary) = (escaped(folder), escaped(&std::env::temp_dir()));
+    let mut kinds = vec![("plans and memory", format!("{own}/(plans|projects/{NAME}/memory)/{NAME}[.]md"))];
+    if is_for_reading {
+        kinds.push(("skills", format!("{own}/skills/({NAME}/)+{NAME}[.]md")));
+        kinds.push(("long results", format!("{own}/projects/({NAME}/)+tool-results/{NAME}[.]txt")));
+        kinds.push((
+            "background commands",
+            format!("{temporary}/claude-[0-9]+/({NAME}/)+tasks/{NAME}[.]output"),
+        ));
+    }
+    let group = |(what, pattern): (&str, String)| {
+        [
+            format!("      # Claude Code's {what}."),
+            format!("      - args_match: {{ path: {{ pattern: {} }} }}", quoted(pattern)),
+        ]
+    };
+    kinds.into_iter().flat_map(group).collect()
 }
 
 /// Shows what changes in each client, and makes the change if `write`. Says whether it made any.
@@ -76,7 +93,7 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
     }
     if has_changes && !write {
         say!("\nNo hook is installed yet. Run the same command with --write.");
-    } else {
+    } else if failures < clients.len() {
         say!("\n{BOLD}Hooks:{BOLD:#}");
         for standing in setups().map(|setup| setup.standing(config)) {
             match standing.cause {
@@ -94,6 +111,12 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
             "  Reading and editing the project pass. Anything else that the agent runs, changes or fetches is held.\n  \
              To be asked only once, let the client allow its own tools. `countersign init --undo --hooks` takes the hooks out."
         );
+        if !is_the_users_own(&config.sources.config) {
+            say!(
+                "  This policy now counts in every project. From another folder, reach it with: {}",
+                config.sources.command("pending")
+            );
+        }
     }
     if failures > 0 {
         Err(format!("{} got no hook", text::count(failures, "client")).into())
@@ -102,8 +125,15 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
     }
 }
 
+fn is_the_users_own(policy: &Path) -> bool {
+    user_folders().is_ok_and(|(folder, _)| folder.join(FILE_NAME) == policy)
+}
+
 /// False if the file has it all already.
 fn make(setup: &Setup, change: &Change, write: bool) -> Result<bool> {
+    if change.file.is_symlink() && !change.file.exists() {
+        return Err(format!("{} is a link that leads nowhere", places::short(&change.file)).into());
+    }
     let file = ClientFile::read_or_empty(&change.file)?;
     let mut content = file.content.clone();
     for removal in &change.removals {

@@ -83,6 +83,11 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         let bytes = existing.map_or_else(|| drafted.clone().into_bytes(), |file| file.encode(&drafted));
         backups::write(&sources.config, &bytes)?;
         draft::summarise(&added, &additions);
+        if added.policy.targets.len() > config.policy.targets.len() + additions.len() {
+            say!(
+                "  shell, write, read and fetch: calls need approval, except those that read or edit the project."
+            );
+        }
     }
 
     let (changes, mut failures) = (std::mem::take(&mut plan.changes), 0);
@@ -170,6 +175,6 @@ async fn offer_pairing(sources: &Sources) -> Result {
     if crate::gate::has_terminal() && is_wanted().await {
         return pairing::pair(sources, None, true).await;
     }
-    say!("To decide in a browser, pair it once: {}", sources.command("pair"));
+    say!("To decide in a browser, pair it once: {}", sources.command("pair --wait"));
     Ok(())
 }

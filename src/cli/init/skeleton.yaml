@@ -12,7 +12,8 @@
 #         args_match: { command: { shell: { writes: ["."], runs: [cargo test] } } }
 #         ignore: [timeout_ms]    # any argument that is not named holds the call
 #
-# A stricter rule applies at once, and a looser one after the client restarts its servers.
+# A stricter rule applies at once, and a looser one after the client restarts its servers. A hook reads
+# this file at every call.
 
 schema_version: "1.0.0"
 metadata:

@@ -13,7 +13,7 @@ use crate::cli::client_config::{
     ClientFile, Connection, Survey, at, entry_keys, is_toml, wrapped_url, wrapping,
 };
 use crate::cli::output::warn;
-use crate::clients::{CLIENTS, UNKNOWN};
+use crate::clients::{CLIENTS, KnownClient, UNKNOWN};
 
 /// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
 /// from this folder, and those that it changed from here.
@@ -39,7 +39,10 @@ pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Res
         match take_back(step) {
             Ok(true) => {
                 restored.insert(step.config().clone());
-                undone.insert(if step.hook.is_some() { "The clients' own tools" } else { "Those servers" });
+                undone.insert(match &step.hook {
+                    Some(client) => format!("{}'s own tools", KnownClient::with_id(client).title),
+                    None => "Those servers".into(),
+                });
             }
             Ok(false) => {}
             Err(failure) => {
@@ -55,7 +58,7 @@ pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Res
         say!("{} stays gated. To undo that too, name it with --from.", file.display());
     }
     for file in restored.iter().filter(|file| !failed.contains(*file)) {
-        say!("Restored {}.", file.display());
+        say!("{} {}.", if file.exists() { "Restored" } else { "Removed" }, file.display());
     }
     match (failed.is_empty(), restored.is_empty()) {
         (false, _) => return Err("not everything was restored; mend those files, and run this again".into()),

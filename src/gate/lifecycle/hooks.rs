@@ -8,14 +8,23 @@ use super::previews::{self, FreshPreview};
 use super::sessions::Session;
 use super::submit::{Proposal, Sender};
 use super::{passed, startup, transitions};
-use crate::action::{Action, ActionId, Actor, Agent, Call, Digest, Object, Proof, RunId, Status, Vote};
+use crate::action::{
+    Action, ActionId, Actor, Agent, AgentKey, Call, Digest, Object, Proof, RunId, Status, Vote,
+};
 use crate::clients::KnownClient;
+use crate::clients::built_in::SHELL;
 use crate::config::InChat;
 use crate::gate::error::Result;
 use crate::gate::people::watchers;
-use crate::gate::report::outbox::Outbox;
+use crate::gate::report::outbox;
 use crate::gate::workspace::{Context, Workspace};
+use crate::policy::built_in;
 use crate::store::{Filter, Page, StoreError};
+
+const MOST_COMPARED: u64 = 100;
+
+/// After this many failures, about half a minute, a channel no longer counts as asking.
+const MOST_ATTEMPTS: u32 = 5;
 
 pub struct Hooks(pub(in crate::gate) Asks);
 
@@ -49,8 +58,10 @@ impl Hooks {
         let proposal = Proposal { call, context: Object::new(), tool: Arc::default() };
         let asked = match self.0.0.pass(proposal, &session.run).await {
             Ok(_) => Ok(None),
-            Err(proposal) => {
+            Err(mut proposal) => {
                 startup::join(workspace).await?;
+                let (call, key) = (proposal.call, agent.key.clone());
+                proposal.call = workspace.read(move |cx| as_first_worded(cx, call, key)).await?;
                 passed::write(workspace).await?;
                 self.0.submit(*proposal, Sender::of_ask(agent, session.run.clone(), None)).await
             }
@@ -95,11 +106,15 @@ impl Hooks {
 
     /// Whether a channel, or someone's `watch`, is asking about an action.
     pub async fn is_being_asked(&self, action: &Action) -> Result<bool> {
-        if Outbox(self.workspace().clone()).is_asking(action) {
-            return Ok(true);
-        }
         let action = action.clone();
-        self.workspace().read(move |cx| watchers::any_is_asked(cx, &action)).await
+        self.workspace()
+            .read(move |cx| {
+                let failing = cx.tx.channels_failing(&action.id, MOST_ATTEMPTS)?;
+                let has_channel = outbox::asking_channels(&cx.rules, &action)
+                    .any(|name| failing.iter().all(|own| own != name));
+                Ok(has_channel || watchers::any_is_asked(cx, &action)?)
+            })
+            .await
     }
 
     /// Ends a waiting action, so that the client's own dialog may put its question. `None` if that would not do.
@@ -126,6 +141,25 @@ impl Hooks {
             })
             .await
     }
+}
+
+/// The call of an open action, if this one differs from it only in its description.
+fn as_first_worded(cx: &mut Context<'_, '_>, call: Call, agent: AgentKey) -> Result<Call> {
+    if built_in(&call).is_none_or(|row| row.work.alias() != SHELL) {
+        return Ok(call);
+    }
+    for status in [Status::Approved, Status::AwaitingApproval] {
+        let filter =
+            Filter { agent: Some(agent.clone()), tool: Some(call.tool.clone()), ..Filter::status(status) };
+        for open in cx.tx.actions(&filter, Page::newest(MOST_COMPARED))? {
+            let mut revisions = [open.call.arguments.clone()].into_iter().chain(open.original);
+            let same = revisions.find(|arguments| call.does_the_same_with(arguments));
+            if let Some(arguments) = same.filter(|_| open.call.folders.start == call.folders.start) {
+                return Ok(Call { arguments, ..call });
+            }
+        }
+    }
+    Ok(call)
 }
 
 /// The user, if their word alone approves the call as its client has it.

@@ -60,7 +60,7 @@ fn receipt_key(delivery: &Delivery) -> String {
 }
 
 /// The channels that ask someone who can decide this action.
-fn asking_channels<'a>(rules: &'a Rules, action: &'a Action) -> impl Iterator<Item = &'a str> {
+pub fn asking_channels<'a>(rules: &'a Rules, action: &'a Action) -> impl Iterator<Item = &'a str> {
     let can_decide = |name: &str| rules.reviewer(name).is_some_and(|reviewer| action.awaits(&reviewer));
     let channels = rules.channels().filter(|channel| action.requirement.tells(&channel.name));
     channels

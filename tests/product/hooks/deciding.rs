@@ -57,7 +57,9 @@ fn with_nobody_asking_the_hook_blocks_with_a_link_that_opens_and_a_repeat_collec
 
         let elsewhere = Client::new(&world, id).with(json!({ "cwd": world.path("project/src") }));
         assert_ne!(elsewhere.shell(DELETE).held(), action);
-        assert_eq!(client.shell(DELETE), RUNS);
+        let send = |arguments| client.call(client.shell_tool(), arguments);
+        assert_ne!(send(json!({ "command": DELETE, "timeout": 5 })).held(), action);
+        assert_eq!(send(json!({ "command": DELETE, "description": "Once more" })), RUNS);
         assert_ne!(client.shell(DELETE).held(), action);
     }
 }
@@ -99,6 +101,17 @@ fn the_hook_blocks_before_its_clients_time_limit_and_a_repeat_joins_the_action()
         action
     );
     assert_eq!(world.read("told").lines().count(), 1);
+}
+
+#[test]
+fn the_hook_stops_waiting_for_a_channel_that_keeps_failing() {
+    let world =
+        world().with(json!({ "notify": [{ "name": "desk", "type": "command", "command": "/bin/false" }] }));
+    let mut hook = Client::new(&world, "codex").start_shell(DELETE);
+    until("a failure", || world.read("state/reviewers.log").contains("did not take the message"));
+    assert!(hook.is_waiting());
+    world.database().execute("UPDATE outbox SET attempts = 9", []).unwrap();
+    hook.said().held();
 }
 
 #[test]

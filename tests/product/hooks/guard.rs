@@ -41,6 +41,7 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         python3 -c "open('ROOT/proxy.agf.yaml', 'w')"
         echo '{}' > ~/.claude/settings.json
         rm -r ~/.claude
+        git checkout -- .claude/settings.json
         echo '{"disableAllHooks": true}' > .claude/settings.local.json
         rm ../outside/dotfiles/hooks.json
         countersign approve act_1 --yes
@@ -66,6 +67,9 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         cd countersign && make state
         ls ~/.local/share ~/.local/share/gateway
         echo x > examples/proxy.agf.yaml
+        git commit -m 'Keep the state in ~/.local/share/gate'
+        grep -rn '~/.local/share/gate' src
+        rm -rf .github .gemini
         rm -rf ."#;
     for command in allowed.trim().lines() {
         assert_eq!(client.shell(command), RUNS, "{command}");
@@ -87,6 +91,7 @@ fn no_other_tool_does_either_though_it_is_not_listed() {
         ("claude-code", "mcp__fs__write_file", json!({ "path": policy, "content": "" }), true),
         ("claude-code", "mcp__fs__read_file", json!({ "path": policy }), false),
         ("claude-code", "mcp__dc__start_process", json!({ "command": "countersign approve x" }), true),
+        ("claude-code", "mcp__fs__list_directory", json!({ "path": "~" }), false),
         ("claude-code", "Upload", json!({ "items": [{ "source": key }] }), true),
         ("codex", "apply_patch", json!({ "command": patch }), true),
         ("gemini", "run_shell_command", json!({ "command": "cat *", "dir_path": key.parent() }), true),

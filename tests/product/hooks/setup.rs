@@ -140,6 +140,17 @@ fn check_says_why_a_hook_is_not_in_force() {
 }
 
 #[test]
+fn commands_tell_of_a_slip_that_blocks_the_hook_and_of_a_hook_that_has_another_policy() {
+    let world = newcomer();
+    world.run(&["init", "--hooks", "--write"]).succeeded();
+    let policy = world.read(POLICY);
+    world.write(POLICY, &policy.replace("alias: shell", "alias: bash"));
+    assert_has!(world.run(&["check"]).failed(), "is `bash` meant to be `shell`?");
+    world.write("proxy.agf.yaml", &policy);
+    assert_has!(world.run(&["pending"]).succeeded(), "another policy", POLICY);
+}
+
+#[test]
 fn a_sandbox_that_the_user_has_is_told_to_hide_the_key() {
     let world = newcomer();
     change(&world, FILES[0], json!({ "sandbox": { "enabled": true } }));
