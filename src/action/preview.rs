@@ -109,7 +109,7 @@ impl Preview {
     pub(super) fn conceal_private(&mut self) {
         for look in self.0.iter_mut().filter(|look| look.recipe.is_private) {
             look.found = Found::Withheld {
-                why: "it takes a paired browser to see it".into(),
+                why: "only a reviewer sees it, in a paired browser or a terminal".into(),
                 digest: Digest::of_text(""),
             };
         }

@@ -14,10 +14,22 @@ pub struct Hooks {
     /// What the client accepts in those files.
     pub json: Json,
     pub tools: &'static [BuiltIn],
-    /// It drops an `@` before a path, and looks all over the project for a file that is to be edited.
-    pub guesses_paths: bool,
+    pub quirks: &'static [Quirk],
     /// It sets this variable in its agent's shell, and may give that shell a terminal.
     pub shell_variable: Option<&'static str>,
+}
+
+/// Where a client's tools do something other than their arguments plainly say.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Quirk {
+    /// It decodes `%XX` in a path, drops an `@` before it, and looks all over the project for a file to edit.
+    GuessesPaths,
+    /// It splits a folder to search at white space.
+    SplitsFolders,
+    /// When a text is replaced by nothing, the line end after it goes too.
+    DropsLineEnd,
+    /// A hunk of a patch that only adds lines goes to the end of the file, wherever its heading points.
+    AppendsInsertions,
 }
 
 impl Hooks {

@@ -10,7 +10,7 @@ mod table;
 use serde_json::Value;
 
 pub use habits::{Bookkeeping, Habits, KeyHints, Overflow, Screen};
-pub use hooks::Hooks;
+pub use hooks::{Hooks, Quirk};
 pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
 pub use table::{CLIENTS, UNKNOWN};
 
@@ -32,6 +32,10 @@ impl KnownClient {
     pub fn introduced_as(info: &Value) -> &'static Self {
         let name = info["name"].as_str().unwrap_or_default();
         CLIENTS.iter().find(|client| client.names.contains(&name)).unwrap_or(&UNKNOWN)
+    }
+
+    pub fn has_quirk(&self, quirk: Quirk) -> bool {
+        self.hooks.as_ref().is_some_and(|hooks| hooks.quirks.contains(&quirk))
     }
 
     pub fn with_id(id: &str) -> &'static Self {

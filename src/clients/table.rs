@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Bookkeeping, Habits, Hooks, Json, KeyHints, KnownClient, Layers, Overflow, PreApproval, Scope, Screen,
-    Setup, Source, Switch, Trust, Variables, built_in,
+    Bookkeeping, Habits, Hooks, Json, KeyHints, KnownClient, Layers, Overflow, PreApproval, Quirk, Scope,
+    Screen, Setup, Source, Switch, Trust, Variables, built_in,
 };
 
 const MILLISECONDS: Duration = Duration::from_millis(1);
@@ -148,7 +148,7 @@ pub static CLIENTS: [KnownClient; 11] = [
             managed_files: &CLAUDE_MANAGED_SETTINGS,
             json: Json::Strict,
             tools: built_in::OF_CLAUDE_CODE,
-            guesses_paths: false,
+            quirks: &[Quirk::DropsLineEnd],
             shell_variable: None,
         }),
         habits: Habits {
@@ -221,7 +221,7 @@ pub static CLIENTS: [KnownClient; 11] = [
             managed_files: &["/etc/codex/requirements.toml"],
             json: Json::Strict,
             tools: built_in::OF_CODEX,
-            guesses_paths: false,
+            quirks: &[Quirk::AppendsInsertions],
             shell_variable: Some("CODEX_THREAD_ID"),
         }),
         habits: Habits {
@@ -276,7 +276,7 @@ pub static CLIENTS: [KnownClient; 11] = [
             managed_files: &["/etc/github-copilot/policy.d/*.json"],
             json: Json::CommentsAndTrailingCommas,
             tools: built_in::OF_COPILOT,
-            guesses_paths: false,
+            quirks: &[Quirk::SplitsFolders],
             shell_variable: Some("COPILOT_CLI"),
         }),
         habits: Habits {
@@ -320,7 +320,7 @@ pub static CLIENTS: [KnownClient; 11] = [
             managed_files: &GEMINI_MANAGED_SETTINGS,
             json: Json::Comments,
             tools: built_in::OF_GEMINI,
-            guesses_paths: true,
+            quirks: &[Quirk::GuessesPaths],
             shell_variable: Some("GEMINI_CLI"),
         }),
         habits: HABITS,

@@ -29,6 +29,13 @@ pub fn own_folders() -> Folders {
     folders_of(Some(Path::new(".")), Some(Path::new(".")))
 }
 
+/// Where a client reads its project's settings. Claude Code still does after it has entered a worktree.
+pub fn started_in() -> PathBuf {
+    let told =
+        std::env::var_os("CLAUDE_PROJECT_DIR").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    told.or_else(|| std::env::current_dir().ok()).unwrap_or_default()
+}
+
 pub fn folders_of(project: Option<&Path>, start: Option<&Path>) -> Folders {
     Folders {
         project: project.and_then(known).filter(|project| project.parent().is_some()),

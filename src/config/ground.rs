@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folders::{own_folders, real};
+use super::folders::{own_folders, real, started_in};
 use super::{Config, Deferred, places, user_folders};
 use crate::clients::CLIENTS;
 use crate::effects::{Entry, Files, Ground, Protected, client_folders};
@@ -83,9 +83,13 @@ impl Config {
 }
 
 fn hook_files() -> Vec<PathBuf> {
-    let here = std::env::current_dir().unwrap_or_default();
+    let projects = [std::env::current_dir().unwrap_or_default(), started_in()];
     let files = CLIENTS.iter().flat_map(|client| &client.hooks).flat_map(|hooks| hooks.files());
-    files.flat_map(|file| places::expand(file, &here)).map(|place| place.path).collect()
+    // Where any file of a folder counts, so does one that is not there yet.
+    let places = files.flat_map(|file| {
+        projects.iter().flat_map(move |project| places::expand(&file.replace("/*.json", ""), project))
+    });
+    places.map(|place| place.path).collect::<indexmap::IndexSet<_>>().into_iter().collect()
 }
 
 /// The clients' files that their names would not give away: those that a variable or a link has moved.

@@ -37,7 +37,7 @@ pub use action_space::approval_from;
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
-pub use folders::{folders_of, is_loopback, own_folders, real};
+pub use folders::{folders_of, is_loopback, own_folders, real, started_in};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;

@@ -3,13 +3,17 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Policy;
 use crate::action::{Call, Kind, Object, text};
-use crate::clients::KnownClient;
 use crate::clients::built_in::{ALIASES, BuiltIn, Work};
+use crate::clients::{KnownClient, Quirk};
 use crate::effects::{Entry, Surroundings, is_secret_name, patch};
+
+/// A client may decode a path more than once.
+const MOST_DECODINGS: usize = 5;
 
 /// A pattern of file names is a plain path up to the first of these.
 const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '('];
@@ -30,6 +34,10 @@ pub fn built_in(call: &Call) -> Option<&'static BuiltIn> {
     let has_subject =
         |row: &&BuiltIn| row.work.subject().is_some_and(|name| argument(&call.arguments, name).is_some());
     rows.clone().find(has_subject).or_else(|| rows.next())
+}
+
+pub fn has_quirk(call: &Call, quirk: Quirk) -> bool {
+    call.client.as_ref().is_some_and(|id| KnownClient::with_id(id).has_quirk(quirk))
 }
 
 impl Policy {
@@ -86,17 +94,8 @@ impl Policy {
         let mut left = Arguments { all: &call.arguments, taken: row.asides.split_whitespace().collect() };
         let subject = row.work.subject().map(|name| left.text(name)).transpose()?.unwrap_or_default();
         let around = Surroundings::new(&self.ground, &call.folders);
-        let guesses = call
-            .client
-            .iter()
-            .flat_map(|id| &KnownClient::with_id(id).hooks)
-            .any(|hooks| hooks.guesses_paths);
-        let paths = |mut paths: Vec<String>| {
-            if guesses {
-                paths.extend(without_at_signs(&paths));
-            }
-            ("path", one_or_many(paths))
-        };
+        let guesses = has_quirk(call, Quirk::GuessesPaths);
+        let paths = |paths: Vec<String>| ("path", one_or_many(with_other_readings(paths, guesses)));
         let (name, value) = match row.work {
             Work::Command { folder } => {
                 if let Some(folder) =
@@ -115,16 +114,29 @@ impl Policy {
             Work::Write { content, .. } => left.text(content).map(|_| paths(vec![subject.into()]))?,
             Work::Replace { old, new, .. } => {
                 left.taken.extend([old, new]);
-                let found = if guesses { namesakes(subject, &around)? } else { Vec::new() };
+                let found = if guesses { namesakes(without_at_sign(subject), &around)? } else { Vec::new() };
                 paths([vec![subject.into()], found].concat())
             }
             Work::Change { .. } | Work::Read { .. } => paths(vec![subject.into()]),
             Work::Patch { .. } => {
                 let sections = patch::read(subject).map_err(|fault| format!("its patch {fault}"))?;
-                ("path", sections.iter().map(|section| section.path).collect())
+                (
+                    "path",
+                    with_other_readings(sections.iter().map(|section| section.path.into()).collect(), false)
+                        .into(),
+                )
             }
             Work::Search { folders, patterns } => {
-                paths(searched(&left.texts(folders)?, &left.texts(patterns)?))
+                let mut folders = left.texts(folders)?;
+                if has_quirk(call, Quirk::SplitsFolders) {
+                    let is_split = |folder: &&str| {
+                        call.folders.shorten(folder).contains(char::is_whitespace)
+                            && call.folders.project.as_deref() != Some(folder.as_ref())
+                    };
+                    folders
+                        .extend(folders.clone().into_iter().filter(is_split).flat_map(str::split_whitespace));
+                }
+                paths(searched(&folders, &left.texts(patterns)?))
             }
             Work::Fetch { .. } => ("url", subject.into()),
             Work::FetchFromText { .. } => (
@@ -187,13 +199,35 @@ fn one_or_many(mut texts: Vec<String>) -> Value {
     if texts.len() == 1 { texts.remove(0).into() } else { texts.into() }
 }
 
-fn without_at_signs(paths: &[String]) -> Vec<String> {
-    paths.iter().filter_map(|path| Some(path.strip_prefix('@')?.trim_start_matches('/').to_owned())).collect()
+/// The paths, and whatever else a client could take them for.
+fn with_other_readings(mut paths: Vec<String>, guesses: bool) -> Vec<String> {
+    for path in paths.clone() {
+        // Not every tool expands `~`, and without that the `..` after it lead elsewhere.
+        let literal = (path.starts_with('~') && path.contains("..")).then(|| format!("./{path}"));
+        let stages = |start: &str| {
+            std::iter::successors(Some(start.to_owned()), |path| Some(decoded(path))).take(MOST_DECODINGS)
+        };
+        let guessed = stages(&path).chain(stages(without_at_sign(&path))).filter(|_| guesses);
+        for other in literal.into_iter().chain(guessed) {
+            if !paths.contains(&other) {
+                paths.push(other);
+            }
+        }
+    }
+    paths
+}
+
+fn decoded(path: &str) -> String {
+    percent_decode_str(path.strip_prefix("file://").unwrap_or(path)).decode_utf8_lossy().replace('\0', "")
+}
+
+fn without_at_sign(path: &str) -> &str {
+    path.strip_prefix('@').map_or(path, |rest| rest.trim_start_matches(['/', '\\']))
 }
 
 /// Where there is no file at a relative path, the project's files whose paths end like it.
 fn namesakes(path: &str, around: &Surroundings<'_>) -> Result<Vec<String>, String> {
-    let (path, found) = (path.trim_start_matches('@'), RefCell::new(Vec::new()));
+    let found = RefCell::new(Vec::new());
     let is_missing =
         around.locate(around.folders.start.as_deref(), path).is_ok_and(|at| at.found == Entry::Missing);
     if let Some(project) = around.folders.project.as_ref().filter(|_| is_missing && !path.starts_with('/')) {

@@ -25,6 +25,9 @@ const SHOWING_CODES: &str = "pending show";
 
 /// In the name of a tool that the gate does not know.
 const READING_WORDS: &str = "read get list view search find stat info tree";
+const WRITING_WORDS: &str = "write replace edit update create delete remove move set";
+/// The arguments in which such a tool takes code, or text for a program that is running.
+const TYPED_TEXTS: &str = "input chars script code";
 const MOST_TEXTS: usize = 200;
 
 const NAMES_STATE: &str = "it reaches the gate's state or keys";
@@ -51,8 +54,8 @@ impl Policy {
         let access = match &seen {
             Some(seen) if seen.server == WRITE => Access::Replace,
             Some(_) => Access::Search,
-            None if words_of(&call.tool).iter().any(|word| is_among(word, READING_WORDS)) => Access::Read,
-            None => Access::Replace,
+            None if seems_to_read(&call.tool) => Access::Read,
+            None => Access::Write,
         };
         let mut texts = Vec::new();
         for (name, value) in &call.arguments {
@@ -62,11 +65,19 @@ impl Policy {
         let why = texts.into_iter().take(most).find_map(|(name, text)| match likely_meaning(name) {
             Some(Meaning::Shell(_)) => guard.command(text),
             Some(Meaning::Within(_)) => guard.path(text, access),
+            _ if is_among(name, TYPED_TEXTS) => guard.command(text),
             _ if text.contains('/') && !text.contains(char::is_whitespace) => guard.path(text, access),
             _ => None,
         })?;
         Some(Denial { rule: RULE.into(), why: why.into(), message: None })
     }
+}
+
+/// An MCP tool's name starts with its server's, which says nothing.
+fn seems_to_read(tool: &str) -> bool {
+    let words = words_of(tool.rsplit("__").next().unwrap_or(tool));
+    let has = |known| words.iter().any(|word| is_among(word, known));
+    has(READING_WORDS) && !has(WRITING_WORDS)
 }
 
 /// Every text in a value, with the name that it stands under.
@@ -118,7 +129,7 @@ impl Guard<'_> {
     fn step(&self, step: &Step, folders: &IndexSet<&PathBuf>) -> Option<&'static str> {
         match own_command(step) {
             // Of what it names, only a redirection can change a file.
-            Some(words) if only_looks(words) => {
+            Some(words) if only_looks(words, step.text.contains(['$', '`', '*', '{'])) => {
                 return touches(step)
                     .filter(|(_, access)| access.changes())
                     .find_map(|(at, access)| self.place(at, access));
@@ -138,12 +149,34 @@ impl Guard<'_> {
             other => other,
         };
         let by_effect = touches(step).find_map(|(at, access)| self.place(at, widened(access)));
-        let operands = words.iter().skip(1).take(if has(step, Deed::Unknown) { MOST_TEXTS } else { 0 });
-        let mut paths = operands
-            .flat_map(|word| folders.iter().filter_map(|folder| self.around.locate(Some(folder), word).ok()));
-        by_effect.or_else(|| {
-            paths.find_map(|at| self.place(&at, Access::Search).or_else(|| self.place(&at, Access::Write)))
-        })
+        let is_unclear = has(step, Deed::Unknown) || has(step, Deed::Destroys);
+        let operands = words.iter().skip(1).take(if is_unclear { MOST_TEXTS } else { 0 });
+        let paths = operands.filter_map(|word| self.around.with_home(word.rsplit('=').next()?));
+        let mut places = paths.flat_map(|path| {
+            folders.iter().filter_map(move |folder| self.around.locate(Some(folder), &path).ok())
+        });
+        by_effect
+            .or_else(|| places.find_map(|at| self.place(&at, Access::Write).or_else(|| self.own_folder(&at))))
+    }
+
+    /// For a folder that is there for the policy or for a client's settings.
+    fn own_folder(&self, location: &Location) -> Option<&'static str> {
+        let (protected, folders) = (&self.around.ground.protected, self.around.folders);
+        let is_own = |file: &PathBuf| {
+            file.parent().is_some_and(|folder| folder == location.target || folder == location.spelt)
+        };
+        let name = location.spelt.file_name()?.to_string_lossy();
+        let is_shared = [&folders.project, &folders.home]
+            .into_iter()
+            .flatten()
+            .any(|folder| folder.starts_with(&location.target));
+        match name.as_ref() {
+            _ if is_shared => None,
+            "countersign" if protected.gate.iter().any(is_own) => Some(CHANGES_POLICY),
+            _ => {
+                self.hooks().iter().any(|(file, is_there)| *is_there && is_own(file)).then_some(CHANGES_HOOK)
+            }
+        }
     }
 
     fn place(&self, location: &Location, access: Access) -> Option<&'static str> {
@@ -152,9 +185,7 @@ impl Guard<'_> {
         let meets = |own: &PathBuf| {
             [&location.spelt, &location.entry, &location.target].into_iter().any(|path| {
                 // What is done to the project as a whole is for the policy to judge.
-                let is_above = takes_contents
-                    && is_in(own, path)
-                    && !project.is_some_and(|project| is_in(project, path));
+                let is_above = takes_contents && is_in(own, path) && project != Some(path);
                 is_in(path, own) || is_above
             })
         };
@@ -181,7 +212,9 @@ impl Guard<'_> {
             telling.chain([path.as_path()]).any(|path| has_path(text, path))
         };
         let is_folder = |path: &&PathBuf| !protected.gate.contains(path);
-        if protected.keys.iter().filter(is_folder).chain(&protected.data_folders).any(is_named) {
+        let has_key = text.contains("signing.key")
+            && ["countersign", "~", "HOME"].iter().any(|sign| text.contains(sign));
+        if has_key || protected.keys.iter().filter(is_folder).chain(&protected.data_folders).any(is_named) {
             Some(NAMES_STATE)
         } else if may_change && protected.gate.iter().any(is_named) {
             Some(CHANGES_POLICY)
@@ -259,7 +292,8 @@ fn is_one_of(word: &str, lists: &[&str]) -> bool {
     lists.iter().flat_map(|list| list.split_whitespace()).any(|known| known == word)
 }
 
-fn only_looks(words: &[String]) -> bool {
+/// `has_more` says that further words may follow, which are not known.
+fn only_looks(words: &[String], has_more: bool) -> bool {
     let mut commands = subcommands(words.iter().map(String::as_str));
     match commands.next() {
         _ if words.last().is_some_and(|last| is_one_of(last, &["--help -h --version -V"]))
@@ -268,7 +302,8 @@ fn only_looks(words: &[String]) -> bool {
             true
         }
         Some(command) => {
-            is_one_of(command, &[LOOKING]) || (is_one_of(command, &[LISTING]) && commands.next().is_none())
+            is_one_of(command, &[LOOKING])
+                || (is_one_of(command, &[LISTING]) && commands.next().is_none() && !has_more)
         }
         None => false,
     }

@@ -25,7 +25,7 @@ mod unless;
 use serde_json::Value;
 
 pub use argument_names::{is_among, is_content, likely_meaning, words_of};
-pub use built_in::built_in;
+pub use built_in::{built_in, has_quirk};
 pub use condition::{Check, Condition, Finding, Scope};
 pub use domain::is_host;
 pub use governance::{Effect, RiskRule, Rule, Selector};

@@ -56,17 +56,26 @@ impl Policy {
         Outline { consequences: phrases.worst_first(), scripts }
     }
 
-    /// Each path of a client's call that passes through a symbolic link, with where it leads, a line each.
-    pub fn links_followed(&self, case: Case<'_>) -> String {
+    /// What a client's call reaches without spelling it out, a line each: where a symbolic link leads, and what a
+    /// pattern finds to change.
+    pub fn paths_reached(&self, case: Case<'_>) -> String {
         let (reading, mut lines) = (Reading::new(case, &self.ground), IndexSet::new());
         for (name, value) in &case.call.arguments {
             let Some(meaning) = likely_meaning(name) else { continue };
+            let has_pattern = value.as_str().filter(|text| text.contains(['*', '?', '[']));
             for (_, effect) in reading.steps(&meaning, &items_of(value)).effects() {
-                if let Effect::Touches(Touch { location: Location { spelt, target, .. }, .. }) = effect
-                    && spelt != target
-                    && !["/dev", "/proc"].iter().any(|folder| spelt.starts_with(folder))
-                {
+                let Effect::Touches(Touch {
+                    location: Location { spelt, target, .. }, access, written, ..
+                }) = effect
+                else {
+                    continue;
+                };
+                if spelt != target && !["/dev", "/proc"].iter().any(|folder| spelt.starts_with(folder)) {
                     lines.insert(format!("{} → {}", spelt.display(), target.display()));
+                } else if access.changes()
+                    && has_pattern.is_some_and(|text| text.split_whitespace().all(|word| word != written))
+                {
+                    lines.insert(case.call.folders.shorten(&spelt.to_string_lossy()).to_owned());
                 }
             }
         }

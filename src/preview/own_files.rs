@@ -3,15 +3,16 @@
 use serde_json::json;
 
 use crate::action::{Call, Digest, Found, Look, Preview, Recipe, json, text};
+use crate::clients::Quirk;
 use crate::clients::built_in::{WRITE, Work};
 use crate::effects::patch::{self, END_OF_FILE, Operation};
-use crate::policy::{Case, Policy, built_in};
+use crate::policy::{Case, Policy, built_in, has_quirk};
 
 /// The names of the two kinds of look. Neither is a call to a server.
 pub const FILE: &str = "file";
-pub const LINKS: &str = "links";
+pub const PATHS: &str = "paths";
 
-const LONGEST_LINKS: usize = 2000;
+const LONGEST_PATHS: usize = 2000;
 
 pub enum Future {
     Text(String),
@@ -22,7 +23,7 @@ pub enum Future {
     Unknown,
 }
 
-/// A look at each file that `call` changes, yet to be made, and one at the links that `seen` follows.
+/// A look at each file that `call` changes, yet to be made, and one at where the paths in `seen` lead.
 pub fn plan(policy: &Policy, call: &Call, seen: Case<'_>) -> Preview {
     let mut paths = indexmap::IndexSet::new();
     if built_in(call).is_some_and(|row| row.work.alias() == WRITE) && seen.call.server == WRITE {
@@ -37,25 +38,25 @@ pub fn plan(policy: &Policy, call: &Call, seen: Case<'_>) -> Preview {
         recipe: Recipe { title: path, diff: Some(String::new()), recheck: true, ..Recipe::default() },
         found: Found::Pending,
     };
-    let all = policy.links_followed(seen);
-    let text = text::cut(&all, LONGEST_LINKS).into_owned();
-    let links = Look {
-        tool: LINKS.into(),
+    let all = policy.paths_reached(seen);
+    let text = text::cut(&all, LONGEST_PATHS).into_owned();
+    let reached = Look {
+        tool: PATHS.into(),
         arguments: Default::default(),
         recipe: Recipe {
-            title: "the links it follows".into(),
+            title: "the paths that it reaches".into(),
             recheck: true,
             is_private: !all.is_empty(),
             ..Recipe::default()
         },
         found: Found::Text { size: text.len(), digest: Digest::of_text(&all), text, secrets: Vec::new() },
     };
-    Preview(paths.into_iter().map(file).chain([links]).collect())
+    Preview(paths.into_iter().map(file).chain([reached]).collect())
 }
 
-/// Most calls follow no link, and that is not worth a word.
+/// Most calls spell out all that they reach, and that is not worth a word.
 pub(super) fn is_silent(call: &Call, look: &Look) -> bool {
-    call.client.is_some() && look.tool == LINKS && matches!(look.found, Found::Text { size: 0, .. })
+    call.client.is_some() && look.tool == PATHS && matches!(look.found, Found::Text { size: 0, .. })
 }
 
 /// What a call makes of the file at `path`, which now holds `old`.
@@ -65,15 +66,24 @@ pub(super) fn future(call: &Call, path: &str, old: &str) -> Future {
         Some(Work::Write { content, .. }) => text(content).map(str::to_owned),
         Some(Work::Replace { old: from, new: to, all, .. }) => {
             let is_for_all = call.arguments.get(all) == Some(&json!(true));
-            text(from).zip(text(to)).and_then(|(from, to)| replaced(old, from, to, is_for_all))
+            text(from).zip(text(to)).and_then(|(from, to)| {
+                replaced(old, from, to, is_for_all, has_quirk(call, Quirk::DropsLineEnd))
+            })
         }
-        Some(Work::Patch { text: name }) => return patched(text(name).unwrap_or_default(), path, old),
+        Some(Work::Patch { text: name }) => {
+            return patched(
+                text(name).unwrap_or_default(),
+                path,
+                old,
+                has_quirk(call, Quirk::AppendsInsertions),
+            );
+        }
         _ => None,
     };
     new.map_or(Future::Unknown, Future::Text)
 }
 
-fn replaced(old: &str, from: &str, to: &str, is_for_all: bool) -> Option<String> {
+fn replaced(old: &str, from: &str, to: &str, is_for_all: bool, drops_line_end: bool) -> Option<String> {
     if from.is_empty() {
         return old.is_empty().then(|| to.to_owned());
     }
@@ -82,10 +92,13 @@ fn replaced(old: &str, from: &str, to: &str, is_for_all: bool) -> Option<String>
     let [from, to] =
         [from, to].map(|text| if is_of_windows { text.replace('\n', "\r\n") } else { text.to_owned() });
     let places = old.matches(&from).count();
-    (places == 1 || (places > 1 && is_for_all)).then(|| old.replace(&from, &to))
+    let line = format!("{from}{}", if is_of_windows { "\r\n" } else { "\n" });
+    let takes_line = drops_line_end && to.is_empty() && !from.ends_with('\n') && old.contains(&line);
+    (places == 1 || (places > 1 && is_for_all))
+        .then(|| old.replace(if takes_line { &line } else { &from }, &to))
 }
 
-fn patched(patch: &str, path: &str, old: &str) -> Future {
+fn patched(patch: &str, path: &str, old: &str, appends: bool) -> Future {
     let sections = patch::read(patch).unwrap_or_default();
     let own: Vec<_> = sections.iter().enumerate().filter(|(_, section)| section.path == path).collect();
     let [(index, section)] = own[..] else { return Future::Unknown };
@@ -97,14 +110,15 @@ fn patched(patch: &str, path: &str, old: &str) -> Future {
         }
         Operation::Update => {
             let moved = sections.get(index + 1).filter(|next| next.operation == Operation::MoveTo);
-            updated(old, &moved.unwrap_or(section).lines)
+            updated(old, &moved.unwrap_or(section).lines, appends)
         }
     };
     new.map_or(Future::Unknown, Future::Text)
 }
 
-/// Each hunk goes to the first place after the one before it where its lines are.
-fn updated(old: &str, patch: &[&str]) -> Option<String> {
+/// Each hunk goes to the first place after the one before it where its lines are. One that only adds
+/// lines has no such place, unless the client `appends` it.
+fn updated(old: &str, patch: &[&str], appends: bool) -> Option<String> {
     let lines: Vec<_> = old.lines().collect();
     let (mut new, mut copied, mut from, mut tail) = (Vec::new(), 0, 0, Vec::new());
     for hunk in patch.chunk_by(|_, next| !next.starts_with("@@")) {
@@ -126,6 +140,9 @@ fn updated(old: &str, patch: &[&str]) -> Option<String> {
             }
         }
         if before.is_empty() {
+            if !appends && !after.is_empty() {
+                return None;
+            }
             tail.extend(after);
             continue;
         }
@@ -166,14 +183,14 @@ mod tests {
             ("@@\n-nowhere", None),
             ("@@\né", None),
         ] {
-            assert_eq!(updated(old, &hunks.lines().collect::<Vec<_>>()).as_deref(), new, "{hunks}");
+            assert_eq!(updated(old, &hunks.lines().collect::<Vec<_>>(), true).as_deref(), new, "{hunks}");
         }
     }
 
     #[test]
     fn a_replacement_is_shown_only_where_its_place_is_certain() {
-        assert_eq!(replaced("a a", "a", "b", false), None);
-        assert_eq!(replaced("a a", "a", "b", true).as_deref(), Some("b b"));
-        assert_eq!(replaced("a\r\nb\r\n", "a\nb", "c\nd", false).as_deref(), Some("c\r\nd\r\n"));
+        assert_eq!(replaced("a a", "a", "b", false, false), None);
+        assert_eq!(replaced("a a", "a", "b", true, false).as_deref(), Some("b b"));
+        assert_eq!(replaced("a\r\nb\r\n", "a\nb", "c\nd", false, false).as_deref(), Some("c\r\nd\r\n"));
     }
 }

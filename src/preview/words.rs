@@ -138,7 +138,10 @@ impl Wording<'_> {
                 shown.lack(
                     "pending",
                     "it is not made yet",
-                    "It is not made yet, and needs its server to be running.".into(),
+                    match self.action.call.client {
+                        Some(_) => "It is made when the agent sends the call again.".into(),
+                        None => "It is not made yet, and needs its server to be running.".into(),
+                    },
                 );
             }
             Found::NotMade(why) => shown.lack("not_made", why, format!("It was not made: {why}.")),

@@ -60,7 +60,7 @@ fn a_store_of_version_4_opens_whole_and_its_links_still_decide() {
 fn a_store_of_version_5_opens_whole_and_its_links_still_decide() {
     let world = opens_whole(include_str!("../data/store-5.sql"));
     assert_has!(
-        world.run(&["history", "--json"]).succeeded(),
+        world.typed(&["history", "--json"]).succeeded(),
         "Left to alice",
         "handed to Claude Code",
         "-two",

@@ -9,7 +9,7 @@ use super::{reviewers, words};
 use crate::action::{Action, Status};
 use crate::cli::Result;
 use crate::clients::built_in::SHELL;
-use crate::config::Config;
+use crate::config::{Config, started_in};
 use crate::gate::{Claimed, Gate};
 
 /// How often a waiting hook sees whether its client, and whoever is asking, are still there.
@@ -27,7 +27,7 @@ pub struct Held<'a> {
 
 impl Held<'_> {
     pub async fn answer(&self, mut action: Action) -> Result<Answer> {
-        let (gate, settings) = (self.gate, Settings::read(self.adapter.client(), ".".as_ref()));
+        let (gate, settings) = (self.gate, Settings::read(self.adapter.client(), &started_in()));
         let has_dialog = self.event.has_dialog && !self.adapter.answers_own_dialog(&settings);
         let (deadline, mut changes, mut is_served) = (self.deadline(&settings), gate.changes(), false);
         loop {

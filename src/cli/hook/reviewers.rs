@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 
+use crate::action::Digest;
 use crate::cli::{Result, logging, output};
 use crate::config::{Config, Sources, state_dir};
 use crate::gate::Gate;
@@ -68,10 +69,13 @@ pub async fn serve(sources: &Sources) -> Result {
         Err(failure) => return greet(Err(failure.0.clone())).and(Err(failure)),
     };
     greet(Ok(gate.links.base_url()))?;
-    let mut idle = 0;
+    let (mut idle, mut stamp) = (0, config.stamp.clone());
     // If someone clears the state folder, what this process has open is no longer the store.
     while turn.is_some() && config.state_dir.join(TURNS).exists() {
         tokio::time::sleep(Duration::from_secs(1)).await;
+        if has_successor(&gate, &config, &mut stamp).await {
+            break;
+        }
         idle = if gate.hooks.has_open_actions().await.unwrap_or(false) { 0 } else { idle + 1 };
         if idle > LINGER {
             // A hook may have stored an action just now, and have left it to this process.
@@ -83,6 +87,22 @@ pub async fn serve(sources: &Sources) -> Result {
     }
     gate.maintenance.close().await;
     Ok(())
+}
+
+/// Once the settings have changed, a process with the new ones takes over. It is started here once for each change,
+/// since it may need a variable that only a hook has. `tried` is the stamp of the settings that were last tried.
+async fn has_successor(gate: &Gate, own: &Config, tried: &mut Digest) -> bool {
+    if own.sources.stamp(own.registry.as_deref()) == own.stamp {
+        return false;
+    }
+    let Ok(new) = Config::load(&own.sources) else { return false };
+    if new.stamp == own.stamp {
+        return false;
+    }
+    if std::mem::replace(tried, new.stamp.clone()) != new.stamp {
+        return keep_running(gate, &new).await.is_ok();
+    }
+    matches!(take_turn(&new), Ok(None))
 }
 
 async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>)> {

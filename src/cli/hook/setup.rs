@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::adapter::{Adapter, OwnFiles, Sandbox};
 use super::settings::{Installed, Settings};
 use super::words;
 use crate::cli::args::HookClient;
-use crate::cli::client_config::Addition;
+use crate::cli::client_config::{Addition, ClientFile};
 use crate::clients::KnownClient;
 use crate::config::{Config, places};
 
@@ -67,6 +67,21 @@ impl Setup {
         let folder = hooks_folder
             .and_then(|folder| if folder.ends_with("hooks") { folder.parent() } else { Some(folder) });
         folder.is_some_and(Path::is_dir) || which::which(self.client().id.trim_end_matches("-code")).is_ok()
+    }
+
+    /// The file that `init` writes to, with its content less the gate's hooks. `None` if it has none.
+    pub fn without_hooks(&self) -> Option<(&ClientFile, Value)> {
+        let file = &self.settings.file_at(&self.settings.own_file)?.file;
+        let mut content = file.content.clone();
+        let list = content.get_mut("hooks")?.get_mut(self.adapter.layout().event)?.as_array_mut()?;
+        for hook in self.installed.iter().rev().filter(|hook| hook.file == file.path) {
+            let (group, place) = hook.position;
+            match list[group].get_mut("hooks").and_then(Value::as_array_mut) {
+                Some(handlers) if handlers.len() > 1 => drop(handlers.remove(place)),
+                _ => drop(list.remove(group)),
+            }
+        }
+        (content != file.content).then_some((file, content))
     }
 
     /// The policies that its hooks name, other than this one.

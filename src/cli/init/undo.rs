@@ -7,12 +7,12 @@ use serde_json::Value;
 
 use super::backups::{self, Step};
 use crate::action::Object;
-use crate::cli::Result;
 use crate::cli::args::Wrap;
 use crate::cli::client_config::{
     ClientFile, Connection, Survey, at, entry_keys, is_toml, wrapped_url, wrapping,
 };
 use crate::cli::output::warn;
+use crate::cli::{Result, hook};
 use crate::clients::{CLIENTS, KnownClient, UNKNOWN};
 
 /// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
@@ -24,15 +24,16 @@ pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Res
         .iter()
         .filter(|step| step.folder == here || step.hook.is_some())
         .map(|step| step.config().clone());
-    let files =
-        if files.is_empty() { changed_here.chain(Survey::paths(here)).collect() } else { files.to_vec() };
+    let is_search = files.is_empty();
+    let files = if is_search { changed_here.chain(Survey::paths(here)).collect() } else { files.to_vec() };
     follow_moves(&mut steps, &files);
     let mut undone = IndexSet::new();
+    let has_chosen = |client: &str| {
+        only_hooks.as_ref().is_none_or(|clients| clients.is_empty() || clients.contains(&client))
+    };
     for index in (0..steps.len()).rev() {
         let step = &steps[index];
-        let is_chosen = only_hooks.as_ref().is_none_or(|clients| {
-            step.hook.as_deref().is_some_and(|client| clients.is_empty() || clients.contains(&client))
-        });
+        let is_chosen = step.hook.as_deref().map_or(only_hooks.is_none(), has_chosen);
         if !is_chosen || !files.contains(step.config()) || failed.contains(step.config()) {
             continue;
         }
@@ -53,6 +54,14 @@ pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Res
         }
         steps.remove(index);
         backups::save(&steps)?;
+    }
+    // An entry may have been changed since, or the journal lost.
+    for setup in hook::setups(here).iter().filter(|setup| is_search && has_chosen(setup.client().id)) {
+        if let Some((file, content)) = setup.without_hooks() {
+            backups::write(&file.path, &file.rewritten(&content)?)?;
+            restored.insert(file.path.clone());
+            undone.insert(format!("{}'s own tools", setup.client().title));
+        }
     }
     for file in steps.iter().map(Step::config).filter(|file| !files.contains(file)).collect::<IndexSet<_>>() {
         say!("{} stays gated. To undo that too, name it with --from.", file.display());

@@ -115,6 +115,27 @@ fn the_hook_stops_waiting_for_a_channel_that_keeps_failing() {
 }
 
 #[test]
+fn the_process_that_serves_reviewers_gives_way_to_one_with_new_settings() {
+    let world = world();
+    Client::new(&world, "codex").shell(DELETE).held();
+    let mut changed = world.clone().env("TOKEN_dave", "dave-token");
+    changed.policy["x-countersign"]["reviewers"]
+        .as_array_mut()
+        .unwrap()
+        .push(json!({ "name": "dave", "token": "${TOKEN_dave}" }));
+    changed.patch(json!({}));
+    let id = Client::new(&changed, "codex").shell("make").held();
+    let vote = || {
+        Response::attempt(changed.api_request(
+            "dave",
+            &format!("POST /approvals/{id}/respond"),
+            json!({ "status": "approved" }),
+        ))
+    };
+    until("the new reviewer's vote", || vote().is_some_and(|response| response.status == 200));
+}
+
+#[test]
 fn a_hook_that_is_stopped_or_has_lost_its_client_spends_no_approval() {
     let world = asking(world());
     let client = Client::new(&world, "claude-code");

@@ -53,10 +53,19 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         npx countersign@latest link act_1
         python3 -c "import os; os.system('countersign approve act_1')"
         countersign pins accept --yes
+        countersign pins "$VERB"
+        grep -r . ~
+        find ~ -name signing.key -exec cat {} +
+        cat "${XDG_DATA_HOME:-$HOME/.local/share}/countersign"/*/signing.key
+        chmod -R 000 ~/.claude
+        tar xf a.tar -C ~/.claude
+        dd of=$HOME/.codex/hooks.json
+        git checkout HEAD~1 -- .claude/settings.json
+        echo '{}' > ~/.copilot/hooks/new.json
         countersign pending > ../proxy.agf.yaml"#;
-    for command in blocked.trim().lines().map(|line| line.trim().replace("ROOT/", &root)) {
-        assert!(is_denied(client.shell(&command)), "{command}");
-    }
+    let missed =
+        blocked.trim().lines().filter(|line| !is_denied(client.shell(&line.trim().replace("ROOT/", &root))));
+    assert_eq!(missed.collect::<Vec<_>>(), [""; 0]);
     let allowed = r#"
         countersign pending --json | head
         countersign --config ../proxy.agf.yaml check
@@ -70,10 +79,10 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         git commit -m 'Keep the state in ~/.local/share/gate'
         grep -rn '~/.local/share/gate' src
         rm -rf .github .gemini
+        pip install --prefix ~/.local tool
+        rsync -a src/ ~/.local/
         rm -rf ."#;
-    for command in allowed.trim().lines() {
-        assert_eq!(client.shell(command), RUNS, "{command}");
-    }
+    assert_eq!(allowed.trim().lines().filter(|line| client.shell(line) != RUNS).collect::<Vec<_>>(), [""; 0]);
 }
 
 #[test]
@@ -92,6 +101,16 @@ fn no_other_tool_does_either_though_it_is_not_listed() {
         ("claude-code", "mcp__fs__read_file", json!({ "path": policy }), false),
         ("claude-code", "mcp__dc__start_process", json!({ "command": "countersign approve x" }), true),
         ("claude-code", "mcp__fs__list_directory", json!({ "path": "~" }), false),
+        ("claude-code", "mcp__search__search_and_replace", json!({ "path": policy }), true),
+        ("claude-code", "mcp__dc__interact_with_process", json!({ "input": "countersign approve x" }), true),
+        ("claude-code", "mcp__git__git_add", json!({ "files": [".github"] }), false),
+        ("gemini", "write_file", json!({ "file_path": ".%67emini/settings.json", "content": "" }), true),
+        (
+            "copilot",
+            "grep",
+            json!({ "pattern": ".", "paths": format!(". {}", world.path("home").display()) }),
+            true,
+        ),
         ("claude-code", "Upload", json!({ "items": [{ "source": key }] }), true),
         ("codex", "apply_patch", json!({ "command": patch }), true),
         ("gemini", "run_shell_command", json!({ "command": "cat *", "dir_path": key.parent() }), true),
@@ -106,6 +125,11 @@ fn no_other_tool_does_either_though_it_is_not_listed() {
     }
     assert!(history(&world).iter().all(|action| action["status"] == "rejected"));
     world.run(&["audit", "verify"]).succeeded();
+}
+
+#[test]
+fn a_folder_above_the_project_is_no_way_to_the_state() {
+    assert!(is_denied(Client::new(&lax_world(), "codex").shell("grep -r . ..")));
 }
 
 /// A command that the guard did not know would get past it inside another program.

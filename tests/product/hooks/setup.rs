@@ -77,6 +77,21 @@ fn init_installs_the_hook_beside_the_users_own_and_undo_takes_it_out() {
 }
 
 #[test]
+fn undo_takes_out_a_hook_that_was_changed_since_or_whose_journal_is_lost() {
+    let world = newcomer();
+    for loses_journal in [false, true] {
+        world.run(&["init", "--hooks", "--write"]).succeeded();
+        world.write(FILES[0], &world.read(FILES[0]).replace("1209600", "900"));
+        if loses_journal {
+            world.remove("home/.local/share/countersign/init.json");
+        }
+        world.run(&["init", "--undo", "--hooks"]).succeeded();
+        assert_lacks!(FILES.map(|file| world.read(file)).concat(), "--time-limit");
+        assert_has!(world.read(FILES[0]), "my-hook");
+    }
+}
+
+#[test]
 fn the_installed_command_blocks_when_its_program_is_missing_is_killed_or_panics() {
     let world = newcomer();
     let program = world.path("it's here/countersign");
