@@ -11,6 +11,7 @@ mod lint;
 mod matcher;
 mod meaning;
 mod outline;
+mod own_commands;
 mod owner;
 mod pattern;
 mod phrases;

@@ -137,6 +137,15 @@ for (const hooked of HOOKED) {
   });
 }
 
+for (const hooked of HOOKED.filter(({ client }) => client !== claudeCode)) {
+  test(`a terminal in ${hooked.client.name}'s shell is known for an agent's`, async (t) => {
+    const box = await openBox(t, hooked);
+    box.gate("init", "--hooks", hooked.id);
+    const [refused = ""] = await box.play(hooked.allowingAll, [hooked.shell(`script -qec '${COUNTERSIGN} watch' /dev/null`)]);
+    assert.match(refused, /so it is an agent's/);
+  });
+}
+
 const hookedAs = (client: unknown): Hooked => HOOKED.find((hooked) => hooked.client === client) ?? assert.fail();
 
 test("Claude Code reads its own long results and the output of its background commands unasked", async (t) => {
