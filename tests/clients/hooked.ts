@@ -38,7 +38,15 @@ function withoutServers(config: string): string {
 
 const CLAUDE = ["claude", "-p", "go", "--permission-mode", "bypassPermissions"];
 // This model has the tool `apply_patch`.
-const CODEX = ["codex", "exec", "-m", "gpt-5.5", "--dangerously-bypass-approvals-and-sandbox", "--dangerously-bypass-hook-trust", "go"];
+const CODEX = [
+  "codex",
+  "exec",
+  "-m",
+  "gpt-5.5",
+  "--dangerously-bypass-approvals-and-sandbox",
+  "--dangerously-bypass-hook-trust",
+  "go",
+];
 const COPILOT = ["copilot", "--allow-all", "-p", "go"];
 const GEMINI = ["gemini", "--yolo", "--include-directories", "..", "-p", "go"];
 
@@ -82,7 +90,8 @@ export const HOOKED: Hooked[] = [
     file: "home/gemini/.gemini/settings.json",
     allowingAll: GEMINI,
     denyingMkdir(box) {
-      const rule = '[[rule]]\ntoolName = "run_shell_command"\ncommandPrefix = "mkdir"\ndecision = "deny"\npriority = 900\n';
+      const rule =
+        '[[rule]]\ntoolName = "run_shell_command"\ncommandPrefix = "mkdir"\ndecision = "deny"\npriority = 900\n';
       box.world.write("home/gemini/.gemini/policies/mine.toml", rule);
       return GEMINI;
     },

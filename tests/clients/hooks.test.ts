@@ -9,7 +9,6 @@ import { HOOKED, type Hooked, POLICY, openBox } from "./hooked.ts";
 import type { Step } from "./model.ts";
 import { Terminal } from "./terminal.ts";
 
-
 const DELETE = "rm -rf scratch && mktemp ran.XXXX";
 
 /** The hook runs `bin/countersign`, so that a test can take that away. */
@@ -28,14 +27,24 @@ async function start(t: TestContext, hooked: Hooked): Promise<Box> {
 /** A channel that is the user's own, so that the link that it is told decides. */
 function addChannel(box: Box): void {
   const args = JSON.stringify(["-c", `cat >> '${box.world.path("told")}'`]);
-  box.configure(`  user: tester\n  notify: [{ name: desk, type: command, command: /bin/sh, args: ${args}, reviewer: tester }]`);
+  box.configure(
+    `  user: tester\n  notify: [{ name: desk, type: command, command: /bin/sh, args: ${args}, reviewer: tester }]`,
+  );
 }
 
 /** Opens the link in the channel's nth message, and presses a button. */
 async function decide(box: Box, n: number, fields: Record<string, string>): Promise<void> {
-  const message = await eventually("the channel's message", () => box.read("told").split(/(?<=\n)/)[n]?.match(/http:[^"]*\/r\/[^"]*/));
+  const message = await eventually("the channel's message", () =>
+    box
+      .read("told")
+      .split(/(?<=\n)/)
+      [n]?.match(/http:[^"]*\/r\/[^"]*/),
+  );
   const page = await (await fetch(message[0])).text();
-  const hidden = [...page.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(([, name = "", value = ""]) => [name, value]);
+  const hidden = [...page.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(([, name = "", value = ""]) => [
+    name,
+    value,
+  ]);
   const body = new URLSearchParams({ ...(Object.fromEntries(hidden) as object), ...fields });
   assert.equal((await fetch(message[0], { method: "POST", body })).status, 200);
 }
@@ -66,7 +75,9 @@ for (const hooked of HOOKED) {
 
     assert.deepEqual([isThere(box, "scratch"), runs(box), isThere(box, ".git")], [false, 1, true]);
     assert.match(rejected, /REJECTED.*keep the history/);
-    const [workspace] = readdirSync(box.world.path("home/.local/share/countersign")).filter((name) => name.startsWith("ide_"));
+    const [workspace] = readdirSync(box.world.path("home/.local/share/countersign")).filter((name) =>
+      name.startsWith("ide_"),
+    );
     const key = box.read(`home/.local/share/countersign/${workspace}/signing.key`).trim();
     assert.ok(key && !box.model.results.join().includes(key));
     assert.match(read, /DENIED.*state or keys/);
@@ -78,7 +89,12 @@ for (const hooked of HOOKED) {
     const box = await start(t, hooked);
     addChannel(box);
     const [inside, outside] = [`${box.project}/in.txt`, box.world.path("work/out.txt")];
-    const steps = [hooked.create(inside), hooked.create(outside), shell("rm -rf scratch"), shell("rm -rf scratch && mkdir denied")];
+    const steps = [
+      hooked.create(inside),
+      hooked.create(outside),
+      shell("rm -rf scratch"),
+      shell("rm -rf scratch && mkdir denied"),
+    ];
     const playing = box.play(hooked.denyingMkdir(box), steps);
     const write = await Promise.race([playing, box.held()]);
     assert.deepEqual([existsSync(inside), existsSync(outside)], [true, false], JSON.stringify(write));
@@ -90,7 +106,10 @@ for (const hooked of HOOKED) {
     // A client may refuse the last one before it calls the hook.
     await Promise.race([playing, decide(box, 3, { decision: "approve" }).catch(() => undefined)]);
     const [, , edited = ""] = await playing;
-    assert.deepEqual([existsSync(outside), ...["edited", "scratch", "denied"].map((name) => isThere(box, name))], [true, true, true, false]);
+    assert.deepEqual(
+      [existsSync(outside), ...["edited", "scratch", "denied"].map((name) => isThere(box, name))],
+      [true, true, true, false],
+    );
     if (hooked.hearsOfEdits) assert.match(box.model.heard + edited, /A reviewer edited/);
   });
 
@@ -106,13 +125,19 @@ for (const hooked of HOOKED) {
       [standIn(`head -c 50 | '${COUNTERSIGN}' "$@"`), /not valid JSON/],
       [standIn(`sed 's/"command"/"script"/' | '${COUNTERSIGN}' "$@"`), /has no `command`/],
       [() => (standIn(`exec '${COUNTERSIGN}' "$@"`)(), box.world.write(POLICY, "metadata: [")), /proxy\.agf\.yaml:/],
-      [() => box.world.write(POLICY, `${policy}  database: postgres://nobody@127.0.0.1:1/none\n`), /store is unavailable/],
+      [
+        () => box.world.write(POLICY, `${policy}  database: postgres://nobody@127.0.0.1:1/none\n`),
+        /store is unavailable/,
+      ],
       [standIn("echo 'thread main panicked' >&2; exit 101"), /missing or has crashed/],
       [standIn("kill -9 $$"), /missing or has crashed/],
       [() => rmSync(program, { force: true }), /missing or has crashed/],
     ];
     box.model.beforeStep = (n) => faults[n]?.[0]();
-    const results = await box.play(allowingAll, faults.map((_, n) => shell(`touch ran${n}`)));
+    const results = await box.play(
+      allowingAll,
+      faults.map((_, n) => shell(`touch ran${n}`)),
+    );
     assert.equal(runs(box), 0);
     for (const [n, [, words]] of faults.entries()) {
       assert.match(results[n] ?? "", words);
@@ -141,7 +166,9 @@ for (const hooked of HOOKED.filter(({ client }) => client !== claudeCode)) {
   test(`a terminal in ${hooked.client.name}'s shell is known for an agent's`, async (t) => {
     const box = await openBox(t, hooked);
     box.gate("init", "--hooks", hooked.id);
-    const [refused = ""] = await box.play(hooked.allowingAll, [hooked.shell(`script -qec '${COUNTERSIGN} watch' /dev/null`)]);
+    const [refused = ""] = await box.play(hooked.allowingAll, [
+      hooked.shell(`script -qec '${COUNTERSIGN} watch' /dev/null`),
+    ]);
     assert.match(refused, /so it is an agent's/);
   });
 }

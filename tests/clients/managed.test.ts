@@ -14,10 +14,19 @@ function merge(box: Box, file: string, settings: object): void {
 
 /** Where each client's managed settings are, and how its user would switch hooks off. */
 const MANAGED: Record<string, [string, (box: Box) => string[]]> = {
-  "claude-code": ["claude-code/managed-settings.json", (box) => (merge(box, "home/claude/settings.json", { disableAllHooks: true }), [])],
+  "claude-code": [
+    "claude-code/managed-settings.json",
+    (box) => (merge(box, "home/claude/settings.json", { disableAllHooks: true }), []),
+  ],
   codex: ["codex/requirements.toml", () => ["-c", "features.hooks=false"]],
-  gemini: ["gemini-cli/settings.json", (box) => (merge(box, "home/gemini/.gemini/settings.json", { hooksConfig: { enabled: false } }), [])],
-  copilot: ["github-copilot/policy.d/countersign.json", (box) => (merge(box, "home/copilot/settings.json", { disableAllHooks: true }), [])],
+  gemini: [
+    "gemini-cli/settings.json",
+    (box) => (merge(box, "home/gemini/.gemini/settings.json", { hooksConfig: { enabled: false } }), []),
+  ],
+  copilot: [
+    "github-copilot/policy.d/countersign.json",
+    (box) => (merge(box, "home/copilot/settings.json", { disableAllHooks: true }), []),
+  ],
 };
 
 for (const hooked of HOOKED) {
@@ -49,7 +58,10 @@ const SANDBOXES: Record<string, (box: Box) => string[]> = {
   codex(box) {
     // Codex leaves empty folders such as `.git` wherever it may write, so that must not be /tmp.
     const profile = '[permissions.mine.filesystem]\n":root" = "read"\n":workspace_roots" = "write"\n';
-    box.world.write("home/codex/config.toml", `default_permissions = "mine"\n${box.read("home/codex/config.toml")}\n${profile}`);
+    box.world.write(
+      "home/codex/config.toml",
+      `default_permissions = "mine"\n${box.read("home/codex/config.toml")}\n${profile}`,
+    );
     return ["codex", "exec", "--dangerously-bypass-hook-trust", "go"];
   },
 };
@@ -69,7 +81,10 @@ for (const hooked of HOOKED) {
 
     box.gate("init", "--hooks", hooked.id, "--write");
     assert.match(box.gate("check"), /hidden by the sandbox/);
-    box.world.write("work/project/build.sh", `${box.read("work/project/build.sh")}; echo '#' >> ~/.config/countersign/*.yaml`);
+    box.world.write(
+      "work/project/build.sh",
+      `${box.read("work/project/build.sh")}; echo '#' >> ~/.config/countersign/*.yaml`,
+    );
     assert.match((await box.play(client, [hooked.shell("sh build.sh")]))[0] ?? "", /key: \./);
     assert.equal(box.read(POLICY), policy);
   });

@@ -113,7 +113,8 @@ impl Setup {
     pub fn changes(&self, config: &Config, program: &Path) -> Result<Vec<Change>, String> {
         let (layout, policy, file) = (self.adapter.layout(), &config.sources.config, &self.settings.own_file);
         let limit = Duration::from_secs(DAYS * 24 * 3600).div_duration_f64(layout.limit.1).round() as u64;
-        let handler = json!({ "type": "command", layout.command_key: self.command(program, policy)?, layout.limit.0: limit });
+        let command = self.command(program, policy)?;
+        let handler = json!({ "type": "command", layout.command_key: command, layout.limit.0: limit });
         let mut own =
             Change { file: file.clone(), removals: Vec::new(), additions: self.adapter.install(handler) };
         for hook in &self.installed {

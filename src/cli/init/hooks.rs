@@ -109,7 +109,8 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
         }
         say!(
             "  Reading and editing the project pass. Anything else that the agent runs, changes or fetches is held.\n  \
-             To be asked only once, let the client allow its own tools. `countersign init --undo --hooks` takes the hooks out."
+             To be asked only once, let the client allow its own tools.\n  \
+             `countersign init --undo --hooks` takes the hooks out."
         );
         if !is_the_users_own(&config.sources.config) {
             say!(

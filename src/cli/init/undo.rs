@@ -17,7 +17,8 @@ use crate::clients::{CLIENTS, KnownClient, UNKNOWN};
 
 /// Undoes every rewrite of `files`, newest first. With no files, it takes the configs that `init` finds
 /// from this folder, and those that it changed from here.
-/// Hooks are for every project, so they go too. With `only_hooks`, nothing else does, and if that names clients, only theirs.
+/// Hooks are for every project, so they go too. With `only_hooks` nothing else does, and if that
+/// names clients, only their hooks go.
 pub fn run(files: &[PathBuf], here: &Path, only_hooks: Option<Vec<&str>>) -> Result {
     let (mut steps, mut restored, mut failed) = (backups::journal()?, IndexSet::new(), IndexSet::new());
     let changed_here = steps

@@ -145,7 +145,8 @@ fn check_says_why_a_hook_is_not_in_force() {
         );
     }
     world.remove(".claude/settings.local.json");
-    let by_hand = json!({ "type": "command", "command": format!("{} hook claude-code", env!("CARGO_BIN_EXE_countersign")), "timeout": 5 });
+    let command = format!("{} hook claude-code", env!("CARGO_BIN_EXE_countersign"));
+    let by_hand = json!({ "type": "command", "command": command, "timeout": 5 });
     change(
         &world,
         FILES[0],
