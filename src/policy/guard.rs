@@ -87,7 +87,6 @@ impl Guard<'_> {
     fn path(&self, text: &str, access: Access) -> Option<&'static str> {
         let Surroundings { folders, .. } = self.around;
         let path = self.around.with_home(text.trim()).unwrap_or_else(|| text.to_owned());
-
         let location = self.around.locate(folders.start.as_deref(), &path).ok();
         location
             .and_then(|location| self.place(&location, access))

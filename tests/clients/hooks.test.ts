@@ -34,19 +34,15 @@ function addChannel(box: Box): void {
 
 /** Opens the link in the channel's nth message, and presses a button. */
 async function decide(box: Box, n: number, fields: Record<string, string>): Promise<void> {
-  const message = await eventually("the channel's message", () =>
-    box
-      .read("told")
-      .split(/(?<=\n)/)
-      [n]?.match(/http:[^"]*\/r\/[^"]*/),
-  );
-  const page = await (await fetch(message[0])).text();
+  const messages = () => box.read("told").split("\n");
+  const link = await eventually("the channel's message", () => messages()[n]?.match(/(http:[^"]*\/r\/[^"]*)"/)?.[1]);
+  const page = await (await fetch(link)).text();
   const hidden = [...page.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(([, name = "", value = ""]) => [
     name,
     value,
   ]);
   const body = new URLSearchParams({ ...(Object.fromEntries(hidden) as object), ...fields });
-  assert.equal((await fetch(message[0], { method: "POST", body })).status, 200);
+  assert.equal((await fetch(link, { method: "POST", body })).status, 200);
 }
 
 const runs = (box: Box): number => readdirSync(box.project).filter((name) => name.startsWith("ran")).length;
