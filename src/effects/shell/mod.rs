@@ -46,8 +46,9 @@ fn finish(mut reader: Reader<'_>, command: &str, places: Places) -> Vec<Step> {
     let mut steps = reader.finish();
     // The parser counts characters, and a step's start is in bytes.
     if !command.is_ascii() {
+        let bytes = Vec::from_iter(command.char_indices().map(|(byte, _)| byte));
         for step in &mut steps {
-            step.start = command.char_indices().nth(step.start).map_or(0, |(byte, _)| byte);
+            step.start = bytes.get(step.start).copied().unwrap_or_default();
         }
     }
     steps
