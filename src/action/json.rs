@@ -30,6 +30,16 @@ pub fn parse(bytes: &[u8], duplicates: Duplicates, max_depth: usize) -> serde_js
     Ok(value)
 }
 
+/// For what goes into a stored action, which holds it a few levels down.
+pub fn parse_to_store(bytes: &[u8]) -> serde_json::Result<Value> {
+    parse(bytes, Duplicates::Refuse, MAX_DEPTH - 4)
+}
+
+/// The items of a list, or else the value alone.
+pub fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
 /// Parses arguments that a person wrote.
 pub fn parse_arguments(text: &str) -> Result<Object, String> {
     match parse(text.trim_start_matches('\u{feff}').as_bytes(), Duplicates::Refuse, MAX_DEPTH) {

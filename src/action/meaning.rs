@@ -33,7 +33,7 @@ const UNORDERED: [&str; 6] = ["required", "enum", "type", "allOf", "anyOf", "one
 pub fn subschemas(schema: &Value) -> impl Iterator<Item = &Value> {
     let nested = NESTING.iter().filter_map(|key| schema.get(key));
     let named = NAMING.iter().filter_map(|key| schema.get(key)?.as_object()).flat_map(|all| all.values());
-    nested.flat_map(|inner| inner.as_array().map_or(std::slice::from_ref(inner), Vec::as_slice)).chain(named)
+    nested.flat_map(json::items).chain(named)
 }
 
 /// Whether a tool says of itself that it destroys things.

@@ -12,7 +12,6 @@ use super::hook::{self, Standing};
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, Risk, text};
-use crate::clients::built_in::ALIASES;
 use crate::config::{Config, Deferred, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::{Rules, try_store};
 use crate::notify;
@@ -125,7 +124,7 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
 
 /// For each client that has the hook, or that the user has and the policy has rules for.
 fn hook_standings(config: &Config) -> Result<Vec<Standing>> {
-    let has_rules = ALIASES.iter().any(|alias| config.policy.target(Kind::LocalTool, alias).is_some());
+    let has_rules = config.policy.has_rules_for_clients_tools();
     let setups = hook::setups(&std::env::current_dir()?);
     let standings = setups.iter().map(|setup| (setup.standing(config), setup.is_present()));
     let told = standings.filter(|(standing, is_present)| standing.installed || (has_rules && *is_present));

@@ -8,8 +8,7 @@ use serde_json::Value;
 use super::args::{Approve, Edit, Reasoned};
 use super::output::{self, DIM, WARN, style_of};
 use super::{Failure, Result, show, terminal};
-use crate::action::json::{self, Duplicates};
-use crate::action::{Action, GrantScope, GrantTerms, Object, text};
+use crate::action::{Action, GrantScope, GrantTerms, Object, json, text};
 use crate::config::{Diagnostic, Size, TextFile};
 use crate::gate::{Choice, Decision, Gate, Shown, has_terminal};
 
@@ -138,7 +137,7 @@ fn with_changes(action: &Action, changes: &[String]) -> Result<Object> {
             let unknown = Diagnostic::new("--set", format!("the tool has no argument `{name}`"));
             return Err(unknown.suggest(name, &names).into());
         }
-        let parsed = json::parse(typed.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4).ok();
+        let parsed = json::parse_to_store(typed.as_bytes()).ok();
         let value = parsed.filter(|_| !arguments.get(name).is_some_and(Value::is_string));
         arguments.insert(name.to_owned(), value.unwrap_or_else(|| typed.into()));
     }

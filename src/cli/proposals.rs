@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::yaml_text;
-use crate::action::{Alike, Call, Folders, Kind, Mask, Object, Offer, ToolId};
+use crate::action::{Alike, Call, Folders, Kind, Mask, Object, Offer, ToolId, json};
 use crate::config::{TextFile, approval_from};
 use crate::effects::Prefix;
 use crate::policy::{
@@ -111,8 +111,7 @@ pub fn propose(policy: &Policy, answers: &mut [Answer]) -> Option<Proposal> {
     let indent =
         target.entries.iter().flatten().next().and_then(|entry| indent_at(&entry.place)).unwrap_or_default();
     let yaml = lines.iter().map(|line| format!("{indent}{line}")).collect::<Vec<_>>().join("\n");
-    let groups =
-        approval["x-unless"].as_array().map_or(std::slice::from_ref(&approval["x-unless"]), Vec::as_slice);
+    let groups = json::items(&approval["x-unless"]);
     let new = groups.iter().filter(|group| !history.groups.contains(group));
     let free = new
         .flat_map(|group| group["ignore"].as_array())
@@ -322,8 +321,7 @@ fn is_sql(value: &Value) -> bool {
 
 /// The narrowest plain matcher that fits all the values. `None` for free text.
 fn matcher_of(values: &[&Value]) -> Option<Value> {
-    let single =
-        values.iter().flat_map(|value| value.as_array().map_or(std::slice::from_ref(*value), Vec::as_slice));
+    let single = values.iter().flat_map(|value| json::items(value));
     let distinct: IndexSet<_> = single.filter(|value| !value.is_null()).collect();
     let is_short =
         |value: &&Value| !value.is_object() && !value.is_array() && value.to_string().len() <= LONGEST_CHOICE;

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Policy;
-use crate::action::{Call, Kind, Object, text};
+use crate::action::{Call, Kind, Object, json, text};
 use crate::clients::built_in::{ALIASES, BuiltIn, Work};
 use crate::clients::{KnownClient, Quirk};
 use crate::effects::{Entry, Surroundings, is_secret_name, patch};
@@ -47,6 +47,11 @@ impl Policy {
             Some(row) if self.target(call.kind, &call.tool).is_none() => row.work.alias().to_owned(),
             _ => call.tool.clone(),
         }
+    }
+
+    /// Whether it lists any of `shell`, `write`, `read` and `fetch`.
+    pub fn has_rules_for_clients_tools(&self) -> bool {
+        ALIASES.iter().any(|alias| self.target(Kind::LocalTool, alias).is_some())
     }
 
     /// A mistake in the file by which a client's call, which it does not list, could have been left out.
@@ -175,7 +180,7 @@ impl<'a> Arguments<'a> {
         for name in names.split_whitespace() {
             self.taken.push(name);
             let Some(value) = argument(self.all, name) else { continue };
-            for item in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+            for item in json::items(value) {
                 texts.push(item.as_str().ok_or_else(|| format!("its `{name}` is not text"))?);
             }
         }

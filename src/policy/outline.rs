@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::meaning::Reading;
 use super::phrases::{Phrase, Source};
 use super::{Case, Meaning, Policy, Schema, Unless, is_among, likely_meaning, recipients};
-use crate::action::{Consequence, Mask, Outline, Script, Weight, text};
+use crate::action::{Consequence, Mask, Outline, Script, Weight, json, text};
 use crate::effects::{Allowance, Deed, Effect, Location, Step, Touch, sql};
 
 const MOST_CONSEQUENCES: usize = 20;
@@ -93,7 +93,7 @@ impl Policy {
 }
 
 fn items_of(value: &Value) -> Vec<&Value> {
-    value.as_array().map_or(vec![value], |items| items.iter().collect())
+    json::items(value).iter().collect()
 }
 
 /// A list that starts with a bare word is most likely a program and its arguments.

@@ -28,9 +28,7 @@ pub fn plan(policy: &Policy, call: &Call, seen: Case<'_>) -> Preview {
     let mut paths = indexmap::IndexSet::new();
     if built_in(call).is_some_and(|row| row.work.alias() == WRITE) && seen.call.server == WRITE {
         let path = &seen.call.arguments["path"];
-        paths.extend(
-            path.as_array().map_or(std::slice::from_ref(path), Vec::as_slice).iter().map(json::plain),
-        );
+        paths.extend(json::items(path).iter().map(json::plain));
     }
     let file = |path: String| Look {
         tool: FILE.into(),

@@ -122,7 +122,7 @@ impl Handover {
             "redirecturi" => REDIRECT_URI,
             _ => return None,
         };
-        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        let items = json::items(value);
         self.set(name, items.iter().map(json::plain).collect::<Vec<_>>().join(" "));
         Some(())
     }

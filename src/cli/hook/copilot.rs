@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 
 use super::adapter::{Adapter, Answer, Event, Layout, OwnFiles, Sandbox, folder, folder_in, required};
 use super::settings::{Installed, Settings};
-use crate::action::Object;
-use crate::action::json::{self, Duplicates};
+use crate::action::{Object, json};
 use crate::cli::client_config::Addition;
 use crate::clients::KnownClient;
 use crate::clients::built_in::PLAIN_INPUT;
@@ -21,7 +20,7 @@ fn arguments(given: Value) -> Result<Object, String> {
     match given {
         Value::Object(arguments) => Ok(arguments),
         Value::String(text) if text.trim_start().starts_with('{') => {
-            let parsed = json::parse(text.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4);
+            let parsed = json::parse_to_store(text.as_bytes());
             parsed.map(json::object).map_err(|error| format!("its `toolArgs` is not valid JSON: {error}"))
         }
         Value::String(text) => Ok(Object::from_iter([(PLAIN_INPUT.to_owned(), text.into())])),

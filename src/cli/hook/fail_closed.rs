@@ -43,11 +43,16 @@ impl Deadline {
     }
 }
 
+/// The part of a client's time limit within which the hook answers.
+pub fn time_to_answer(limit: Duration) -> Duration {
+    limit.mul_f64(0.9)
+}
+
 /// Runs `work`, which must [`answer`], and returns the exit code. `limit` is the client's.
 pub fn run(adapter: &'static dyn Adapter, limit: Duration, work: impl FnOnce() -> Result) -> u8 {
     let (sender, deadlines) = channel();
     *WATCHDOG.lock() = Some(sender);
-    let mut deadline = Deadline::now().plus(limit.mul_f64(0.9).min(LONGEST_WORK));
+    let mut deadline = Deadline::now().plus(time_to_answer(limit).min(LONGEST_WORK));
     let watchdog = std::thread::Builder::new().spawn(move || {
         while !deadline.left().is_zero() {
             match deadlines.recv_timeout(deadline.left().min(Duration::from_secs(1))) {

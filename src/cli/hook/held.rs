@@ -78,7 +78,7 @@ impl Held<'_> {
     fn deadline(&self, settings: &Settings) -> Deadline {
         let installed = settings.installed(&self.adapter.layout());
         let limit = installed.iter().map(|hook| hook.limit).fold(self.limit, Duration::min);
-        fail_closed::allow_until(self.started.plus(limit.mul_f64(0.9)));
+        fail_closed::allow_until(self.started.plus(fail_closed::time_to_answer(limit)));
         let wait = limit.mul_f64(0.75);
         self.started.plus(self.gate.settings().hold_in_hook.map_or(wait, |hold| hold.min(wait)))
     }

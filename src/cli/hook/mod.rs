@@ -27,8 +27,7 @@ pub use self::reviewers::serve as serve_reviewers;
 pub use self::setup::{Change, Setup, Standing};
 use super::args::{Hook, HookClient};
 use super::{Result, output, until_interrupted};
-use crate::action::json::{self, Duplicates};
-use crate::action::{Call, Folders, Kind, text};
+use crate::action::{Call, Folders, Kind, json, text};
 use crate::config::{Config, Sources, folders_of};
 use crate::gate::{Gate, Rules};
 
@@ -102,8 +101,7 @@ fn read_event(adapter: &dyn Adapter) -> std::result::Result<Event, String> {
         return Err("it is too large".into());
     }
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    // A stored action holds the arguments a few levels down.
-    match json::parse(bytes, Duplicates::Refuse, json::MAX_DEPTH - 4) {
+    match json::parse_to_store(bytes) {
         Ok(input) if input.is_object() => adapter.read(input),
         Ok(_) => Err("it is not a JSON object".into()),
         Err(error) => Err(format!("it is not valid JSON: {error}")),

@@ -106,7 +106,9 @@ impl Settings {
                 let handlers = item["hooks"].as_array().map_or(std::slice::from_ref(item), Vec::as_slice);
                 for (place, handler) in handlers.iter().enumerate() {
                     let command = handler[layout.command_key].as_str().or(handler["command"].as_str());
-                    let Some((program, policy, options)) = command.and_then(own_command) else { continue };
+                    let Some((program, policy, options)) = command.and_then(read_hook_command) else {
+                        continue;
+                    };
                     let (key, unit) = layout.limit;
                     let limit = handler[key]
                         .as_f64()
@@ -131,7 +133,7 @@ impl Settings {
 }
 
 /// The program, the policy and the options of a command line that runs `countersign hook`.
-fn own_command(line: &str) -> Option<(String, Option<PathBuf>, Hook)> {
+fn read_hook_command(line: &str) -> Option<(String, Option<PathBuf>, Hook)> {
     let words = shlex::split(line)?;
     let is_ours = |word: &str| word.rsplit('/').next().is_some_and(|name| name.contains("countersign"));
     let start = words

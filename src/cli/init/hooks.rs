@@ -5,14 +5,13 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::{backups, policy_file};
-use crate::action::{Kind, json, text};
+use crate::action::{json, text};
 use crate::cli::Result;
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::hook::{self, Change, Setup};
 use crate::cli::output::{self, BOLD, GOOD, WARN};
 use crate::cli::yaml_text::quoted;
-use crate::clients::built_in::ALIASES;
 use crate::config::{Config, Diagnostic, FILE_NAME, places, user_folders};
 
 const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
@@ -34,7 +33,7 @@ pub fn with_rules(
     config: &Config,
     clients: &[HookClient],
 ) -> std::result::Result<String, Diagnostic> {
-    if ALIASES.iter().any(|alias| config.policy.target(Kind::LocalTool, alias).is_some()) {
+    if config.policy.has_rules_for_clients_tools() {
         return Ok(text.to_owned());
     }
     let claude = places::expand("$CLAUDE_CONFIG_DIR | ~/.claude", ".".as_ref())

@@ -5,8 +5,7 @@ use serde_json::Value;
 
 use super::values::marked;
 use super::visit::Fields;
-use crate::action::json::{self, Duplicates};
-use crate::action::{MASK, Object};
+use crate::action::{MASK, Object, json};
 
 pub struct Field<'a> {
     pub name: &'a str,
@@ -146,12 +145,12 @@ impl Field<'_> {
             Widget::Text if self.initial().contains("\r\n") => Ok(Some(typed.replace('\n', "\r\n").into())),
             Widget::Text => Ok(Some(typed.into())),
             _ if typed.trim().is_empty() => Ok(None),
-            _ => json::parse(typed.as_bytes(), Duplicates::Refuse, json::MAX_DEPTH - 4).map(Some).map_err(
-                |error| match self.schema["type"].as_str() {
-                    Some("number" | "integer") => "is not a number: write it plainly, as in 1200.50".into(),
-                    _ => format!("is not valid JSON: {error}"),
-                },
-            ),
+            _ => json::parse_to_store(typed.as_bytes()).map(Some).map_err(|error| match self.schema["type"]
+                .as_str()
+            {
+                Some("number" | "integer") => "is not a number: write it plainly, as in 1200.50".into(),
+                _ => format!("is not valid JSON: {error}"),
+            }),
         }
     }
 }
