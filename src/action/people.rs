@@ -106,6 +106,8 @@ pub enum Proof {
     Command,
     Slack,
     Webhook,
+    /// A button of a push, on the reviewer's own channel.
+    Push,
     /// Nobody was identified: the question was left to them, in their client's own dialog.
     ClientDialog,
     Grant,
@@ -131,6 +133,7 @@ impl Proof {
             Self::Command => "from a command with no terminal",
             Self::Slack => "in Slack",
             Self::Webhook => "through a signed webhook",
+            Self::Push => "with a tap on a push",
             Self::ClientDialog => "in the client's own dialog",
             Self::Grant => "through an earlier grant",
             Self::Agent => "on the agent's word",

@@ -5,6 +5,7 @@ mod output;
 
 mod args;
 mod audit;
+mod background;
 mod check;
 mod client_config;
 mod decide;

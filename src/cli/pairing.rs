@@ -13,7 +13,8 @@ use crate::action::{Subject, text};
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
 use crate::gate::{Filter, Page};
-use crate::web::{Port, Standing, Web, is_reachable_from_phone};
+use crate::net::addresses::is_reachable_from_phone;
+use crate::web::{Port, Standing, Web};
 
 /// Dark on light whatever the terminal's theme, since not every camera reads the reverse.
 const QR: Style = AnsiColor::Black.on_default().bg_color(Some(anstyle::Color::Ansi(AnsiColor::BrightWhite)));

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::args::{Serve, Wrap};
 use super::client_config::{self, ClientFile, Launch};
-use super::{Result, logging, servers};
-use crate::config::{Channel, Config, Diagnostic, Endpoint, Finding, Server, Sources};
+use super::{Result, background, logging, servers};
+use crate::config::{Config, Diagnostic, Endpoint, Finding, Server, Sources};
 use crate::gate::Gate;
 use crate::proxy::{Mode, Proxy, Wrapping};
 use crate::web::{Port, Standing, Web};
@@ -47,7 +47,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, wrapping);
     let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
-    start_background_work(&gate, channels);
+    background::start(&gate, channels);
 
     let output = if options.http {
         let base = gate.links.base_url().unwrap_or_default();
@@ -73,15 +73,6 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         None => tokio::time::sleep(LAST_WORDS / 20).await,
     }
     Ok(())
-}
-
-/// Keeps the workspace in order, and sends the channels' messages.
-pub fn start_background_work(gate: &Arc<Gate>, channels: Vec<Channel>) {
-    let tended = gate.clone();
-    tokio::spawn(async move { tended.maintenance.run().await });
-    for channel in channels {
-        tokio::spawn(crate::notify::run(gate.clone(), channel));
-    }
 }
 
 fn wrapped_server(config: &Config, alias: &str, wrap: Wrap) -> Result<Server> {

@@ -1,7 +1,9 @@
 //! A notification channel: its entry as written, and as resolved.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
@@ -11,8 +13,10 @@ use serde::Deserialize;
 use url::Url;
 
 use super::server::{Program, header_map};
-use super::{Deferred, Diagnostic, Located};
+use super::{Deferred, Diagnostic, Located, Period};
 use crate::action::Secret;
+
+const USUAL_BURST: u32 = 8;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +28,14 @@ pub struct ChannelEntry {
     pub reviewer: Option<Located<String>>,
     /// ntfy: the topic's URL. webhook: where to post. slack: the API's base, if not slack.com.
     pub url: Option<Deferred>,
+    /// ntfy: a second topic's URL. The push then has Approve and Reject, which post there.
+    pub replies: Option<Deferred>,
+    /// ntfy: a token with which the buttons may post to `replies`. Whoever reads the push sees it.
+    pub reply_token: Option<Deferred>,
+    /// How long a call waits before this channel is told of it.
+    pub after: Option<Period>,
+    /// ntfy: how many calls get a push of their own while none is answered. The default is 8.
+    pub burst: Option<NonZeroU32>,
     /// ntfy: an access token. slack: the bot token.
     pub token: Option<Deferred>,
     /// webhook: the Standard Webhooks secret. slack: the app's signing secret.
@@ -73,11 +85,19 @@ pub enum Service {
 
 #[derive(Clone)]
 pub struct Ntfy {
-    pub server: Url,
+    pub topic: NtfyTopic,
     pub ca_file: Option<PathBuf>,
-    pub topic: Secret,
     pub token: Option<Secret>,
     pub headers: HeaderMap,
+    pub replies: Option<NtfyTopic>,
+    pub reply_token: Option<Secret>,
+}
+
+#[derive(Clone)]
+pub struct NtfyTopic {
+    /// It ends with a slash.
+    pub server: Url,
+    pub name: Secret,
 }
 
 #[derive(Clone)]
@@ -99,7 +119,21 @@ pub struct Webhook {
 
 impl ChannelEntry {
     pub(super) fn deferred(&self) -> impl Iterator<Item = &Deferred> {
-        self.url.iter().chain(&self.token).chain(&self.secret).chain(self.headers.values()).chain(&self.args)
+        let single = [&self.url, &self.replies, &self.reply_token, &self.token, &self.secret];
+        single.into_iter().flatten().chain(self.headers.values()).chain(&self.args)
+    }
+
+    pub fn delay(&self) -> Duration {
+        self.after.map_or(Duration::ZERO, |after| after.0)
+    }
+
+    pub fn has_buttons(&self) -> bool {
+        self.replies.is_some()
+    }
+
+    /// `None` for a channel that is sent every message at once.
+    pub fn burst(&self) -> Option<u32> {
+        (self.kind == ChannelKind::Ntfy).then(|| self.burst.map_or(USUAL_BURST, NonZeroU32::get))
     }
 }
 
@@ -107,7 +141,10 @@ impl Located<ChannelEntry> {
     /// Refuses keys that this kind of channel would ignore.
     pub(super) fn validate(&self) -> Result<(), Diagnostic> {
         use ChannelKind::{Command, Ntfy, Slack, Webhook};
-        let keys: [(&str, bool, &[ChannelKind]); 9] = [
+        let keys: [(&str, bool, &[ChannelKind]); 12] = [
+            ("replies", self.replies.is_some(), &[Ntfy]),
+            ("reply_token", self.reply_token.is_some(), &[Ntfy]),
+            ("burst", self.burst.is_some(), &[Ntfy]),
             ("ca_file", self.ca_file.is_some(), &[Ntfy, Slack, Webhook]),
             ("url", self.url.is_some(), &[Ntfy, Slack, Webhook]),
             ("token", self.token.is_some(), &[Ntfy, Slack]),
@@ -122,6 +159,10 @@ impl Located<ChannelEntry> {
             Some((key, ..)) => Err(self
                 .error(format!("`{key}` means nothing to the channel `{}`", self.name))
                 .help("remove it, or check `type`")),
+            None if self.has_buttons() && self.reviewer.is_none() => Err(self
+                .error(format!("the channel `{}` has `replies`, and no `reviewer`", self.name))
+                .help("add `reviewer:` with the person in whose name its buttons decide")),
+            None if self.reply_token.is_some() => self.need(&self.replies, "replies").map(drop),
             None => Ok(()),
         }
     }
@@ -137,21 +178,20 @@ impl Located<ChannelEntry> {
         let ca_file = super::env::optional_path(&self.ca_file, base)?;
         let service = match self.kind {
             ChannelKind::Ntfy => {
-                let written = self.need(&self.url, "url")?;
-                let mut server = written.url()?;
-                let path = server.path().trim_end_matches('/').to_owned();
-                let no_topic = || {
-                    written.error("the URL names no topic").help("write it as https://ntfy.example/my-topic")
-                };
-                let (root, topic) = path.rsplit_once('/').ok_or_else(no_topic)?;
-                server.set_path(&format!("{root}/"));
-                let token = self.token.as_ref().map(Deferred::secret).transpose()?;
+                let topic = NtfyTopic::of(self.need(&self.url, "url")?)?;
+                let replies = self.replies.as_ref().map(NtfyTopic::of).transpose()?;
+                if replies.as_ref().is_some_and(|replies| replies.url("") == topic.url("")) {
+                    return Err(self
+                        .error(format!("the channel `{}` has one topic as `url` and as `replies`", self.name))
+                        .help("give `replies` a topic of its own, which the phone does not subscribe to"));
+                }
                 Service::Ntfy(Ntfy {
-                    server,
+                    topic,
                     ca_file,
-                    topic: Secret::new(topic),
-                    token,
+                    token: self.token.as_ref().map(Deferred::secret).transpose()?,
                     headers: header_map(&self.headers)?,
+                    replies,
+                    reply_token: self.reply_token.as_ref().map(Deferred::secret).transpose()?,
                 })
             }
             ChannelKind::Slack => Service::Slack(Slack {
@@ -178,6 +218,25 @@ impl Located<ChannelEntry> {
             }
         };
         Ok(Channel { name: self.name.clone(), service })
+    }
+}
+
+impl NtfyTopic {
+    fn of(written: &Deferred) -> Result<Self, Diagnostic> {
+        let mut server = written.url()?;
+        let path = server.path().trim_end_matches('/').to_owned();
+        let no_topic =
+            || written.error("the URL names no topic").help("write it as https://ntfy.example/my-topic");
+        let (root, name) = path.rsplit_once('/').ok_or_else(no_topic)?;
+        server.set_path(&format!("{root}/"));
+        Ok(Self { server, name: Secret::new(name) })
+    }
+
+    /// The topic's URL, with `rest` after its name.
+    pub fn url(&self, rest: &str) -> Url {
+        let mut url = self.server.clone();
+        url.set_path(&format!("{}{}{rest}", self.server.path(), self.name.expose()));
+        url
     }
 }
 

@@ -34,7 +34,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 pub use action_space::approval_from;
-pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, Service, Slack, Webhook};
+pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, NtfyTopic, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
 pub use folders::{folders_of, is_loopback, own_folders, real, started_in};

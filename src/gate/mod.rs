@@ -44,15 +44,19 @@ pub use self::people::identify::{Claims, Holder, agents_shell, has_terminal};
 use self::people::links::Links;
 pub use self::people::once::Once;
 pub use self::people::proof::{Approver, Human};
+use self::people::taps::Taps;
 use self::report::audit::Audit;
 pub use self::report::audit::Verified;
 pub use self::report::evidence::{Evidence, Steps};
 pub use self::report::form::{Form, Viewer};
+pub use self::report::listeners::{PhonePages, Turn};
 use self::report::outbox::Outbox;
 pub use self::report::outbox::{Next, Notification};
+pub use self::report::pace::{Sound, Summary};
 pub use self::report::presentation::{Fitted, Part, Presentation, Room, Shown, Whole};
 use self::report::query::Reports;
 pub use self::report::query::{Detail, Listing};
+pub use self::report::troubles::Failure;
 pub use self::report::view::ActionView;
 pub use self::rules::pins::Pin;
 pub use self::rules::snapshot::Rules;
@@ -78,6 +82,7 @@ pub struct Gate {
 
     pub people: People,
     pub callbacks: Callbacks,
+    pub taps: Taps,
     pub devices: Devices,
     pub links: Links,
 
@@ -123,6 +128,7 @@ impl Gate {
             maintenance: Maintenance::new(&workspace, retries),
             people: People(shared()),
             callbacks: Callbacks(shared()),
+            taps: Taps(shared()),
             devices: Devices(shared()),
             links: Links(shared()),
             reports: Reports(shared()),

@@ -1,5 +1,6 @@
 //! Outgoing connections, to servers, channels, providers and databases alike.
 
+pub mod addresses;
 pub mod http;
 pub mod tls;
 pub mod token_requests;

@@ -12,7 +12,7 @@ pub const CUT_NOTICE: &str = "[Cut short here. Open the page and read all of it 
 
 pub struct Message<'a> {
     gate: &'a Gate,
-    notification: &'a Notification,
+    pub notification: &'a Notification,
     pub action: &'a Action,
     pub topic: Topic,
     /// The same in every attempt.

@@ -3,7 +3,7 @@
 
 mod command;
 mod message;
-mod ntfy;
+pub mod ntfy;
 pub mod slack;
 pub mod webhook;
 
@@ -17,7 +17,7 @@ use url::Url;
 
 use self::message::Message;
 use crate::config::{Channel, Service};
-use crate::gate::{Gate, Next, Notification, Topic};
+use crate::gate::{Failure, Gate, Next, Notification, Summary, Topic};
 use crate::net::http::{client, describe, retry_after};
 
 const SEND_LIMIT: Duration = Duration::from_secs(15);
@@ -27,13 +27,13 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
 const MOST_ATTEMPTS_FOR_NEWS: u32 = 300;
 
 pub enum Undelivered {
-    /// With the pause that the service asked for.
+    /// With the pause that the service asked for, if it limits us.
     Later(String, Option<Duration>),
     Never(String),
 }
 
 impl Undelivered {
-    fn cause(self) -> String {
+    pub fn cause(self) -> String {
         let (Self::Later(cause, _) | Self::Never(cause)) = self;
         cause
     }
@@ -45,6 +45,7 @@ pub async fn run(gate: Arc<Gate>, channel: Channel) {
     loop {
         match gate.outbox.next(&channel.name).await {
             Ok(Next::Send(notification)) => deliver(&gate, &channel, &notification).await,
+            Ok(Next::SumUp(summary)) => sum_up(&gate, &channel, summary).await,
             Ok(Next::Wait(Some(wait))) => {
                 drop(tokio::time::timeout(wait, changes.next(|change| change.outbox)).await)
             }
@@ -56,36 +57,59 @@ pub async fn run(gate: Arc<Gate>, channel: Channel) {
 async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notification) {
     let (message, delivery) = (Message::new(gate, notification), &notification.delivery);
     let sent: Result<Option<Value>, _> = match &channel.service {
-        Service::Ntfy(service) => ntfy::send(service, &message).await.map(|()| None),
+        Service::Ntfy(service) => ntfy::send(service, &message, notification.receipt.as_ref()).await,
         Service::Slack(service) => slack::send(service, &message, notification.receipt.as_ref()).await,
         Service::Webhook(service) => webhook::send(service, &message).await.map(|()| None),
         Service::Command(program) => command::run(program, &message).await.map(|()| None),
     };
-    let (name, id) = (&channel.name, &delivery.action);
-    let (receipt, retry_in, demanded) = match sent {
-        Ok(receipt) => (receipt, None, None),
-        Err(Undelivered::Later(cause, demanded))
-            if delivery.topic == Topic::Requested || delivery.attempts < MOST_ATTEMPTS_FOR_NEWS =>
-        {
-            let pause = demanded
-                .unwrap_or_default()
-                .max(Duration::from_secs(1 << delivery.attempts.min(16)).min(LONGEST_PAUSE));
-            tracing::warn!(
-                "the channel `{name}` did not take the message about {id}, and is tried again in {}: {cause}",
-                crate::action::time::rough(pause)
-            );
-            (None, Some(pause), demanded)
-        }
-        Err(undelivered) => {
-            let cause = undelivered.cause();
-            tracing::error!("the channel `{name}` refused the message about {id} for good: {cause}");
-            (None, None, None)
+    let attempt = match sent {
+        Ok(receipt) => Ok(receipt),
+        Err(mut undelivered) => {
+            if delivery.topic == Topic::Changed && delivery.attempts >= MOST_ATTEMPTS_FOR_NEWS {
+                undelivered = Undelivered::Never(undelivered.cause());
+            }
+            Err(report(gate, channel, delivery.action.as_str(), undelivered, delivery.attempts).await)
         }
     };
-    let _ =
-        gate.outbox.settle(delivery, receipt, retry_in).await.inspect_err(|error| tracing::warn!("{error}"));
-    // A rate limit is on the channel, not on one message.
-    tokio::time::sleep(demanded.unwrap_or_default()).await;
+    let _ = gate.outbox.settle(delivery, attempt).await.inspect_err(|error| tracing::warn!("{error}"));
+}
+
+async fn sum_up(gate: &Gate, channel: &Channel, summary: Summary) {
+    let Service::Ntfy(service) = &channel.service else { return };
+    if let Err(undelivered) = ntfy::sum_up(service, summary).await {
+        let attempts = gate.outbox.failures(&channel.name).await;
+        let failure = report(gate, channel, "a burst of calls", undelivered, attempts).await;
+        let _ = gate.outbox.repeat_summary(&channel.name, failure).await;
+    }
+}
+
+/// Logs that a message was not taken, and says when to try it again.
+async fn report(
+    gate: &Gate,
+    channel: &Channel,
+    about: &str,
+    undelivered: Undelivered,
+    attempts: u32,
+) -> Failure {
+    let name = &channel.name;
+    match undelivered {
+        Undelivered::Later(cause, demanded) => {
+            // A rate limit is on the channel, not on one message.
+            let attempts = if demanded.is_some() { gate.outbox.failures(name).await } else { attempts };
+            let pause = demanded
+                .unwrap_or_default()
+                .max(Duration::from_secs(1 << attempts.min(16)).min(LONGEST_PAUSE));
+            tracing::warn!(
+                "the channel `{name}` did not take the message about {about}, and is tried again in {}: {cause}",
+                crate::action::time::rough(pause)
+            );
+            Failure { cause, retry_in: Some(pause), is_limit: demanded.is_some() }
+        }
+        Undelivered::Never(cause) => {
+            tracing::error!("the channel `{name}` refused the message about {about} for good: {cause}");
+            Failure { cause, retry_in: None, is_limit: false }
+        }
+    }
 }
 
 /// Finds what would keep a channel from taking a message, and sends none.
@@ -107,8 +131,11 @@ async fn status_of(
 }
 
 fn describe_status(status: StatusCode) -> String {
-    let remedy =
-        if matches!(status.as_u16(), 401 | 403) { ": check the channel's `token` or `headers`" } else { "" };
+    let remedy = match status.as_u16() {
+        401 | 403 => ": check the channel's `token` or `headers`",
+        429 => ": the service limits how much we may send",
+        _ => "",
+    };
     format!("HTTP {status}{remedy}")
 }
 
@@ -128,9 +155,13 @@ async fn post(
     match status {
         _ if status.is_success() => Ok(response),
         _ if is_final(status) => Err(Undelivered::Never(format!("HTTP {status}"))),
-        _ => Err(Undelivered::Later(
-            describe_status(status),
-            retry_after(response.headers()).map(|pause| pause.min(Duration::from_secs(3600))),
-        )),
+        _ => Err(Undelivered::Later(describe_status(status), demanded_pause(&response))),
     }
+}
+
+/// `None` unless the service limits us. ntfy does not say for how long.
+fn demanded_pause(response: &Response) -> Option<Duration> {
+    let is_limit = response.status() == StatusCode::TOO_MANY_REQUESTS;
+    let pause = retry_after(response.headers()).or(is_limit.then_some(Duration::ZERO))?;
+    Some(pause.min(Duration::from_secs(3600)))
 }

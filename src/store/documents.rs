@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::sql::{params, to_stored};
+use super::sql::{Row, params, to_stored};
 use super::{StoreError, Tx};
 
 pub trait Document: Serialize + DeserializeOwned {
@@ -40,6 +40,13 @@ pub(crate) use expiring_document;
 const LIVE: &str = "SELECT body, id FROM documents \
     WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
 
+/// Each id, with its document if that can be read.
+pub type ById<D> = Vec<(String, Option<D>)>;
+
+fn by_id<D: Document>(rows: &[Row]) -> ById<D> {
+    rows.iter().map(|row| (row.text(1).to_owned(), row.json(0).ok())).collect()
+}
+
 impl Tx<'_> {
     pub fn document<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
         self.first(&format!("{LIVE} AND id = ?4"), params![D::KIND, self.now, id])?
@@ -60,10 +67,20 @@ impl Tx<'_> {
         Ok(self.documents_by_id()?.into_iter().filter_map(|(_, document)| document).collect())
     }
 
-    /// Each id, with its document if that can be read.
-    pub fn documents_by_id<D: Document>(&mut self) -> Result<Vec<(String, Option<D>)>, StoreError> {
+    pub fn documents_by_id<D: Document>(&mut self) -> Result<ById<D>, StoreError> {
         let rows = self.query(&format!("{LIVE} ORDER BY id"), params![D::KIND, self.now])?;
-        Ok(rows.iter().map(|row| (row.text(1).to_owned(), row.json(0).ok())).collect())
+        Ok(by_id(&rows))
+    }
+
+    /// As [`Tx::documents_by_id`], for two kinds in one round trip.
+    pub fn documents_of_two_kinds<A: Document, B: Document>(
+        &mut self,
+    ) -> Result<(ById<A>, ById<B>), StoreError> {
+        let sql = "SELECT body, id, kind FROM documents WHERE workspace = ?1 AND kind IN (?2, ?3) \
+            AND (expires_at IS NULL OR expires_at > ?4) ORDER BY id";
+        let rows = self.query(sql, params![A::KIND, B::KIND, self.now])?;
+        let (first, second): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row.text(2) == A::KIND);
+        Ok((by_id(&first), by_id(&second)))
     }
 
     pub fn put<D: Document>(&mut self, document: &D) -> Result<(), StoreError> {

@@ -25,8 +25,8 @@ use tokio::sync::{Semaphore, broadcast};
 
 pub use actions::{Filter, Page};
 pub use changes::{CallMark, Change, Changes};
-pub use documents::Document;
 pub(crate) use documents::expiring_document;
+pub use documents::{ById, Document};
 pub use outbox::{Delivery, Topic};
 pub use tallies::Figures;
 pub use transfer::Restored;

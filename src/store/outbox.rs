@@ -52,15 +52,43 @@ impl Tx<'_> {
         Ok(rows.iter().map(|row| row.text(0).to_owned()).collect())
     }
 
-    /// Queues a message about the audit event that was just recorded.
-    pub fn enqueue(&mut self, channel: &str, action: &ActionId, topic: Topic) -> Result<(), StoreError> {
+    /// Queues a message about the audit event that was just recorded, to go out after `delay`.
+    pub fn enqueue(
+        &mut self,
+        channel: &str,
+        action: &ActionId,
+        topic: Topic,
+        delay: Duration,
+    ) -> Result<(), StoreError> {
         self.change.outbox = true;
         self.execute(
             "INSERT INTO outbox (workspace, channel, action_id, seq, topic, attempts, due_at) \
              VALUES (?1, ?2, ?3, ?4, ?5, 0, ?6) ON CONFLICT DO NOTHING",
-            params![channel, action.as_str(), self.head.seq, topic.as_str(), self.now],
+            params![channel, action.as_str(), self.head.seq, topic.as_str(), time::after(self.now, delay)],
         )
         .map(drop)
+    }
+
+    /// Takes back the requests about an action that no process is sending.
+    pub fn withdraw_requests(&mut self, channel: &str, action: &ActionId) -> Result<(), StoreError> {
+        self.execute(
+            "DELETE FROM outbox \
+             WHERE workspace = ?1 AND channel = ?2 AND action_id = ?3 AND topic = ?4 AND sender IS NULL",
+            params![channel, action.as_str(), Topic::Requested.as_str()],
+        )
+        .map(drop)
+    }
+
+    /// Makes the messages that a channel failed to take due now.
+    pub fn hasten_retries(&mut self, channel: &str) -> Result<(), StoreError> {
+        let sql = "UPDATE outbox SET due_at = ?3 WHERE workspace = ?1 AND channel = ?2 AND attempts > 0";
+        self.change.outbox |= self.execute(sql, params![channel, self.now])? > 0;
+        Ok(())
+    }
+
+    /// Tells the channels' senders that they may have work.
+    pub fn wake_senders(&mut self) {
+        self.change.outbox = true;
     }
 
     /// How long until the channel has something to send; `None` if nothing is queued.

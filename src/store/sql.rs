@@ -6,12 +6,13 @@ use super::{Change, StoreError};
 use crate::action::json;
 
 /// The schema's steps. A database's version is the number of steps that it has had.
-pub const MIGRATIONS: [&str; 5] = [
+pub const MIGRATIONS: [&str; 6] = [
     include_str!("schema/1.sql"),
     include_str!("schema/2.sql"),
     include_str!("schema/3.sql"),
     include_str!("schema/4.sql"),
     include_str!("schema/5.sql"),
+    include_str!("schema/6.sql"),
 ];
 
 /// The steps that a database at `version` still needs.

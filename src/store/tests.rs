@@ -287,9 +287,9 @@ async fn documents_expire(stores: Stores) {
 async fn a_message_goes_to_one_sender_in_order(stores: Stores) {
     write(&stores.one, |tx| {
         let id = park(tx, "send")?.id;
-        tx.enqueue("hook", &id, Topic::Requested)?;
+        tx.enqueue("hook", &id, Topic::Requested, std::time::Duration::ZERO)?;
         tx.record(EventKind::Expired, Some(&id), &Actor::system(), json!({}))?;
-        tx.enqueue("hook", &id, Topic::Changed)
+        tx.enqueue("hook", &id, Topic::Changed, std::time::Duration::ZERO)
     })
     .await;
     let lease = |store| write(store, |tx| tx.lease_delivery("hook"));

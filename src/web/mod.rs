@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 pub use self::api::openapi;
-pub use self::port::{Port, Standing, is_reachable_from_phone};
+pub use self::port::{Port, Standing};
 use self::settings::Settings;
 use crate::action::AgentKey;
 use crate::config::{Channel, Config, Diagnostic};

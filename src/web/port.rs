@@ -162,13 +162,3 @@ impl Port {
         }
     }
 }
-
-/// Whether a link could open on another device than this one.
-pub fn is_reachable_from_phone(link: &str) -> bool {
-    match url::Url::parse(link).ok().as_ref().and_then(url::Url::host) {
-        Some(url::Host::Domain(name)) => name != "localhost" && !name.ends_with(".localhost"),
-        Some(url::Host::Ipv4(ip)) => !ip.is_loopback() && !ip.is_unspecified(),
-        Some(url::Host::Ipv6(ip)) => !ip.is_loopback() && !ip.is_unspecified(),
-        None => false,
-    }
-}

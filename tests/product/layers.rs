@@ -14,9 +14,9 @@ const GATE: &str = "
         rules/recheck rules/mod
     workspace instances
     people/proof people/once people/watchers people/identify people/callbacks people/codes people/links people/devices
-        people/mod
-    report/evidence report/presentation report/form report/integrity report/query report/view report/outbox
-        report/audit report/mod
+        people/taps people/mod
+    report/evidence report/presentation report/form report/integrity report/query report/view report/troubles
+        report/pace report/listeners report/outbox report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide
         lifecycle/claim lifecycle/asks lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/sessions

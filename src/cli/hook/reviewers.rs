@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::action::Digest;
-use crate::cli::{Result, logging, output};
+use crate::cli::{Result, background, logging, output};
 use crate::config::{Config, Sources, state_dir};
 use crate::gate::Gate;
 use crate::web::{Port, Web};
@@ -115,7 +115,7 @@ async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>
     if turn.is_some() {
         let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
         tokio::spawn(port.keep(gate.clone(), web.router(None), standing));
-        crate::cli::serve::start_background_work(&gate, channels);
+        background::start(&gate, channels);
     }
     Ok((gate, config, turn))
 }

@@ -14,6 +14,7 @@ use crate::config::InChat;
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::once::Once;
 use crate::gate::people::proof::{Approver, Human};
+use crate::gate::people::taps::Tap;
 use crate::gate::people::{codes, identify};
 use crate::gate::report::form::{Form, Viewer};
 use crate::gate::report::outbox;
@@ -89,6 +90,22 @@ impl Decisions {
             self.0.write(move |cx| once.spend(cx.tx)).await?;
         }
         Ok(decided?.0)
+    }
+
+    /// Counts a tap on a push's button. One that was seen before is a replay, and costs no write.
+    pub async fn count_tap(&self, tap: Tap) -> Result<Action> {
+        let id = tap.action.clone();
+        let decision = self.0.read(move |cx| {
+            cx.read_admin_gates()?;
+            if cx.rules.channel(&tap.channel).is_none() || tap.once.is_spent(cx.tx)? {
+                return Err(GateError::Replayed);
+            }
+            let action = cx.find(&tap.action)?;
+            let shown = if tap.is_about(&action) { Shown::of(&action) } else { Shown::outdated() };
+            let choice = if tap.approves { Choice::approve(&tap.by)? } else { Choice::reject(&tap.by) };
+            Ok(Decision { once: Some(tap.once), ..choice.of(shown) })
+        });
+        self.decide(&id, decision.await?).await
     }
 
     /// An agent passes on an approval: with a one-time code, or under `trust_client` on its word.

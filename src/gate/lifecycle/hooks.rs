@@ -17,6 +17,7 @@ use crate::config::InChat;
 use crate::gate::error::Result;
 use crate::gate::people::watchers;
 use crate::gate::report::outbox;
+use crate::gate::report::troubles::Trouble;
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::built_in;
 use crate::store::{Filter, Page, StoreError};
@@ -110,9 +111,15 @@ impl Hooks {
         self.workspace()
             .read(move |cx| {
                 let failing = cx.tx.channels_failing(&action.id, MOST_ATTEMPTS)?;
-                let has_channel = outbox::asking_channels(&cx.rules, &action)
-                    .any(|name| failing.iter().all(|own| own != name));
-                Ok(has_channel || watchers::any_is_asked(cx, &action)?)
+                for channel in outbox::asking_channels(&cx.rules, &action) {
+                    let is_limited = Trouble::of(cx.tx, &channel.name)?.is_some_and(|trouble| {
+                        trouble.failures >= MOST_ATTEMPTS && !trouble.pause_left(cx.tx.now).is_zero()
+                    });
+                    if !is_limited && !failing.contains(&channel.name) {
+                        return Ok(true);
+                    }
+                }
+                watchers::any_is_asked(cx, &action)
             })
             .await
     }

@@ -83,7 +83,7 @@ impl Callbacks {
             return Err(Unverified::Late);
         }
         // The secret of a channel that was removed is no longer good.
-        if self.0.rules().channels().all(|entry| entry.name != channel) {
+        if self.0.rules().channel(channel).is_none() {
             return Err(Unverified::Forged);
         }
         // Its timestamp may lie a whole window ahead, and is then good for one more.

@@ -7,4 +7,5 @@ pub mod identify;
 pub mod links;
 pub mod once;
 pub mod proof;
+pub mod taps;
 pub mod watchers;

@@ -28,9 +28,13 @@ impl Once {
         Self { value: Digest::of_text(value), remember_for }
     }
 
+    pub(in crate::gate) fn is_spent(&self, tx: &mut Tx<'_>) -> Result<bool> {
+        Ok(tx.document::<Spent>(self.value.as_str())?.is_some())
+    }
+
     /// False if it was used before.
     pub(in crate::gate) fn spend(&self, tx: &mut Tx<'_>) -> Result<bool> {
-        let is_fresh = tx.document::<Spent>(self.value.as_str())?.is_none();
+        let is_fresh = !self.is_spent(tx)?;
         if is_fresh {
             tx.put(&Spent { value: self.value.clone(), expires_at: time::after(tx.now, self.remember_for) })?;
         }

@@ -43,7 +43,8 @@ impl Human {
             | Proof::ApiToken
             | Proof::Terminal
             | Proof::Slack
-            | Proof::Webhook => Ok(Approver(self.clone())),
+            | Proof::Webhook
+            | Proof::Push => Ok(Approver(self.clone())),
             Proof::Command
             | Proof::ClientDialog
             | Proof::Grant

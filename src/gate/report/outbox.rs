@@ -7,18 +7,25 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::listeners::Turn;
+use super::pace::{Pace, Sound, Summary};
 use super::presentation::Whole;
 use super::query::in_context;
+use super::troubles::{Failure, Trouble};
 use crate::action::{Action, Proof, Secret, Status, time};
-use crate::config::ChannelKind;
+use crate::config::{ChannelEntry, ChannelKind};
 use crate::gate::error::Result;
 use crate::gate::people::codes;
 use crate::gate::people::links::Links;
+use crate::gate::people::taps::Buttons;
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::workspace::{Context, Workspace, insist};
-use crate::store::{Delivery, Topic, expiring_document};
+use crate::store::{Delivery, Topic, Tx, expiring_document};
 
 const RECEIPT_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// News of an approval waits this long, so that one push can tell of a quick call's result too.
+const RESULT_DELAY: Duration = Duration::from_millis(1500);
 
 pub struct Outbox(pub(in crate::gate) Arc<Workspace>);
 
@@ -30,19 +37,32 @@ pub struct Notification {
     pub receipt: Option<Value>,
     /// It decides by itself only on a reviewer's own channel.
     pub link: Option<String>,
+    /// The channel's reviewer, or for a shared channel anyone, still has this to decide.
+    pub is_asking: bool,
+    pub sound: Sound,
     code: Option<Secret>,
+    buttons: Option<Buttons>,
 }
 
 pub enum Next {
     Send(Box<Notification>),
+    SumUp(Summary),
     /// How long until the channel's next message is due, if it has one.
     Wait(Option<Duration>),
 }
 
 impl Notification {
-    /// On a reviewer's own channel, their code.
+    /// On a reviewer's own channel that has no buttons, their code.
     pub fn code(&self, _shown: Whole<'_>) -> Option<&Secret> {
         self.code.as_ref()
+    }
+
+    pub fn token_to_approve(&self, _shown: Whole<'_>) -> Option<&Secret> {
+        Some(&self.buttons.as_ref()?.approve)
+    }
+
+    pub fn token_to_reject(&self) -> Option<&Secret> {
+        Some(&self.buttons.as_ref()?.reject)
     }
 }
 
@@ -59,32 +79,129 @@ fn receipt_key(delivery: &Delivery) -> String {
     format!("{}/{}", delivery.action, delivery.channel)
 }
 
-/// The channels that ask someone who can decide this action.
-pub fn asking_channels<'a>(rules: &'a Rules, action: &'a Action) -> impl Iterator<Item = &'a str> {
+/// Whether a channel leads to someone who has this action to decide.
+fn asks(rules: &Rules, channel: &ChannelEntry, action: &Action) -> bool {
     let can_decide = |name: &str| rules.reviewer(name).is_some_and(|reviewer| action.awaits(&reviewer));
-    let channels = rules.channels().filter(|channel| action.requirement.tells(&channel.name));
-    channels
-        .filter(move |channel| channel.reviewer.as_ref().is_none_or(|name| can_decide(name)))
-        .map(|channel| channel.name.as_str())
+    action.status == Status::AwaitingApproval && channel.reviewer.as_ref().is_none_or(|name| can_decide(name))
+}
+
+/// The channels that ask someone who can decide this action.
+pub fn asking_channels<'a>(rules: &'a Rules, action: &'a Action) -> impl Iterator<Item = &'a ChannelEntry> {
+    rules.channels().filter(|channel| action.requirement.tells(&channel.name) && asks(rules, channel, action))
 }
 
 pub fn ask_reviewers(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
-    for channel in asking_channels(&cx.rules, action) {
-        cx.tx.enqueue(channel, &action.id, Topic::Requested)?;
+    for channel in cx.rules.channels() {
+        if action.requirement.tells(&channel.name) && asks(&cx.rules, channel, action) {
+            if channel.after.is_some() {
+                cx.tx.withdraw_requests(&channel.name, &action.id)?;
+            }
+            cx.tx.enqueue(&channel.name, &action.id, Topic::Requested, channel.delay())?;
+        } else {
+            follow_push(cx.tx, &cx.rules, channel, action)?;
+        }
     }
     Ok(())
 }
 
-/// Slack's message follows the action. Other channels hear of its end if they asked to.
+/// Slack's message and a push with buttons follow the action. Other channels hear of its end if they asked to.
 pub fn tell_followers(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
-    let by_grant = action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Grant);
-    for channel in cx.rules.channels().filter(|channel| action.requirement.tells(&channel.name)) {
-        if (channel.kind == ChannelKind::Slack && !by_grant) || (channel.resolved && action.status.is_final())
-        {
-            cx.tx.enqueue(&channel.name, &action.id, Topic::Changed)?;
+    let resolution = action.resolution.as_ref();
+    let by_grant = resolution.is_some_and(|resolution| resolution.by.proof == Proof::Grant);
+    let was_asked = resolution.is_none_or(|resolution| resolution.at != action.created_at);
+    for channel in cx.rules.channels() {
+        if was_asked && channel.after.is_some() && !asks(&cx.rules, channel, action) {
+            cx.tx.withdraw_requests(&channel.name, &action.id)?;
+        }
+        if was_asked {
+            follow_push(cx.tx, &cx.rules, channel, action)?;
+        }
+        let follows = (channel.kind == ChannelKind::Slack && !by_grant)
+            || (channel.resolved && action.status.is_final());
+        if follows && action.requirement.tells(&channel.name) {
+            cx.tx.enqueue(&channel.name, &action.id, Topic::Changed, Duration::ZERO)?;
         }
     }
     Ok(())
+}
+
+/// Once a phone has nothing more to decide, its push gives way to the outcome, and makes room for the next.
+fn follow_push(tx: &mut Tx<'_>, rules: &Rules, channel: &ChannelEntry, action: &Action) -> Result<()> {
+    if asks(rules, channel, action) {
+        return Ok(());
+    }
+    let is_by_human = match &action.resolution {
+        Some(resolution) => !matches!(resolution.by.proof, Proof::Agent | Proof::Policy | Proof::System),
+        None => !action.votes.is_empty(),
+    };
+    Pace::update(tx, channel, |pace, _| pace.end(&action.id, is_by_human))?;
+    if channel.has_buttons() {
+        let is_about_to_end = matches!(action.status, Status::Approved | Status::Executing);
+        tx.enqueue(
+            &channel.name,
+            &action.id,
+            Topic::Changed,
+            if is_about_to_end { RESULT_DELAY } else { Duration::ZERO },
+        )?;
+    }
+    Ok(())
+}
+
+/// How long until a channel has something to send.
+fn due_in(cx: &mut Context<'_, '_>, name: &str) -> Result<Option<Duration>> {
+    // A channel that the files no longer have, or have for someone else, is sent nothing more.
+    let Some(channel) = cx.rules.channel(name) else { return Ok(None) };
+    let (now, tx) = (cx.tx.now, &mut *cx.tx);
+    let paced = Pace::of(tx, channel)?.and_then(|pace| pace.due_at()).map(|due| time::between(now, due));
+    let Some(due_in) = tx.next_delivery_in(name)?.into_iter().chain(paced).min() else { return Ok(None) };
+    Ok(Some(due_in.max(Trouble::of(tx, name)?.map_or(Duration::ZERO, |trouble| trouble.pause_left(now)))))
+}
+
+fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) -> Result<Next> {
+    if let Some(id) = Pace::update(cx.tx, channel, Pace::release)?.flatten() {
+        cx.tx.enqueue(&channel.name, &id, Topic::Requested, Duration::ZERO)?;
+    }
+    while let Some(delivery) = cx.tx.lease_delivery(&channel.name)? {
+        let action = cx.tx.action(&delivery.action)?;
+        let is_asking = action.as_ref().is_some_and(|action| asks(&cx.rules, channel, action));
+        let sound = match delivery.topic {
+            Topic::Changed => Some(Sound::Silent),
+            Topic::Requested if is_asking => {
+                Pace::update(cx.tx, channel, |pace, now| pace.admit(&delivery.action, now))?
+                    .unwrap_or(Some(Sound::Ring))
+            }
+            // Nobody needs asking about what is already decided.
+            Topic::Requested => {
+                Pace::update(cx.tx, channel, |pace, _| pace.end(&delivery.action, false))?;
+                None
+            }
+        };
+        let (Some(action), Some(sound)) = (action, sound) else {
+            cx.tx.settle_delivery(&delivery, None)?;
+            continue;
+        };
+        let (keys, owner) =
+            (cx.workspace.keys()?, channel.reviewer.as_ref().and_then(|name| cx.rules.reviewer(name)));
+        let (code, buttons) = match &owner {
+            Some(owner) if channel.has_buttons() => {
+                (None, is_asking.then(|| Buttons::new(&keys, &channel.name, owner, &action, delivery.seq)))
+            }
+            Some(owner) => (codes::code_for(&cx.rules, &action, owner), None),
+            None => (None, None),
+        };
+        return Ok(Next::Send(Box::new(Notification {
+            receipt: cx.tx.document::<Receipt>(&receipt_key(&delivery))?.map(|receipt| receipt.value),
+            link: links.channel_url(&action, owner.as_ref()),
+            action: in_context(cx, action)?,
+            delivery,
+            is_asking,
+            sound,
+            code,
+            buttons,
+        })));
+    }
+    let summary = Pace::update(cx.tx, channel, Pace::take_summary)?.flatten();
+    Ok(summary.map_or(Next::Wait(Some(Duration::ZERO)), Next::SumUp))
 }
 
 impl Outbox {
@@ -93,67 +210,81 @@ impl Outbox {
         asking_channels(&self.0.rules(), action).next().is_some()
     }
 
+    /// Whether any channel is told how an action ends, beside Slack.
+    pub fn tells_of_outcomes(&self) -> bool {
+        self.0.rules().channels().any(|channel| channel.resolved || channel.has_buttons())
+    }
+
+    /// For listening on a channel's topic of replies.
+    pub fn turn(&self, channel: &str, topic: &str) -> Turn {
+        Turn::new(self.0.clone(), channel, topic)
+    }
+
     pub async fn next(&self, channel: &str) -> Result<Next> {
         let name = channel.to_owned();
-        let wait = self.0.read(move |cx| Ok(cx.tx.next_delivery_in(&name)?)).await?;
+        let wait = self.0.read(move |cx| due_in(cx, &name)).await?;
         if wait != Some(Duration::ZERO) {
             return Ok(Next::Wait(wait));
         }
         let (name, links) = (channel.to_owned(), Links(self.0.clone()));
         self.0
             .write(move |cx| {
-                let rules = cx.rules.clone();
-                // A channel that the files no longer have, or have for someone else, is sent nothing more.
-                let Some(channel) = rules.channels().find(|channel| channel.name == name) else {
-                    return Ok(Next::Wait(None));
-                };
-                let owner = channel.reviewer.as_ref().and_then(|name| rules.reviewer(name));
-                while let Some(delivery) = cx.tx.lease_delivery(&name)? {
-                    // Nobody needs asking about what is already decided.
-                    let is_wanted = |action: &Action| {
-                        delivery.topic != Topic::Requested || action.status == Status::AwaitingApproval
-                    };
-                    let Some(action) = cx.tx.action(&delivery.action)?.filter(is_wanted) else {
-                        cx.tx.settle_delivery(&delivery, None)?;
-                        continue;
-                    };
-                    return Ok(Next::Send(Box::new(Notification {
-                        receipt: cx
-                            .tx
-                            .document::<Receipt>(&receipt_key(&delivery))?
-                            .map(|receipt| receipt.value),
-                        link: links.channel_url(&action, owner.as_ref()),
-                        code: owner.and_then(|owner| codes::code_for(&rules, &action, &owner)),
-                        action: in_context(cx, action)?,
-                        delivery,
-                    })));
+                cx.read_admin_gates()?;
+                match cx.rules.clone().channel(&name) {
+                    Some(channel) => take_next(cx, channel, &links),
+                    None => Ok(Next::Wait(None)),
                 }
-                Ok(Next::Wait(Some(Duration::ZERO)))
             })
             .await
     }
 
-    /// Ends a delivery, or with `retry_in` queues it again.
+    /// How many attempts to send on a channel have failed in a row.
+    pub async fn failures(&self, channel: &str) -> u32 {
+        let name = channel.to_owned();
+        let trouble = self.0.read(move |cx| Trouble::of(cx.tx, &name)).await;
+        trouble.ok().flatten().map_or(0, |trouble| trouble.failures)
+    }
+
+    /// Ends a delivery with the service's receipt, or queues it again if its failure says so.
     pub async fn settle(
         &self,
         delivery: &Delivery,
-        receipt: Option<Value>,
-        retry_in: Option<Duration>,
+        attempt: std::result::Result<Option<Value>, Failure>,
     ) -> Result<()> {
         insist("noting a notification", |_| {
-            let (delivery, receipt) = (delivery.clone(), receipt.clone());
+            let (delivery, attempt) = (delivery.clone(), attempt.clone());
             self.0.write(move |cx| {
                 let now = cx.tx.now;
-                if let Some(value) = receipt {
-                    cx.tx.put(&Receipt {
+                let retry_in = attempt.as_ref().err().and_then(|failure| failure.retry_in);
+                cx.tx.settle_delivery(&delivery, retry_in.map(|pause| time::after(now, pause)))?;
+                match attempt {
+                    Err(failure) => return Trouble::note(cx.tx, &delivery.channel, &failure),
+                    // News that needed no message shows nothing of the service.
+                    Ok(None) if delivery.topic == Topic::Changed => return Ok(()),
+                    Ok(None) => {}
+                    Ok(Some(value)) => cx.tx.put(&Receipt {
                         key: receipt_key(&delivery),
                         value,
                         expires_at: time::after(now, RECEIPT_TTL),
-                    })?;
+                    })?,
                 }
-                Ok(cx.tx.settle_delivery(&delivery, retry_in.map(|pause| time::after(now, pause)))?)
+                Trouble::clear(cx.tx, &delivery.channel)
             })
         })
         .await
+    }
+
+    pub async fn repeat_summary(&self, channel: &str, failure: Failure) -> Result<()> {
+        let name = channel.to_owned();
+        self.0
+            .write(move |cx| {
+                if let (Some(channel), Some(pause)) = (cx.rules.channel(&name), failure.retry_in) {
+                    Pace::update(cx.tx, channel, |pace, now| {
+                        pace.repeat_summary_at(time::after(now, pause))
+                    })?;
+                }
+                Trouble::note(cx.tx, &name, &failure)
+            })
+            .await
     }
 }

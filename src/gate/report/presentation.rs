@@ -86,6 +86,7 @@ impl Room {
         match proof {
             Proof::Elicitation => Self::ChatForm,
             Proof::Slack => Self::Slack,
+            Proof::Push => Self::Ntfy,
             // A code is given out only beside a whole presentation.
             Proof::Code => Self::Unlimited,
             Proof::PersonalLink
@@ -333,6 +334,11 @@ impl Whole<'_> {
 impl Shown {
     pub fn of(action: &Action) -> Self {
         Self { digest: Some(action.digest.clone()), voidings: Some(action.voidings) }
+    }
+
+    /// Some version that an action no longer has.
+    pub(in crate::gate) fn outdated() -> Self {
+        Self { digest: Some("".into()), voidings: None }
     }
 
     /// Names an action and this version of it in one word.

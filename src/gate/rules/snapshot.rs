@@ -404,6 +404,10 @@ impl Rules {
         })
     }
 
+    pub(in crate::gate) fn channel(&self, name: &str) -> Option<&ChannelEntry> {
+        self.channels().find(|channel| channel.name == name)
+    }
+
     /// Whether the newest files have a channel, even one that only a restart will serve.
     pub(in crate::gate) fn has_channel(&self, name: &str) -> bool {
         self.newest().runtime.notify.iter().any(|channel| channel.name == name)

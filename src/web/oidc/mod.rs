@@ -61,7 +61,7 @@ impl Provider {
     pub fn new(config: &Config) -> Result<Option<Self>, Diagnostic> {
         let Some(settings) = config.runtime.oidc.clone() else { return Ok(None) };
         let issuer = settings.issuer.url()?;
-        if issuer.scheme() != "https" && super::is_reachable_from_phone(issuer.as_str()) {
+        if issuer.scheme() != "https" && crate::net::addresses::is_reachable_from_phone(issuer.as_str()) {
             return Err(settings
                 .issuer
                 .error("the issuer must use https")
