@@ -42,6 +42,8 @@ pub enum EventKind {
     GateRemoved,
     DevicePaired,
     DeviceRevoked,
+    PhoneAdded,
+    PhoneRemoved,
     ToolChanged,
     PinAccepted,
     PolicyChanged,

@@ -1,5 +1,6 @@
 //! The workspace's HMAC keys. The first one signs; the others still verify what they signed.
 
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hmac::{Hmac, KeyInit, Mac};
@@ -8,7 +9,7 @@ use serde::de::DeserializeOwned;
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::Secret;
+use super::{Secret, random_text};
 
 /// The format of every sealed token, links included.
 const FORMAT: u32 = 1;
@@ -81,6 +82,29 @@ impl Keyring {
         // Neither a purpose nor a workspace holds a line break, so the parts cannot run together.
         let context = format!("countersign/{FORMAT}\n{purpose}\n{}\n", self.workspace);
         hmac(key.expose().as_bytes(), &[context.as_bytes(), text.as_bytes()])
+    }
+
+    /// Text that only a holder of the key can read or make: `<salt>.<ciphertext>`.
+    pub fn encrypt(&self, purpose: &str, content: &impl Serialize) -> Option<String> {
+        let (salt, mut bytes) = (random_text(32), serde_json::to_vec(content).ok()?);
+        let (cipher, nonce) = self.cipher(&self.current, purpose, &salt)?;
+        cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut bytes).ok()?;
+        Some(format!("{salt}.{}", URL_SAFE_NO_PAD.encode(bytes)))
+    }
+
+    pub fn decrypt<T: DeserializeOwned>(&self, purpose: &str, text: &str) -> Option<T> {
+        let (salt, encoded) = text.split_once('.')?;
+        std::iter::once(&self.current).chain(&self.previous).find_map(|key| {
+            let ((cipher, nonce), mut bytes) =
+                (self.cipher(key, purpose, salt)?, URL_SAFE_NO_PAD.decode(encoded).ok()?);
+            serde_json::from_slice(cipher.open_in_place(nonce, Aad::empty(), &mut bytes).ok()?).ok()
+        })
+    }
+
+    /// Each salt gives a key of its own, which is used once. So the nonce can be fixed.
+    fn cipher(&self, key: &Secret, purpose: &str, salt: &str) -> Option<(LessSafeKey, Nonce)> {
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &self.mac(key, purpose, salt)).ok()?;
+        Some((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; NONCE_LEN])))
     }
 
     /// A token that carries `content` in the open: `<format>.<content>.<signature>`.

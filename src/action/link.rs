@@ -26,6 +26,8 @@ pub struct Link {
     pub reviewer: Option<String>,
     /// The link was given to the agent although it decides (`agent_links: bearer`).
     pub bearer: bool,
+    /// The phone that the link was pushed to. It opens only while that is set up.
+    pub phone: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +41,10 @@ pub enum LinkError {
     Expired,
     #[error("This link has a newer format than this Countersign reads. Upgrade Countersign to open it.")]
     NewerFormat,
+    #[error(
+        "This link was pushed to a phone that is no longer set up. `countersign link ID` makes a new one."
+    )]
+    PhoneRemoved,
 }
 
 /// Kind, id, expiry in seconds, reviewer. A tuple keeps the link short enough for a QR code.
@@ -46,10 +52,11 @@ type Content = (char, String, i64, Option<String>);
 
 impl Link {
     pub fn seal(&self, keys: &Keyring) -> String {
-        let (kind, id) = match &self.subject {
-            Subject::Action(id) if self.bearer => ('b', id.to_string()),
-            Subject::Action(id) => ('a', id.to_string()),
-            Subject::Run(id) => ('r', id.to_string()),
+        let (kind, id) = match (&self.subject, &self.phone) {
+            (Subject::Action(id), Some(phone)) => ('p', format!("{id}/{phone}")),
+            (Subject::Action(id), None) if self.bearer => ('b', id.to_string()),
+            (Subject::Action(id), None) => ('a', id.to_string()),
+            (Subject::Run(id), _) => ('r', id.to_string()),
         };
         let content: Content = (kind, id, self.expires_at.as_second(), self.reviewer.clone());
         keys.seal(PURPOSE, &content)
@@ -77,9 +84,10 @@ impl Link {
                 SealError::NewerFormat => LinkError::NewerFormat,
             })?,
         };
-        let subject = match kind {
-            'a' | 'b' => Subject::Action(id.as_str().into()),
-            'r' => Subject::Run(id.into()),
+        let (subject, phone) = match (kind, id.split_once('/')) {
+            ('a' | 'b', _) => (Subject::Action(id.as_str().into()), None),
+            ('p', Some((id, phone))) => (Subject::Action(id.into()), Some(phone.to_owned())),
+            ('r', _) => (Subject::Run(id.into()), None),
             _ => return Err(LinkError::NewerFormat),
         };
         let expires_at = Timestamp::from_second(expiry).map_err(|_| LinkError::Forged)?;
@@ -87,7 +95,7 @@ impl Link {
         if now.as_second() > expiry {
             return Err(LinkError::Expired);
         }
-        Ok(Self { subject, expires_at, reviewer, bearer: kind == 'b' })
+        Ok(Self { subject, expires_at, reviewer, bearer: kind == 'b', phone })
     }
 }
 
@@ -110,6 +118,7 @@ mod tests {
             expires_at: at(100),
             reviewer: Some("zoë".into()),
             bearer: false,
+            phone: None,
         }
     }
 
@@ -119,6 +128,7 @@ mod tests {
         for link in [
             link(),
             Link { bearer: true, ..link() },
+            Link { phone: Some("phone-1".into()), ..link() },
             Link { subject: Subject::Run("run_1".into()), ..link() },
         ] {
             let token = link.seal(&keys);

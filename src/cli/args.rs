@@ -11,6 +11,7 @@ const EXAMPLES: &str = "Examples:
   countersign demo                   See a call held and approved, with no set-up
   countersign init --write           Put the gate in front of your IDE's MCP servers
   countersign watch                  Decide held calls as they arrive
+  countersign phone                  Decide them on your phone
   countersign explain bank transfer '{\"amount\": 500}'";
 
 /// An MCP proxy that holds an agent's risky tool calls until a human approves them.
@@ -119,6 +120,13 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
+    /// Approve and reject on your phone, from anywhere, through the ntfy app
+    #[command(after_help = "Examples:\n  \
+        countersign phone\n  \
+        countersign phone --after 30s\n  \
+        countersign phone --server https://ntfy.example --token '${NTFY_TOKEN}'\n  \
+        countersign phone --undo")]
+    Phone(PhoneOptions),
     /// Print a personal link, which decides in your name, with a QR code
     Link {
         /// An action's id, or a run's
@@ -175,6 +183,37 @@ pub struct Format {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Args)]
+pub struct PhoneOptions {
+    /// The ntfy server
+    #[arg(long, value_name = "URL", default_value = "https://ntfy.sh")]
+    pub server: String,
+    /// An access token for it; ${VAR} is expanded, which keeps it off the command line
+    #[arg(long)]
+    pub token: Option<String>,
+    /// A token with which the buttons may post their replies; whoever reads a push sees it
+    #[arg(long, value_name = "TOKEN")]
+    pub reply_token: Option<String>,
+    /// Certificates to trust for the server
+    #[arg(long, value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+    /// Hold each push back this long, so that a call decided at the desk rings no phone
+    #[arg(long, value_name = "DURATION")]
+    pub after: Option<Period>,
+    /// Where links open: an address or an interface of this machine, or `none` [default: asks]
+    #[arg(long)]
+    pub address: Option<String>,
+    /// Whose phone it is [default: you]
+    #[arg(long, value_name = "NAME")]
+    pub reviewer: Option<String>,
+    /// Use the server without asking, and offer no address
+    #[arg(long, short)]
+    pub yes: bool,
+    /// Remove the phone; its buttons and links stop working
+    #[arg(long, conflicts_with_all = ["server", "token", "reply_token", "ca_file", "after", "address"])]
+    pub undo: bool,
 }
 
 #[derive(Args)]

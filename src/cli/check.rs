@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use super::args::Format;
 use super::hook::{self, Standing};
 use super::output::{self, BAD, DIM, GOOD, WARN};
+use super::services::{self, PhoneRow};
 use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, Risk, text};
-use crate::config::{Config, Deferred, Diagnostic, Finding, Sources, own_folders};
-use crate::gate::{Rules, try_store};
-use crate::notify;
+use crate::config::{Config, Diagnostic, Finding, Sources, own_folders};
+use crate::gate::Rules;
 use crate::policy::{Case, Effect, Policy, Rule, Target};
 use crate::upstream::Catalog;
 use crate::web::{Port, Web};
@@ -63,12 +63,12 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     findings.dedup();
 
     let aliases: Vec<_> = servers.iter().map(|server| server.alias.clone()).collect();
-    let (probed, troubles) = if offline {
+    let (probed, tried) = if offline {
         Default::default()
     } else {
-        tokio::join!(probe::try_out(&config, servers), try_services(&config))
+        tokio::join!(probe::try_out(&config, servers), services::try_out(&config))
     };
-    findings.extend(troubles);
+    findings.extend(tried.findings);
     let mut rows = Vec::new();
     for target in &config.policy.targets {
         match aliases
@@ -119,7 +119,7 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     findings.extend(slips.into_iter().map(|slip| {
         Finding::Fault(Diagnostic::new("", slip).help("until that is mended, the hook blocks those calls"))
     }));
-    report(&rows, &hooks, &findings, format)
+    report(&rows, &hooks, &tried.phones, &findings, format)
 }
 
 /// For each client that has the hook, or that the user has and the policy has rules for.
@@ -163,34 +163,6 @@ fn advice(config: &Config, target: &Target, tools: &[Value]) -> Vec<Finding> {
         }
     }
     advice
-}
-
-/// Tries the store, the identity provider and the channels. Only without the store can no call be held.
-async fn try_services(config: &Config) -> Vec<Finding> {
-    let store = async {
-        let error = try_store(&config.database().ok()?).await.err()?;
-        let place = config.runtime.database.as_ref().map_or("", Deferred::place);
-        Some(Finding::Fault(Diagnostic::new(place, format!("no call can be held: {error}"))))
-    };
-    let provider = async {
-        let cause = Web::try_provider(config).await.err()?;
-        Some(Finding::Warning(
-            config
-                .runtime
-                .oidc
-                .as_ref()?
-                .issuer
-                .error(format!("the identity provider cannot be used: {cause}")),
-        ))
-    };
-    let channels = config.channels().unwrap_or_default();
-    let channels = channels.iter().zip(&config.runtime.notify).map(async |(channel, entry)| {
-        let cause = notify::try_out(channel).await.err()?;
-        Some(Finding::Warning(entry.error(format!("the channel `{}` cannot be used: {cause}", channel.name))))
-    });
-    let (store, provider, channels) =
-        tokio::join!(store, provider, futures::future::join_all(channels.collect::<Vec<_>>()));
-    [store, provider].into_iter().chain(channels).flatten().collect()
 }
 
 /// What the file itself names, for want of the server's own list.
@@ -255,7 +227,13 @@ fn describe_rules(policy: &Policy, case: Case<'_>, risk: &Risk) -> Vec<String> {
     rules
 }
 
-fn report(rows: &[Row], hooks: &[Standing], findings: &[Finding], format: Format) -> Result {
+fn report(
+    rows: &[Row],
+    hooks: &[Standing],
+    phones: &[PhoneRow],
+    findings: &[Finding],
+    format: Format,
+) -> Result {
     let levelled = findings.iter().map(|finding| match finding {
         Finding::Fault(diagnostic) => ("fault", BAD, diagnostic),
         Finding::Warning(diagnostic) => ("warning", WARN, diagnostic),
@@ -266,9 +244,13 @@ fn report(rows: &[Row], hooks: &[Standing], findings: &[Finding], format: Format
         let findings = levelled.map(|(level, _, found)| {
             json!({ "level": level, "place": found.place, "message": found.message, "help": found.help })
         });
-        output::json(
-            &json!({ "ok": faults == 0, "tools": rows, "hooks": hooks, "findings": findings.collect::<Vec<_>>() }),
-        )?;
+        output::json(&json!({
+            "ok": faults == 0,
+            "tools": rows,
+            "hooks": hooks,
+            "phones": phones,
+            "findings": findings.collect::<Vec<_>>(),
+        }))?;
     } else {
         if !rows.is_empty() {
             output::table(
@@ -286,6 +268,14 @@ fn report(rows: &[Row], hooks: &[Standing], findings: &[Finding], format: Format
                 [hook.title, state, key].map(str::to_owned)
             };
             output::table(["CLIENT", "HOOK", "SIGNING KEY"], hooks.iter().map(row));
+            say!();
+        }
+        if !phones.is_empty() {
+            let row = |phone: &PhoneRow| {
+                let or_dash = |value: &Option<String>| value.clone().unwrap_or_else(|| "-".into());
+                [phone.reviewer.clone(), phone.server.clone(), or_dash(&phone.after), or_dash(&phone.address)]
+            };
+            output::table(["PHONE OF", "SERVER", "AFTER", "LINKS OPEN AT"], phones.iter().map(row));
             say!();
         }
         for (level, style, found) in levelled {

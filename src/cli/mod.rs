@@ -17,11 +17,14 @@ mod init;
 mod logging;
 mod maintenance;
 mod pairing;
+mod phone;
 mod probe;
 mod proposals;
+mod qr;
 mod replay;
 mod serve;
 mod servers;
+mod services;
 mod show;
 mod terminal;
 mod trust;
@@ -75,7 +78,10 @@ async fn dispatch(cli: Cli) -> Result {
     let sources = || Sources::locate(cli.config.clone(), cli.runtime.clone());
     let open = async || Result::Ok(workspace::open(&sources()?).await?.0);
     if cli.config.is_none()
-        && matches!(cli.command, Command::Pending(_) | Command::Watch | Command::Check { .. })
+        && matches!(
+            cli.command,
+            Command::Pending(_) | Command::Watch | Command::Phone(_) | Command::Check { .. }
+        )
     {
         hook::warn_of_other_policies(&sources()?);
     }
@@ -100,6 +106,7 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Edit(options) => decide::edit(&open().await?, options).await,
         Command::Cancel(action) => decide::cancel(&open().await?, action).await,
         Command::Pair { reviewer, wait } => pairing::pair(&sources()?, reviewer, wait).await,
+        Command::Phone(options) => until_interrupted(phone::run(&sources()?, options)).await,
         Command::Link { id } => pairing::link(&sources()?, &id).await,
         Command::Devices(options) => trust::devices(&open().await?, options).await,
         Command::Grants(options) => trust::grants(&open().await?, options).await,

@@ -3,12 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anstyle::{AnsiColor, Style};
-use qrcode::render::unicode::Dense1x2;
-use qrcode::{EcLevel, QrCode};
-
 use super::output::{DIM, GOOD, warn};
-use super::{Result, terminal, workspace};
+use super::{Result, qr, terminal, workspace};
 use crate::action::{Subject, text};
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
@@ -16,23 +12,19 @@ use crate::gate::{Filter, Page};
 use crate::net::addresses::is_reachable_from_phone;
 use crate::web::{Port, Standing, Web};
 
-/// Dark on light whatever the terminal's theme, since not every camera reads the reverse.
-const QR: Style = AnsiColor::Black.on_default().bg_color(Some(anstyle::Color::Ansi(AnsiColor::BrightWhite)));
-
 fn print_link(config: &Config, link: &str) -> Result {
     say!("\n  {link}\n");
-    let code =
-        QrCode::with_error_correction_level(link, EcLevel::L).map(|code| code.render::<Dense1x2>().build());
     // One who pairs this machine's browser has no use for it.
-    for line in
-        code.unwrap_or_default().lines().filter(|_| is_reachable_from_phone(link) || !link.contains("/pair/"))
-    {
-        say!("  {QR}{line}{QR:#}");
+    if is_reachable_from_phone(link) || !link.contains("/pair/") {
+        qr::print(link);
     }
     if !is_reachable_from_phone(link) {
         let is_listening = config.listen()?.is_some_and(|address| !address.ip().is_loopback());
         let keys = if is_listening { "`public_url`" } else { "`listen` and `public_url`" };
-        say!("\nA phone cannot open this link: it leads to this machine only. To bring one in, set {keys}.");
+        say!(
+            "\nA phone cannot open this link: it leads to this machine only. To bring one in, run \
+             `countersign phone`, or set {keys}."
+        );
     } else if config.listen()?.is_none_or(|address| address.ip().is_loopback()) {
         say!(
             "\n{DIM}The gate listens on loopback only, so a phone cannot open this link unless a reverse \

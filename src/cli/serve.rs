@@ -47,7 +47,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
         Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, wrapping);
     let router = web.router(options.http.then(|| proxy.router()));
     tokio::spawn(port.keep(gate.clone(), router, standing));
-    background::start(&gate, channels);
+    background::start(&gate, &config, channels);
 
     let output = if options.http {
         let base = gate.links.base_url().unwrap_or_default();

@@ -114,7 +114,10 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     };
     let (actions, mut unstarted) = (with(Status::AwaitingApproval).await?, with(Status::Approved).await?);
     unstarted.retain(|action| action.call.kind == Kind::McpTool || action.call.client.is_some());
+    let hindrances = gate.channels.hindrances().await?;
+    let tell_of_channels = || hindrances.iter().for_each(output::warn);
     if format.json {
+        tell_of_channels();
         // Scripts decide on what is listed, so the others go to standard error.
         for action in unstarted.iter().filter(|action| action.obstacle.is_some()) {
             remark!("{}: {}", action.id, text::one_line(&action.standing()));
@@ -170,6 +173,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
             text::count(waiting, "action")
         ),
     }
+    tell_of_channels();
     Ok(())
 }
 

@@ -52,3 +52,33 @@ pub async fn forget_typing() {
     let mut lines = LINES.lock().await;
     while lines.try_recv().is_ok() {}
 }
+
+/// Returns when Enter is pressed, and never at the end of input.
+pub async fn enter() {
+    if LINES.lock().await.recv().await.is_none() {
+        std::future::pending().await
+    }
+}
+
+/// The terminal's second screen. What is printed on it is gone afterwards, also from the scrollback, which an IDE's
+/// agent may read.
+pub struct PassingScreen(());
+
+impl PassingScreen {
+    pub fn open() -> Self {
+        Self::send("\x1b[?1049h\x1b[2J\x1b[H");
+        Self(())
+    }
+
+    fn send(codes: &str) {
+        if std::env::var_os("TERM").is_none_or(|kind| kind != "dumb") {
+            let _ = super::output::raw(codes.as_bytes());
+        }
+    }
+}
+
+impl Drop for PassingScreen {
+    fn drop(&mut self) {
+        Self::send("\x1b[2J\x1b[?1049l");
+    }
+}

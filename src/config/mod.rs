@@ -15,6 +15,7 @@ mod governance;
 mod ground;
 mod pasted;
 mod people;
+mod phone;
 pub mod places;
 mod previews;
 mod registry;
@@ -42,6 +43,7 @@ pub use folders::{folders_of, is_loopback, own_folders, real, started_in};
 pub use governance::Governance;
 pub use governance::GovernanceFile;
 pub use people::Bearer;
+pub use phone::{Network, Phone, REPLIES_PREFIX};
 pub use runtime::{AgentLinks, Http, InChat, Limits, Log, LogFormat, LogLevel, Oidc, Runtime};
 pub use server::{
     ClientEntry, Endpoint, OAuthEntry, Program, Remote, Server, ServerEntry, Transport, header_map,

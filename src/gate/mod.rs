@@ -26,6 +26,7 @@ pub use self::lifecycle::edit::fits_schema;
 pub use self::lifecycle::hooks::Claimed;
 use self::lifecycle::hooks::Hooks;
 use self::lifecycle::maintenance::Maintenance;
+use self::lifecycle::phones::Phones;
 pub use self::lifecycle::previews::PreviewServer;
 use self::lifecycle::previews::Previews;
 use self::lifecycle::retry::RetryIndex;
@@ -47,6 +48,7 @@ pub use self::people::proof::{Approver, Human};
 use self::people::taps::Taps;
 use self::report::audit::Audit;
 pub use self::report::audit::Verified;
+use self::report::channels::Channels;
 pub use self::report::evidence::{Evidence, Steps};
 pub use self::report::form::{Form, Viewer};
 pub use self::report::listeners::{PhonePages, Turn};
@@ -84,10 +86,12 @@ pub struct Gate {
     pub callbacks: Callbacks,
     pub taps: Taps,
     pub devices: Devices,
+    pub phones: Phones,
     pub links: Links,
 
     pub reports: Reports,
     pub outbox: Outbox,
+    pub channels: Channels,
     pub audit: Audit,
 
     workspace: Arc<Workspace>,
@@ -130,9 +134,11 @@ impl Gate {
             callbacks: Callbacks(shared()),
             taps: Taps(shared()),
             devices: Devices(shared()),
+            phones: Phones(shared()),
             links: Links(shared()),
             reports: Reports(shared()),
             outbox: Outbox(shared()),
+            channels: Channels(shared()),
             audit: Audit(shared()),
             workspace,
         })

@@ -16,7 +16,8 @@ fn sqlite_file(config: &Config) -> Result<PathBuf> {
     }
 }
 
-pub async fn try_store(database: &Database) -> Result<()> {
+/// Says whether the store is there, in this version.
+pub async fn try_store(database: &Database) -> Result<bool> {
     Ok(Store::try_out(database).await?)
 }
 

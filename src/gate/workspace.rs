@@ -84,9 +84,9 @@ impl Workspace {
         Ok(())
     }
 
-    /// Takes up the admins' gates, and has the audit trail told of the files as they are.
+    /// Takes up the admins' gates and the phones, and has the audit trail told of the files as they are.
     pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
-        self.read(|cx| cx.read_admin_gates()).await?;
+        self.read(|cx| cx.read_stored_rules()).await?;
         self.reload_rules().await
     }
 
@@ -131,9 +131,10 @@ impl<'a, 'tx> Context<'a, 'tx> {
         Self { tx, rules: workspace.rules(), workspace, running_elsewhere: None }
     }
 
-    /// For a transaction that judges: it must not miss a gate that another process has just added.
-    pub fn read_admin_gates(&mut self) -> Result<()> {
-        self.rules = self.workspace.rulebook.read_admin_gates(self.tx)?;
+    /// For a transaction that judges: it must not miss a gate or a phone that another process has just added.
+    pub fn read_stored_rules(&mut self) -> Result<()> {
+        self.rules =
+            self.workspace.rulebook.read_stored_rules(self.tx, self.workspace.keys().ok().as_deref())?;
         Ok(())
     }
 

@@ -77,7 +77,7 @@ async fn deliver(gate: &Arc<Gate>, channel: &Channel, notification: &Notificatio
 async fn sum_up(gate: &Gate, channel: &Channel, summary: Summary) {
     let Service::Ntfy(service) = &channel.service else { return };
     if let Err(undelivered) = ntfy::sum_up(service, summary).await {
-        let attempts = gate.outbox.failures(&channel.name).await;
+        let attempts = gate.channels.failures(&channel.name).await;
         let failure = report(gate, channel, "a burst of calls", undelivered, attempts).await;
         let _ = gate.outbox.repeat_summary(&channel.name, failure).await;
     }
@@ -95,7 +95,7 @@ async fn report(
     match undelivered {
         Undelivered::Later(cause, demanded) => {
             // A rate limit is on the channel, not on one message.
-            let attempts = if demanded.is_some() { gate.outbox.failures(name).await } else { attempts };
+            let attempts = if demanded.is_some() { gate.channels.failures(name).await } else { attempts };
             let pause = demanded
                 .unwrap_or_default()
                 .max(Duration::from_secs(1 << attempts.min(16)).min(LONGEST_PAUSE));

@@ -5,8 +5,8 @@ use crate::effects::Step;
 /// The commands of `countersign` that only look, and those that look unless a subcommand follows.
 const LOOKING: &str = "check explain pending show history audit replay schema completions help";
 const LISTING: &str = "devices grants pins";
-const OTHER_COMMANDS: &str = "serve demo init login watch approve reject edit cancel pair link migrate backup rotate-key \
-                              sample-server hook serve-reviewers";
+const OTHER_COMMANDS: &str = "serve demo init login watch approve reject edit cancel pair phone link migrate backup \
+                              rotate-key sample-server hook serve-reviewers";
 /// On a terminal, which a program such as `script` would give them, these show one-time codes.
 const SHOWING_CODES: &str = "pending show";
 

@@ -110,7 +110,8 @@ impl Store {
     }
 
     /// Finds what would keep the store from holding a call, and neither creates nor upgrades it.
-    pub async fn try_out(database: &Database) -> Result<(), StoreError> {
+    /// Says whether opening it would do neither too.
+    pub async fn try_out(database: &Database) -> Result<bool, StoreError> {
         match database.clone() {
             Database::Sqlite(path) => blocking(move || sqlite::try_out(&path)).await?,
             Database::Postgres(url) => postgres::try_out(&url).await,

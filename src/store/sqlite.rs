@@ -59,16 +59,17 @@ fn with_path(path: &Path, error: StoreError) -> StoreError {
     }
 }
 
-pub fn try_out(path: &Path) -> Result<(), StoreError> {
+pub fn try_out(path: &Path) -> Result<bool, StoreError> {
     let attempt = || {
         if !path.exists() {
             // The nearest folder that exists must take a file.
             let folder = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-            return Ok(tempfile::tempfile_in(folder).map(drop)?);
+            return Ok(tempfile::tempfile_in(folder).map(|_| false)?);
         }
         let connection = connect(path)?;
-        pending_migrations(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?)?;
-        Ok(connection.execute_batch("BEGIN IMMEDIATE; ROLLBACK")?)
+        let pending = pending_migrations(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?)?;
+        connection.execute_batch("BEGIN IMMEDIATE; ROLLBACK")?;
+        Ok(pending.is_empty())
     };
     attempt().map_err(|error| with_path(path, error))
 }

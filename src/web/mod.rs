@@ -9,6 +9,7 @@ mod heavy;
 mod identity;
 mod oidc;
 mod pages;
+mod phone;
 mod port;
 mod problem;
 mod server;
@@ -24,6 +25,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 pub use self::api::openapi;
+pub use self::phone::PhoneSite;
 pub use self::port::{Port, Standing};
 use self::settings::Settings;
 use crate::action::AgentKey;
@@ -93,15 +95,14 @@ impl Web {
 
     /// Every route. `mcp`'s are served to agents only.
     pub fn router(self: &Arc<Self>, mcp: Option<Router>) -> Router {
-        // A form's encoding can triple an edit's size.
-        let body_limit = self.gate.settings().limits.arguments_size.0.saturating_mul(4).max(1 << 20);
         let own = Router::new()
             .merge(pages::routes())
             .merge(callbacks::routes())
             .merge(oidc::routes())
             .nest("/api/v1", api::routes());
         let mcp = mcp.map(|mcp| mcp.route_layer(from_fn_with_state(self.clone(), identity::require_agent)));
-        let app = (own.layer(DefaultBodyLimit::max(body_limit)).with_state(self.clone()))
+        let app = self
+            .with_state(own)
             .merge(mcp.unwrap_or_default())
             .layer(from_fn_with_state(self.clone(), guard::check))
             .merge(health::routes(self));
@@ -116,6 +117,12 @@ impl Web {
             Some(prefix) => Router::new().nest_service(prefix, app.clone()).fallback_service(app),
             None => app,
         }
+    }
+
+    fn with_state(self: &Arc<Self>, routes: Router<Arc<Self>>) -> Router {
+        // A form's encoding can triple an edit's size.
+        let body_limit = self.gate.settings().limits.arguments_size.0.saturating_mul(4).max(1 << 20);
+        routes.layer(DefaultBodyLimit::max(body_limit)).with_state(self.clone())
     }
 
     fn base_url(&self) -> String {

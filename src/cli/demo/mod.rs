@@ -116,7 +116,7 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
     let mut action = gate.reports.action(&id.into()).await?;
     // This workspace is the demo's own, key and all, so it signs the link even without a terminal.
     let (subject, expires_at) = (Subject::Action(action.id.clone()), action.expires_at);
-    let token = Link { subject, expires_at, reviewer: Some(config.user.clone()), bearer: false }
+    let token = Link { subject, expires_at, reviewer: Some(config.user.clone()), bearer: false, phone: None }
         .seal(&config.keyring()?);
     let base = gate.links.base_url().unwrap_or_default();
     say!(

@@ -86,7 +86,7 @@ pub async fn judge(sources: &Sources, options: Hook) -> Result {
         held.answer(action).await.map(|answer| fail_closed::answer(adapter.word(&answer)))
     })
     .await;
-    if gate.outbox.tells_of_outcomes() {
+    if gate.channels.tells_of_outcomes() {
         // Only news of the outcome is at stake, and the answer is given.
         let _ = reviewers::keep_running(&gate, &config).await;
     }

@@ -115,7 +115,7 @@ async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>
     if turn.is_some() {
         let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
         tokio::spawn(port.keep(gate.clone(), web.router(None), standing));
-        background::start(&gate, channels);
+        background::start(&gate, &config, channels);
     }
     Ok((gate, config, turn))
 }

@@ -48,7 +48,7 @@ impl Asks {
         let (id, workspace) = (id.clone(), &self.0.workspace);
         workspace.reload_rules().await?;
         let claimed = workspace.write(move |cx| {
-            cx.read_admin_gates()?;
+            cx.read_stored_rules()?;
             let mut action = cx.find_own(&id, &agent)?;
             if action.call.kind == Kind::McpTool {
                 return Err(GateError::UnknownAction(id));

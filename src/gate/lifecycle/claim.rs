@@ -107,7 +107,7 @@ impl Releases {
                 self.0.reload_rules().await?;
                 self.0
                     .write(move |cx| {
-                        cx.read_admin_gates()?;
+                        cx.read_stored_rules()?;
                         let (mut action, tool) = (cx.find(&id)?, &destination.tool);
                         // The earlier attempt did commit, but its answer was lost. It gave no clearance, so the
                         // call is unsent.

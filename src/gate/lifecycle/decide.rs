@@ -22,7 +22,7 @@ use crate::gate::report::presentation::{Presentation, Room, Shown};
 use crate::gate::report::query::masked;
 use crate::gate::rules::budgets::Budget;
 use crate::gate::rules::grants;
-use crate::gate::workspace::{Context, Workspace, ensure_own};
+use crate::gate::workspace::{Context, Workspace, ensure_own, insist};
 
 /// How often an agent may give another reason for one action. Each is an event.
 const MOST_REASONS: usize = 3;
@@ -92,11 +92,16 @@ impl Decisions {
         Ok(decided?.0)
     }
 
-    /// Counts a tap on a push's button. One that was seen before is a replay, and costs no write.
-    pub async fn count_tap(&self, tap: Tap) -> Result<Action> {
+    /// Counts a tap on a push's button, however long the store takes to answer.
+    pub async fn count_tap(&self, tap: &Tap) -> Result<Action> {
+        insist("counting a tap", |_| self.try_tap(tap.clone())).await
+    }
+
+    /// A tap that was seen before is a replay, and costs no write.
+    async fn try_tap(&self, tap: Tap) -> Result<Action> {
         let id = tap.action.clone();
         let decision = self.0.read(move |cx| {
-            cx.read_admin_gates()?;
+            cx.read_stored_rules()?;
             if cx.rules.channel(&tap.channel).is_none() || tap.once.is_spent(cx.tx)? {
                 return Err(GateError::Replayed);
             }

@@ -37,7 +37,7 @@ pub async fn sweep(workspace: &Arc<Workspace>) -> Result<u64> {
         let (more, has_progressed) = workspace
             .write(|cx| {
                 let before = cx.tx.version()?;
-                cx.read_admin_gates()?;
+                cx.read_stored_rules()?;
                 Ok((Chores::find(cx)?.run(cx)?, cx.tx.version()? > before))
             })
             .await?;

@@ -77,7 +77,7 @@ impl Hooks {
         self.workspace().reload_rules().await?;
         self.workspace()
             .write(move |cx| {
-                cx.read_admin_gates()?;
+                cx.read_stored_rules()?;
                 let mut action = cx.find(&id)?;
                 if action.digest != digest || action.call.client.is_none() {
                     return Ok(None);

@@ -56,7 +56,7 @@ impl Maintenance {
         let mut changes = self.workspace.store.changes();
         loop {
             let version =
-                self.workspace.read(|cx| cx.read_admin_gates().and_then(|()| Ok(cx.tx.version()?)));
+                self.workspace.read(|cx| cx.read_stored_rules().and_then(|()| Ok(cx.tx.version()?)));
             if version.await.is_ok_and(|version| !self.retries.is_read_to(version)) {
                 let _ = self.retries.read(&self.workspace, false).await;
             }
@@ -113,7 +113,7 @@ impl Maintenance {
             }
             self.workspace
                 .write(move |cx| {
-                    cx.read_admin_gates()?;
+                    cx.read_stored_rules()?;
                     for id in affected {
                         let mut action = cx.find(&id)?;
                         transitions::bring_up_to_date(cx, &mut action)?;

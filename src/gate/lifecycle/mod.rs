@@ -11,6 +11,7 @@ pub mod hooks;
 mod limits;
 pub mod maintenance;
 mod passed;
+pub mod phones;
 pub mod previews;
 pub mod retry;
 pub mod runs;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{edit, retry, transitions};
+use super::{edit, phones, retry, transitions};
 use crate::action::{ActionId, Actor, Call, EventKind, Grant, Reach, Site, Status};
 use crate::gate::error::Result;
 use crate::gate::people::devices;
@@ -54,15 +54,17 @@ async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
             take_over_edits(cx)?;
             bind_grants(cx)
         })
-        .await
+        .await?;
+    workspace.catch_up().await
 }
 
-/// A backup cannot know which of its approvals were used, or its grants and browsers revoked, after it
-/// was made.
+/// A backup cannot know which of its approvals were used, or its grants, browsers and phones revoked,
+/// after it was made.
 fn distrust_the_copy(cx: &mut Context<'_, '_>) -> Result<()> {
     let reason = "the store was restored from a copy";
     revoke_where(cx.tx, &Actor::policy(), Some(reason), |_| true)?;
     devices::sign_out_all(cx.tx, reason)?;
+    phones::remove_all(cx.tx, reason)?;
     for status in [Status::AwaitingApproval, Status::Approved] {
         for id in cx.tx.action_ids(&Filter::status(status))? {
             let mut action = cx.find(&id)?;

@@ -169,7 +169,7 @@ fn place(
     sender: Sender,
     fresh: Option<FreshPreview>,
 ) -> Result<Found> {
-    cx.read_admin_gates()?;
+    cx.read_stored_rules()?;
     let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
     let accepted = tool_changes::check_pin(cx, &call.server, &tool_id, &proposal.tool)?;
     let mut verdict = proposal.judge(&cx.rules, accepted.as_ref())?;

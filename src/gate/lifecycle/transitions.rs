@@ -297,7 +297,7 @@ pub async fn change_action<T: Send + 'static>(
 ) -> Result<(Action, T)> {
     let id = id.clone();
     let committed = workspace.write(move |cx| {
-        cx.read_admin_gates()?;
+        cx.read_stored_rules()?;
         let mut action = cx.find(&id)?;
         let was_open = !action.status.is_final();
         bring_up_to_date(cx, &mut action)?;

@@ -78,7 +78,7 @@ impl Trust {
                 Ok(Some(grant))
             })
             .await?;
-        self.0.read(|cx| cx.read_admin_gates()).await?;
+        self.0.read(|cx| cx.read_stored_rules()).await?;
         Ok(grant)
     }
 

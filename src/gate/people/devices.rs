@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::identify::{has_terminal, listed};
+use super::identify::{Enrolment, listed};
 use super::proof::Human;
 use crate::action::{Actor, Digest, EventKind, Identity, Proof, Reviewer, Secret, random_text, text, time};
 use crate::gate::error::{GateError, Result};
@@ -102,20 +102,8 @@ pub fn sign_out_all(tx: &mut Tx<'_>, reason: &str) -> Result<()> {
 impl Devices {
     /// For the user at a terminal: a code that signs one browser in, and as whom. It needs no signing key.
     pub async fn start_pairing(&self, owner: Option<&str>) -> Result<(Secret, String)> {
-        let (rules, issued_by) = (self.0.rules(), self.0.settings.user.clone());
-        let owner = owner.unwrap_or(&issued_by);
-        if !has_terminal() {
-            return Err(GateError::Ineligible("pairing needs a terminal".into()));
-        }
-        // Pairing in another's name would get round a two-person rule. A user who is no reviewer is the
-        // operator of a team's gate.
-        if rules.reviewer(&issued_by).is_some_and(|user| !user.is_admin() && !user.is(owner)) {
-            return Err(GateError::Ineligible(format!(
-                "only an admin may pair a browser for someone else, and {issued_by} is not one"
-            )));
-        }
-        let (name, code) =
-            (listed(&rules, owner, Proof::PairedDevice)?.reviewer().name.clone(), random_text(32));
+        let Enrolment { reviewer: name, issued_by } = Enrolment::at_terminal(&self.0, owner)?;
+        let code = random_text(32);
         let (digest, reviewer) = (Digest::of_text(&code), name.clone());
         let store = move |tx: &mut Tx<'_>| {
             tx.put(&Pairing {

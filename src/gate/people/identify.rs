@@ -58,6 +58,36 @@ pub(super) fn listed(rules: &Rules, name: &str, proof: Proof) -> Result<Human> {
     Ok(Human::new(rules.reviewer(name).ok_or_else(unlisted)?, proof))
 }
 
+/// Leave to make a browser or a phone decide in a reviewer's name. Only a person at a terminal gives it.
+#[derive(Clone)]
+pub struct Enrolment {
+    pub(super) reviewer: String,
+    pub(super) issued_by: String,
+}
+
+impl Enrolment {
+    /// For the user, unless another `owner` is named.
+    pub(in crate::gate) fn at_terminal(workspace: &Workspace, owner: Option<&str>) -> Result<Self> {
+        let (rules, issued_by) = (workspace.rules(), workspace.settings.user.clone());
+        let owner = owner.unwrap_or(&issued_by);
+        if !has_terminal() {
+            return Err(GateError::Ineligible("pairing needs a terminal".into()));
+        }
+        // Pairing in another's name would get round a two-person rule. A user who is no reviewer is the
+        // operator of a team's gate.
+        if rules.reviewer(&issued_by).is_some_and(|user| !user.is_admin() && !user.is(owner)) {
+            return Err(GateError::Ineligible(format!(
+                "only an admin may pair a browser or a phone for someone else, and {issued_by} is not one"
+            )));
+        }
+        Ok(Self { reviewer: listed(&rules, owner, Proof::Terminal)?.reviewer().name.clone(), issued_by })
+    }
+
+    pub fn reviewer(&self) -> &str {
+        &self.reviewer
+    }
+}
+
 /// The reviewer for whom an agent's chat speaks.
 fn requester(rules: &Rules, agent: &Agent, proof: Proof) -> Result<Human> {
     let nobody = || {

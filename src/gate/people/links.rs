@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::identify::listed;
 use super::proof::{Approver, Human};
 use crate::action::{Action, Link, LinkError, Proof, Reviewer, Subject, time};
+use crate::config::Phone;
 use crate::gate::error::Result;
 use crate::gate::workspace::Workspace;
 
@@ -64,9 +65,24 @@ impl Links {
         self.url_of(&self.seal(Subject::Action(action.id.clone()), owner, false)?)
     }
 
+    /// The link for a phone, which starts with `base` and dies when the phone is removed.
+    pub(in crate::gate) fn phone_url(&self, base: &str, action: &Action, phone: &Phone) -> Option<String> {
+        let link = Link {
+            subject: Subject::Action(action.id.clone()),
+            expires_at: self.expiry(),
+            reviewer: Some(phone.reviewer.clone()),
+            bearer: false,
+            phone: Some(phone.name.clone()),
+        };
+        Some(url_under(base, &link.seal(&*self.0.keys().ok()?)))
+    }
+
     pub fn open(&self, token: &str) -> std::result::Result<OpenedLink, LinkError> {
         let (keys, rules) = (self.0.keys().map_err(|_| LinkError::Forged)?, self.0.rules());
         let link = Link::open(&keys, token, self.0.store.now())?;
+        if link.phone.as_ref().is_some_and(|name| rules.phone(name).is_none()) {
+            return Err(LinkError::PhoneRemoved);
+        }
         let holder = match (&link.reviewer, link.bearer) {
             (Some(name), false) => Some(listed(&rules, name, Proof::PersonalLink)),
             // Switching `bearer` off takes its power from the links that agents already hold.
@@ -86,10 +102,17 @@ impl Links {
 
     fn seal(&self, subject: Subject, reviewer: Option<&Reviewer>, bearer: bool) -> Option<String> {
         let reviewer = reviewer.map(|reviewer| reviewer.name.clone());
-        Some(Link { subject, expires_at: self.expiry(), reviewer, bearer }.seal(&*self.0.keys().ok()?))
+        Some(
+            Link { subject, expires_at: self.expiry(), reviewer, bearer, phone: None }
+                .seal(&*self.0.keys().ok()?),
+        )
     }
 
     fn url_of(&self, token: &str) -> Option<String> {
-        Some(format!("{}/r/{token}", self.base_url()?))
+        Some(url_under(&self.base_url()?, token))
     }
+}
+
+fn url_under(base: &str, token: &str) -> String {
+    format!("{base}/r/{token}")
 }

@@ -30,6 +30,7 @@ pub(in crate::gate) struct Buttons {
 }
 
 /// A token whose signature was checked.
+#[derive(Clone)]
 pub struct Tap {
     pub action: ActionId,
     pub(in crate::gate) channel: String,

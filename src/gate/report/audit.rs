@@ -11,6 +11,7 @@ use crate::gate::error::Result;
 use crate::gate::people::devices::Device;
 use crate::gate::people::identify::operator;
 use crate::gate::rules::admin_gates::AdminGate;
+use crate::gate::rules::phones::StoredPhone;
 use crate::gate::workspace::{Context, Workspace};
 
 const BATCH: u64 = 1000;
@@ -102,6 +103,8 @@ impl Check {
             EventKind::GrantRevoked => ("grant", false),
             EventKind::DevicePaired => ("device", true),
             EventKind::DeviceRevoked => ("device", false),
+            EventKind::PhoneAdded => ("phone", true),
+            EventKind::PhoneRemoved => ("phone", false),
             EventKind::GateAdded => ("tool_id", true),
             EventKind::GateRemoved => ("tool_id", false),
             _ => return,
@@ -132,7 +135,7 @@ impl Check {
             .map(|what| format!("{what} disagrees with its events: it was changed, added or removed")))
     }
 
-    /// A grant, a signed-in browser or an admin's gate that is not as its event made it.
+    /// A grant, a signed-in browser, a phone or an admin's gate that is not as its event made it.
     fn stray_record(&self, cx: &mut Context<'_, '_>) -> Result<Option<String>> {
         let made_by = |id: &str, by: Actor| {
             self.standing.get(id).filter(|event| (&event.actor, event.proof) == (&by.name, by.proof))
@@ -154,6 +157,11 @@ impl Check {
         for (id, device) in cx.tx.documents_by_id::<Device>()? {
             if device.is_none_or(|device| made_by(&id, device.owner.actor()).is_none()) {
                 return Ok(Some(format!("the browser {id}")));
+            }
+        }
+        for (id, phone) in cx.tx.documents_by_id::<StoredPhone>()? {
+            if phone.is_none_or(|phone| !self.standing.contains_key(&phone.name)) {
+                return Ok(Some(format!("the phone of {id}")));
             }
         }
         let gates = cx.tx.documents::<AdminGate>()?;

@@ -1,6 +1,7 @@
 //! What the gate tells of its actions: to reviewers, channels and auditors.
 
 pub mod audit;
+pub mod channels;
 pub mod evidence;
 pub mod form;
 pub mod integrity;

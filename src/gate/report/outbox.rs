@@ -7,25 +7,29 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::listeners::Turn;
+use super::listeners::{Listener, PhonePages};
 use super::pace::{Pace, Sound, Summary};
 use super::presentation::Whole;
 use super::query::in_context;
 use super::troubles::{Failure, Trouble};
 use crate::action::{Action, Proof, Secret, Status, time};
-use crate::config::{ChannelEntry, ChannelKind};
+use crate::config::{ChannelEntry, ChannelKind, Phone};
 use crate::gate::error::Result;
 use crate::gate::people::codes;
 use crate::gate::people::links::Links;
 use crate::gate::people::taps::Buttons;
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::workspace::{Context, Workspace, insist};
+use crate::net::addresses::is_reachable_from_phone;
 use crate::store::{Delivery, Topic, Tx, expiring_document};
 
 const RECEIPT_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// News of an approval waits this long, so that one push can tell of a quick call's result too.
 const RESULT_DELAY: Duration = Duration::from_millis(1500);
+
+/// A push waits this long at a time for its phone's pages to open, so that it need not be sent again with a link.
+const PAGES_DELAY: Duration = Duration::from_millis(500);
 
 pub struct Outbox(pub(in crate::gate) Arc<Workspace>);
 
@@ -85,14 +89,19 @@ fn asks(rules: &Rules, channel: &ChannelEntry, action: &Action) -> bool {
     action.status == Status::AwaitingApproval && channel.reviewer.as_ref().is_none_or(|name| can_decide(name))
 }
 
+/// The same, if the action's rules do not leave that channel out.
+pub fn is_to_ask(rules: &Rules, channel: &ChannelEntry, action: &Action) -> bool {
+    action.requirement.tells(&channel.name) && asks(rules, channel, action)
+}
+
 /// The channels that ask someone who can decide this action.
 pub fn asking_channels<'a>(rules: &'a Rules, action: &'a Action) -> impl Iterator<Item = &'a ChannelEntry> {
-    rules.channels().filter(|channel| action.requirement.tells(&channel.name) && asks(rules, channel, action))
+    rules.channels().filter(|channel| is_to_ask(rules, channel, action))
 }
 
 pub fn ask_reviewers(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
     for channel in cx.rules.channels() {
-        if action.requirement.tells(&channel.name) && asks(&cx.rules, channel, action) {
+        if is_to_ask(&cx.rules, channel, action) {
             if channel.after.is_some() {
                 cx.tx.withdraw_requests(&channel.name, &action.id)?;
             }
@@ -154,7 +163,26 @@ fn due_in(cx: &mut Context<'_, '_>, name: &str) -> Result<Option<Duration>> {
     let (now, tx) = (cx.tx.now, &mut *cx.tx);
     let paced = Pace::of(tx, channel)?.and_then(|pace| pace.due_at()).map(|due| time::between(now, due));
     let Some(due_in) = tx.next_delivery_in(name)?.into_iter().chain(paced).min() else { return Ok(None) };
+    if due_in.is_zero()
+        && cx.rules.phone(name).is_some_and(|phone| phone.network.is_some())
+        && pages_of(tx, name)? == PhonePages::NotKnownYet
+    {
+        return Ok(Some(PAGES_DELAY));
+    }
     Ok(Some(due_in.max(Trouble::of(tx, name)?.map_or(Duration::ZERO, |trouble| trouble.pause_left(now)))))
+}
+
+fn pages_of(tx: &mut Tx<'_>, channel: &str) -> Result<PhonePages> {
+    Ok(Listener::of(tx, channel)?.map(|listener| listener.pages).unwrap_or_default())
+}
+
+/// A phone gets no link that leads only to this machine.
+fn link_for_phone(tx: &mut Tx<'_>, links: &Links, phone: &Phone, action: &Action) -> Result<Option<String>> {
+    let base = match pages_of(tx, &phone.name)? {
+        PhonePages::At(address) => Some(format!("http://{address}")),
+        _ => links.base_url().filter(|base| is_reachable_from_phone(base)),
+    };
+    Ok(base.and_then(|base| links.phone_url(&base, action, phone)))
 }
 
 fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) -> Result<Next> {
@@ -191,7 +219,10 @@ fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) ->
         };
         return Ok(Next::Send(Box::new(Notification {
             receipt: cx.tx.document::<Receipt>(&receipt_key(&delivery))?.map(|receipt| receipt.value),
-            link: links.channel_url(&action, owner.as_ref()),
+            link: match cx.rules.phone(&channel.name) {
+                Some(phone) => link_for_phone(cx.tx, links, phone, &action)?,
+                None => links.channel_url(&action, owner.as_ref()),
+            },
             action: in_context(cx, action)?,
             delivery,
             is_asking,
@@ -210,16 +241,6 @@ impl Outbox {
         asking_channels(&self.0.rules(), action).next().is_some()
     }
 
-    /// Whether any channel is told how an action ends, beside Slack.
-    pub fn tells_of_outcomes(&self) -> bool {
-        self.0.rules().channels().any(|channel| channel.resolved || channel.has_buttons())
-    }
-
-    /// For listening on a channel's topic of replies.
-    pub fn turn(&self, channel: &str, topic: &str) -> Turn {
-        Turn::new(self.0.clone(), channel, topic)
-    }
-
     pub async fn next(&self, channel: &str) -> Result<Next> {
         let name = channel.to_owned();
         let wait = self.0.read(move |cx| due_in(cx, &name)).await?;
@@ -229,20 +250,13 @@ impl Outbox {
         let (name, links) = (channel.to_owned(), Links(self.0.clone()));
         self.0
             .write(move |cx| {
-                cx.read_admin_gates()?;
+                cx.read_stored_rules()?;
                 match cx.rules.clone().channel(&name) {
                     Some(channel) => take_next(cx, channel, &links),
                     None => Ok(Next::Wait(None)),
                 }
             })
             .await
-    }
-
-    /// How many attempts to send on a channel have failed in a row.
-    pub async fn failures(&self, channel: &str) -> u32 {
-        let name = channel.to_owned();
-        let trouble = self.0.read(move |cx| Trouble::of(cx.tx, &name)).await;
-        trouble.ok().flatten().map_or(0, |trouble| trouble.failures)
     }
 
     /// Ends a delivery with the service's receipt, or queues it again if its failure says so.

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::action::{Actor, EventKind, Need, ToolId};
 use crate::gate::error::Result;
-use crate::store::{Document, Tx};
+use crate::store::{ById, Document, Tx};
 
 #[derive(Serialize, Deserialize)]
 pub struct AdminGate {
@@ -26,12 +26,12 @@ impl Document for AdminGate {
 }
 
 /// What each gated tool needs. A gate that cannot be read still holds.
-pub fn load(tx: &mut Tx<'_>) -> Result<HashMap<ToolId, Need>> {
+pub fn needs(stored: ById<AdminGate>) -> HashMap<ToolId, Need> {
     let need = |gate: Option<AdminGate>| {
         let (by, timeout) = gate.map_or(("an admin".into(), None), |gate| (gate.by, gate.timeout));
         Need { timeout, ..Need::anyone(Need::ADMINS_GATE, format!("{by} required approval for this tool")) }
     };
-    Ok(tx.documents_by_id()?.into_iter().map(|(tool_id, gate)| (tool_id.into(), need(gate))).collect())
+    stored.into_iter().map(|(tool_id, gate)| (tool_id.into(), need(gate))).collect()
 }
 
 pub fn add(tx: &mut Tx<'_>, tool_id: &ToolId, timeout: Option<Duration>, by: &Actor) -> Result<()> {
@@ -41,7 +41,7 @@ pub fn add(tx: &mut Tx<'_>, tool_id: &ToolId, timeout: Option<Duration>, by: &Ac
 }
 
 pub fn remove(tx: &mut Tx<'_>, tool_id: &ToolId, by: &Actor) -> Result<()> {
-    if load(tx)?.contains_key(tool_id) {
+    if needs(tx.documents_by_id()?).contains_key(tool_id) {
         tx.take::<AdminGate>(tool_id)?;
         tx.record(EventKind::GateRemoved, None, by, json!({ "tool_id": tool_id }))?;
     }

@@ -3,6 +3,7 @@
 pub mod admin_gates;
 pub mod budgets;
 pub mod grants;
+pub mod phones;
 pub mod pins;
 pub mod recheck;
 pub mod reload;

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::watch;
 
-use super::admin_gates;
 use super::snapshot::Rules;
+use super::{admin_gates, phones};
 use crate::action::{Actor, Digest, EventKind, Keyring};
 use crate::config::{Config, Diagnostic};
 use crate::gate::error::{GateError, Result};
@@ -22,8 +22,8 @@ pub struct Rulebook {
     last_read: Mutex<Reading>,
     /// The files that the audit trail is known to have been told of.
     audited: Mutex<Option<Digest>>,
-    /// The store's version when the admins' gates were read.
-    gates_version: Mutex<u64>,
+    /// The store's version when the admins' gates and the phones were read.
+    stored_version: Mutex<u64>,
 }
 
 struct Reading {
@@ -51,7 +51,7 @@ impl Rulebook {
             current: watch::Sender::new(Arc::new(Rules::of(config.clone()))),
             last_read: Mutex::new(Reading { stamp: config.stamp.clone(), registry: config.registry.clone() }),
             audited: Mutex::default(),
-            gates_version: Mutex::default(),
+            stored_version: Mutex::default(),
             started: config,
         })
     }
@@ -118,13 +118,19 @@ impl Rulebook {
         Ok(config)
     }
 
-    /// Takes up the admins' gates as a transaction sees them before it has written anything.
-    pub fn read_admin_gates(&self, tx: &mut Tx<'_>) -> Result<Arc<Rules>> {
-        let (version, gates) = (tx.version()?, admin_gates::load(tx)?);
-        let mut known = self.gates_version.lock();
+    /// Takes up the admins' gates and the phones, as a transaction sees them before it has written anything.
+    pub fn read_stored_rules(&self, tx: &mut Tx<'_>, keys: Option<&Keyring>) -> Result<Arc<Rules>> {
+        let (version, (gates, phones)) = (tx.version()?, tx.documents_of_two_kinds()?);
+        let (gates, phones) = (admin_gates::needs(gates), phones::open_all(phones, keys));
+        let (mut known, before) = (self.stored_version.lock(), self.now());
         // A reader's view can be older than what a writer has already brought in.
-        if (version >= *known || tx.is_writing()) && *self.now().admin_gates != gates {
-            self.current.send_modify(|rules| Arc::make_mut(rules).admin_gates = Arc::new(gates));
+        if (version >= *known || tx.is_writing())
+            && (*before.admin_gates != gates || *before.phones != phones)
+        {
+            self.current.send_modify(|rules| {
+                let rules = Arc::make_mut(rules);
+                (rules.admin_gates, rules.phones) = (Arc::new(gates), Arc::new(phones));
+            });
         }
         *known = if tx.is_writing() { version } else { version.max(*known) };
         Ok(self.now())

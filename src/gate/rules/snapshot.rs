@@ -10,11 +10,14 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::phones::KnownPhone;
 use super::tools::ToolList;
 use crate::action::{
     Action, Agent, Call, Digest, Kind, Mask, Need, Offer, Preview, Requirement, Reviewer, Secret, ToolId,
 };
-use crate::config::{AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, ServerEntry};
+use crate::config::{
+    AgentLinks, Bearer, ChannelEntry, Config, Diagnostic, Finding, InChat, Phone, ServerEntry,
+};
 use crate::effects::{self, Surroundings, Touch};
 use crate::gate::error::{GateError, Result};
 use crate::policy::{Case, Denial, Effect, Held, Verdict, built_in};
@@ -29,6 +32,7 @@ pub struct Rules {
     /// Why they cannot be read now. No call is judged while there is one.
     pub(super) fault: Option<Diagnostic>,
     pub(super) admin_gates: Arc<HashMap<ToolId, Need>>,
+    pub(super) phones: Arc<Vec<KnownPhone>>,
 }
 
 struct Version {
@@ -53,7 +57,13 @@ impl Version {
 impl Rules {
     /// The files alone, with nothing that is stored.
     pub fn of(config: Arc<Config>) -> Self {
-        Self { first: Version::of(config), changed: None, fault: None, admin_gates: Arc::default() }
+        Self {
+            first: Version::of(config),
+            changed: None,
+            fault: None,
+            admin_gates: Arc::default(),
+            phones: Arc::default(),
+        }
     }
 
     pub(super) fn with_files(&self, mut config: Config) -> Self {
@@ -391,26 +401,47 @@ impl Rules {
         self.configs().all(|config| config.runtime.approvals.agent_links == AgentLinks::Bearer)
     }
 
-    /// The channels that this process was started with, and that still lead to the same people.
+    /// The phones of those who are still reviewers.
+    fn known_phones(&self) -> impl Iterator<Item = &KnownPhone> {
+        // A channel of the files that had a phone's name would be sent that phone's buttons.
+        let is_named_alone =
+            |name: &str| self.first.config.runtime.notify.iter().all(|channel| channel.name != name);
+        self.phones.iter().filter(move |known| {
+            self.reviewer(&known.phone.reviewer).is_some() && is_named_alone(&known.phone.name)
+        })
+    }
+
+    pub fn phones(&self) -> impl Iterator<Item = &Phone> {
+        self.known_phones().map(|known| &known.phone)
+    }
+
+    pub(in crate::gate) fn phone(&self, name: &str) -> Option<&Phone> {
+        self.phones().find(|phone| phone.name == name)
+    }
+
+    /// The phones, and the channels that this process was started with and that still lead to the same people. One that
+    /// is added to the files waits for a restart, since an agent may have written it.
     pub(in crate::gate) fn channels(&self) -> impl Iterator<Item = &ChannelEntry> {
         let owner = |channel: &ChannelEntry| channel.reviewer.as_ref().map(|name| name.to_lowercase());
         let started = self.first.config.runtime.notify.iter().map(|channel| &channel.value);
-        started.filter(move |channel| {
+        let kept = started.filter(move |channel| {
             self.newest()
                 .runtime
                 .notify
                 .iter()
                 .any(|newest| newest.name == channel.name && owner(newest) == owner(channel))
-        })
+        });
+        kept.chain(self.known_phones().map(|known| &known.entry))
     }
 
     pub(in crate::gate) fn channel(&self, name: &str) -> Option<&ChannelEntry> {
         self.channels().find(|channel| channel.name == name)
     }
 
-    /// Whether the newest files have a channel, even one that only a restart will serve.
+    /// Whether there is such a phone, or such a channel in the newest files, even one that only a restart will serve.
     pub(in crate::gate) fn has_channel(&self, name: &str) -> bool {
         self.newest().runtime.notify.iter().any(|channel| channel.name == name)
+            || self.phones.iter().any(|known| known.phone.name == name)
     }
 
     /// Whether a webhook's callbacks may decide in someone's name.

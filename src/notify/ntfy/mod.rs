@@ -8,8 +8,8 @@ mod wording;
 
 pub use self::push::{Button, Priority, Push};
 pub use self::replies::listen;
-pub use self::server::{buttons_may_post, publish, try_out};
-pub use self::stream::Stream;
+pub use self::server::{buttons_may_post, publish, try_out, try_reading};
+pub use self::stream::{Heard, Stream};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

@@ -42,22 +42,15 @@ pub async fn listen(gate: &Gate, channel: &str, service: &Ntfy, replies: &NtfyTo
     }
 }
 
-/// False for a text that is no token. A tap is kept until the store takes it.
+/// False for a text that is no token.
 async fn count(gate: &Gate, channel: &str, service: &Ntfy, token: &str, age: Duration) -> bool {
-    while let Some(tap) = gate.taps.open(channel, token) {
-        let id = tap.action.clone();
-        match gate.decisions.count_tap(tap).await {
-            Err(error) if error.is_transient() => {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                continue;
-            }
-            Ok(_) | Err(GateError::Replayed) => {}
-            Err(refusal) if age < ANSWERED_WITHIN => {
-                drop(publish(service, &wording::refusal(&id, &refusal.to_string())).await)
-            }
-            Err(_) => {}
+    let Some(tap) = gate.taps.open(channel, token) else { return false };
+    match gate.decisions.count_tap(&tap).await {
+        Ok(_) | Err(GateError::Replayed) => {}
+        Err(refusal) if age < ANSWERED_WITHIN => {
+            drop(publish(service, &wording::refusal(&tap.action, &refusal.to_string())).await)
         }
-        return true;
+        Err(_) => {}
     }
-    false
+    true
 }

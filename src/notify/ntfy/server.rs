@@ -20,7 +20,11 @@ pub fn with_credentials(service: &Ntfy, url: &Url, request: RequestBuilder) -> R
 }
 
 fn has_credentials(service: &Ntfy) -> bool {
-    service.token.is_some() || !service.headers.is_empty()
+    let server = &service.topic.server;
+    service.token.is_some()
+        || !service.headers.is_empty()
+        || server.password().is_some()
+        || server.query().is_some()
 }
 
 pub async fn publish(service: &Ntfy, push: &Push) -> Result<(), Undelivered> {
@@ -50,8 +54,7 @@ fn is_trouble(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 429 | 500..)
 }
 
-/// Finds what would keep a push or a tap from arriving, and sends neither.
-pub async fn try_out(service: &Ntfy) -> Result<(), String> {
+pub async fn try_reading(service: &Ntfy) -> Result<(), String> {
     let status = status_of_reading(service, &service.topic).await?;
     // A token that may only publish gets 403 there, and is fine.
     if is_trouble(status) && !(status == StatusCode::FORBIDDEN && has_credentials(service)) {
@@ -62,8 +65,15 @@ pub async fn try_out(service: &Ntfy) -> Result<(), String> {
     if is_trouble(status) {
         return Err(format!("the topic of replies cannot be read: {}", describe_status(status)));
     }
+    Ok(())
+}
+
+/// Finds what would keep a push or a tap from arriving, and sends neither.
+pub async fn try_out(service: &Ntfy) -> Result<(), String> {
+    try_reading(service).await?;
     if !buttons_may_post(service).await? {
-        return Err("its buttons may not post to the topic of replies: let everyone write to that, or give a `reply_token` that may".into());
+        let remedy = "let everyone write to that, or give a `reply_token` that may";
+        return Err(format!("its buttons may not post to the topic of replies: {remedy}"));
     }
     Ok(())
 }

@@ -104,15 +104,18 @@ impl Connector {
     }
 
     /// Tries what opening the store and holding a call would, and changes nothing.
-    pub async fn try_out(&self) -> Result<(), StoreError> {
+    pub async fn try_out(&self) -> Result<bool, StoreError> {
         let client = self.open_checked().await?;
-        let trial = if has_schema(&client).await? {
-            pending_migrations(version(&client).await?)?;
-            "UPDATE workspaces SET workspace = workspace WHERE false"
+        let (trial, is_current) = if has_schema(&client).await? {
+            (
+                "UPDATE workspaces SET workspace = workspace WHERE false",
+                pending_migrations(version(&client).await?)?.is_empty(),
+            )
         } else {
-            "CREATE TABLE countersign_trial ()"
+            ("CREATE TABLE countersign_trial ()", false)
         };
-        Ok(client.batch_execute(&format!("BEGIN; {trial}; ROLLBACK")).await?)
+        client.batch_execute(&format!("BEGIN; {trial}; ROLLBACK")).await?;
+        Ok(is_current)
     }
 
     pub async fn migrate(&self, workspace: &str) -> Result<(), StoreError> {

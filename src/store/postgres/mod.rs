@@ -51,7 +51,7 @@ impl From<PoolError> for StoreError {
     }
 }
 
-pub async fn try_out(url: &Secret) -> Result<(), StoreError> {
+pub async fn try_out(url: &Secret) -> Result<bool, StoreError> {
     within_limit(Connector::new(url)?.try_out()).await
 }
 

@@ -22,27 +22,19 @@ use axum::Router;
 use axum::routing::{MethodRouter, get, post};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use tokio::sync::Notify;
 
 pub use self::visit::{Page, Visit};
 use super::Web;
 use super::problem::Problem;
+use crate::action::Secret;
 
 fn asset(kind: &'static str, content: &'static str) -> MethodRouter<Arc<Web>> {
     get(async move || ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=300")], content))
 }
 
-pub fn routes() -> Router<Arc<Web>> {
+fn frame() -> Router<Arc<Web>> {
     Router::new()
-        .route("/", get(async |visit: Visit| visit.redirect("inbox")))
-        .route("/r/{token}", get(review::show).post(review::decide))
-        .route("/r/{token}/edit", get(edit::show).post(edit::save))
-        .route("/r/{token}/reveal", post(review::reveal))
-        .route("/pair/{code}", get(pair::show))
-        .route("/pair", post(pair::confirm))
-        .route("/inbox", get(lists::inbox).post(lists::decide_many))
-        .route("/history", get(lists::history))
-        .route("/dashboard", get(dashboard::show))
-        .route("/trust", get(trust::show).post(trust::change))
         .route("/assets/style.css", asset("text/css; charset=utf-8", include_str!("../assets/style.css")))
         .route("/assets/live.js", asset("text/javascript; charset=utf-8", include_str!("../assets/live.js")))
         .route("/assets/icon.svg", asset("image/svg+xml", include_str!("../assets/icon.svg")))
@@ -52,4 +44,31 @@ pub fn routes() -> Router<Arc<Web>> {
                 "There is no such page. If you followed a link, it may have been cut short.",
             ))
         })
+}
+
+/// What a signed link opens.
+pub fn routes_for_links() -> Router<Arc<Web>> {
+    frame()
+        .route("/r/{token}", get(review::show).post(review::decide))
+        .route("/r/{token}/edit", get(edit::show).post(edit::save))
+        .route("/r/{token}/reveal", post(review::reveal))
+}
+
+/// The page with which a phone shows that it reaches this machine.
+pub fn routes_for_trial(code: Secret, opened: Arc<Notify>) -> Router<Arc<Web>> {
+    frame().route(
+        "/hello/{code}",
+        get(async move |visit, offered| pair::greet_phone(&visit, offered, &code, &opened)),
+    )
+}
+
+pub fn routes() -> Router<Arc<Web>> {
+    routes_for_links()
+        .route("/", get(async |visit: Visit| visit.redirect("inbox")))
+        .route("/pair/{code}", get(pair::show))
+        .route("/pair", post(pair::confirm))
+        .route("/inbox", get(lists::inbox).post(lists::decide_many))
+        .route("/history", get(lists::history))
+        .route("/dashboard", get(dashboard::show))
+        .route("/trust", get(trust::show).post(trust::change))
 }

@@ -1,14 +1,19 @@
-//! Pairing a browser. Opening the link only shows a button, so a previewer cannot use it up.
+//! Bringing in a browser or a phone.
 
 use axum::extract::Path;
 use bytes::Bytes;
+use http::StatusCode;
 use maud::html;
+use tokio::sync::Notify;
 
 use super::layout::Frame;
 use super::values::marked;
 use super::visit::Fields;
 use super::{Page, Visit};
+use crate::action::Secret;
+use crate::web::problem::Problem;
 
+/// Opening the link only shows a button, so a previewer cannot use it up.
 pub async fn show(visit: Visit, Path(code): Path<String>) -> Page {
     visit
         .answer(async |visit| {
@@ -42,4 +47,16 @@ pub async fn confirm(visit: Visit, body: Bytes) -> Page {
             Ok(visit.signed_in(&cookie, "inbox"))
         })
         .await
+}
+
+pub fn greet_phone(visit: &Visit, Path(offered): Path<String>, code: &Secret, opened: &Notify) -> Page {
+    if !code.matches(&offered) {
+        return visit.trouble(&Problem::new(StatusCode::NOT_FOUND, "This link is from an earlier set-up."));
+    }
+    opened.notify_one();
+    let content = html! {
+        h1 { "This phone reaches the gate" }
+        p { "On this network, a tap on a push opens the whole call, with its preview. You can close this page." }
+    };
+    visit.page("Phone", Frame::default(), content)
 }

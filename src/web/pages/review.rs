@@ -28,7 +28,11 @@ impl Opened {
     pub fn new(visit: &Visit, token: &str) -> Result<Self, Problem> {
         let gate = &visit.web.gate;
         let link = gate.links.open(token).map_err(|error| {
-            let status = if error == LinkError::Expired { StatusCode::GONE } else { StatusCode::FORBIDDEN };
+            let status = if matches!(error, LinkError::Expired | LinkError::PhoneRemoved) {
+                StatusCode::GONE
+            } else {
+                StatusCode::FORBIDDEN
+            };
             Problem::new(status, error.to_string())
         })?;
         let personal = link.holder.transpose()?;
