@@ -10,17 +10,17 @@ const MODULES: &str =
     "action clients effects policy preview config wire net store gate upstream notify web proxy cli";
 const GATE: &str = "
     error settings whole_store
-    rules/tools rules/admin_gates rules/budgets rules/snapshot rules/reload rules/roles rules/grants rules/pins
-        rules/recheck rules/mod
+    rules/tools rules/admin_gates rules/phones rules/budgets rules/snapshot rules/reload rules/roles rules/grants
+        rules/pins rules/recheck rules/mod
     workspace instances
     people/proof people/once people/watchers people/identify people/callbacks people/codes people/links people/devices
         people/taps people/mod
     report/evidence report/presentation report/form report/integrity report/query report/view report/troubles
-        report/pace report/listeners report/outbox report/audit report/mod
+        report/pace report/listeners report/outbox report/channels report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide
-        lifecycle/claim lifecycle/asks lifecycle/trust lifecycle/expire lifecycle/startup lifecycle/sessions
-        lifecycle/hooks lifecycle/maintenance lifecycle/mod
+        lifecycle/claim lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
+        lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request

@@ -28,6 +28,7 @@ mod lists;
 mod masking;
 mod meaning;
 mod pages;
+mod phones;
 mod pins;
 mod postgres;
 mod postgres_urls;

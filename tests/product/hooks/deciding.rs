@@ -285,3 +285,26 @@ fn a_hook_on_postgres_is_released_by_another_replica_and_blocks_while_the_databa
     database.stop();
     assert_has!(client.shell(DELETE).blocked(), "the store is unavailable");
 }
+
+#[test]
+fn a_tap_lets_each_clients_waiting_hook_through_once_and_a_rejection_blocks_it() {
+    let (world, ntfy) = (world(), Ntfy::start());
+    crate::phones::set_up_phone(&world, &ntfy, &[]);
+    let waiting = CLIENTS.map(|id| (id, Client::new(&world, id).start_shell(&format!("rm -rf of-{id}"))));
+    for (id, mut hook) in waiting {
+        let push = ntfy.shown(&format!("of-{id}"));
+        assert!(hook.is_waiting());
+        push.tap(if id == "gemini" { "Reject" } else { "Approve" });
+        match id {
+            "gemini" => assert_has!(hook.said().blocked(), "with a tap on a push"),
+            _ => assert_eq!(hook.said(), RUNS),
+        }
+    }
+    until("the outcomes", || ntfy.screen().iter().all(|push| push["actions"].is_null()));
+    assert_eq!(ntfy.listeners(), 1);
+    for command in
+        ["countersign phone --yes --server http://127.0.0.1:1", "script -c 'countersign phone --undo'"]
+    {
+        assert_has!(Client::new(&world, "claude-code").shell(command).blocked(), "to do more than look");
+    }
+}

@@ -17,6 +17,7 @@ macro_rules! assert_lacks {
 mod agent;
 mod load;
 mod mock;
+mod ntfy;
 mod postgres;
 mod terminal;
 mod web;
@@ -29,8 +30,9 @@ pub use serde_json::{Value, json};
 pub use self::agent::{Agent, MODERN, modern_meta};
 pub use self::load::{Ledger, Random};
 pub use self::mock::{Mock, Received, Reply};
+pub use self::ntfy::{Ntfy, Push};
 pub use self::postgres::Postgres;
-pub use self::terminal::Output;
+pub use self::terminal::{Output, Terminal};
 pub use self::web::{Browser, Response, request};
 pub use self::world::{Process, World, upstream_program};
 

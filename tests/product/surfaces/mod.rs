@@ -56,7 +56,7 @@ fn one_who_is_removed_while_they_look_decides_nothing_on_any_surface() {
         scene.world.live(1 + usize::from(scene.chat.is_some()), |world| {
             // A channel may not name someone who is no reviewer.
             if let Some(channel) = world.policy["x-countersign"]["notify"].get_mut(0) {
-                merge(channel, json!({ "reviewer": null, "decides_for": null }));
+                merge(channel, json!({ "reviewer": null, "decides_for": null, "replies": null }));
             }
             world.remove_reviewer("bob");
         });

@@ -9,6 +9,8 @@ pub struct Scene {
     /// A second window of the same agent, for the surfaces that need a client of their own.
     pub chat: Option<Agent>,
     pub service: Mock,
+    /// Its URL is in the variable `NTFY`.
+    pub ntfy: Ntfy,
     /// In the arguments of the call that is being looked at.
     tag: String,
     pub clicks: i64,
@@ -22,16 +24,17 @@ impl Scene {
             rule("others", json!({ "allow_requester": false })),
             rule("pair", json!({ "quorum": 2, "allow_requester": true })),
         ]);
-        let service = Mock::accepting();
+        let (service, ntfy) = (Mock::accepting(), Ntfy::start());
         let helper = json!({ "alias": "helper", "source": "h", "approval": true });
         let world = World::new()
+            .env("NTFY", &ntfy.url)
             .with_agents()
             .governed(rules)
             .with(json!({ "user": "bob", "approvals": { "hold": 0 } }))
             .with(settings(&service))
             .patched(json!({ "action_space": { "local_agents": [helper] } }));
         list_tools(&world, "Harmless.");
-        Self { agent: world.agent(), world, chat: None, service, tag: String::new(), clicks: 0 }
+        Self { agent: world.agent(), world, chat: None, service, ntfy, tag: String::new(), clicks: 0 }
     }
 
     pub fn tagged(&mut self, mut arguments: Value) -> Value {
@@ -58,11 +61,15 @@ impl Scene {
         self.world.ran().iter().filter(|arguments| arguments["tag"] == self.tag).count()
     }
 
-    /// The latest message about the call, once the channel has been sent all that there is.
-    pub fn message(&self) -> String {
+    pub fn await_messages(&self) {
         until("the outbox to empty", || {
             Response::get(&self.world.url("/metrics")).body.contains("notifications_queued 0")
         });
+    }
+
+    /// The latest message about the call, once the channel has been sent all that there is.
+    pub fn message(&self) -> String {
+        self.await_messages();
         let mut messages = self.service.received().into_iter().rev();
         messages
             .find(|message| message.body.contains(&self.tag))

@@ -37,7 +37,7 @@ fn bobs(mut channel: Value) -> Value {
     json!({ "notify": [channel] })
 }
 
-pub const SURFACES: [Surface; 21] = [
+pub const SURFACES: [Surface; 22] = [
     Surface { name: "rest", proof: "api_token", settings: defaults, view: rest },
     Surface { name: "bulk rest", proof: "api_token", settings: defaults, view: bulk_rest },
     Surface { name: "a2ui", proof: "api_token", settings: defaults, view: a2ui },
@@ -73,6 +73,16 @@ pub const SURFACES: [Surface; 21] = [
         proof: "slack",
         settings: |service| json!({ "notify": [slack(service)] }),
         view: slack_button,
+    },
+    Surface {
+        name: "push",
+        proof: "push",
+        settings: |_| {
+            bobs(
+                json!({ "name": "phone", "type": "ntfy", "url": "${NTFY}/pushes", "replies": "${NTFY}/replies" }),
+            )
+        },
+        view: push_button,
     },
     Surface {
         name: "code from pending",
@@ -259,6 +269,29 @@ fn slack_button(scene: &mut Scene, id: String) -> View {
                 .find(|sent| sent.route.contains("Ephemeral"))
         };
         eventually("the reply", told).body
+    })
+}
+
+fn push_button(scene: &mut Scene, id: String) -> View {
+    scene.await_messages();
+    until("the stream", || scene.ntfy.listeners() == 1);
+    let push = scene
+        .ntfy
+        .screen()
+        .into_iter()
+        .find(|push| push["sequence_id"].as_str().unwrap().starts_with(&id))
+        .unwrap_or_default();
+    view(push.to_string(), push.button("Approve").is_some(), move |scene| {
+        let votes = scene.votes(&id);
+        if push.button("Approve").is_some() {
+            push.tap("Approve");
+            until("the tap to count, or the channel to go", || {
+                scene.votes(&id) != votes || scene.ntfy.listeners() == 0
+            });
+        } else if push.button("Reject").is_some() {
+            scene.ntfy.post_reply(&push.token("Reject").replacen('r', "a", 1));
+        }
+        String::new()
     })
 }
 
