@@ -2,6 +2,7 @@
 //! of the schema wrote it, with an action in every status. Those files never change.
 
 use crate::hooks::{store_one_of_each, with_local_tools};
+use crate::phones::set_up_phone;
 use crate::support::*;
 
 const STATUSES: [&str; 9] = [
@@ -16,11 +17,14 @@ const STATUSES: [&str; 9] = [
     "cancelled",
 ];
 
+/// A stored phone names its server, so that has a fixed address, on which no other test listens.
+const PHONES_SERVER: &str = "127.0.86.1:8686";
+
 fn world() -> World {
     let century = "36000d";
     let settings = json!({
         "signing_key": "the key of the stored fixtures", "servers": { "up": { "redact": ["pin"] } },
-        "approvals": { "timeout": century, "link_ttl": century, "device_ttl": century },
+        "approvals": { "timeout": century, "link_ttl": century, "device_ttl": century, "hold": 0 },
     });
     World::new().with(settings).with_agents().governed(json!([
         { "name": "two", "match": { "tool": "pay" }, "approvers": { "quorum": 2 } },
@@ -66,6 +70,17 @@ fn a_store_of_version_5_opens_whole_and_its_links_still_decide() {
         "-two",
         "withheld"
     );
+}
+
+#[test]
+fn a_store_of_version_6_opens_whole_and_its_links_still_decide() {
+    let (dump, ntfy) = (include_str!("../data/store-6.sql"), Ntfy::at(PHONES_SERVER));
+    let world = opens_whole(dump);
+    assert_has!(world.run(&["history", "--json"]).succeeded(), "Approved by bob with a tap on a push");
+    let _proxy = world.serve_http();
+    ntfy.shown(&world.call("bot", "send", json!({ "n": 6 })).id()).tap("Approve");
+    until("the call to run", || world.ran().contains(&json!({ "n": 6 })));
+    assert_has!(Response::get(&world.url(&capture("-- phone's link: (.*)", dump))).is(200), "Zoë");
 }
 
 #[test]
@@ -217,8 +232,14 @@ fn write_a_store_with_an_action_in_every_status() {
     world.run(&["cancel", &stale]).succeeded();
     hold("send", json!({ "brief": true }));
     until("the expiry", || world.events().iter().any(|event| event["kind"] == "expired"));
+    let ntfy = Ntfy::at(PHONES_SERVER);
+    set_up_phone(&world, &ntfy, &["--reviewer", "bob", "--address", "127.0.0.1"]);
+    let tapped = hold("send", json!({ "n": 2 }));
+    ntfy.shown(&tapped).tap("Approve");
+    world.await_status(&tapped, "executed");
     let (approved, waiting) =
         (hold("send", json!({ "n": 3 })), hold("pay", json!({ "to": "A", "pin": "1234" })));
+    let phones_link = capture(r"(/r/\S+)", ntfy.shown(&waiting)["click"].as_str().unwrap());
     let edited: Value = serde_json::from_str(r#"{"to":"Zoë","amount":1.10,"pin":"[redacted]"}"#).unwrap();
     world.respond("bob", &waiting, json!({ "status": "approved", "modified_arguments": edited })).is(200);
     world.api("alice", "PUT /agent/test/tools/up.erase/approval", json!({ "enabled": false })).is(200);
@@ -231,7 +252,10 @@ fn write_a_store_with_an_action_in_every_status() {
     let dump = Output::of(&mut world.shell("sqlite3 state/countersign.db .dump")).succeeded();
     std::fs::write(
         std::env::var("COUNTERSIGN_NEW_STORE").unwrap(),
-        format!("-- link: {link}\n-- head: {head}\nPRAGMA user_version = {version};\n{dump}"),
+        format!(
+            "-- link: {link}\n-- phone's link: {phones_link}\n-- head: {head}\n\
+             PRAGMA user_version = {version};\n{dump}"
+        ),
     )
     .unwrap();
 }
