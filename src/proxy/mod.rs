@@ -72,6 +72,7 @@ impl Proxy {
         self.relays.pool.close().await;
         let _ = tokio::time::timeout(Duration::from_secs(2), busy.wait()).await;
         closed.cancel();
+        let _ = tokio::time::timeout(Duration::from_secs(2), gate.outbox.drained()).await;
         let relays = self.relays.present();
         let tidy = async {
             for relay in relays {

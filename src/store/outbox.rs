@@ -69,12 +69,12 @@ impl Tx<'_> {
         .map(drop)
     }
 
-    /// Takes back the requests about an action that no process is sending.
-    pub fn withdraw_requests(&mut self, channel: &str, action: &ActionId) -> Result<(), StoreError> {
+    /// Takes back the messages of one kind about an action that no process is sending.
+    pub fn dequeue(&mut self, channel: &str, action: &ActionId, topic: Topic) -> Result<(), StoreError> {
         self.execute(
             "DELETE FROM outbox \
              WHERE workspace = ?1 AND channel = ?2 AND action_id = ?3 AND topic = ?4 AND sender IS NULL",
-            params![channel, action.as_str(), Topic::Requested.as_str()],
+            params![channel, action.as_str(), topic.as_str()],
         )
         .map(drop)
     }

@@ -112,9 +112,17 @@ impl Turn {
                 Ok(Some(Seen { is_own: true, is_sign_due: true, .. })) => self.note(|_, _| Ok(())).await,
                 Ok(Some(Seen { is_own: true, .. })) | Err(_) => {}
                 Ok(Some(_)) => return,
-                Ok(None) => return self.note(|_, listener| Ok(listener.process.clear())).await,
+                Ok(None) => return self.give_up().await,
             }
         }
+    }
+
+    async fn give_up(&self) {
+        self.note(|_, listener| {
+            listener.process.clear();
+            Ok(())
+        })
+        .await;
     }
 
     /// `None` if the rules no longer have the channel.

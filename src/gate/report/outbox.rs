@@ -103,7 +103,7 @@ pub fn ask_reviewers(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
     for channel in cx.rules.channels() {
         if is_to_ask(&cx.rules, channel, action) {
             if channel.after.is_some() {
-                cx.tx.withdraw_requests(&channel.name, &action.id)?;
+                cx.tx.dequeue(&channel.name, &action.id, Topic::Requested)?;
             }
             cx.tx.enqueue(&channel.name, &action.id, Topic::Requested, channel.delay())?;
         } else {
@@ -120,7 +120,7 @@ pub fn tell_followers(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
     let was_asked = resolution.is_none_or(|resolution| resolution.at != action.created_at);
     for channel in cx.rules.channels() {
         if was_asked && channel.after.is_some() && !asks(&cx.rules, channel, action) {
-            cx.tx.withdraw_requests(&channel.name, &action.id)?;
+            cx.tx.dequeue(&channel.name, &action.id, Topic::Requested)?;
         }
         if was_asked {
             follow_push(cx.tx, &cx.rules, channel, action)?;
@@ -145,6 +145,8 @@ fn follow_push(tx: &mut Tx<'_>, rules: &Rules, channel: &ChannelEntry, action: &
     };
     Pace::update(tx, channel, |pace, _| pace.end(&action.id, is_by_human))?;
     if channel.has_buttons() {
+        // Earlier news that is still waiting would hold this up, and would say the same.
+        tx.dequeue(&channel.name, &action.id, Topic::Changed)?;
         let is_about_to_end = matches!(action.status, Status::Approved | Status::Executing);
         tx.enqueue(
             &channel.name,
@@ -257,6 +259,18 @@ impl Outbox {
                 }
             })
             .await
+    }
+
+    /// Returns once no channel has a message to send now, so that a process which stops leaves no stale push behind.
+    pub async fn drained(&self) {
+        let has_due = |cx: &mut Context<'_, '_>| {
+            let names = cx.tx.channels_with_deliveries()?;
+            let waits: Result<Vec<_>> = names.iter().map(|(name, _)| due_in(cx, name)).collect();
+            Ok(waits?.contains(&Some(Duration::ZERO)))
+        };
+        while self.0.read(has_due).await.unwrap_or(false) {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
     }
 
     /// Ends a delivery with the service's receipt, or queues it again if its failure says so.

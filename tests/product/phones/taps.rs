@@ -59,6 +59,19 @@ fn the_push_gives_way_to_the_outcome_wherever_that_came_from() {
 }
 
 #[test]
+fn the_outcome_arrives_although_the_client_leaves_as_soon_as_it_has_the_result() {
+    let (world, ntfy) = with_buttons(json!({}));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    let push = ntfy.shown(&id);
+    ntfy.server().latency = std::time::Duration::from_millis(300);
+    push.tap("Approve");
+    assert_eq!(agent.collect(&id).status(), "executed");
+    agent.leave();
+    assert_eq!(ntfy.shown("and executed")["sequence_id"], push["sequence_id"]);
+}
+
+#[test]
 fn an_expired_action_leaves_no_buttons_and_a_late_tap_runs_nothing() {
     let (world, ntfy) = with_buttons(json!({}));
     let world = world.with(json!({ "approvals": { "timeout": "4s" } }));

@@ -33,6 +33,8 @@ pub struct Server {
     /// The daily limit is used up, for all but the phone.
     pub is_limiting: bool,
     pub refused: usize,
+    /// How long a push is on its way.
+    pub latency: Duration,
     /// Seconds by which its clock is ahead.
     pub skew: i64,
 }
@@ -98,6 +100,8 @@ pub fn router(server: Arc<Mutex<Server>>) -> Router {
 }
 
 async fn publish_json(State(server): Shared, headers: HeaderMap, body: String) -> Answer {
+    let latency = server.lock().latency;
+    tokio::time::sleep(latency).await;
     let (mut server, invalid) = (server.lock(), |what| refusal(StatusCode::BAD_REQUEST, what));
     let mut message: Value =
         serde_json::from_str(&body).map_err(|_| invalid("request body must be valid JSON"))?;
