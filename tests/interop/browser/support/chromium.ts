@@ -10,16 +10,27 @@ export const DESKTOP = { viewport: { width: 1280, height: 800 } };
 /** A name that is not loopback to the gate, and that only this browser resolves. */
 export const LAN_HOST = "laptop.test";
 
+export const CHROMIUM = process.env["CHROMIUM"] ?? "/usr/bin/chromium";
+
 let launched: Promise<Browser> | undefined;
 after(async () => (await launched)?.close());
 
-/** A browser of its own, with no cookies. A CSP violation or a script error in it fails the test. */
-export async function newBrowser(t: TestContext, options: BrowserContextOptions = PHONE): Promise<Page> {
+function onThisMachine(): Promise<Browser> {
   launched ??= chromium.launch({
-    executablePath: process.env["CHROMIUM"] ?? "/usr/bin/chromium",
+    executablePath: CHROMIUM,
     args: [`--host-resolver-rules=MAP ${LAN_HOST} 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1`],
   });
-  const context = await (await launched).newContext({ locale: "en-GB", timezoneId: "UTC", ...options });
+  return launched;
+}
+
+/** Chromium as a script starts it, such as in another network namespace. */
+export function launchThrough(script: string): Promise<Browser> {
+  return chromium.launch({ executablePath: script });
+}
+
+/** A browser of its own, with no cookies. A CSP violation or a script error in it fails the test. */
+export async function newBrowser(t: TestContext, options: BrowserContextOptions = PHONE, own?: Browser): Promise<Page> {
+  const context = await (own ?? (await onThisMachine())).newContext({ locale: "en-GB", timezoneId: "UTC", ...options });
   context.setDefaultTimeout(60_000);
   const faults: string[] = [];
   context.on("weberror", (fault) => faults.push(String(fault.error())));
