@@ -44,7 +44,7 @@ impl PhoneSite {
 
     async fn serve(&self, listener: TcpListener, routes: Router<Arc<Web>>) -> io::Result<()> {
         let router = self.0.with_state(routes).layer(from_fn_with_state(self.0.clone(), guard::check));
-        server::serve(listener, None, router).await
+        server::serve_few(listener, router).await
     }
 
     /// Serves one page, at `/hello/CODE`, and tells `opened` when a browser has asked for it.
@@ -73,8 +73,11 @@ impl PhoneSite {
                 turn.note_pages(pages).await;
             }
             let has_moved = async {
-                while addresses::now_on(network) == ip {
+                loop {
                     tokio::time::sleep(LOOK_EVERY).await;
+                    if addresses::now_on(network) != ip {
+                        return;
+                    }
                 }
             };
             match listener {

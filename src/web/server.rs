@@ -1,13 +1,15 @@
 //! Accepts connections, with TLS if certificate files are configured.
 
+use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
 use std::time::Duration;
 
 use axum::Router;
 use axum::serve::{Listener, ListenerExt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use socket2::{SockRef, Socket};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
@@ -16,6 +18,9 @@ use tokio_rustls::server::TlsStream;
 use crate::config::{Config, Diagnostic, TextFile};
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+
+/// A browser opens about six connections.
+const FEW: usize = 32;
 
 pub fn tls(config: &Config) -> Result<Option<TlsAcceptor>, Diagnostic> {
     let Some(files) = &config.runtime.http.tls else { return Ok(None) };
@@ -55,6 +60,46 @@ pub async fn serve(
             )
             .await
         }
+    }
+}
+
+/// For a network with strangers on it, whose connections must not use up the files that this process may open.
+pub async fn serve_few(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let listener = Newest { listener: TcpListener::from_std(listener)?, connections: VecDeque::new() };
+    let service = router.into_make_service_with_connect_info::<SocketAddr>();
+    axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), service).await
+}
+
+/// Keeps only the newest few connections open.
+struct Newest {
+    listener: TcpListener,
+    connections: VecDeque<Socket>,
+}
+
+impl Listener for Newest {
+    type Io = TcpStream;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
+        loop {
+            if self.connections.len() > FEW
+                && let Some(oldest) = self.connections.pop_front()
+            {
+                let _ = oldest.shutdown(Shutdown::Both);
+                // Its task closes it, before a flood can bring many more.
+                tokio::task::yield_now().await;
+            }
+            let (stream, peer) = Listener::accept(&mut self.listener).await;
+            if let Ok(connection) = SockRef::from(&stream).try_clone() {
+                self.connections.push_back(connection);
+                return (stream, peer);
+            }
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
     }
 }
 

@@ -73,3 +73,18 @@ fn check_finds_buttons_that_may_not_post_and_publishes_nothing() {
     assert_lacks!(world.run(&["check"]).succeeded(), "cannot be used");
     assert!(ntfy.server().cache.is_empty());
 }
+
+#[test]
+fn idle_connections_to_a_phones_pages_hinder_no_call_tap_or_page() {
+    let (world, ntfy) = (World::new().notifying(json!([])), Ntfy::start());
+    set_up_phone(&world, &ntfy, &["--address", "127.0.0.1"]);
+    let mut agent = Agent::started(&mut world.shell("ulimit -n 256; exec $CS serve"));
+    let id = agent.hold("send", json!({}));
+    let push = ntfy.shown(&id);
+    let link = push["click"].as_str().unwrap();
+    let address = capture("//(.*?)/", link);
+    let _idle: Vec<_> = (0..300).map(|_| std::net::TcpStream::connect(&address).unwrap()).collect();
+    Response::get(link).is(200);
+    push.tap("Approve");
+    assert_eq!(agent.collect(&id).status(), "executed");
+}
