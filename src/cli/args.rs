@@ -212,7 +212,7 @@ pub struct PhoneOptions {
     #[arg(long, short)]
     pub yes: bool,
     /// Remove the phone; its buttons and links stop working
-    #[arg(long, conflicts_with_all = ["server", "token", "reply_token", "ca_file", "after", "address"])]
+    #[arg(long)]
     pub undo: bool,
 }
 

@@ -106,7 +106,7 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Edit(options) => decide::edit(&open().await?, options).await,
         Command::Cancel(action) => decide::cancel(&open().await?, action).await,
         Command::Pair { reviewer, wait } => pairing::pair(&sources()?, reviewer, wait).await,
-        Command::Phone(options) => until_interrupted(phone::run(&sources()?, options)).await,
+        Command::Phone(options) => phone::run(&sources()?, options).await,
         Command::Link { id } => pairing::link(&sources()?, &id).await,
         Command::Devices(options) => trust::devices(&open().await?, options).await,
         Command::Grants(options) => trust::grants(&open().await?, options).await,

@@ -34,7 +34,7 @@ pub struct ChannelEntry {
     pub reply_token: Option<Deferred>,
     /// How long a call waits before this channel is told of it.
     pub after: Option<Period>,
-    /// ntfy: how many calls get a push of their own while none is answered. The default is 8.
+    /// ntfy: how many calls get a push of their own while none is answered. With `replies`, the default is 8.
     pub burst: Option<NonZeroU32>,
     /// ntfy: an access token. slack: the bot token.
     pub token: Option<Deferred>,
@@ -133,7 +133,7 @@ impl ChannelEntry {
 
     /// `None` for a channel that is sent every message at once.
     pub fn burst(&self) -> Option<u32> {
-        (self.kind == ChannelKind::Ntfy).then(|| self.burst.map_or(USUAL_BURST, NonZeroU32::get))
+        self.burst.map(NonZeroU32::get).or(self.has_buttons().then_some(USUAL_BURST))
     }
 }
 
@@ -238,6 +238,27 @@ impl NtfyTopic {
         url.set_path(&format!("{}{}{rest}", self.server.path(), self.name.expose()));
         url
     }
+
+    /// The topic's URL for those who must not learn the gate's login.
+    pub fn public_url(&self) -> Url {
+        without_credentials(&self.url(""))
+    }
+
+    /// It names no topic, and needs no login.
+    pub fn health_url(&self) -> Url {
+        let mut url = without_credentials(&self.server);
+        url.set_path(&format!("{}v1/health", self.server.path()));
+        url
+    }
+}
+
+/// ntfy takes a login in a URL's user and password, and in its query.
+pub(super) fn without_credentials(url: &Url) -> Url {
+    let mut bare = url.clone();
+    let _ = (bare.set_username(""), bare.set_password(None));
+    bare.set_query(None);
+    bare.set_fragment(None);
+    bare
 }
 
 /// The Standard Webhooks libraries read a secret as base64, with or without `whsec_`. Any other

@@ -7,7 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Channel, ChannelEntry, ChannelKind, Deferred, Diagnostic, Located, Period};
+use super::channel::without_credentials;
+use super::{Channel, ChannelEntry, ChannelKind, Deferred, Diagnostic, Located, Ntfy, Period, Service};
 use crate::action::random_text;
 
 /// What the name of every topic of replies starts with, so that one rule of a server can cover them.
@@ -66,7 +67,7 @@ impl Phone {
 
     /// The server's URL without the credentials that it may hold.
     pub fn server_in_words(&self) -> String {
-        self.server.origin().ascii_serialization() + self.server.path().trim_end_matches('/')
+        without_credentials(&self.server).as_str().trim_end_matches('/').to_owned()
     }
 
     /// The entry under `notify` that would mean the same.
@@ -102,5 +103,12 @@ impl Phone {
 
     pub fn channel(&self) -> Result<Channel, Diagnostic> {
         self.entry().resolve(Path::new(""), &[])
+    }
+
+    pub fn service(&self) -> Result<Ntfy, Diagnostic> {
+        match self.channel()?.service {
+            Service::Ntfy(service) => Ok(service),
+            _ => Err(self.entry().error("a phone's channel must be ntfy")),
+        }
     }
 }

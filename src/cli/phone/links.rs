@@ -76,7 +76,7 @@ pub async fn set_up(
             say!("\n{ip} ({interface}) looks like a private network, which encrypts.");
         } else {
             say!("\n{ip} ({interface}) is {WARN}plain HTTP{WARN:#}: whoever can read the network's traffic");
-            say!("can decide a call whose link you open.");
+            say!("can decide a call whose link you open, and allow later calls with it.");
         }
         if address.is_on_lan() {
             say!("Links follow this machine to every other LAN that it joins.");

@@ -5,71 +5,87 @@ mod pushes;
 
 use super::args::PhoneOptions;
 use super::output::{BOLD, DIM, GOOD};
+use super::serve::Signals;
 use super::{Result, terminal, workspace};
 use crate::action::{text, time};
-use crate::config::{Config, Deferred, Ntfy, Phone, REPLIES_PREFIX, Service, Sources, is_loopback};
+use crate::config::{Config, Deferred, Ntfy, Phone, REPLIES_PREFIX, Sources, is_loopback};
 use crate::gate::Gate;
 use crate::notify::ntfy;
 
 const PUBLIC_SERVER: &str = "ntfy.sh";
+const INTERRUPTED: &str = "interrupted, so nothing was set up";
 
 pub async fn run(sources: &Sources, options: PhoneOptions) -> Result {
-    if options.undo {
-        return undo(&workspace::open(sources).await?.0, options.reviewer).await;
-    }
     terminal::require("phone")?;
     let (gate, config) = &workspace::open(sources).await?;
+    if options.undo {
+        return undo(gate, options.reviewer).await;
+    }
     let leave = gate.phones.enrolment(options.reviewer.as_deref())?;
     gate.keys()?;
-    let mut phone = from_options(leave.reviewer(), &options)?;
+    let mut phone = from_options(leave.reviewer(), &options, config)?;
     let addresses = links::to_offer(gate, config, &options)?;
+    let (reviewer, mut signals) = (text::one_line(&phone.reviewer), Signals::new()?);
 
     disclose(&phone);
-    if gate.phones.list().await?.iter().any(|known| known.reviewer == phone.reviewer) {
-        say!(
-            "{} has a phone already. It stays until the new one has answered.\n",
-            text::one_line(&phone.reviewer)
-        );
+    let former = gate.phones.list().await?.into_iter().find(|known| known.reviewer == phone.reviewer);
+    if former.is_some() {
+        say!("{reviewer} has a phone already. It stays until the new one has answered.\n");
     }
-    if !options.yes && !terminal::confirm(&format!("Use {}?", phone.server_in_words())).await {
-        return Err("nothing was set up, and nothing was sent".into());
-    }
-    let service = try_server(&mut phone, options.yes).await?;
-    pushes::await_tap(&phone, &service).await?;
+    let service = tokio::select! {
+        service = agree_on_server(&mut phone, options.yes) => service?,
+        () = signals.next() => return Err(INTERRUPTED.into()),
+    };
+    pushes::await_tap(&phone, &service, &mut signals).await?;
     gate.phones.save(phone.clone(), leave.clone()).await?;
-    say!(
-        "\n{GOOD}The phone answered.{GOOD:#} Its buttons now decide as {}, from anywhere.",
-        text::one_line(&phone.reviewer)
-    );
+    say!("\n{GOOD}The phone answered.{GOOD:#} Its buttons now decide as {reviewer}, from anywhere.");
+    if let Some(former) = former {
+        say!("The old topic no longer decides. You can unsubscribe from it in the ntfy app.");
+        pushes::say_goodbye(former.phone).await;
+    }
 
-    phone.network = links::set_up(gate, config, &service, addresses, options.address.is_some()).await?;
+    phone.network = tokio::select! {
+        network = links::set_up(gate, config, &service, addresses, options.address.is_some()) => network?,
+        () = signals.next() => None,
+    };
     if phone.network.is_some() {
         gate.phones.save(phone.clone(), leave).await?;
     }
-    conclude(gate, config, &phone);
+    conclude(gate, &phone, options.reviewer.is_some());
+    pushes::say_welcome(&service).await;
     Ok(())
 }
 
-fn from_options(reviewer: &str, options: &PhoneOptions) -> Result<Phone> {
+fn from_options(reviewer: &str, options: &PhoneOptions, config: &Config) -> Result<Phone> {
     let secret = |written: &Option<String>, place| {
         written
             .as_ref()
             .map(|written| Deferred::new(written, place).secret().map(|secret| secret.expose().to_owned()))
             .transpose()
     };
-    let mut phone = Phone::new(reviewer, Deferred::new(&options.server, "--server").url()?);
+    let server = Deferred::new(&options.server, "--server").url();
+    let mut phone =
+        Phone::new(reviewer, server.map_err(|error| error.help("write it as https://ntfy.example"))?);
     phone.token = secret(&options.token, "--token")?;
     phone.reply_token = secret(&options.reply_token, "--reply-token")?;
     phone.ca_file = options.ca_file.as_ref().map(std::path::absolute).transpose()?;
     phone.after = options.after.map(|after| after.0);
+    let timeout = config.runtime.approvals.timeout.0;
+    if phone.after.is_some_and(|after| after >= timeout) {
+        return Err(format!(
+            "--after: a call expires after {}, and would never be pushed",
+            time::rough(timeout)
+        )
+        .into());
+    }
     Ok(phone)
 }
 
 /// Says who can read the arguments and the buttons.
 fn disclose(phone: &Phone) {
     let (reviewer, server) = (text::one_line(&phone.reviewer), phone.server_in_words());
-    say!("Each held call will be pushed to the ntfy app on your phone, with Approve and");
-    say!("Reject. A push holds the call's arguments and preview, and its buttons.\n");
+    say!("Install the ntfy app on your phone. Each held call will be pushed to it, with");
+    say!("Approve and Reject. A push holds its arguments and preview, and its buttons.\n");
     say!("{BOLD}Whoever can read a push can also decide its call as {reviewer}.{BOLD:#} That is:");
     let is_public = phone.server.host_str() == Some(PUBLIC_SERVER);
     if is_public {
@@ -83,27 +99,26 @@ fn disclose(phone: &Phone) {
     }
     say!("  - anyone who learns the topic's name, unless the server asks for a login.");
     say!("    The name is random, is shown only here, and is stored encrypted.\n");
+    if phone.reply_token.is_some() {
+        say!("{BOLD}They can all read the --reply-token too,{BOLD:#} so it should allow nothing else.\n");
+    }
     if is_public {
         say!("{DIM}For a server of your own, add --server URL and --token TOKEN.{DIM:#}\n");
     }
 }
 
-fn service_of(phone: &Phone) -> Result<Ntfy> {
-    match phone.channel()?.service {
-        Service::Ntfy(service) => Ok(service),
-        _ => Err("a phone's channel must be ntfy".into()),
-    }
-}
-
 /// A server that asks for a login may refuse the buttons, which then need a token too.
-async fn try_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> {
+async fn agree_on_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> {
     let server = phone.server_in_words();
+    if !asks_nothing && !terminal::confirm(&format!("Use {server}?")).await {
+        return Err("nothing was set up, and nothing was sent".into());
+    }
     let unusable = |cause: String| {
         format!("{server} cannot be used: {}", cause.replace("the channel's `token` or `headers`", "--token"))
     };
-    ntfy::try_reading(&service_of(phone)?).await.map_err(unusable)?;
-    if ntfy::buttons_may_post(&service_of(phone)?).await.map_err(unusable)? {
-        return service_of(phone);
+    ntfy::try_reading(&phone.service()?).await.map_err(unusable)?;
+    if ntfy::buttons_may_post(&phone.service()?).await.map_err(unusable)? {
+        return Ok(phone.service()?);
     }
     say!("\nThe server does not let the buttons post their replies.");
     let question = "Put your token into them? Whoever can read a push can then read the token.";
@@ -113,7 +128,7 @@ async fn try_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> {
         && terminal::confirm(question).await
     {
         phone.reply_token.clone_from(&phone.token);
-        return service_of(phone);
+        return Ok(phone.service()?);
     }
     Err(format!(
         "nothing was set up. On the server, run `ntfy access everyone '{REPLIES_PREFIX}*' write-only`, \
@@ -122,7 +137,7 @@ async fn try_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> {
     .into())
 }
 
-fn conclude(gate: &Gate, config: &Config, phone: &Phone) {
+fn conclude(gate: &Gate, phone: &Phone, is_reviewer_named: bool) {
     say!();
     match (&phone.network, links::public_url(gate)) {
         (Some(_), _) => {}
@@ -133,15 +148,16 @@ fn conclude(gate: &Gate, config: &Config, phone: &Phone) {
         say!("A call is pushed once it has waited {}.", time::rough(after));
     }
     say!("Running proxies and hooks use the phone from now on, with no restart.");
-    say!("{DIM}`{}` takes it back.{DIM:#}", config.sources.command("phone --undo"));
+    if is_reviewer_named {
+        say!("Only one that started before this reviewer was listed needs a restart.");
+    }
+    say!("{DIM}The same command with --undo takes it back.{DIM:#}");
 }
 
 async fn undo(gate: &Gate, owner: Option<String>) -> Result {
     let removed = gate.phones.remove(owner).await?;
     say!("Removed {}'s phone. Its buttons and links no longer decide.", text::one_line(&removed.reviewer));
     say!("You can unsubscribe from its topic in the ntfy app.");
-    if let Some(phone) = removed.phone {
-        pushes::say_goodbye(&service_of(&phone)?).await;
-    }
+    pushes::say_goodbye(removed.phone).await;
     Ok(())
 }

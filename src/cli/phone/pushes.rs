@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::INTERRUPTED;
 use crate::action::{Secret, random_text, text};
 use crate::cli::output::{BOLD, DIM, warn};
+use crate::cli::serve::Signals;
 use crate::cli::terminal::{self, PassingScreen};
 use crate::cli::{Result, qr};
 use crate::config::{Ntfy, Phone};
@@ -13,9 +15,15 @@ use crate::notify::ntfy::{self, Button, Heard, Priority, Push, Stream};
 const SEQUENCE: &str = "countersign-setup";
 pub const PATIENCE: Duration = Duration::from_secs(15 * 60);
 
+/// How long a push on which nothing depends may take.
+const COURTESY: Duration = Duration::from_secs(3);
+
 pub async fn send(service: &Ntfy, push: Push) -> Result {
     let sent = ntfy::publish(service, &Push { sequence: SEQUENCE.into(), ..push }).await;
-    sent.map_err(|undelivered| format!("the server did not take the push: {}", undelivered.cause()).into())
+    let help = "--server takes an ntfy server's URL, without a topic";
+    sent.map_err(|undelivered| {
+        format!("the server did not take the push: {}\n  help: {help}", undelivered.cause()).into()
+    })
 }
 
 /// What the Android app subscribes by.
@@ -28,7 +36,7 @@ fn app_link(phone: &Phone) -> String {
 }
 
 /// Succeeds once the phone has approved the test push.
-pub async fn await_tap(phone: &Phone, service: &Ntfy) -> Result {
+pub async fn await_tap(phone: &Phone, service: &Ntfy, signals: &mut Signals) -> Result {
     let (yes, no) = (Secret::new(random_text(32)), Secret::new(random_text(32)));
     let test = || Push {
         title: "Use this phone with Countersign?".into(),
@@ -46,10 +54,10 @@ pub async fn await_tap(phone: &Phone, service: &Ntfy) -> Result {
     send(service, test()).await?;
     terminal::forget_typing().await;
     let screen = PassingScreen::open();
-    say!("Subscribe to this topic, on {}. Only Android takes the code.", phone.server_in_words());
-    // On a screen of 24 rows, a large code leaves room only for the two lines below it.
+    // On a screen of 24 rows, the code leaves room for three lines.
     qr::print(&app_link(phone));
-    say!("Scan this, or in the {BOLD}ntfy{BOLD:#} app tap + and enter {BOLD}{}{BOLD:#}", phone.topic);
+    say!("Android: scan this. iPhone: in ntfy, tap + and enter {BOLD}{}{BOLD:#}", phone.topic);
+    say!("with the server {}", phone.server_in_words());
     say!("Then tap {BOLD}Approve{BOLD:#} in the test push. {DIM}Enter sends it again. Ctrl-C stops.{DIM:#}");
     let resend = async {
         loop {
@@ -57,22 +65,20 @@ pub async fn await_tap(phone: &Phone, service: &Ntfy) -> Result {
             let _ = send(service, test()).await.inspect_err(|failure| warn(&failure.0));
         }
     };
-    let answer = tokio::select! {
-        answer = tokio::time::timeout(PATIENCE, answer(service, &yes, &no)) => answer.ok().flatten(),
-        () = resend => None,
+    let answered = tokio::select! {
+        answer = tokio::time::timeout(PATIENCE, answer(service, &yes, &no)) => match answer {
+            Ok(Some(true)) => Ok(()),
+            Ok(Some(false)) => Err("the phone answered Reject, so nothing was set up"),
+            Ok(None) | Err(_) => Err("no tap came in 15 minutes, so nothing was set up"),
+        },
+        () = resend => Err(INTERRUPTED),
+        () = signals.next() => Err(INTERRUPTED),
     };
     drop(screen);
-    if !answer.ok_or("no tap came in 15 minutes, so nothing was set up")? {
-        return Err("the phone answered Reject, so nothing was set up".into());
+    if answered.is_err() {
+        let _ = tokio::time::timeout(COURTESY, ntfy::withdraw(service, SEQUENCE)).await;
     }
-    let text = "Held calls come here from now on.".into();
-    // The tap has shown all that this could.
-    let _ = send(
-        service,
-        Push { title: "This phone is set up".into(), text, emoji: "white_check_mark", ..Push::default() },
-    )
-    .await;
-    Ok(())
+    Ok(answered?)
 }
 
 async fn answer(service: &Ntfy, yes: &Secret, no: &Secret) -> Option<bool> {
@@ -90,10 +96,19 @@ async fn answer(service: &Ntfy, yes: &Secret, no: &Secret) -> Option<bool> {
     }
 }
 
-/// The phone is removed whether or not this arrives.
-pub async fn say_goodbye(service: &Ntfy) {
-    let text = "Its buttons and links no longer decide. You can unsubscribe from this topic.".into();
-    let push =
-        Push { title: "This phone was removed".into(), text, emoji: "no_entry_sign", ..Push::default() };
-    let _ = send(service, push).await;
+pub async fn say_welcome(service: &Ntfy) {
+    tell(service, "white_check_mark", "This phone is set up", "Held calls come here from now on.").await;
+}
+
+/// To a phone that was removed, if the signing key opened it.
+pub async fn say_goodbye(phone: Option<Phone>) {
+    if let Some(service) = phone.and_then(|phone| phone.service().ok()) {
+        let text = "The buttons and links of this topic no longer decide. You can unsubscribe from it.";
+        tell(&service, "no_entry_sign", "This phone was removed", text).await;
+    }
+}
+
+async fn tell(service: &Ntfy, emoji: &'static str, title: &str, text: &str) {
+    let push = Push { title: title.into(), text: text.into(), emoji, ..Push::default() };
+    let _ = tokio::time::timeout(COURTESY, send(service, push)).await;
 }

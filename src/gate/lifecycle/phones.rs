@@ -71,7 +71,7 @@ impl Phones {
             .await
     }
 
-    /// Like revoking a browser, this needs no terminal. Returns the phone's settings, if the key opens them.
+    /// Returns the phone's settings, if the key opens them.
     pub async fn remove(&self, owner: Option<String>) -> Result<Registered> {
         let by = operator(&self.0);
         self.0

@@ -8,7 +8,7 @@ mod wording;
 
 pub use self::push::{Button, Priority, Push};
 pub use self::replies::listen;
-pub use self::server::{buttons_may_post, publish, try_out, try_reading};
+pub use self::server::{buttons_may_post, publish, try_out, try_reaching, try_reading, withdraw};
 pub use self::stream::{Heard, Stream};
 
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ pub(super) async fn send(
         (Topic::Requested, before) => {
             publish(service, &wording::request(service, message)).await?;
             if let Some(before) = before.filter(|before| before.sequence != sent.sequence) {
-                server::withdraw(service, &before.sequence).await;
+                withdraw(service, &before.sequence).await;
             }
         }
         (Topic::Changed, None) => return Ok(None),
@@ -75,7 +75,7 @@ pub(super) async fn send(
 pub(super) async fn sum_up(service: &Ntfy, summary: Summary) -> Result<(), Undelivered> {
     match summary {
         Summary::Show { calls, sound } => publish(service, &wording::summary(calls, sound)).await?,
-        Summary::Withdraw => server::withdraw(service, wording::SUMMARY).await,
+        Summary::Withdraw => withdraw(service, wording::SUMMARY).await,
     }
     Ok(())
 }

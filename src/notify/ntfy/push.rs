@@ -61,7 +61,7 @@ impl Button {
                 json!({ "action": "view", "label": label, "url": link, "clear": true })
             }
             Self::Post { label, token } => {
-                let url = service.replies.as_ref().map(url_for_buttons);
+                let url = service.replies.as_ref().map(NtfyTopic::public_url);
                 let mut button =
                     json!({ "action": "http", "label": label, "url": url, "body": token, "clear": true });
                 if let Some(token) = &service.reply_token {
@@ -71,12 +71,6 @@ impl Button {
             }
         }
     }
-}
-
-/// Whoever reads the push sees it, so it has none of the credentials that a URL can hold.
-pub fn url_for_buttons(replies: &NtfyTopic) -> String {
-    let url = replies.url("");
-    url.origin().ascii_serialization() + url.path()
 }
 
 /// ntfy decodes RFC 2047 words in a title, once. Inside such a word, they stay text.

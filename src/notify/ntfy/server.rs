@@ -3,7 +3,7 @@
 use reqwest::{RequestBuilder, StatusCode};
 use url::Url;
 
-use super::push::{Push, url_for_buttons};
+use super::push::Push;
 use crate::config::{Ntfy, NtfyTopic};
 use crate::notify::{Undelivered, describe_status, post, status_of};
 
@@ -50,8 +50,23 @@ async fn status_of_reading(service: &Ntfy, topic: &NtfyTopic) -> Result<StatusCo
     .await
 }
 
+fn is_unavailable(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 500..)
+}
+
+fn is_login_refused(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 401 | 403)
+}
+
 fn is_trouble(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 401 | 403 | 429 | 500..)
+    is_unavailable(status) || is_login_refused(status)
+}
+
+/// Finds a server that is down or limits us, and tells it no secret.
+pub async fn try_reaching(service: &Ntfy) -> Result<(), String> {
+    let url = service.topic.health_url();
+    let status = status_of((&url, service.ca_file.as_deref()), |client| client.get(url.clone())).await?;
+    if is_unavailable(status) { Err(describe_status(status)) } else { Ok(()) }
 }
 
 pub async fn try_reading(service: &Ntfy) -> Result<(), String> {
@@ -86,12 +101,12 @@ pub async fn buttons_may_post(service: &Ntfy) -> Result<bool, String> {
         return Ok(true);
     };
     let request = |client: reqwest::Client| {
-        let request = client.post(url_for_buttons(replies)).header("x-priority", "none");
+        let request = client.post(replies.public_url()).header("x-priority", "none");
         match &service.reply_token {
             Some(token) => request.bearer_auth(token.expose()),
             None => request,
         }
     };
     let status = status_of((&replies.server, service.ca_file.as_deref()), request).await?;
-    Ok(!matches!(status.as_u16(), 401 | 403))
+    Ok(!is_login_refused(status))
 }

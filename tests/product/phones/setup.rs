@@ -1,5 +1,7 @@
 //! `countersign phone`.
 
+use nix::sys::signal::Signal;
+
 use super::*;
 
 /// Runs `phone` as far as its test push, and returns the topic that it shows.
@@ -89,6 +91,7 @@ fn the_topic_shows_only_on_a_screen_that_leaves_no_trace_and_reject_sets_nothing
     let passing = capture(r"(?s)\x1b\[\?1049h(.*)\x1b\[\?1049l", &printed);
     assert_has!(passing, topic, "▀");
     assert_lacks!(printed.replace(&passing, ""), topic);
+    assert!(ntfy.screen().is_empty(), "the test push is withdrawn");
     assert_eq!(count_events(&world, "phone_added"), 0);
 }
 
@@ -98,6 +101,7 @@ fn an_agent_cannot_add_a_channel_by_a_command_by_the_file_or_by_a_row() {
     let mut agent = world.agent();
     let command = ["phone", "--yes", "--server", &ntfy.url];
     assert_has!(world.run(&command).failed(), "needs a terminal");
+    assert_has!(world.run(&["phone", "--undo"]).failed(), "needs a terminal");
     assert_has!(world.clone().env("GEMINI_CLI", "1").typed(&command).failed(), "an agent's");
     let eves = world.clone().env("WHO", "eve");
     world.live(1, |world| world.patch(json!({ "x-countersign": { "user": "${WHO:-alice}" } })));
@@ -119,7 +123,7 @@ fn an_agent_cannot_add_a_channel_by_a_command_by_the_file_or_by_a_row() {
     assert_lacks!(json!(ntfy.pushes()), id);
     assert_has!(world.run(&["audit", "verify"]).failed(), "the phone of alice");
     assert_has!(world.run(&["check"]).succeeded(), "the signing key that it was set up with is gone");
-    world.run(&["phone", "--undo"]).succeeded();
+    world.typed(&["phone", "--undo"]).succeeded();
 }
 
 #[test]
@@ -139,14 +143,14 @@ fn a_phones_address_serves_only_signed_links_and_undo_ends_them_and_the_buttons(
 
     let id = agent.hold("send", json!({}));
     let push = ntfy.shown(&id);
-    assert_has!(world.run(&["phone", "--undo"]).succeeded(), "Removed alice's phone");
+    assert_has!(world.typed(&["phone", "--undo"]).succeeded(), "Removed alice's phone");
     push.tap("Approve");
     until("the stream and the port to close", || {
         ntfy.listeners() == 0 && Response::attempt(request("GET", &base)).is_none()
     });
     let on_loopback = world.url(&capture("(/r/.*)", push["click"].as_str().unwrap()));
     assert_has!(Response::get(&on_loopback).is(410), "no longer set up");
-    assert_has!(world.run(&["phone", "--undo"]).failed(), "No phone is set up for alice");
+    assert_has!(world.typed(&["phone", "--undo"]).failed(), "No phone is set up for alice");
 
     // Nor does a new phone bring the old one's buttons back.
     let topic = set_up_phone(&world, &ntfy, &[]);
@@ -163,7 +167,8 @@ fn a_phones_address_serves_only_signed_links_and_undo_ends_them_and_the_buttons(
 fn a_second_set_up_replaces_the_first_and_outlasts_a_new_key_but_not_a_restored_backup() {
     let (world, ntfy) = (world(), Ntfy::start());
     let mut agent = world.agent();
-    let [_, second] = [(); 2].map(|()| set_up_phone(&world, &ntfy, &["--after", "1s"]));
+    let [first, second] = [(); 2].map(|()| set_up_phone(&world, &ntfy, &["--after", "1s"]));
+    assert_eq!(ntfy.shown("This phone was removed")["topic"], first);
     world.typed(&["rotate-key"]).succeeded();
     let id = agent.hold("send", json!({}));
     assert_eq!(ntfy.shown(&id)["topic"], second);
@@ -211,6 +216,7 @@ fn a_wrong_server_or_address_is_named_and_sets_nothing_up() {
     for (flags, words) in [
         (&["--server", "ntfy.example"][..], "not an HTTP URL"),
         (&["--server", &ntfy.url], "HTTP 502"),
+        (&["--server", &ntfy.url, "--after", "2d"], "would never be pushed"),
         (&["--server", &ntfy.url, "--token", "${UNSET}"], "UNSET"),
         (
             &["--server", &ntfy.url, "--address", "203.0.113.7"],
@@ -221,4 +227,37 @@ fn a_wrong_server_or_address_is_named_and_sets_nothing_up() {
         assert_has!(world.typed(&[&["phone", "--yes"], flags].concat()).failed(), words);
     }
     assert_eq!(count_events(&world, "phone_added"), 0);
+}
+
+#[test]
+fn an_agents_check_tells_the_server_no_topic_and_no_token() {
+    let (world, ntfy) = (world(), Ntfy::start());
+    (ntfy.server().token, ntfy.server().open_for_writing) =
+        (Some("tk_secret".into()), Some("cs-reply-".into()));
+    let topic = set_up_phone(&world, &ntfy, &["--token", "tk_secret"]);
+    ntfy.server().requests.clear();
+    assert_lacks!(world.run(&["check"]).succeeded(), "cannot be used");
+    assert_eq!(ntfy.server().requests.len(), 1);
+    assert_lacks!(ntfy.server().requests.concat(), "cs-", "authorization");
+
+    world.typed(&["check"]).succeeded();
+    assert_has!(ntfy.server().requests.concat(), topic, "authorization");
+    ntfy.set_down(true);
+    assert_has!(world.run(&["check"]).succeeded(), "alice's phone cannot be used: HTTP 502");
+}
+
+#[test]
+fn an_interruption_says_whether_the_phone_is_set_up() {
+    let (world, ntfy) = (world(), Ntfy::start());
+    let (terminal, _) = show_topic(&world, &ntfy, &[]);
+    terminal.process.signal(Signal::SIGINT);
+    assert_has!(terminal.finish().failed(), "nothing was set up");
+    assert_eq!((count_events(&world, "phone_added"), ntfy.screen().len()), (0, 0));
+
+    let (mut terminal, topic) = show_topic(&world, &ntfy, &["--address", "127.0.0.1"]);
+    ntfy.shown(&topic).tap("Approve");
+    terminal.expect("Tap Open");
+    terminal.process.signal(Signal::SIGINT);
+    assert_has!(terminal.finish().succeeded(), "Pushes have no link", "with no restart");
+    assert_eq!((ntfy.screen().len(), &ntfy.screen()[0]["title"]), (1, &json!("This phone is set up")));
 }

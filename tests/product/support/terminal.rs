@@ -42,7 +42,7 @@ impl Output {
 }
 
 pub struct Terminal {
-    process: Process,
+    pub process: Process,
     keyboard: File,
     screen: Arc<Mutex<Vec<u8>>>,
     reader: std::thread::JoinHandle<()>,

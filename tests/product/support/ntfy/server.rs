@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, Query, Request, State};
+use axum::middleware::map_request_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
@@ -25,6 +26,8 @@ pub struct Server {
     pub cache: Vec<Value>,
     /// Each stream that was opened: its topic, its `since`, and the way to it.
     pub streams: Vec<(String, String, mpsc::UnboundedSender<String>)>,
+    /// Each request's URL, and the names of its headers.
+    pub requests: Vec<String>,
     /// With one, every request needs it.
     pub token: Option<String>,
     /// Everyone may write to the topics that start with this.
@@ -96,7 +99,18 @@ pub fn router(server: Arc<Mutex<Server>>) -> Router {
         .route("/{topic}/json", get(subscribe))
         .route("/{topic}/auth", get(authenticate))
         .route("/{topic}/{sequence}", delete(withdraw))
+        .route("/v1/health", get(health))
+        .layer(map_request_with_state(server.clone(), note))
         .with_state(server)
+}
+
+async fn note(State(server): Shared, request: Request) -> Request {
+    server.lock().requests.push(format!("{} {:?}", request.uri(), Vec::from_iter(request.headers().keys())));
+    request
+}
+
+async fn health(State(server): Shared) -> StatusCode {
+    if server.lock().is_down { StatusCode::BAD_GATEWAY } else { StatusCode::OK }
 }
 
 async fn publish_json(State(server): Shared, headers: HeaderMap, body: String) -> Answer {
