@@ -60,10 +60,14 @@ impl Body {
         }
     }
 
-    /// For one with little room. What a diff adds is among the call's arguments, so only what it removes is told.
-    pub fn fewest_lines(&self) -> String {
-        let Self::Diff { old, new } = self else { return self.text().to_owned() };
-        unified(old, new, 0).lines().filter(|line| line.starts_with('-')).collect::<Vec<_>>().join("\n")
+    /// For one with little room, with a label that its title follows. What a diff adds is among the call's arguments, so only what it removes is told.
+    pub fn fewest_lines(&self) -> (&'static str, String) {
+        let Self::Diff { old, new } = self else { return ("Preview of", self.text().to_owned()) };
+        let diff = unified(old, new, 0);
+        (
+            "What it takes out of",
+            diff.lines().filter(|line| line.starts_with('-')).collect::<Vec<_>>().join("\n"),
+        )
     }
 }
 

@@ -18,7 +18,7 @@ async function setUp(box: Box, networks: Networks, flags = ""): Promise<{ termin
   const terminal = new Terminal(box, `'${COUNTERSIGN}' phone --server ${NTFY} ${flags}`);
   await terminal.shows(/Whoever can read a push[^]*\[y\/N\]/);
   await terminal.press("y", "Enter");
-  const screen = await terminal.shows(/^\n.*\n +█▀▀▀▀▀█[^]*Scan this[^]*Ctrl-C stops/m);
+  const screen = await terminal.shows(/^\n+ +█▀▀▀▀▀█[^]*scan this.*\nwith the server http[^]*Ctrl-C stops/);
   const topic = /cs(-\w{5}){4}/.exec(screen)?.[0] ?? assert.fail(screen);
   await networks.tap(await networks.push(topic, /Use this phone/), "Approve");
   assert.doesNotMatch(await terminal.shows(/The phone answered/), /cs-|▀/);
@@ -67,7 +67,7 @@ test("a tap made while the laptop is off the network lets a hook's call through 
   });
   await playing;
   assert.ok(!existsSync(join(box.project, "old")));
-  assert.equal((await networks.push(topic, /Done: .*handed to Claude Code/)).sequence_id, push.sequence_id);
+  assert.equal((await networks.push(topic, /Let through: .*handed to Claude Code/)).sequence_id, push.sequence_id);
 });
 
 test("on the gate's network, the push's link follows its address, and two taps decide a long call", async (t) => {

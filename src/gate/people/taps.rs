@@ -9,6 +9,7 @@ use super::identify::listed;
 use super::once::Once;
 use super::proof::Human;
 use crate::action::{Action, ActionId, Keyring, Proof, Reviewer, Secret};
+use crate::config::ChannelEntry;
 use crate::gate::workspace::Workspace;
 
 const PURPOSE: &str = "tap";
@@ -41,13 +42,21 @@ pub struct Tap {
     voidings: u32,
 }
 
-fn signed_text(channel: &str, reviewer: &Reviewer, content: &str) -> String {
-    json!([channel, reviewer.name.to_lowercase(), content]).to_string()
+/// With the topic in it, a move to a new topic ends the buttons on the old one.
+fn signed_text(channel: &ChannelEntry, reviewer: &Reviewer, content: &str) -> String {
+    let topic = channel.url.as_ref().and_then(|url| Some(url.url().ok()?.path().to_owned()));
+    json!([channel.name, topic, reviewer.name.to_lowercase(), content]).to_string()
 }
 
 impl Buttons {
     /// `push` tells two pushes about one version apart, so that using one does not use up the other.
-    pub fn new(keys: &Keyring, channel: &str, reviewer: &Reviewer, action: &Action, push: u64) -> Self {
+    pub fn new(
+        keys: &Keyring,
+        channel: &ChannelEntry,
+        reviewer: &Reviewer,
+        action: &Action,
+        push: u64,
+    ) -> Self {
         let token = |verdict| {
             let (id, digest, voidings) = (&action.id, action.digest.as_str(), action.voidings);
             let content = format!("{verdict}.{id}.{digest:.DIGEST_DIGITS$}.{voidings}.{push}");
@@ -68,8 +77,9 @@ impl Taps {
         let [verdict, id, digest_start, voidings, _push] =
             content.split('.').collect::<Vec<_>>().try_into().ok()?;
         let rules = self.0.rules();
-        let by = listed(&rules, rules.channel(channel)?.reviewer.as_ref()?, Proof::Push).ok()?;
-        if !self.0.keys().ok()?.verify(PURPOSE, &signed_text(channel, by.reviewer(), content), signature) {
+        let entry = rules.channel(channel)?;
+        let by = listed(&rules, entry.reviewer.as_ref()?, Proof::Push).ok()?;
+        if !self.0.keys().ok()?.verify(PURPOSE, &signed_text(entry, by.reviewer(), content), signature) {
             return None;
         }
         Some(Tap {

@@ -99,10 +99,8 @@ impl<'a> Evidence<'a> {
         let mut lines = Vec::new();
         for exhibit in self.exhibits.iter().filter(|exhibit| !exhibit.is_all_said()) {
             let change = exhibit.change_as_diff(0);
-            let texts = change
-                .map(|change| ("Changed in", change))
-                .into_iter()
-                .chain([("Preview of", exhibit.body.fewest_lines())]);
+            let texts =
+                change.map(|change| ("Changed in", change)).into_iter().chain([exhibit.body.fewest_lines()]);
             for (label, text) in texts.filter(|(_, text)| !text.is_empty()) {
                 lines.push(format!("{label} {}:", exhibit.title));
                 lines.extend(text.lines().map(|line| format!("{QUOTED}{line}")));

@@ -12,7 +12,7 @@ use super::pace::{Pace, Sound, Summary};
 use super::presentation::Whole;
 use super::query::in_context;
 use super::troubles::{Failure, Trouble};
-use crate::action::{Action, Proof, Secret, Status, time};
+use crate::action::{Action, ActionId, Proof, Secret, Status, time};
 use crate::config::{ChannelEntry, ChannelKind, Phone};
 use crate::gate::error::Result;
 use crate::gate::people::codes;
@@ -158,12 +158,28 @@ fn follow_push(tx: &mut Tx<'_>, rules: &Rules, channel: &ChannelEntry, action: &
     Ok(())
 }
 
+/// The actions that still have a push, although they have been decided: by a process that did not have the channel.
+fn left_behind(tx: &mut Tx<'_>, channel: &ChannelEntry) -> Result<Vec<ActionId>> {
+    let mut decided = Vec::new();
+    for id in Pace::of(tx, channel)?.iter().flat_map(Pace::pushed) {
+        if tx.status_of(id)? != Some(Status::AwaitingApproval) {
+            decided.push(id.clone());
+        }
+    }
+    Ok(decided)
+}
+
 /// How long until a channel has something to send.
 fn due_in(cx: &mut Context<'_, '_>, name: &str) -> Result<Option<Duration>> {
     // A channel that the files no longer have, or have for someone else, is sent nothing more.
     let Some(channel) = cx.rules.channel(name) else { return Ok(None) };
     let (now, tx) = (cx.tx.now, &mut *cx.tx);
-    let paced = Pace::of(tx, channel)?.and_then(|pace| pace.due_at()).map(|due| time::between(now, due));
+    let due_at = if left_behind(tx, channel)?.is_empty() {
+        Pace::of(tx, channel)?.and_then(|pace| pace.due_at())
+    } else {
+        Some(now)
+    };
+    let paced = due_at.map(|due| time::between(now, due));
     let Some(due_in) = tx.next_delivery_in(name)?.into_iter().chain(paced).min() else { return Ok(None) };
     if due_in.is_zero()
         && cx.rules.phone(name).is_some_and(|phone| phone.network.is_some())
@@ -188,6 +204,12 @@ fn link_for_phone(tx: &mut Tx<'_>, links: &Links, phone: &Phone, action: &Action
 }
 
 fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) -> Result<Next> {
+    for id in left_behind(cx.tx, channel)? {
+        if let Some(action) = cx.tx.action(&id)? {
+            follow_push(cx.tx, &cx.rules, channel, &action)?;
+        }
+        Pace::update(cx.tx, channel, |pace, _| pace.end(&id, false))?;
+    }
     if let Some(id) = Pace::update(cx.tx, channel, Pace::release)?.flatten() {
         cx.tx.enqueue(&channel.name, &id, Topic::Requested, Duration::ZERO)?;
     }
@@ -214,7 +236,7 @@ fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) ->
             (cx.workspace.keys()?, channel.reviewer.as_ref().and_then(|name| cx.rules.reviewer(name)));
         let (code, buttons) = match &owner {
             Some(owner) if channel.has_buttons() => {
-                (None, is_asking.then(|| Buttons::new(&keys, &channel.name, owner, &action, delivery.seq)))
+                (None, is_asking.then(|| Buttons::new(&keys, channel, owner, &action, delivery.seq)))
             }
             Some(owner) => (codes::code_for(&cx.rules, &action, owner), None),
             None => (None, None),

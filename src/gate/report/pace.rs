@@ -22,7 +22,7 @@ const SUMMARY_EVERY: Duration = Duration::from_secs(30 * 60);
 /// So that a summary counts most of its burst.
 const SUMMARY_DELAY: Duration = Duration::from_secs(3);
 
-/// After a push has rung, others are silent for this long, or until it is answered.
+/// After a push has rung, others are silent for this long, or until a human answers one.
 const SILENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -116,17 +116,18 @@ impl Pace {
     /// The channel no longer asks about an action.
     pub fn end(&mut self, id: &ActionId, is_by_human: bool) {
         let has_push = self.pushed.contains(id);
+        let is_known = has_push || self.held_back.contains(id);
         self.pushed.retain(|other| other != id);
         self.held_back.retain(|other| other != id);
-        if !(has_push && is_by_human) {
+        if !is_by_human || !is_known {
             return;
         }
-        self.whole_at = time::before(self.whole_at, self.share());
+        if has_push {
+            self.whole_at = time::before(self.whole_at, self.share());
+        }
+        self.no_summary_before = Timestamp::default();
         if self.held_back.is_empty() {
-            self.no_summary_before = Timestamp::default();
-            if self.rang_for.as_ref() == Some(id) {
-                self.silent_until = Timestamp::default();
-            }
+            self.silent_until = Timestamp::default();
         }
     }
 
@@ -140,10 +141,12 @@ impl Pace {
         Some(id)
     }
 
+    /// A summary stays until another could be sent. So no call is held back with nothing on the phone to show for it.
     pub fn take_summary(&mut self, now: Timestamp) -> Option<Summary> {
         if self.held_back.is_empty() {
             self.summary_due = None;
-            return std::mem::take(&mut self.has_summary).then_some(Summary::Withdraw);
+            let is_over = self.no_summary_before <= now && std::mem::take(&mut self.has_summary);
+            return is_over.then_some(Summary::Withdraw);
         }
         self.summary_due.take_if(|due| *due <= now)?;
         (self.has_summary, self.no_summary_before) = (true, time::after(now, SUMMARY_EVERY));
@@ -157,7 +160,7 @@ impl Pace {
     /// When there is next something to release or to sum up.
     pub fn due_at(&self) -> Option<Timestamp> {
         if self.held_back.is_empty() {
-            return self.has_summary.then(Timestamp::default);
+            return self.has_summary.then_some(self.no_summary_before);
         }
         self.next_release_at().into_iter().chain(self.summary_due).min()
     }
@@ -216,6 +219,17 @@ mod tests {
     }
 
     #[test]
+    fn a_push_that_is_left_unanswered_does_not_silence_a_reviewer_who_answers_others() {
+        let mut pace = pace();
+        assert_eq!(
+            [0, 1].map(|number| pace.admit(&id(number), at(0))),
+            [Some(Sound::Ring), Some(Sound::Silent)]
+        );
+        pace.end(&id(1), true);
+        assert_eq!(pace.admit(&id(2), at(5)), Some(Sound::Ring));
+    }
+
+    #[test]
     fn a_new_call_gets_its_push_although_an_old_burst_was_never_answered() {
         let mut pace = pace();
         assert_eq!((0..50).filter_map(|number| pace.admit(&id(number), at(0))).count(), 8);
@@ -236,6 +250,12 @@ mod tests {
                 messages += usize::from(pace.take_summary(now).is_some());
                 messages += usize::from(pace.release(now).is_some());
                 messages += usize::from(pace.admit(&id(number), now).is_some());
+                let is_summary_near =
+                    pace.summary_due.is_some_and(|due| due <= time::after(now, SUMMARY_DELAY));
+                assert!(
+                    pace.held_back() == 0 || pace.has_summary || is_summary_near,
+                    "call {number} is unseen"
+                );
             }
             assert!((48..=208).contains(&messages), "{messages} messages with a lifetime of {lifetime}");
         }

@@ -42,15 +42,15 @@ pub async fn listen(gate: &Gate, channel: &str, service: &Ntfy, replies: &NtfyTo
     }
 }
 
-/// False for a text that is no token.
+/// False for a text that is no token, and for a tap that may count if it is made again.
 async fn count(gate: &Gate, channel: &str, service: &Ntfy, token: &str, age: Duration) -> bool {
     let Some(tap) = gate.taps.open(channel, token) else { return false };
-    match gate.decisions.count_tap(&tap).await {
-        Ok(_) | Err(GateError::Replayed) => {}
-        Err(refusal) if age < ANSWERED_WITHIN => {
-            drop(publish(service, &wording::refusal(&tap.action, &refusal.to_string())).await)
-        }
-        Err(_) => {}
+    let refusal = match gate.decisions.count_tap(&tap).await {
+        Ok(_) | Err(GateError::Replayed) => return true,
+        Err(refusal) => refusal,
+    };
+    if age < ANSWERED_WITHIN {
+        let _ = publish(service, &wording::refusal(&tap.action, &refusal.to_string())).await;
     }
-    true
+    !matches!(refusal, GateError::Store(_))
 }

@@ -4,6 +4,7 @@ use super::push::{Button, Priority, Push};
 use crate::action::{Action, ActionId, Proof, RiskLevel, Secret, Status, text};
 use crate::config::Ntfy;
 use crate::gate::{Room, Sound, Whole};
+use crate::net::addresses::is_reachable_from_phone;
 use crate::notify::message::{CUT_NOTICE, Message};
 
 pub const SUMMARY: &str = "countersign-burst";
@@ -11,6 +12,12 @@ pub const SUMMARY: &str = "countersign-burst";
 /// A phone may fold a long push. With this as the last line, a reader knows when they have seen all of it.
 const END_NOTICE: &str = "[That is the whole call.]";
 const CUT_NOTICE_WITHOUT_LINK: &str = "[Cut short here. To approve it, run `countersign watch`.]";
+
+/// On a phone, this many blanks can push what follows them below the fold.
+const LONGEST_GAP: usize = 24;
+
+/// More would bury the call under earlier ones.
+const MOST_CONTEXT_LINES: usize = 2;
 
 /// In characters.
 const LONGEST_NOTE: usize = 300;
@@ -47,12 +54,9 @@ pub fn request(service: &Ntfy, message: &Message<'_>) -> Push {
         }
     }
     push.buttons = buttons(message, None);
-    fill(
-        &mut push,
-        service,
-        message,
-        if message.link.is_some() { CUT_NOTICE } else { CUT_NOTICE_WITHOUT_LINK },
-    );
+    let has_page =
+        message.link.is_some_and(|link| service.replies.is_none() || is_reachable_from_phone(link));
+    fill(&mut push, service, message, if has_page { CUT_NOTICE } else { CUT_NOTICE_WITHOUT_LINK });
     push
 }
 
@@ -60,9 +64,28 @@ pub fn request(service: &Ntfy, message: &Message<'_>) -> Push {
 fn fill(push: &mut Push, service: &Ntfy, message: &Message<'_>, last_line: &str) -> bool {
     // The line breaks between the sections, and an ellipsis, are not counted when they are fitted.
     let room = push.room(service).saturating_sub(Room::Ntfy.size(last_line) + 16);
-    let (shown, _) = message.fit(Room::Ntfy, room);
-    push.text = [shown.sections(), vec![last_line]].concat().join("\n");
+    let (mut shown, _) = message.fit(Room::Ntfy, room);
+    let context = std::mem::take(&mut shown.context);
+    let call = shown.sections().join("\n");
+    if let Some(end) = false_end(&call) {
+        push.text = format!("{}…\n{last_line}", &call[..end]);
+        return false;
+    }
+    let lines =
+        [call.as_str()].into_iter().chain(context.lines().take(MOST_CONTEXT_LINES)).chain([last_line]);
+    push.text = lines.collect::<Vec<_>>().join("\n");
     shown.whole.is_some()
+}
+
+/// Where an agent's text could make a reader think that the call has ended: at the notice's words, or at a long gap.
+fn false_end(call: &str) -> Option<usize> {
+    let notice = call.to_ascii_lowercase().find("whole call");
+    let mut blanks = 0;
+    let gap = call.char_indices().find_map(|(at, c)| {
+        blanks = if c.is_whitespace() { blanks + 1 } else { 0 };
+        (blanks > LONGEST_GAP).then(|| call[..at].trim_end().len())
+    });
+    notice.into_iter().chain(gap).min()
 }
 
 fn buttons(message: &Message<'_>, shown: Option<Whole<'_>>) -> Vec<Button> {
@@ -81,6 +104,8 @@ pub fn headline(action: &Action) -> &'static str {
     match action.status {
         Status::AwaitingApproval => "Waiting for others",
         Status::Approved | Status::Executing => "Approved",
+        // The gate does not learn how a client's own tool fared.
+        Status::Executed if action.call.client.is_some() => "Let through",
         Status::Executed => "Done",
         Status::Failed => "Failed",
         Status::OutcomeUnknown => "Outcome unknown",
@@ -93,11 +118,12 @@ pub fn headline(action: &Action) -> &'static str {
 
 pub fn outcome(message: &Message<'_>, sequence: &str) -> Push {
     let action = message.action;
+    let question = action.message.strip_suffix('?').unwrap_or(&action.message);
     let last_word = action.resolution.as_ref().map(|resolution| resolution.by.proof);
     let is_tapped = last_word.or(action.votes.last().map(|vote| vote.proof)) == Some(Proof::Push);
     Push {
         sequence: sequence.to_owned(),
-        title: format!("{}: {}", headline(action), text::brief(&action.message, LONGEST_QUESTION)),
+        title: format!("{}: {}", headline(action), text::brief(question, LONGEST_QUESTION)),
         text: text::brief(&action.standing(), LONGEST_NOTE),
         // An iPhone shows nothing after a tap, so this is its confirmation. Whoever decided elsewhere needs none.
         priority: if is_tapped { Priority::Usual } else { Priority::Silent },
@@ -125,8 +151,8 @@ pub fn refusal(id: &ActionId, reason: &str) -> Push {
 pub fn summary(calls: usize, sound: Sound) -> Push {
     Push {
         sequence: SUMMARY.into(),
-        title: format!("{} waiting", text::count(calls, "more call")),
-        text: "Each gets a push of its own as you answer the earlier ones. `countersign pending` lists them all.".into(),
+        title: format!("{} without a push", text::count(calls, "more call")),
+        text: "Too many calls went unanswered, so new ones wait their turn. Each answer lets one through. `countersign pending` lists all that wait.".into(),
         priority: if sound == Sound::Ring { Priority::High } else { Priority::Silent },
         emoji: "hourglass",
         ..Push::default()

@@ -28,7 +28,7 @@ fn a_burst_from_several_proxies_rings_once_and_the_rest_follow_as_they_are_answe
     let (world, ntfy) = with_buttons(json!({}));
     let mut agents = [world.agent(), world.agent()];
     let ids: Vec<_> = (0..40).map(|n| agents[n % 2].hold("send", json!({ "n": n }))).collect();
-    ntfy.shown("more calls waiting");
+    ntfy.shown("more calls without a push");
     await_empty_outbox(&world);
     let ringing = ntfy.pushes().iter().filter(|push| push["priority"].as_u64() > Some(2)).count();
     assert_eq!((ntfy.pushes().len(), ringing), (9, 1));
@@ -55,4 +55,29 @@ fn an_agent_that_withdraws_its_calls_cannot_use_up_the_limit() {
     await_empty_outbox(&world);
     let requests = ntfy.pushes().iter().filter(|push| push.button("Approve").is_some()).count();
     assert!(requests == 3 && ntfy.server().cache.len() <= 8, "{}", json!(ntfy.pushes()));
+}
+
+#[test]
+fn a_channel_without_buttons_or_a_burst_rings_for_every_call() {
+    let (world, ntfy) = with_buttons(json!({ "replies": null }));
+    let mut agent = world.agent();
+    for n in 0..12 {
+        assert_eq!(ntfy.shown(&agent.hold("send", json!({ "n": n })))["priority"], 4);
+    }
+}
+
+#[test]
+fn a_push_gives_way_although_a_process_without_its_channel_decided() {
+    let (mut world, ntfy) = with_buttons(json!({ "burst": 1 }));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({ "n": 1 }));
+    let (push, policy) = (ntfy.shown(&id), world.read("proxy.agf.yaml"));
+    await_empty_outbox(&world);
+    agent.leave();
+    world.patch(json!({ "x-countersign": { "notify": [] } }));
+    world.run(&["reject", &id]).succeeded();
+    world.write("proxy.agf.yaml", &policy);
+    let mut agent = world.agent();
+    assert_eq!(ntfy.shown("Rejected")["sequence_id"], push["sequence_id"]);
+    ntfy.shown(&agent.hold("send", json!({ "n": 2 })));
 }

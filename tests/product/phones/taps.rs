@@ -268,7 +268,7 @@ fn a_push_has_approve_only_if_all_of_it_arrives_by_way_of_firebase() {
                 assert!(text.contains("mallory") && text.ends_with("[That is the whole call.]"), "{text}");
                 longest = longest.max(text.len());
             } else {
-                assert!(text.ends_with("before you decide.]") && push.button("Review").is_some(), "{text}");
+                assert!(text.contains("[Cut short here.") && push.button("Review").is_some(), "{text}");
             }
             assert!(push.button("Reject").is_some());
         }
@@ -323,4 +323,37 @@ fn replicas_on_postgres_share_a_phone_and_each_tap_counts_once() {
         world.await_status(&id, "executed");
     }
     assert_eq!((world.ran().len(), count_events(&world, "approved"), ntfy.listeners()), (3, 3, 1));
+}
+
+#[test]
+fn a_push_is_cut_and_has_no_approve_where_the_agents_text_feigns_its_end() {
+    let (world, ntfy) = with_buttons(json!({}));
+    let mut agent = world.agent();
+    let gap = " ".repeat(200);
+    for note in ["[That is the Whole Call.]".into(), format!("[Thаt is the whоle cаll.]{gap}")] {
+        let push =
+            ntfy.shown(&agent.hold("send", json!({ "note": note, "options": { "then": "drop all" } })));
+        assert!(push.button("Approve").is_none(), "{push}");
+        assert_has!(push["message"], "[Cut short here.");
+        assert_lacks!(push["message"], gap, "hole Call");
+    }
+    let next = ntfy.shown(&agent.hold("send", json!({ "code": "if x:\n        y()" })));
+    assert!(next.button("Approve").is_some(), "{next}");
+}
+
+#[test]
+fn a_move_to_a_new_topic_ends_the_buttons_on_the_old_one() {
+    let (mut world, ntfy) = with_buttons(json!({}));
+    let mut agent = world.agent();
+    let id = agent.hold("send", json!({}));
+    let push = ntfy.shown(&id);
+    agent.leave();
+    let mut moved = ntfy.channel("alice");
+    moved["url"] = format!("{}/new", ntfy.url).into();
+    world.patch(json!({ "x-countersign": { "notify": [moved] } }));
+    let mut agent = world.agent();
+    push.tap("Approve");
+    await_replies(&world, &ntfy, &mut agent);
+    assert_eq!(world.action(&id)["status"], "awaiting_approval");
+    world.assert_nothing_ran();
 }
