@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::action::time;
 use crate::config::{Config, Deferred, Diagnostic, Finding, Phone};
-use crate::gate::{Gate, GateError, has_terminal, try_store};
+use crate::gate::{Gate, GateError, try_store};
 use crate::net::addresses;
 use crate::notify::{self, ntfy};
 use crate::web::Web;
@@ -67,23 +67,14 @@ async fn try_stored(config: &Arc<Config>) -> Result<Tried, GateError> {
             Some(_) if config.reviewer(&registered.reviewer).is_none() => {
                 Some("they are no longer a reviewer".into())
             }
-            Some(phone) => try_phone(phone).await?,
+            // An agent may run `check`, through an HTTP proxy of its own. So this names no topic, and does not log in.
+            Some(phone) => ntfy::try_reaching(&phone.service()?).await.err(),
         };
         let message = cause.map(|cause| format!("{}'s phone cannot be used: {cause}", registered.reviewer));
         tried.findings.extend(message.map(warning).map(Finding::Warning));
         tried.phones.extend(registered.phone.as_ref().map(row));
     }
     Ok(tried)
-}
-
-/// Whoever runs a command chooses its HTTP proxy and its certificates. So only a human's names the topics and logs in.
-async fn try_phone(phone: &Phone) -> Result<Option<String>, Diagnostic> {
-    let service = phone.service()?;
-    let tried =
-        if has_terminal() { ntfy::try_out(&service).await } else { ntfy::try_reaching(&service).await };
-    Ok(tried
-        .err()
-        .map(|cause| format!("{cause}. `countersign phone` sets it up anew, with another server or token")))
 }
 
 fn row(phone: &Phone) -> PhoneRow {

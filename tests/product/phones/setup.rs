@@ -230,18 +230,19 @@ fn a_wrong_server_or_address_is_named_and_sets_nothing_up() {
 }
 
 #[test]
-fn an_agents_check_tells_the_server_no_topic_and_no_token() {
+fn check_tells_the_server_no_topic_and_no_token() {
     let (world, ntfy) = (world(), Ntfy::start());
     (ntfy.server().token, ntfy.server().open_for_writing) =
         (Some("tk_secret".into()), Some("cs-reply-".into()));
     let topic = set_up_phone(&world, &ntfy, &["--token", "tk_secret"]);
     ntfy.server().requests.clear();
-    assert_lacks!(world.run(&["check"]).succeeded(), "cannot be used");
+    assert_lacks!(world.typed(&["check"]).succeeded(), "cannot be used");
     assert_eq!(ntfy.server().requests.len(), 1);
-    assert_lacks!(ntfy.server().requests.concat(), "cs-", "authorization");
+    assert_lacks!(ntfy.server().requests.concat(), topic, "cs-reply", "authorization");
 
-    world.typed(&["check"]).succeeded();
-    assert_has!(ntfy.server().requests.concat(), topic, "authorization");
+    ntfy.server().token = Some("tk_other".into());
+    let _agent = world.agent();
+    until("`check` to tell", || world.run(&["check"]).succeeded().contains("cannot be heard: HTTP 401"));
     ntfy.set_down(true);
     assert_has!(world.run(&["check"]).succeeded(), "alice's phone cannot be used: HTTP 502");
 }
