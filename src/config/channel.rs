@@ -239,8 +239,8 @@ impl NtfyTopic {
         url
     }
 
-    /// The topic's URL for those who must not learn the gate's login.
-    pub fn public_url(&self) -> Url {
+    /// For a push's buttons, whose readers must not learn the gate's login.
+    pub fn url_without_credentials(&self) -> Url {
         without_credentials(&self.url(""))
     }
 

@@ -60,7 +60,8 @@ impl Body {
         }
     }
 
-    /// For one with little room, with a label that its title follows. What a diff adds is among the call's arguments, so only what it removes is told.
+    /// For one with little room: the start of a heading, and the text. What a diff adds is among the call's
+    /// arguments, so only what it removes is told.
     pub fn fewest_lines(&self) -> (&'static str, String) {
         let Self::Diff { old, new } = self else { return ("Preview of", self.text().to_owned()) };
         let diff = unified(old, new, 0);

@@ -19,8 +19,8 @@ use crate::config::{Config, Diagnostic, TextFile};
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 
-/// A browser opens about six connections.
-const FEW: usize = 32;
+/// For [`serve_few`]. A browser opens about six.
+const MOST_CONNECTIONS: usize = 32;
 
 pub fn tls(config: &Config) -> Result<Option<TlsAcceptor>, Diagnostic> {
     let Some(files) = &config.runtime.http.tls else { return Ok(None) };
@@ -83,7 +83,7 @@ impl Listener for Newest {
 
     async fn accept(&mut self) -> (Self::Io, SocketAddr) {
         loop {
-            if self.connections.len() > FEW
+            if self.connections.len() > MOST_CONNECTIONS
                 && let Some(oldest) = self.connections.pop_front()
             {
                 let _ = oldest.shutdown(Shutdown::Both);

@@ -107,7 +107,7 @@ fn disclose(phone: &Phone) {
     }
 }
 
-/// A server that asks for a login may refuse the buttons, which then need a token too.
+/// Asks whether to use the server, and tries it. One that wants a login may refuse the buttons, which then need a token too.
 async fn agree_on_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> {
     let server = phone.server_in_words();
     if !asks_nothing && !terminal::confirm(&format!("Use {server}?")).await {
@@ -116,9 +116,10 @@ async fn agree_on_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> 
     let unusable = |cause: String| {
         format!("{server} cannot be used: {}", cause.replace("the channel's `token` or `headers`", "--token"))
     };
-    ntfy::try_reading(&phone.service()?).await.map_err(unusable)?;
-    if ntfy::buttons_may_post(&phone.service()?).await.map_err(unusable)? {
-        return Ok(phone.service()?);
+    let service = phone.service()?;
+    ntfy::try_reading(&service).await.map_err(unusable)?;
+    if ntfy::buttons_may_post(&service).await.map_err(unusable)? {
+        return Ok(service);
     }
     say!("\nThe server does not let the buttons post their replies.");
     let question = "Put your token into them? Whoever can read a push can then read the token.";

@@ -159,9 +159,9 @@ fn follow_push(tx: &mut Tx<'_>, rules: &Rules, channel: &ChannelEntry, action: &
 }
 
 /// The actions that still have a push, although they have been decided: by a process that did not have the channel.
-fn left_behind(tx: &mut Tx<'_>, channel: &ChannelEntry) -> Result<Vec<ActionId>> {
+fn left_behind(tx: &mut Tx<'_>, pace: Option<&Pace>) -> Result<Vec<ActionId>> {
     let mut decided = Vec::new();
-    for id in Pace::of(tx, channel)?.iter().flat_map(Pace::pushed) {
+    for id in pace.into_iter().flat_map(Pace::pushed) {
         if tx.status_of(id)? != Some(Status::AwaitingApproval) {
             decided.push(id.clone());
         }
@@ -174,8 +174,9 @@ fn due_in(cx: &mut Context<'_, '_>, name: &str) -> Result<Option<Duration>> {
     // A channel that the files no longer have, or have for someone else, is sent nothing more.
     let Some(channel) = cx.rules.channel(name) else { return Ok(None) };
     let (now, tx) = (cx.tx.now, &mut *cx.tx);
-    let due_at = if left_behind(tx, channel)?.is_empty() {
-        Pace::of(tx, channel)?.and_then(|pace| pace.due_at())
+    let pace = Pace::of(tx, channel)?;
+    let due_at = if left_behind(tx, pace.as_ref())?.is_empty() {
+        pace.and_then(|pace| pace.due_at())
     } else {
         Some(now)
     };
@@ -204,10 +205,12 @@ fn link_for_phone(tx: &mut Tx<'_>, links: &Links, phone: &Phone, action: &Action
 }
 
 fn take_next(cx: &mut Context<'_, '_>, channel: &ChannelEntry, links: &Links) -> Result<Next> {
-    for id in left_behind(cx.tx, channel)? {
+    let pace = Pace::of(cx.tx, channel)?;
+    for id in left_behind(cx.tx, pace.as_ref())? {
         if let Some(action) = cx.tx.action(&id)? {
             follow_push(cx.tx, &cx.rules, channel, &action)?;
         }
+        // Also for one whose record is gone.
         Pace::update(cx.tx, channel, |pace, _| pace.end(&id, false))?;
     }
     if let Some(id) = Pace::update(cx.tx, channel, Pace::release)?.flatten() {

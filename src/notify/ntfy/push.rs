@@ -61,7 +61,7 @@ impl Button {
                 json!({ "action": "view", "label": label, "url": link, "clear": true })
             }
             Self::Post { label, token } => {
-                let url = service.replies.as_ref().map(NtfyTopic::public_url);
+                let url = service.replies.as_ref().map(NtfyTopic::url_without_credentials);
                 let mut button =
                     json!({ "action": "http", "label": label, "url": url, "body": token, "clear": true });
                 if let Some(token) = &service.reply_token {

@@ -101,7 +101,7 @@ pub async fn buttons_may_post(service: &Ntfy) -> Result<bool, String> {
         return Ok(true);
     };
     let request = |client: reqwest::Client| {
-        let request = client.post(replies.public_url()).header("x-priority", "none");
+        let request = client.post(replies.url_without_credentials()).header("x-priority", "none");
         match &service.reply_token {
             Some(token) => request.bearer_auth(token.expose()),
             None => request,
