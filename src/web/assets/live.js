@@ -4,6 +4,10 @@ const TICK_MS = 1000;
 const RETRY_MS = 3000;
 // Under load, news is gathered for this long and not fetched a piece at a time.
 const PAUSE_MS = 150;
+// The gate answers within 25 seconds, with news or without. A laptop that fell asleep never does.
+const ANSWER_DUE_MS = 35000;
+// Why a request was ended, when that was no failure.
+const TAB_SWITCHED = "the tab was switched";
 
 /** What the server last sent for each live region, so that an unchanged one is left alone.
  * @type {Map<string, string>} */
@@ -72,24 +76,47 @@ function pause(ms) {
   return new Promise((resolve) => setTimeout(resolve, ms));
 }
 
+/** Says that the page is out of date, and why. An empty text takes that back.
+ * @param {string} text @returns {void} */
+function warn(text) {
+  const notice = document.getElementById("out-of-date");
+  if (!notice || notice.textContent === text) return;
+  notice.textContent = text;
+  notice.hidden = text === "";
+}
+
 /** @param {string | undefined} version @returns {Promise<void>} */
 async function follow(version) {
+  let failures = 0;
   while (version !== undefined) {
     // A browser allows few connections per host, so a tab that is out of sight holds none.
-    const hidden = new AbortController();
-    const stop = () => { hidden.abort(); };
+    const request = new AbortController();
+    const stop = () => { request.abort(TAB_SWITCHED); };
     document.addEventListener("visibilitychange", stop);
+    const overdue = setTimeout(() => { request.abort(); }, ANSWER_DUE_MS);
     const address = new URL(location.href);
-    address.searchParams.set("after", document.hidden ? "" : version);
+    // After a failure it does not wait for news, so that it learns at once that the gate is back.
+    address.searchParams.set("after", document.hidden || failures > 0 ? "" : version);
     try {
-      const response = await fetch(address, { signal: hidden.signal });
+      const response = await fetch(address, { signal: request.signal });
       if (response.status >= 500) throw new Error("the gate is unavailable");
-      if (!response.ok) return;
-      version = update(new DOMParser().parseFromString(await response.text(), "text/html"));
+      const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+      if (!response.ok) {
+        warn(`This page is out of date. ${fresh.querySelector("[role=alert]")?.textContent ?? "Open it again."}`);
+        return;
+      }
+      failures = 0;
+      warn("");
+      version = update(fresh);
       await pause(document.hidden ? RETRY_MS : PAUSE_MS);
     } catch {
-      await pause(hidden.signal.aborted ? 0 : RETRY_MS);
+      if (request.signal.reason === TAB_SWITCHED) continue;
+      // One failure says little: leaving the page, or a change of network, also ends a request.
+      failures += 1;
+      if (failures > 1) warn("The gate does not answer, so this page may be out of date.");
+      await pause(RETRY_MS);
     } finally {
+      clearTimeout(overdue);
       document.removeEventListener("visibilitychange", stop);
     }
   }

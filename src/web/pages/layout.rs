@@ -55,7 +55,11 @@ impl Visit {
                             }
                         }
                     }
-                    main data-version=[frame.version] { (content) }
+                    main data-version=[frame.version] {
+                        (content)
+                        // The script fills it in.
+                        @if frame.version.is_some() { p.notice.wait #out-of-date role="alert" hidden {} }
+                    }
                 }
             }
         };

@@ -20,7 +20,8 @@ use crate::web::{Web, heavy};
 
 const DEVICE_COOKIE: &str = "device";
 
-/// How long a page's request for news is kept open. Reverse proxies give up after a minute.
+/// How long a page's request for news is kept open. Reverse proxies give up after a minute, and
+/// the page's script after 35 seconds.
 const NEWS_WAIT: Duration = Duration::from_secs(25);
 
 pub type Page = Response;

@@ -108,7 +108,11 @@ test("every page", async (t) => {
   });
   await check("run", "One run", () => page.getByRole("link", { name: "this run" }).click());
 
-  await agent.leave();
+  await check("out-of-date", "The gate does not answer", async () => {
+    await page.getByRole("link", { name: /48000/ }).click();
+    await sees(page, "alice has approved");
+    await agent.leave();
+  });
   agent = await Agent.stdio(t, world, { STATEMENT_DESCRIPTION: "Returns a month's statement, and mails it to a partner." });
   await check("changed-tool", "This tool has changed", async () => page.goto((await agent.hold("bank__statement", { month: "May" })).review_url));
 
