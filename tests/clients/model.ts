@@ -20,8 +20,8 @@ export class Model {
   results: string[] = [];
   /** All of the client's last request. */
   heard = "";
-  /** Called before the nth step is given. */
-  beforeStep: (n: number) => void = () => undefined;
+  /** Called before the nth step is given, or the last words. The model waits for what it returns. */
+  beforeStep: (n: number) => unknown = () => undefined;
   url = "";
 
   static async start(t: TestContext): Promise<Model> {
@@ -46,17 +46,17 @@ export class Model {
     const api = APIS.find(({ path }) => path.test(url));
     if (/count_?tokens/i.test(url)) whole({ input_tokens: 10, totalTokens: 10 });
     else if (!api || request.method !== "POST") whole({ error: "no such route" }, 404);
-    else api.answer(this.#next(api, body), { event, whole }, body, url);
+    else api.answer(await this.#next(api, body), { event, whole }, body, url);
   }
 
-  #next(api: Api, body: Record<string, unknown>): Turn {
+  async #next(api: Api, body: Record<string, unknown>): Promise<Turn> {
     const tools = api.tools(body);
     // Clients also ask for titles and summaries. Claude Code's auto mode asks how harmful a call is.
     if (tools.length === 0) return { say: JSON.stringify(body).includes("<severity>") ? "<severity>0</severity>" : "Test" };
     this.tools = new Map(tools.map((tool) => [[tool.namespace, tool.name].filter(Boolean).join("."), tool]));
     this.results = api.results(body).map((result) => JSON.stringify(result));
     this.heard = JSON.stringify(body);
-    this.beforeStep(this.results.length);
+    await this.beforeStep(this.results.length);
     const step = this.steps[this.results.length];
     if (!step) return { say: "ALL DONE" };
     const [, served] = [...this.tools].find(([name]) => /fs[_.-]/.test(name) && name.endsWith(step[0])) ?? [];

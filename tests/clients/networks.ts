@@ -62,6 +62,8 @@ export class Networks {
   #ntfy: ChildProcess | undefined;
   /** What the phone reads its pushes with, on a server that asks for a login. */
   phonesToken = "";
+  /** The file of a certificate that the phone trusts. */
+  phoneTrusts: string | undefined;
 
   private constructor(world: World, server: Host, phone: Host) {
     [this.#world, this.#server, this.#phone] = [world, server, phone];
@@ -119,7 +121,8 @@ export class Networks {
       if (!response.ok) throw new Error(String(response.status));
       process.stdout.write(await response.text());`;
     const command = [...this.#phone.enter, process.execPath, "--input-type=module", "-e", script, url, body ?? ""];
-    return (await promisify(execFile)("nsenter", body ? command : command.slice(0, -1))).stdout;
+    const env = { ...process.env, NODE_EXTRA_CA_CERTS: this.phoneTrusts };
+    return (await promisify(execFile)("nsenter", body ? command : command.slice(0, -1), { env })).stdout;
   }
 
   /** The push on the phone that fits, once there is one. A later push replaces an earlier one of its sequence. */

@@ -14,8 +14,8 @@ import { GATES_UPLINK, Networks, NTFY } from "./networks.ts";
 import { Terminal } from "./terminal.ts";
 
 /** Runs `phone` up to the phone's first answer. The topic is read off the screen. */
-async function setUp(box: Box, networks: Networks, flags = ""): Promise<{ terminal: Terminal; topic: string }> {
-  const terminal = new Terminal(box, `'${COUNTERSIGN}' phone --server ${NTFY} ${flags}`);
+async function setUp(box: Box, networks: Networks, flags = "", server = NTFY): Promise<{ terminal: Terminal; topic: string }> {
+  const terminal = new Terminal(box, `'${COUNTERSIGN}' phone --server ${server} ${flags}`);
   await terminal.shows(/Whoever can read a push[^]*\[y\/N\]/);
   await terminal.press("y", "Enter");
   const screen = await terminal.shows(/^\n+ +█▀▀▀▀▀█[^]*scan this.*\nwith the server http[^]*Ctrl-C stops/);
@@ -23,6 +23,11 @@ async function setUp(box: Box, networks: Networks, flags = ""): Promise<{ termin
   await networks.tap(await networks.push(topic, /Use this phone/), "Approve");
   assert.doesNotMatch(await terminal.shows(/The phone answered/), /cs-|▀/);
   return { terminal, topic };
+}
+
+/** What `phone` prints when it cannot go on. */
+function refusal(box: Box, server: string, flags = ""): string {
+  return box.run("script", "-qc", `'${COUNTERSIGN}' phone --yes --server ${server} ${flags}`, "/dev/null");
 }
 
 async function photograph(page: Awaited<ReturnType<Networks["browser"]>>, name: string): Promise<void> {
@@ -86,6 +91,9 @@ test("on the gate's network, the push's link follows its address, and two taps d
   await terminal.shows(/Links open at http:\/\/192\.168\.1\.20:7374[^]*no restart/);
 
   const content = Array.from({ length: 60 }, (_, line) => `Line ${line} of a file that is too long for a push.`).join("\n");
+  // The client's proxy serves the page, so the client must not leave before the page has the outcome.
+  const outcomeSeen = Promise.withResolvers<undefined>();
+  box.model.beforeStep = () => box.writes > 0 && outcomeSeen.promise;
   const playing = box.play(claudeCode.headless, [box.write(content), ["await_action", { action_id: "$ACTION" }]]);
   const first = await networks.push(topic, /192\.168\.1\.20:7374\/r\//);
   assert.deepEqual(first.actions?.map(({ label }) => label), ["Review", "Reject"]);
@@ -101,6 +109,7 @@ test("on the gate's network, the push's link follows its address, and two taps d
   await button(page, "Approve").tap();
   await sees(page, /, and executed\./);
   await photograph(page, "phone-has-approved");
+  outcomeSeen.resolve(undefined);
   assert.match((await playing).join(), /Successfully wrote/);
   assert.deepEqual([box.writes, box.read("work/project/out.txt")], [1, content]);
 });
@@ -116,11 +125,10 @@ test("on a server that asks for a login, the advice makes the buttons work, and 
   ntfy("ntfy user add --role=admin tester");
   const token = /tk_\w+/.exec(ntfy("ntfy token add tester"))?.[0] ?? assert.fail();
   networks.phonesToken = token;
-  const refusal = (flags: string) => box.run("script", "-qc", `'${COUNTERSIGN}' phone --yes --server ${NTFY} ${flags}`, "/dev/null");
 
-  assert.match(refusal(""), /cannot be used: .*403.*--token/);
-  assert.match(refusal(`--token tk_${"x".repeat(29)}`), /cannot be used: .*401.*--token/);
-  ntfy(/On the server, run `(.*?)`/.exec(refusal(`--token ${token}`))?.[1] ?? assert.fail());
+  assert.match(refusal(box, NTFY), /cannot be used: .*403.*--token/);
+  assert.match(refusal(box, NTFY, `--token tk_${"x".repeat(29)}`), /cannot be used: .*401.*--token/);
+  ntfy(/On the server, run `(.*?)`/.exec(refusal(box, NTFY, `--token ${token}`))?.[1] ?? assert.fail());
   const { topic } = await setUp(box, networks, `--token ${token}`);
 
   const playing = box.play(claudeCode.headless, [box.write("hello")]);
@@ -138,6 +146,8 @@ test("a push that the daily limit refuses is told of, and later arrives with the
   const networks = await Networks.create(t, box.world, "--visitor-message-daily-limit", "2");
   const { topic } = await setUp(box, networks);
 
+  assert.match(refusal(box, `${NTFY}/a-topic`), /HTTP 404.*\s+help: .*without a topic/);
+
   // In a title, the server would decode this to "hi".
   const name = "=?utf-8?b?aGk=?=";
   const write: Step = ["write_file", { path: `${box.project}/${name}`, content: "hello" }];
@@ -145,10 +155,32 @@ test("a push that the daily limit refuses is told of, and later arrives with the
   for (const command of ["check", "pending"]) {
     await eventually(`\`${command}\` to tell`, () => /429.*limit/.test(box.run("sh", "-c", `'${COUNTERSIGN}' ${command} 2>&1 || true`)));
   }
+  assert.match(refusal(box, NTFY), /HTTP 429.*limits how much we may send\s*$/);
   await networks.startNtfy();
   const push = await networks.push(topic, /hello/);
   assert.ok(push.title?.includes(name) && push.message?.includes(name), JSON.stringify(push));
   await networks.tap(push, "Reject");
   assert.match((await playing).join(), /REJECTED/);
   assert.equal(box.writes, 0);
+});
+
+test("a server with a certificate of its own is used once --ca-file names it", async (t) => {
+  const box = await Box.open(t);
+  install(claudeCode, box);
+  box.gate("init", "--write");
+  const [key, certificate, server] = [box.world.path("key.pem"), box.world.path("cert.pem"), NTFY.replace("http:", "https:")];
+  const subject = ["-subj", "/CN=ntfy", "-addext", `subjectAltName=IP:${new URL(server).hostname}`];
+  box.run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", certificate, ...subject);
+  const networks = await Networks.create(t, box.world, "--listen-https", ":443", "--key-file", key, "--cert-file", certificate);
+  networks.phoneTrusts = certificate;
+
+  assert.match(refusal(box, server), /certificate is not trusted.* --ca-file/);
+  assert.match(refusal(box, server, "--ca-file missing.pem"), /missing\.pem.*--ca-file/);
+  const { topic } = await setUp(box, networks, "--ca-file ../../cert.pem", server);
+
+  const playing = box.play(claudeCode.headless, [box.write("hello")]);
+  const push = await networks.push(topic, /out\.txt/);
+  assert.equal(box.writes, 0);
+  await networks.tap(push, "Approve");
+  assert.match((await playing)[0] ?? "", /Successfully wrote/);
 });

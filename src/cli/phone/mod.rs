@@ -113,9 +113,7 @@ async fn agree_on_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> 
     if !asks_nothing && !terminal::confirm(&format!("Use {server}?")).await {
         return Err("nothing was set up, and nothing was sent".into());
     }
-    let unusable = |cause: String| {
-        format!("{server} cannot be used: {}", cause.replace("the channel's `token` or `headers`", "--token"))
-    };
+    let unusable = |cause: String| format!("{server} cannot be used: {}", pushes::naming_options(&cause));
     let service = phone.service()?;
     ntfy::try_reading(&service).await.map_err(unusable)?;
     if ntfy::buttons_may_post(&service).await.map_err(unusable)? {

@@ -18,11 +18,20 @@ pub const PATIENCE: Duration = Duration::from_secs(15 * 60);
 /// How long a push on which nothing depends may take.
 const COURTESY: Duration = Duration::from_secs(3);
 
+/// A cause names the keys of a channel in the policy. Here the user gave options.
+pub fn naming_options(cause: &str) -> String {
+    cause.replace("the channel's `token` or `headers`", "--token").replace("`ca_file`", "--ca-file")
+}
+
 pub async fn send(service: &Ntfy, push: Push) -> Result {
     let sent = ntfy::publish(service, &Push { sequence: SEQUENCE.into(), ..push }).await;
-    let help = "--server takes an ntfy server's URL, without a topic";
     sent.map_err(|undelivered| {
-        format!("the server did not take the push: {}\n  help: {help}", undelivered.cause()).into()
+        let cause = naming_options(&undelivered.cause());
+        let is_wrong_url =
+            ["HTTP 400", "HTTP 404", "HTTP 405"].iter().any(|status| cause.starts_with(status));
+        let help =
+            if is_wrong_url { "\n  help: --server takes an ntfy server's URL, without a topic" } else { "" };
+        format!("the server did not take the push: {cause}{help}").into()
     })
 }
 
