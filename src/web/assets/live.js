@@ -6,8 +6,9 @@ const RETRY_MS = 3000;
 const PAUSE_MS = 150;
 // The gate answers within 25 seconds, with news or without. A laptop that fell asleep never does.
 const ANSWER_DUE_MS = 35000;
-// Why a request was ended, when that was no failure.
-const TAB_SWITCHED = "the tab was switched";
+// Why the script itself ends a request.
+const TAB_SWITCHED = new Error("the tab was switched");
+const OVERDUE = new Error("the answer is overdue");
 
 /** What the server last sent for each live region, so that an unchanged one is left alone.
  * @type {Map<string, string>} */
@@ -83,41 +84,57 @@ function warn(text) {
   if (!notice || notice.textContent === text) return;
   notice.textContent = text;
   notice.hidden = text === "";
+  // A press would lose the page, with whatever was typed into it.
+  for (const button of document.querySelectorAll("button")) button.disabled = !notice.hidden;
+}
+
+/** The page as it is now, or the gate's refusal. It throws when the gate cannot give either.
+ * @param {string} after The version to wait on, or "" not to wait.
+ * @returns {Promise<{ fresh: Document, isRefusal: boolean }>} */
+async function ask(after) {
+  const address = new URL(location.href);
+  address.searchParams.set("after", after);
+  const request = new AbortController();
+  // A browser allows few connections per host, so a tab that is out of sight holds none.
+  const stop = () => { request.abort(TAB_SWITCHED); };
+  document.addEventListener("visibilitychange", stop);
+  const timer = setTimeout(() => { request.abort(OVERDUE); }, ANSWER_DUE_MS);
+  try {
+    const response = await fetch(address, { signal: request.signal });
+    const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+    // A reverse proxy or a network's login page may answer in the gate's place.
+    if (response.status >= 500 || !fresh.querySelector("header .brand")) throw new Error("the gate is unavailable");
+    return { fresh, isRefusal: !response.ok };
+  } catch (cause) {
+    throw request.signal.reason ?? cause;
+  } finally {
+    clearTimeout(timer);
+    document.removeEventListener("visibilitychange", stop);
+  }
 }
 
 /** @param {string | undefined} version @returns {Promise<void>} */
 async function follow(version) {
-  let failures = 0;
+  let hasFailed = false;
   while (version !== undefined) {
-    // A browser allows few connections per host, so a tab that is out of sight holds none.
-    const request = new AbortController();
-    const stop = () => { request.abort(TAB_SWITCHED); };
-    document.addEventListener("visibilitychange", stop);
-    const overdue = setTimeout(() => { request.abort(); }, ANSWER_DUE_MS);
-    const address = new URL(location.href);
-    // After a failure it does not wait for news, so that it learns at once that the gate is back.
-    address.searchParams.set("after", document.hidden || failures > 0 ? "" : version);
     try {
-      const response = await fetch(address, { signal: request.signal });
-      if (response.status >= 500) throw new Error("the gate is unavailable");
-      const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-      if (!response.ok) {
-        warn(`This page is out of date. ${fresh.querySelector("[role=alert]")?.textContent ?? "Open it again."}`);
+      // After a failure it does not wait for news, so that it learns at once that the gate is back.
+      const { fresh, isRefusal } = await ask(document.hidden || hasFailed ? "" : version);
+      if (isRefusal) {
+        const [firstSentence = ""] = (fresh.querySelector("[role=alert]")?.textContent ?? "").split(/\.(?:\s|$)/);
+        warn(`Out of date. ${firstSentence}.`);
         return;
       }
-      failures = 0;
+      hasFailed = false;
       warn("");
       version = update(fresh);
       await pause(document.hidden ? RETRY_MS : PAUSE_MS);
-    } catch {
-      if (request.signal.reason === TAB_SWITCHED) continue;
-      // One failure says little: leaving the page, or a change of network, also ends a request.
-      failures += 1;
-      if (failures > 1) warn("The gate does not answer, so this page may be out of date.");
+    } catch (cause) {
+      if (cause === TAB_SWITCHED) continue;
+      // One broken request says little: leaving the page, or a change of network, also ends it.
+      if (hasFailed || cause === OVERDUE) warn("The gate does not answer. This page is out of date until it is back.");
+      hasFailed = true;
       await pause(RETRY_MS);
-    } finally {
-      clearTimeout(overdue);
-      document.removeEventListener("visibilitychange", stop);
     }
   }
 }

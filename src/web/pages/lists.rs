@@ -86,7 +86,7 @@ fn page_number(visit: &Visit) -> u64 {
 
 async fn fetch(visit: &Visit, filter: Filter, oldest_first: bool) -> Result<(Listing, u64), Problem> {
     let gate = &visit.web.gate;
-    let version = visit.await_news(|_| true, || gate.reports.version()).await?;
+    let version = visit.await_news(|_| true, || async { Ok(gate.reports.version().await?) }).await?;
     let given = |name| visit.query.get(name).map(|text| text.trim().to_owned());
     let filter = Filter { tool: given("tool"), requester: given("requester"), ..filter };
     let page = gate::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first };

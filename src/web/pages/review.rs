@@ -77,9 +77,11 @@ pub async fn show(visit: Visit, Path(token): Path<String>) -> Page {
             };
             if visit.query.get("after").is_some() {
                 let version = || async {
+                    // The link may have stopped working during the wait, as when its phone is removed.
+                    Opened::new(visit, &token)?;
                     Ok(gate.reports.detail(id).await?.events.last().map_or(0, |event| event.seq))
                 };
-                visit.await_news(|change| change.touches(id), version).await?;
+                visit.await_news(|change| change.touches(id) || change.documents, version).await?;
             }
             let detail = gate.reports.detail(id).await?;
             visit.render(move |visit| ActionPage::new(visit, &opened, detail).render()).await

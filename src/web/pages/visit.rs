@@ -234,7 +234,7 @@ impl Visit {
     }
 
     /// For the script's `?after=N`: waits until `version` has moved on from what the page shows.
-    pub async fn await_news<F: Future<Output = Result<u64, GateError>>>(
+    pub async fn await_news<F: Future<Output = Result<u64, Problem>>>(
         &self,
         matters: impl Fn(&Change) -> bool + Copy,
         version: impl Fn() -> F,

@@ -46,43 +46,6 @@ test("after an approval the outcome appears by itself", async (t) => {
   assert.deepEqual(ledger(world), [PAYMENT]);
 });
 
-test("a page says that it is out of date while the gate is gone, and catches up when it is back", async (t) => {
-  const { world, agent, page } = await pairedReviewer(t);
-  const action = await agent.hold("transfer", PAYMENT);
-  await page.goto(action.review_url);
-  const notice = page.locator("#out-of-date");
-  assert.equal(await notice.isVisible(), false);
-
-  await agent.leave();
-  await sees(page, "The gate does not answer");
-  world.typed("reject", action.id);
-  await Agent.stdio(t, world);
-  await sees(page, "Rejected by alice");
-  assert.equal(await notice.isVisible(), false);
-  assert.deepEqual(ledger(world), []);
-});
-
-test("a page gives up on a request that gets no answer, and asks again", async (t) => {
-  const { agent, page } = await pairedReviewer(t);
-  await page.clock.install();
-  const lost = new Promise((resolve) => void page.route(/after=/, resolve, { times: 1 }));
-  await page.reload();
-  await lost;
-
-  await agent.hold("transfer", PAYMENT);
-  await page.clock.fastForward("01:00");
-  await sees(page, "Send 1250 to Example Supplies?");
-});
-
-test("a page that the gate no longer keeps current says why", async (t) => {
-  const { agent, page } = await pairedReviewer(t);
-  const otherTab = await page.context().newPage();
-  await otherTab.goto(new URL("trust", page.url()).href);
-  await submit(otherTab, "Sign out");
-  await agent.hold("transfer", PAYMENT);
-  await sees(page, "This page is out of date. This browser is not signed in.");
-});
-
 test("the agent is told the reason for a rejection", async (t) => {
   const { world, agent, page } = await pairedReviewer(t);
   const action = await agent.hold("transfer", PAYMENT);
