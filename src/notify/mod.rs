@@ -132,6 +132,7 @@ async fn status_of(
 
 fn describe_status(status: StatusCode) -> String {
     let remedy = match status.as_u16() {
+        301 | 302 | 307 | 308 => ": it redirects, so give the URL that it redirects to",
         401 | 403 => ": check the channel's `token` or `headers`",
         429 => ": the service limits how much we may send",
         _ => "",

@@ -57,17 +57,12 @@ pub async fn run(sources: &Sources, options: PhoneOptions) -> Result {
 }
 
 fn from_options(reviewer: &str, options: &PhoneOptions, config: &Config) -> Result<Phone> {
-    let secret = |written: &Option<String>, place| {
-        written
-            .as_ref()
-            .map(|written| Deferred::new(written, place).secret().map(|secret| secret.expose().to_owned()))
-            .transpose()
-    };
     let server = Deferred::new(&options.server, "--server").url();
     let mut phone =
         Phone::new(reviewer, server.map_err(|error| error.help("write it as https://ntfy.example"))?);
-    phone.token = secret(&options.token, "--token")?;
-    phone.reply_token = secret(&options.reply_token, "--reply-token")?;
+    phone.token = options.token.as_ref().map(|written| token(written, "--token")).transpose()?;
+    phone.reply_token =
+        options.reply_token.as_ref().map(|written| token(written, "--reply-token")).transpose()?;
     phone.ca_file = options.ca_file.as_ref().map(std::path::absolute).transpose()?;
     phone.after = options.after.map(|after| after.0);
     let timeout = config.runtime.approvals.timeout.0;
@@ -79,6 +74,16 @@ fn from_options(reviewer: &str, options: &PhoneOptions, config: &Config) -> Resu
         .into());
     }
     Ok(phone)
+}
+
+fn token(written: &str, option: &str) -> Result<String> {
+    let help = "give a token of your ntfy server, or '${NAME}' for a variable of this shell that holds one";
+    let written = Deferred::new(written, option);
+    let token = written.secret().map_err(|error| error.help(help))?;
+    if !token.expose().chars().all(|sign| sign.is_ascii_graphic()) {
+        return Err(written.error("a token has no blanks, and only ASCII characters").help(help).into());
+    }
+    Ok(token.expose().to_owned())
 }
 
 /// Says who can read the arguments and the buttons.

@@ -27,10 +27,12 @@ pub async fn send(service: &Ntfy, push: Push) -> Result {
     let sent = ntfy::publish(service, &Push { sequence: SEQUENCE.into(), ..push }).await;
     sent.map_err(|undelivered| {
         let cause = naming_options(&undelivered.cause());
-        let is_wrong_url =
-            ["HTTP 400", "HTTP 404", "HTTP 405"].iter().any(|status| cause.starts_with(status));
-        let help =
-            if is_wrong_url { "\n  help: --server takes an ntfy server's URL, without a topic" } else { "" };
+        let may_name_a_topic = service.topic.server.path() != "/" && cause.starts_with("HTTP 404");
+        let help = if may_name_a_topic {
+            "\n  help: --server takes an ntfy server's URL, without a topic"
+        } else {
+            ""
+        };
         format!("the server did not take the push: {cause}{help}").into()
     })
 }

@@ -93,7 +93,7 @@ impl<'a> Stream<'a> {
             if read.is_none_or(|length| length == 0) {
                 self.lines = None;
                 if self.opened_at.is_none() {
-                    return Heard::Trouble("its answer is no stream of ntfy's".into());
+                    return Heard::Trouble("it does not answer as an ntfy server does".into());
                 }
             } else if let Some(heard) = serde_json::from_slice(&line).ok().and_then(|event| self.take(event))
             {
@@ -134,6 +134,8 @@ impl<'a> Stream<'a> {
         url.query_pairs_mut()
             .append_pair("since", &self.read_until.map_or("all".into(), |second| second.to_string()));
         let request = client(&url, self.service.ca_file.as_deref())?.get(url.clone());
+        // Taken first, so that a change during the request is noticed too.
+        let addresses = addresses::all();
         let response = timeout(SEND_LIMIT, with_credentials(self.service, &url, request).send()).await;
         let response = response.map_err(|_| "it does not answer")?.map_err(describe)?;
         if !response.status().is_success() {
@@ -142,7 +144,7 @@ impl<'a> Stream<'a> {
         }
         self.lines =
             Some(Box::pin(StreamReader::new(response.bytes_stream().map_err(std::io::Error::other))));
-        self.network = NetworkWatch::now();
+        self.network = NetworkWatch { addresses, looked_at: SystemTime::now() };
         Ok(())
     }
 }

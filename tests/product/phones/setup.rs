@@ -218,6 +218,8 @@ fn a_wrong_server_or_address_is_named_and_sets_nothing_up() {
         (&["--server", &ntfy.url], "HTTP 502"),
         (&["--server", &ntfy.url, "--after", "2d"], "would never be pushed"),
         (&["--server", &ntfy.url, "--token", "${UNSET}"], "UNSET"),
+        (&["--server", &ntfy.url, "--token", " "], "a token of your ntfy server"),
+        (&["--server", &ntfy.url, "--reply-token", "tk_a é"], "--reply-token: a token has no blanks"),
         (
             &["--server", &ntfy.url, "--address", "203.0.113.7"],
             "no IPv4 address or interface of this machine",
