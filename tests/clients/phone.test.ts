@@ -114,6 +114,29 @@ test("on the gate's network, the push's link follows its address, and two taps d
   assert.deepEqual([box.writes, box.read("work/project/out.txt")], [1, content]);
 });
 
+test("a page that is open on a phone stops taking decisions when that phone is removed", async (t) => {
+  const box = await Box.open(t);
+  install(claudeCode, box);
+  box.gate("init", "--write");
+  const networks = await Networks.create(t, box.world);
+  networks.joinLan("192.168.1", true);
+  const page = await networks.browser(t);
+  const { terminal, topic } = await setUp(box, networks, "--address 192.168.1.20");
+  await page.goto((await networks.push(topic, /Can this phone reach/)).click ?? "");
+  await terminal.shows(/Links open at[^]*no restart/);
+
+  const playing = box.play(claudeCode.headless, [box.write("hello"), ["await_action", { action_id: "$ACTION" }]]);
+  await page.goto((await networks.push(topic, /192\.168\.1\.20:7374\/r\//)).click ?? "");
+  box.typed("phone", "--undo");
+  // The phone's port closes too, and the page may find that first.
+  await sees(page, /no longer set up|The gate does not answer/);
+  await photograph(page, "phone-was-removed");
+  assert.ok(await button(page, "Approve").isDisabled());
+  box.typed("reject", (await box.held()).id);
+  assert.match((await playing).join(), /REJECTED/);
+  assert.equal(box.writes, 0);
+});
+
 test("on a server that asks for a login, the advice makes the buttons work, and no push holds the token", async (t) => {
   const box = await Box.open(t);
   install(claudeCode, box);
@@ -146,6 +169,7 @@ test("a push that the daily limit refuses is told of, and later arrives with the
   const networks = await Networks.create(t, box.world, "--visitor-message-daily-limit", "2");
   const { topic } = await setUp(box, networks);
 
+  await networks.push(topic, /This phone is set up/);
   assert.match(refusal(box, `${NTFY}/a-topic`), /HTTP 404.*\s+help: .*without a topic/);
 
   // In a title, the server would decode this to "hi".
@@ -174,6 +198,7 @@ test("a server with a certificate of its own is used once --ca-file names it", a
   const networks = await Networks.create(t, box.world, "--listen-https", ":443", "--key-file", key, "--cert-file", certificate);
   networks.phoneTrusts = certificate;
 
+  assert.match(refusal(box, `${NTFY}:443`), /HTTP 400 Bad Request\s*$/);
   assert.match(refusal(box, server), /certificate is not trusted.* --ca-file/);
   assert.match(refusal(box, server, "--ca-file missing.pem"), /missing\.pem.*--ca-file/);
   const { topic } = await setUp(box, networks, "--ca-file ../../cert.pem", server);

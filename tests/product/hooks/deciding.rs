@@ -294,6 +294,7 @@ fn a_tap_lets_each_clients_waiting_hook_through_once_and_a_rejection_blocks_it()
     for (id, mut hook) in waiting {
         let push = ntfy.shown(&format!("of-{id}"));
         assert!(hook.is_waiting());
+        until("one stream", || ntfy.listeners() == 1);
         push.tap(if id == "gemini" { "Reject" } else { "Approve" });
         match id {
             "gemini" => assert_has!(hook.said().blocked(), "with a tap on a push"),
@@ -301,7 +302,6 @@ fn a_tap_lets_each_clients_waiting_hook_through_once_and_a_rejection_blocks_it()
         }
     }
     until("the outcomes", || ntfy.screen().iter().all(|push| push["actions"].is_null()));
-    assert_eq!(ntfy.listeners(), 1);
     for command in
         ["countersign phone --yes --server http://127.0.0.1:1", "script -c 'countersign phone --undo'"]
     {

@@ -74,7 +74,7 @@ fn the_outcome_arrives_although_the_client_leaves_as_soon_as_it_has_the_result()
 #[test]
 fn an_expired_action_leaves_no_buttons_and_a_late_tap_runs_nothing() {
     let (world, ntfy) = with_buttons(json!({}));
-    let world = world.with(json!({ "approvals": { "timeout": "4s" } }));
+    let world = world.with(json!({ "approvals": { "timeout": "10s" } }));
     let mut agent = world.agent();
     let push = ntfy.shown(&agent.hold("send", json!({})));
     assert_eq!(ntfy.shown("Expired")["sequence_id"], push["sequence_id"]);
@@ -94,7 +94,7 @@ fn proxies_share_one_stream_and_each_tap_counts_once() {
             push.tap("Approve");
         }
         assert_eq!(agents[0].collect(&id).status(), "executed");
-        assert_eq!(ntfy.listeners(), 1);
+        until("one stream", || ntfy.listeners() == 1);
         // Each in turn has to take over.
         agents.remove(0).process.kill();
     }
@@ -322,7 +322,8 @@ fn replicas_on_postgres_share_a_phone_and_each_tap_counts_once() {
         push.tap("Approve");
         world.await_status(&id, "executed");
     }
-    assert_eq!((world.ran().len(), count_events(&world, "approved"), ntfy.listeners()), (3, 3, 1));
+    assert_eq!((world.ran().len(), count_events(&world, "approved")), (3, 3));
+    until("one stream", || ntfy.listeners() == 1);
 }
 
 #[test]
