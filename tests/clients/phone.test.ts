@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { test } from "node:test";
+import { test, type TestContext } from "node:test";
 
 import { button, sees } from "../interop/browser/support/chromium.ts";
 import { COUNTERSIGN, eventually } from "../interop/world.ts";
@@ -12,6 +12,14 @@ import { HOOKED, openBox } from "./hooked.ts";
 import type { Step } from "./model.ts";
 import { GATES_UPLINK, Networks, NTFY } from "./networks.ts";
 import { Terminal } from "./terminal.ts";
+
+/** A box in which the client's server is behind the gate. */
+async function gated(t: TestContext, client = claudeCode): Promise<Box> {
+  const box = await Box.open(t);
+  install(client, box);
+  box.gate("init", "--write");
+  return box;
+}
 
 /** Runs `phone` up to the phone's first answer. The topic is read off the screen. */
 async function setUp(box: Box, networks: Networks, flags = "", server = NTFY): Promise<{ terminal: Terminal; topic: string }> {
@@ -37,9 +45,7 @@ async function photograph(page: Awaited<ReturnType<Networks["browser"]>>, name: 
 
 for (const client of CLIENTS) {
   test(`a tap on a phone that cannot reach the gate releases ${client.name}'s call`, async (t) => {
-    const box = await Box.open(t);
-    install(client, box);
-    box.gate("init", "--write");
+    const box = await gated(t, client);
     const networks = await Networks.create(t, box.world);
     const { topic } = await setUp(box, networks);
 
@@ -76,9 +82,7 @@ test("a tap made while the laptop is off the network lets a hook's call through 
 });
 
 test("on the gate's network, the push's link follows its address, and two taps decide a long call", async (t) => {
-  const box = await Box.open(t);
-  install(claudeCode, box);
-  box.gate("init", "--write");
+  const box = await gated(t);
   const networks = await Networks.create(t, box.world);
   networks.joinLan("192.168.1", true);
   const page = await networks.browser(t);
@@ -115,9 +119,7 @@ test("on the gate's network, the push's link follows its address, and two taps d
 });
 
 test("a page that is open on a phone stops taking decisions when that phone is removed", async (t) => {
-  const box = await Box.open(t);
-  install(claudeCode, box);
-  box.gate("init", "--write");
+  const box = await gated(t);
   const networks = await Networks.create(t, box.world);
   networks.joinLan("192.168.1", true);
   const page = await networks.browser(t);
@@ -138,9 +140,7 @@ test("a page that is open on a phone stops taking decisions when that phone is r
 });
 
 test("on a server that asks for a login, the advice makes the buttons work, and no push holds the token", async (t) => {
-  const box = await Box.open(t);
-  install(claudeCode, box);
-  box.gate("init", "--write");
+  const box = await gated(t);
   const logins = ["--auth-file", box.world.path("ntfy-users.db"), "--auth-default-access", "deny-all"];
   const networks = await Networks.create(t, box.world, ...logins);
   const ntfy = (command: string) =>
@@ -162,9 +162,7 @@ test("on a server that asks for a login, the advice makes the buttons work, and 
 });
 
 test("a push that the daily limit refuses is told of, and later arrives with the agent's text as it is", async (t) => {
-  const box = await Box.open(t);
-  install(claudeCode, box);
-  box.gate("init", "--write");
+  const box = await gated(t);
   // The set-up sends two pushes.
   const networks = await Networks.create(t, box.world, "--visitor-message-daily-limit", "2");
   const { topic } = await setUp(box, networks);
@@ -189,9 +187,7 @@ test("a push that the daily limit refuses is told of, and later arrives with the
 });
 
 test("a server with a certificate of its own is used once --ca-file names it", async (t) => {
-  const box = await Box.open(t);
-  install(claudeCode, box);
-  box.gate("init", "--write");
+  const box = await gated(t);
   const [key, certificate, server] = [box.world.path("key.pem"), box.world.path("cert.pem"), NTFY.replace("http:", "https:")];
   const subject = ["-subj", "/CN=ntfy", "-addext", `subjectAltName=IP:${new URL(server).hostname}`];
   box.run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", certificate, ...subject);
