@@ -87,7 +87,7 @@ impl Listener for Newest {
                 && let Some(oldest) = self.connections.pop_front()
             {
                 let _ = oldest.shutdown(Shutdown::Both);
-                // Its task closes it, before a flood can bring many more.
+                // Let that connection's task close it now, before a flood brings many more.
                 tokio::task::yield_now().await;
             }
             let (stream, peer) = Listener::accept(&mut self.listener).await;

@@ -60,9 +60,9 @@ fn from_options(reviewer: &str, options: &PhoneOptions, config: &Config) -> Resu
     let server = Deferred::new(&options.server, "--server").url();
     let mut phone =
         Phone::new(reviewer, server.map_err(|error| error.help("write it as https://ntfy.example"))?);
-    phone.token = options.token.as_ref().map(|written| token(written, "--token")).transpose()?;
+    phone.token = options.token.as_ref().map(|written| read_token(written, "--token")).transpose()?;
     phone.reply_token =
-        options.reply_token.as_ref().map(|written| token(written, "--reply-token")).transpose()?;
+        options.reply_token.as_ref().map(|written| read_token(written, "--reply-token")).transpose()?;
     phone.ca_file = options.ca_file.as_ref().map(std::path::absolute).transpose()?;
     phone.after = options.after.map(|after| after.0);
     let timeout = config.runtime.approvals.timeout.0;
@@ -76,7 +76,7 @@ fn from_options(reviewer: &str, options: &PhoneOptions, config: &Config) -> Resu
     Ok(phone)
 }
 
-fn token(written: &str, option: &str) -> Result<String> {
+fn read_token(written: &str, option: &str) -> Result<String> {
     let help = "give a token of your ntfy server, or '${NAME}' for a variable of this shell that holds one";
     let written = Deferred::new(written, option);
     let token = written.secret().map_err(|error| error.help(help))?;
@@ -118,7 +118,7 @@ async fn agree_on_server(phone: &mut Phone, asks_nothing: bool) -> Result<Ntfy> 
     if !asks_nothing && !terminal::confirm(&format!("Use {server}?")).await {
         return Err("nothing was set up, and nothing was sent".into());
     }
-    let unusable = |cause: String| format!("{server} cannot be used: {}", pushes::naming_options(&cause));
+    let unusable = |cause: String| format!("{server} cannot be used: {}", pushes::with_option_names(&cause));
     let service = phone.service()?;
     ntfy::try_reading(&service).await.map_err(unusable)?;
     if ntfy::buttons_may_post(&service).await.map_err(unusable)? {

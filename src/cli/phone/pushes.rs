@@ -18,15 +18,15 @@ pub const PATIENCE: Duration = Duration::from_secs(15 * 60);
 /// How long a push on which nothing depends may take.
 const COURTESY: Duration = Duration::from_secs(3);
 
-/// A cause names the keys of a channel in the policy. Here the user gave options.
-pub fn naming_options(cause: &str) -> String {
+/// Errors about a channel name its keys in the policy. This puts the options of `phone` in their place.
+pub fn with_option_names(cause: &str) -> String {
     cause.replace("the channel's `token` or `headers`", "--token").replace("`ca_file`", "--ca-file")
 }
 
 pub async fn send(service: &Ntfy, push: Push) -> Result {
     let sent = ntfy::publish(service, &Push { sequence: SEQUENCE.into(), ..push }).await;
     sent.map_err(|undelivered| {
-        let cause = naming_options(&undelivered.cause());
+        let cause = with_option_names(&undelivered.cause());
         let may_name_a_topic = service.topic.server.path() != "/" && cause.starts_with("HTTP 404");
         let help = if may_name_a_topic {
             "\n  help: --server takes an ntfy server's URL, without a topic"

@@ -50,13 +50,18 @@ function replace(region, fresh) {
   }
 }
 
+/** @param {boolean} isDisabled @returns {void} */
+function setButtonsDisabled(isDisabled) {
+  for (const button of document.querySelectorAll("button")) button.disabled = isDisabled;
+}
+
 /** @param {Document} fresh @returns {string | undefined} The version to wait on next. */
 function update(fresh) {
   const changed = document.getElementById("changed");
   if (changed && changed.dataset["shown"] !== fresh.getElementById("changed")?.dataset["shown"]) {
     // What is being decided on must never change under the reviewer's finger.
     changed.hidden = false;
-    for (const button of document.querySelectorAll("button")) button.disabled = true;
+    setButtonsDisabled(true);
     changed.scrollIntoView({ block: "nearest" });
     return undefined;
   }
@@ -79,19 +84,19 @@ function pause(ms) {
 
 /** Says that the page is out of date, and why. An empty text takes that back.
  * @param {string} text @returns {void} */
-function warn(text) {
+function showOutOfDate(text) {
   const notice = document.getElementById("out-of-date");
   if (!notice || notice.textContent === text) return;
   notice.textContent = text;
   notice.hidden = text === "";
   // A press would lose the page, with whatever was typed into it.
-  for (const button of document.querySelectorAll("button")) button.disabled = !notice.hidden;
+  setButtonsDisabled(!notice.hidden);
 }
 
 /** The page as it is now, or the gate's refusal. It throws when the gate cannot give either.
  * @param {string} after The version to wait on, or "" not to wait.
  * @returns {Promise<{ fresh: Document, isRefusal: boolean }>} */
-async function ask(after) {
+async function fetchPage(after) {
   const address = new URL(location.href);
   address.searchParams.set("after", after);
   const request = new AbortController();
@@ -115,25 +120,27 @@ async function ask(after) {
 
 /** @param {string | undefined} version @returns {Promise<void>} */
 async function follow(version) {
-  let hasFailed = false;
+  let hasJustFailed = false;
   while (version !== undefined) {
     try {
       // After a failure it does not wait for news, so that it learns at once that the gate is back.
-      const { fresh, isRefusal } = await ask(document.hidden || hasFailed ? "" : version);
+      const { fresh, isRefusal } = await fetchPage(document.hidden || hasJustFailed ? "" : version);
       if (isRefusal) {
         const [firstSentence = ""] = (fresh.querySelector("[role=alert]")?.textContent ?? "").split(/\.(?:\s|$)/);
-        warn(`Out of date. ${firstSentence}.`);
+        showOutOfDate(`Out of date. ${firstSentence}.`);
         return;
       }
-      hasFailed = false;
-      warn("");
+      hasJustFailed = false;
+      showOutOfDate("");
       version = update(fresh);
       await pause(document.hidden ? RETRY_MS : PAUSE_MS);
     } catch (cause) {
       if (cause === TAB_SWITCHED) continue;
       // One broken request says little: leaving the page, or a change of network, also ends it.
-      if (hasFailed || cause === OVERDUE) warn("The gate does not answer. This page is out of date until it is back.");
-      hasFailed = true;
+      if (hasJustFailed || cause === OVERDUE) {
+        showOutOfDate("The gate does not answer. This page is out of date until it is back.");
+      }
+      hasJustFailed = true;
       await pause(RETRY_MS);
     }
   }
