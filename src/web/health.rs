@@ -9,8 +9,6 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use prometheus::TextEncoder;
-use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::Web;
 use crate::gate::Figures;
@@ -101,32 +99,22 @@ const PER_TOOL: [PerTool; 7] = [
     },
 ];
 
-/// A counter if its name says so, and otherwise a gauge.
-fn family(name: &str, help: &str, samples: Vec<(Vec<(&str, &str)>, f64)>) -> MetricFamily {
-    let label = |(name, value): (&str, &str)| {
-        let mut label = LabelPair::default();
-        label.set_name(name.into());
-        label.set_value(value.into());
-        label
+/// In Prometheus's text format: a counter if its name says so, and otherwise a gauge.
+fn family(name: &str, help: &str, samples: Vec<(Vec<(&str, &str)>, f64)>) -> String {
+    if samples.is_empty() {
+        return String::new();
+    }
+    let label = |(name, value): &(&str, &str)| {
+        format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n"))
     };
-    let metric = |(labels, value): (Vec<_>, f64)| {
-        let (mut metric, mut counter, mut gauge) = (
-            Metric::from_label(labels.into_iter().map(label).collect()),
-            Counter::default(),
-            Gauge::default(),
-        );
-        counter.set_value(value);
-        gauge.set_value(value);
-        metric.set_counter(counter);
-        metric.set_gauge(gauge);
-        metric
-    };
-    let mut family = MetricFamily::default();
-    family.set_name(format!("countersign_{name}"));
-    family.set_help(help.into());
-    family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
-    family.set_metric(samples.into_iter().map(metric).collect());
-    family
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let mut text = format!("# HELP countersign_{name} {help}\n# TYPE countersign_{name} {kind}\n");
+    for (labels, value) in samples {
+        let labels = labels.iter().map(label).collect::<Vec<_>>().join(",");
+        let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+        text += &format!("countersign_{name}{labels} {value}\n");
+    }
+    text
 }
 
 async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
@@ -145,7 +133,19 @@ async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
             families.push(family(name, help, labelled.collect()));
         }
     }
-    families.retain(|family| !family.get_metric().is_empty());
-    let text = TextEncoder::new().encode_to_string(&families).unwrap_or_default();
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], families.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tools_name_stays_one_label() {
+        assert_eq!(
+            family("x_total", "Help.", vec![(vec![("tool", "a\"} 1\nb\\")], 1.5)]),
+            "# HELP countersign_x_total Help.\n# TYPE countersign_x_total counter\n\
+             countersign_x_total{tool=\"a\\\"} 1\\nb\\\\\"} 1.5\n"
+        );
+    }
 }

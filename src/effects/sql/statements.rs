@@ -16,7 +16,8 @@ use crate::effects::effect::{Deed, Effect, Step};
 
 const DEEPEST: usize = 40;
 const LONGEST_STEP: usize = 2000;
-const STACK_PER_TOKEN: usize = if cfg!(debug_assertions) { 64 << 10 } else { 16 << 10 };
+/// Enough for a parser that was compiled without optimisation. Only what is touched takes memory.
+const STACK_PER_TOKEN: usize = 64 << 10;
 const MOST_EFFECTS: usize = 100;
 
 pub const BEGINS: &str = "begins a transaction";
