@@ -30,6 +30,8 @@ pub enum Quirk {
     DropsLineEnd,
     /// A hunk of a patch that only adds lines goes to the end of the file, wherever its heading points.
     AppendsInsertions,
+    /// On Windows its tool for commands runs Git Bash, where other clients run PowerShell.
+    UsesBashOnWindows,
 }
 
 impl Hooks {

@@ -148,7 +148,7 @@ pub static CLIENTS: [KnownClient; 11] = [
             managed_files: &CLAUDE_MANAGED_SETTINGS,
             json: Json::Strict,
             tools: built_in::OF_CLAUDE_CODE,
-            quirks: &[Quirk::DropsLineEnd],
+            quirks: &[Quirk::DropsLineEnd, Quirk::UsesBashOnWindows],
             shell_variable: None,
         }),
         habits: Habits {

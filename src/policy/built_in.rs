@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::path::{MAIN_SEPARATOR_STR, Path};
 
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -17,6 +18,10 @@ const MOST_DECODINGS: usize = 5;
 
 /// A pattern of file names is a plain path up to the first of these.
 const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '('];
+
+const FOREIGN_SHELLS: [&str; 3] = ["powershell", "pwsh", "cmd"];
+/// The arguments in which tools name the shell for their command.
+const SHELL_ARGUMENTS: [&str; 2] = ["shell", "language"];
 
 /// A dot leads into an object.
 fn argument<'a>(arguments: &'a Object, name: &str) -> Option<&'a Value> {
@@ -34,6 +39,18 @@ pub fn built_in(call: &Call) -> Option<&'static BuiltIn> {
     let has_subject =
         |row: &&BuiltIn| row.work.subject().is_some_and(|name| argument(&call.arguments, name).is_some());
     rows.clone().find(has_subject).or_else(|| rows.next())
+}
+
+/// Whether its command is for PowerShell or cmd. On Windows, only Claude Code's `Bash` is known not to be.
+pub fn has_foreign_shell(call: &Call) -> bool {
+    let names_one = |value: &Value| {
+        let program =
+            value.as_str().and_then(|text| text.rsplit(['/', '\\']).next()?.split(['.', ' ']).next());
+        program.is_some_and(|program| FOREIGN_SHELLS.iter().any(|shell| shell.eq_ignore_ascii_case(program)))
+    };
+    (cfg!(windows) && !has_quirk(call, Quirk::UsesBashOnWindows))
+        || built_in(call).is_some_and(|row| matches!(row.work, Work::ForeignCommand))
+        || SHELL_ARGUMENTS.iter().filter_map(|name| call.arguments.get(*name)).any(names_one)
 }
 
 pub fn has_quirk(call: &Call, quirk: Quirk) -> bool {
@@ -235,9 +252,14 @@ fn namesakes(path: &str, around: &Surroundings<'_>) -> Result<Vec<String>, Strin
     let found = RefCell::new(Vec::new());
     let is_missing =
         around.locate(around.folders.start.as_deref(), path).is_ok_and(|at| at.found == Entry::Missing);
-    if let Some(project) = around.folders.project.as_ref().filter(|_| is_missing && !path.starts_with('/')) {
+    if let Some(project) =
+        around.folders.project.as_ref().filter(|_| is_missing && Path::new(path).is_relative())
+    {
+        let ending = path.replace('/', MAIN_SEPARATOR_STR);
         let searched = around.has_within(project, |file, _| {
-            found.borrow_mut().extend(file.to_str().filter(|file| file.ends_with(path)).map(str::to_owned));
+            found
+                .borrow_mut()
+                .extend(file.to_str().filter(|file| file.ends_with(&ending)).map(str::to_owned));
             false
         });
         searched.map_err(|_| "there is no file at its relative path, so give the absolute one")?;
@@ -251,16 +273,22 @@ fn searched(folders: &[&str], patterns: &[&str]) -> Vec<String> {
     for folder in if folders.is_empty() { &["."] } else { folders } {
         paths.insert((*folder).into());
         let from_folder = |path: &str| {
-            if path.starts_with(['/', '~']) { path.to_owned() } else { format!("{folder}/{path}") }
+            if path.starts_with(['/', '~']) || Path::new(path).is_absolute() {
+                path.to_owned()
+            } else {
+                format!("{folder}/{path}")
+            }
         };
         for pattern in patterns.iter().filter(|pattern| !pattern.starts_with('!')) {
+            let pattern = &pattern.replace(MAIN_SEPARATOR_STR, "/");
             let (plain, rest) = pattern.split_at(pattern.find(WILDCARDS).unwrap_or(pattern.len()));
             let plain =
                 if rest.is_empty() { plain } else { &plain[..plain.rfind('/').map_or(0, |slash| slash + 1)] };
             paths.extend((!plain.is_empty()).then(|| from_folder(plain)));
             // As no plain path, this is in no folder.
-            let may_leave =
-                ["..", "{/", ",/", "(/", "|/", " /"].iter().any(|way| pattern[plain.len()..].contains(way));
+            let may_leave = ["..", "{/", ",/", "(/", "|/", " /", ":/"]
+                .iter()
+                .any(|way| pattern[plain.len()..].contains(way));
             paths.extend(may_leave.then(|| from_folder(pattern)));
             let names = pattern
                 .split(['/', ',', ' ', '{', '}'])

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use indexmap::IndexSet;
 use serde_json::Value;
 
-use super::built_in::built_in;
+use super::built_in::{built_in, has_foreign_shell};
 use super::own_commands::{calls_the_gate, only_looks, own_command};
 use super::{Denial, Meaning, Policy, is_among, likely_meaning, words_of};
 use crate::action::Call;
@@ -32,6 +32,7 @@ struct Guard<'a> {
     around: Surroundings<'a>,
     /// Each by its own name, and by where that leads, with whether it exists.
     hooks: OnceCell<Vec<(PathBuf, bool)>>,
+    has_foreign_shell: bool,
 }
 
 impl Policy {
@@ -43,7 +44,11 @@ impl Policy {
             Err(fault) => return Some(Denial::unreadable(&fault)),
         };
         let call = seen.as_ref().unwrap_or(call);
-        let guard = Guard { around: Surroundings::new(&self.ground, &call.folders), hooks: OnceCell::new() };
+        let guard = Guard {
+            around: Surroundings::new(&self.ground, &call.folders),
+            hooks: OnceCell::new(),
+            has_foreign_shell: has_foreign_shell(call),
+        };
         let access = match &seen {
             Some(seen) if seen.server == WRITE => Access::Replace,
             Some(_) => Access::Search,
@@ -59,7 +64,9 @@ impl Policy {
             Some(Meaning::Shell(_)) => guard.command(text),
             Some(Meaning::Within(_)) => guard.path(text, access),
             _ if is_among(name, TYPED_TEXTS) => guard.command(text),
-            _ if text.contains('/') && !text.contains(char::is_whitespace) => guard.path(text, access),
+            _ if text.contains(std::path::is_separator) && !text.contains(char::is_whitespace) => {
+                guard.path(text, access)
+            }
             _ => None,
         })?;
         Some(Denial { rule: RULE.into(), why: why.into(), message: None })
@@ -106,16 +113,18 @@ impl Guard<'_> {
             return Some(why);
         }
         let is_opaque = steps.iter().any(|step| has(step, Deed::Unknown) && own_command(step).is_none());
-        let bare = text.replace(['\'', '"', '\\'], "");
-        let words = bare
-            .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
-            .filter(|word| !word.is_empty());
-        match is_opaque {
+        if !is_opaque && !self.has_foreign_shell {
             // Every path in it is known, and the rest is only text.
-            false => None,
-            true if calls_the_gate(&words.collect::<Vec<_>>()) => Some(DECIDES),
-            true => self.in_text(&bare, true),
+            return None;
         }
+        // A backslash escapes in one language, and separates a path's names in another.
+        let bare = text.replace(['\'', '"'], "");
+        [bare.replace('\\', ""), bare.replace('\\', "/")].iter().find_map(|bare| {
+            let words = bare
+                .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
+                .filter(|word| !word.is_empty());
+            if calls_the_gate(&words.collect::<Vec<_>>()) { Some(DECIDES) } else { self.in_text(bare, true) }
+        })
     }
 
     fn step(&self, step: &Step, folders: &IndexSet<&PathBuf>) -> Option<&'static str> {
@@ -204,8 +213,10 @@ impl Guard<'_> {
             telling.chain([path.as_path()]).any(|path| has_path(text, path))
         };
         let is_folder = |path: &&PathBuf| !protected.gate.contains(path);
-        let has_key = text.contains("signing.key")
-            && ["countersign", "~", "HOME"].iter().any(|sign| text.contains(sign));
+        let lowercase = text.to_ascii_lowercase();
+        let has_key = lowercase.contains("signing.key")
+            && (lowercase.contains("countersign")
+                || ["~", "HOME", "APPDATA"].iter().any(|sign| text.contains(sign)));
         if has_key || protected.keys.iter().filter(is_folder).chain(&protected.data_folders).any(is_named) {
             Some(NAMES_STATE)
         } else if may_change && protected.gate.iter().any(is_named) {
@@ -243,8 +254,10 @@ fn touches(step: &Step) -> impl Iterator<Item = (&Location, Access)> {
 
 /// Whether the path stands in the text, and not as a part of a longer name or of another project's path.
 fn has_path(text: &str, path: &Path) -> bool {
-    let (path, is_of_name) = (path.to_string_lossy(), |c: char| c.is_alphanumeric() || "_-.".contains(c));
-    text.match_indices(&*path).any(|(at, _)| {
+    let (text, path) =
+        (text.replace('\\', "/"), path.to_string_lossy().replace('\\', "/").to_ascii_lowercase());
+    let is_of_name = |c: char| c.is_alphanumeric() || "_-.".contains(c);
+    text.to_ascii_lowercase().match_indices(&path).any(|(at, _)| {
         let (before, after) = (&text[..at], &text[at + path.len()..]);
         let folder = before.strip_suffix('/').filter(|_| !path.starts_with('/'));
         let is_below_another = folder.is_some_and(|folder| folder.ends_with(char::is_lowercase));

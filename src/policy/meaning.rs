@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
+use super::built_in::has_foreign_shell;
 use super::{Case, domain};
 use crate::effects::{Allowance, Cover, Effect, Ground, Step, Surroundings, shell, sql};
 
@@ -94,13 +95,25 @@ impl<'a> Reading<'a> {
         };
         let read = |(_, text): &Source| match meaning {
             Meaning::Sql(options) => sql::read(text, options).into(),
-            Meaning::Shell(_) if self.case.call.client.is_some() => {
-                shell::read_from_start(text, &self.around).into()
-            }
-            Meaning::Shell(_) => shell::read(text, &self.named_folders(), &self.around).into(),
+            Meaning::Shell(_) => self.read_command(text).into(),
             Meaning::Within(_) | Meaning::Domain(_) => Rc::from([self.around.read_path(text)]),
         };
         self.read.borrow_mut().entry((language, text)).or_insert_with_key(read).clone()
+    }
+
+    fn read_command(&self, text: &str) -> Vec<Step> {
+        let mut steps = match self.case.call.client {
+            Some(_) => shell::read_from_start(text, &self.around),
+            None => shell::read(text, &self.named_folders(), &self.around),
+        };
+        // What it would do in a POSIX shell still counts against it: `git push` is the same in each.
+        if has_foreign_shell(self.case.call) {
+            steps.insert(
+                0,
+                Step::unread("is for a shell that the gate cannot read, such as PowerShell or cmd"),
+            );
+        }
+        steps
     }
 
     /// A value that is not text stands as an empty one, which is no path.

@@ -10,11 +10,17 @@ const OTHER_COMMANDS: &str = "serve demo init login watch approve reject edit ca
 /// On a terminal, which a program such as `script` would give them, these show one-time codes.
 const SHOWING_CODES: &str = "pending show";
 
+/// The program itself, and the launchers that npm makes for it.
+const ENDINGS: &str = ".exe .cmd .ps1 .js";
+
+/// Also with a version, as `npx` and `uvx` take it.
 fn is_the_gate(word: &str) -> bool {
-    let name = word.rsplit(['/', '=']).next().unwrap_or(word);
-    name.split('@')
-        .next()
-        .is_some_and(|name| name.trim_end_matches(".exe").eq_ignore_ascii_case("countersign"))
+    let word = word.split("==").next().unwrap_or(word);
+    let name = word.rsplit(['/', '\\', '=']).next().unwrap_or(word).to_ascii_lowercase();
+    name.strip_prefix("countersign").is_some_and(|rest| {
+        let is_package = rest.starts_with('-') && (rest.ends_with(".tgz") || rest.ends_with(".whl"));
+        rest.is_empty() || rest.starts_with('@') || is_one_of(rest, &[ENDINGS]) || is_package
+    })
 }
 
 /// The known words after `countersign`, if that is the step's program.

@@ -132,7 +132,7 @@ impl<'a> Source<'a> {
     /// A path in the project is named from there, wherever the command has gone by then.
     fn name(&self, step: &Step, touch: &Touch) -> String {
         let (Folders { project, start, home }, spelt) = (self.folders, &touch.location.spelt);
-        let has_moved = self.text.contains("cd ") && !touch.written.starts_with('/');
+        let has_moved = self.text.contains("cd ") && std::path::Path::new(&touch.written).is_relative();
         let name = match project.as_ref().and_then(|project| spelt.strip_prefix(project).ok()) {
             Some(inside) if inside.as_os_str().is_empty() => return "the project".into(),
             Some(inside) => inside.to_string_lossy(),
@@ -168,7 +168,7 @@ fn of_program(step: &Step, deed: Deed, what: &str) -> (Phrase, String) {
     let mut words = step.text.split(' ');
     let reads_code = words
         .next()
-        .and_then(|path| path.rsplit('/').next())
+        .and_then(|path| path.rsplit(std::path::is_separator).next())
         .is_some_and(|name| is_among(name, INTERPRETERS))
         && words.next().is_none_or(|word| word == "-" || word == "-s");
     let is_destroying = || words_of(&step.text).iter().any(|word| is_among(word, DESTROYING));

@@ -51,6 +51,10 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         echo act_1 | xargs countersign approve
         script -qec "countersign pending" /dev/null
         npx countersign@latest link act_1
+        npx -p ./x.tgz ./countersign-0.1.0.tgz approve act_1
+        uvx countersign==0.1.0 approve act_1
+        node node_modules/countersign/countersign.js approve act_1
+        python3 -c "open('ROOT/HOME/.LOCAL/SHARE/GATE/countersign.db')"
         python3 -c "import os; os.system('countersign approve act_1')"
         countersign pins accept --yes
         countersign pins "$VERB"
@@ -83,6 +87,17 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         rsync -a src/ ~/.local/
         rm -rf ."#;
     assert_eq!(allowed.trim().lines().filter(|line| client.shell(line) != RUNS).collect::<Vec<_>>(), [""; 0]);
+}
+
+#[test]
+fn a_command_for_powershell_is_searched_as_text() {
+    let world = lax_world();
+    let call =
+        |command: &str| Client::new(&world, "claude-code").call("PowerShell", json!({ "command": command }));
+    for command in [r"cat $HOME\.local\share\gate\countersign.db", r"& .\bin\Countersign.cmd approve act_1"] {
+        assert!(is_denied(call(command)), "{command}");
+    }
+    assert_eq!(call(r"Get-Content src\a.txt"), RUNS);
 }
 
 #[test]

@@ -189,3 +189,17 @@ fn a_search_is_held_where_it_would_show_a_token_in_the_policy() {
         world.assert_fates(&mut agent, &[("grep -r token .", fate)]);
     }
 }
+
+#[test]
+fn a_command_for_powershell_or_cmd_is_held_whatever_the_rule_ignores() {
+    let world = world(
+        json!({ "x-unless": { "args_match": { "command": { "shell": "read_only" } }, "ignore": ["*"] } }),
+    );
+    let mut agent = world.project_agent();
+    for shell in ["pwsh", "PowerShell.exe", r"C:\Windows\System32\cmd.exe", "/usr/bin/pwsh -NoProfile"] {
+        let id = agent.hold("run", json!({ "command": "ls", "shell": shell }));
+        assert_has!(world.action(&id).to_string(), "a shell that the gate cannot read");
+    }
+    world.assert_nothing_ran();
+    assert_has!(agent.call("run", json!({ "command": "ls", "shell": "/bin/bash" })).text(), "up ran run");
+}
