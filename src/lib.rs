@@ -17,6 +17,7 @@ mod notify;
 mod policy;
 mod preview;
 mod proxy;
+mod spawn;
 mod store;
 mod upstream;
 mod web;

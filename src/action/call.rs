@@ -1,6 +1,6 @@
 //! What an agent asks to do.
 
-use std::path::PathBuf;
+use std::path::{PathBuf, is_separator};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -53,8 +53,8 @@ impl Folders {
     /// A path for a sentence, without the project's own folder.
     pub fn shorten<'a>(&self, path: &'a str) -> &'a str {
         let project = self.project.as_ref().and_then(|project| project.to_str());
-        let inside = project.and_then(|project| path.strip_prefix(project)?.strip_prefix('/'));
-        inside.filter(|rest| !rest.is_empty() && !rest.starts_with(['/', '~'])).unwrap_or(path)
+        let inside = project.and_then(|project| path.strip_prefix(project)?.strip_prefix(is_separator));
+        inside.filter(|rest| !rest.is_empty() && !rest.starts_with(['/', '\\', '~'])).unwrap_or(path)
     }
 }
 

@@ -58,7 +58,11 @@ pub enum Command {
     Hook(Hook),
     /// Serve the pages and the channels for as long as a hook's action is open
     #[command(hide = true)]
-    ServeReviewers,
+    ServeReviewers {
+        /// Start it as another process, write its greeting to this file, and end
+        #[arg(long)]
+        greet_in: Option<PathBuf>,
+    },
     /// Verify the settings and the servers, and list each tool's rule
     Check {
         /// Start no server

@@ -7,14 +7,15 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::{Channel, Config, Network, Phone, Service};
 use crate::gate::{Gate, PhonePages, Turn};
 use crate::notify::{self, ntfy};
+use crate::spawn;
 use crate::web::PhoneSite;
 
 pub fn start(gate: &Arc<Gate>, config: &Arc<Config>, channels: Vec<Channel>) {
     let background = Background { gate: gate.clone(), config: config.clone() };
     for channel in channels {
-        tokio::spawn(background.clone().run(channel, None));
+        spawn::task(background.clone().run(channel, None));
     }
-    tokio::spawn(async move { tokio::join!(background.gate.maintenance.run(), background.follow_phones()) });
+    spawn::task(async move { tokio::join!(background.gate.maintenance.run(), background.follow_phones()) });
 }
 
 #[derive(Clone)]
@@ -35,7 +36,7 @@ impl Background {
                 if running.iter().all(|(known, _)| known != phone)
                     && let Ok(channel) = phone.channel().inspect_err(|error| tracing::error!("{error}"))
                 {
-                    let task = tokio::spawn(self.clone().run(channel, phone.network.clone()));
+                    let task = spawn::task(self.clone().run(channel, phone.network.clone()));
                     running.push((phone.clone(), AbortOnDropHandle::new(task)));
                 }
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
+use super::command_line::Shell;
 use super::output::{self, DIM, WARN, style_of};
 use super::{Failure, Result, show, terminal};
 use crate::action::{Action, GrantScope, GrantTerms, Object, json, text};
@@ -151,13 +152,21 @@ fn in_editor(arguments: &Object) -> Result<tempfile::TempPath> {
     let mut draft = tempfile::Builder::new().prefix("countersign-").suffix(".json").tempfile()?;
     writeln!(draft, "{}", output::escape_json(&json::pretty(arguments)))?;
     let draft = draft.into_temp_path();
-    let editor = ["VISUAL", "EDITOR"]
-        .iter()
-        .find_map(|name| shlex::split(&std::env::var(name).ok()?).filter(|words| !words.is_empty()));
+    let editor = ["VISUAL", "EDITOR"].iter().find_map(|name| editor_words(std::env::var(name).ok()?));
     let editor = editor.unwrap_or_else(|| vec![if cfg!(windows) { "notepad" } else { "vi" }.into()]);
-    let status = std::process::Command::new(&editor[0]).args(&editor[1..]).arg(&draft).status();
+    // On Windows, `code` is `code.cmd`.
+    let program = which::which(&editor[0]).unwrap_or_else(|_| editor[0].clone().into());
+    let status = std::process::Command::new(program).args(&editor[1..]).arg(&draft).status();
     match status.map_err(|error| format!("cannot start the editor `{}`: {error}. Set EDITOR", editor[0]))? {
         status if status.success() => Ok(draft),
         status => Err(format!("the editor ended with {status}, so nothing was changed").into()),
     }
+}
+
+/// A path with spaces is often written without quotes.
+fn editor_words(line: String) -> Option<Vec<String>> {
+    if which::which(&line).is_ok() {
+        return Some(vec![line]);
+    }
+    Shell::OF_THIS_SYSTEM.split(&line).filter(|words| !words.is_empty())
 }

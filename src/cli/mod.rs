@@ -8,12 +8,14 @@ mod audit;
 mod background;
 mod check;
 mod client_config;
+mod command_line;
 mod decide;
 mod demo;
 mod evidence;
 mod explain;
 mod hook;
 mod init;
+mod lasting_program;
 mod logging;
 mod maintenance;
 mod pairing;
@@ -26,6 +28,7 @@ mod serve;
 mod servers;
 mod services;
 mod show;
+mod signals;
 mod terminal;
 mod trust;
 mod watch;
@@ -42,8 +45,20 @@ use self::args::{Audit, Cli, Command, Schema, Serve};
 use self::output::{Failure, Result};
 use crate::config::{GovernanceFile, Runtime, Sources};
 
+/// What Linux and macOS give the main thread, and what the parsers' limits allow for. Windows gives an eighth of it.
+const MAIN_STACK: usize = 8 << 20;
+
 /// Runs the `countersign` command with this process's arguments.
 pub fn run() -> ExitCode {
+    if cfg!(windows) {
+        let thread = std::thread::Builder::new().stack_size(MAIN_STACK).spawn(run_command);
+        // To a client, 2 is a hook that blocks its call.
+        return thread.ok().and_then(|thread| thread.join().ok()).unwrap_or(ExitCode::from(2));
+    }
+    run_command()
+}
+
+fn run_command() -> ExitCode {
     let cli = Cli::parse();
     if let Command::Hook(options) = cli.command {
         return hook::run(options, || execute(cli));
@@ -85,13 +100,26 @@ async fn dispatch(cli: Cli) -> Result {
     {
         hook::warn_of_other_policies(&sources()?);
     }
+    if !matches!(
+        cli.command,
+        Command::Demo
+            | Command::SampleServer
+            | Command::Schema { .. }
+            | Command::Completions { .. }
+            | Command::Hook(_)
+    ) {
+        lasting_program::upgrade_copy();
+    }
     match cli.command {
         Command::Serve(options) => serve::run(&sources()?, options).await,
         Command::Demo => demo::run().await,
         Command::SampleServer => demo::sample_server(),
         Command::Init(options) => init::run(&sources()?, options).await,
         Command::Hook(options) => hook::judge(&sources()?, options).await,
-        Command::ServeReviewers => hook::serve_reviewers(&sources()?).await,
+        Command::ServeReviewers { greet_in: None } => hook::serve_reviewers(&sources()?).await,
+        Command::ServeReviewers { greet_in: Some(file) } => {
+            hook::start_reviewers_for(&sources()?, &file).await
+        }
         Command::Check { offline, format } => {
             until_interrupted(check::run(&sources()?, offline, format)).await
         }
@@ -128,7 +156,7 @@ async fn dispatch(cli: Cli) -> Result {
 
 /// Ctrl-C ends the command, but not the process, which may have a server's new tokens to save.
 async fn until_interrupted(command: impl Future<Output = Result>) -> Result {
-    let mut signals = serve::Signals::new()?;
+    let mut signals = signals::Signals::new()?;
     tokio::select! { outcome = command => outcome, () = signals.next() => Err("interrupted".into()) }
 }
 

@@ -10,6 +10,7 @@ use crate::config::{Config, Sources};
 use crate::gate::Gate;
 use crate::gate::{Filter, Page};
 use crate::net::addresses::is_reachable_from_phone;
+use crate::spawn;
 use crate::web::{Port, Standing, Web};
 
 fn print_link(config: &Config, link: &str) -> Result {
@@ -70,7 +71,7 @@ pub async fn pair(sources: &Sources, reviewer: Option<String>, wait: bool) -> Re
         return Ok(());
     }
     gate.stay_current().await?;
-    tokio::spawn(Arc::new(port).keep(
+    spawn::task(Arc::new(port).keep(
         gate.clone(),
         Arc::new(Web::pages_only(gate, config)?).router(None),
         standing,

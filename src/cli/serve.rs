@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::args::{Serve, Wrap};
 use super::client_config::{self, ClientFile, Launch};
+use super::signals::Signals;
 use super::{Result, background, logging, servers};
 use crate::config::{Config, Diagnostic, Endpoint, Finding, Server, Sources};
 use crate::gate::Gate;
 use crate::proxy::{Mode, Proxy, Wrapping};
+use crate::spawn;
 use crate::web::{Port, Standing, Web};
 use crate::wire::{lines, stdio};
 
@@ -46,7 +48,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     let proxy =
         Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, wrapping);
     let router = web.router(options.http.then(|| proxy.router()));
-    tokio::spawn(port.keep(gate.clone(), router, standing));
+    spawn::task(port.keep(gate.clone(), router, standing));
     background::start(&gate, &config, channels);
 
     let output = if options.http {
@@ -175,35 +177,4 @@ async fn orphaned() {
     }
     #[cfg(not(unix))]
     std::future::pending().await
-}
-
-/// Requests to stop.
-pub struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 3]);
-
-impl Signals {
-    #[cfg(unix)]
-    pub fn new() -> std::io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ]))
-    }
-
-    #[cfg(unix)]
-    pub async fn next(&mut self) {
-        let [interrupt, terminate, hangup] = &mut self.0;
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = hangup.recv() => {} }
-    }
-
-    #[cfg(not(unix))]
-    pub fn new() -> std::io::Result<Self> {
-        Ok(Self())
-    }
-
-    #[cfg(not(unix))]
-    pub async fn next(&mut self) {
-        let _ = tokio::signal::ctrl_c().await;
-    }
 }

@@ -1,11 +1,10 @@
 //! Finds out how to reach the policy's servers: from the policy itself, or from the clients' entries.
 
-use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use super::client_config::{self, Connection, Entry, Launch, Standing, Survey, wrapping};
 use crate::clients::KnownClient;
-use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry};
+use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry, canonical};
 use crate::policy::Target;
 
 pub struct Reachable {
@@ -16,7 +15,7 @@ pub struct Reachable {
 
 /// The entry that a `client_entry` names, if it is still there.
 pub fn entry_at(config: &Config, pointer: &ClientEntry) -> Option<Entry> {
-    let path: PathBuf = config.path(&pointer.file.resolve().ok()?).canonicalize().ok()?;
+    let path = canonical(&config.path(&pointer.file.resolve().ok()?)).ok()?;
     let keys: Vec<_> = pointer.keys.iter().map(|key| key.resolve().ok()).collect::<Option<_>>()?;
     let (reader, here) = (KnownClient::with_id(&pointer.client), std::env::current_dir().ok()?);
     Survey::of_files(&[path], Some(reader), &here).ok()?.entries.into_iter().find(|entry| entry.keys == keys)

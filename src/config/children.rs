@@ -119,7 +119,7 @@ impl Config {
 
 /// Variables that hold no secret, and that programs need whoever else refers to them.
 pub(super) fn is_common_variable(name: &str) -> bool {
-    const COMMON: [&str; 13] = [
+    const COMMON: [&str; 18] = [
         "HOME",
         "PATH",
         "PWD",
@@ -133,6 +133,11 @@ pub(super) fn is_common_variable(name: &str) -> bool {
         "USERPROFILE",
         "APPDATA",
         "LOCALAPPDATA",
+        "TMP",
+        "SYSTEMROOT",
+        "COMSPEC",
+        "PATHEXT",
+        "PROGRAMFILES",
     ];
-    COMMON.contains(&name) || name.starts_with("XDG_")
+    COMMON.iter().any(|common| common.eq_ignore_ascii_case(name)) || name.starts_with("XDG_")
 }

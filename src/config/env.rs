@@ -95,7 +95,7 @@ fn reference(inner: &str) -> (&str, Option<&str>) {
 /// The variables that editors define, which pasted server entries use, and this program's own path.
 fn built_in(name: &str) -> Option<String> {
     let path = match name {
-        "countersign" => std::env::current_exe().ok()?,
+        "countersign" => super::own_program::path().ok()?,
         "userHome" => etcetera::home_dir().ok()?,
         "workspaceFolder" => std::env::current_dir().ok()?,
         "workspaceFolderBasename" => std::env::current_dir().ok()?.file_name()?.into(),

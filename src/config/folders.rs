@@ -13,10 +13,26 @@ const FILESYSTEM_SERVER: &str = "server-filesystem";
 /// A server with this tool starts a relative path at the first folder that it is allowed.
 pub const TOOL_OF_CONFINED: &str = "list_allowed_directories";
 
+/// The one name of a file that exists, as its user would write it.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
+    path.canonicalize().map(without_verbatim_prefix)
+}
+
+/// Windows answers with `\\?\C:\…`, which many programs cannot read, and which equals no path that a user writes.
+pub(super) fn without_verbatim_prefix(path: PathBuf) -> PathBuf {
+    let Some(rest) = path.to_str().and_then(|text| text.strip_prefix(r"\\?\")) else { return path };
+    match rest.strip_prefix(r"UNC\") {
+        Some(on_share) if cfg!(windows) => format!(r"\\{on_share}").into(),
+        None if cfg!(windows) && rest.get(1..2) == Some(":") => rest.into(),
+        _ => path,
+    }
+}
+
 /// With links resolved, as far as the path exists yet.
 pub fn real(path: &Path) -> Option<PathBuf> {
     let path = std::path::absolute(path).ok()?;
-    let resolved = |known: &Path| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?));
+    let resolved = |known: &Path| Some(canonical(known).ok()?.join(path.strip_prefix(known).ok()?));
     Some(path.ancestors().find_map(resolved)?.components().collect())
 }
 
@@ -61,7 +77,10 @@ impl Endpoint {
             Some(first) => Some(first) == own.project,
             None => words.any(|word| word.contains(FILESYSTEM_SERVER)),
         };
-        let home = program.env.get("HOME").map_or(own.home, |home| known(Path::new(home.as_ref()?)));
+        let home = program
+            .env
+            .get(if cfg!(windows) { "USERPROFILE" } else { "HOME" })
+            .map_or(own.home, |home| known(Path::new(home.as_ref()?)));
         ServerFolders {
             first_allowed: own.project.clone().filter(|_| is_project),
             usual: Folders { project: own.project, start: known(&program.cwd), home },
@@ -104,15 +123,22 @@ impl Program {
     /// The folders among its arguments, also as `--root=FOLDER` and Docker's `FOLDER:/inside`.
     fn handed_folders(&self) -> impl Iterator<Item = PathBuf> {
         let parts = self.args.iter().flat_map(|arg| {
-            let pieces =
-                arg.split([',', '=']).flat_map(|piece| [piece, piece.split(":/").next().unwrap_or(piece)]);
+            let pieces = arg.split([',', '=']).flat_map(|piece| [piece, mounted_folder(piece)]);
             std::iter::once(arg.as_str()).chain(pieces)
         });
         parts
             .filter(|part| !part.is_empty())
-            .filter_map(|part| self.cwd.join(expand_home(part)).canonicalize().ok())
+            .filter_map(|part| canonical(&self.cwd.join(expand_home(part))).ok())
             .filter(|path| path.is_dir())
     }
+}
+
+/// The folder in `FOLDER:/inside`. The colon of a drive, as in `C:/work:/inside`, is a part of it.
+fn mounted_folder(mount: &str) -> &str {
+    let is_of_drive =
+        |at: usize| cfg!(windows) && at == 1 && mount.starts_with(|c: char| c.is_ascii_alphabetic());
+    let end = mount.match_indices(":/").map(|(at, _)| at).find(|at| !is_of_drive(*at));
+    &mount[..end.unwrap_or(mount.len())]
 }
 
 pub fn is_loopback(url: &Url) -> bool {

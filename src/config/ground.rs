@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folders::{own_folders, real, started_in};
-use super::{Config, Deferred, places, user_folders};
+use super::folders::{own_folders, real, started_in, without_verbatim_prefix};
+use super::{Config, Deferred, own_program, places, user_folders};
 use crate::clients::CLIENTS;
 use crate::effects::{Entry, Files, Ground, Protected, client_folders};
 
@@ -33,7 +33,11 @@ impl Files for Disk {
     }
 
     fn link_target(&self, path: &Path) -> Option<PathBuf> {
-        path.read_link().ok()
+        path.read_link().ok().map(without_verbatim_prefix)
+    }
+
+    fn stored_spelling(&self, path: PathBuf) -> Option<PathBuf> {
+        if cfg!(any(windows, target_os = "macos")) { real(&path) } else { Some(path) }
     }
 
     fn list(&self, folder: &Path, limit: usize) -> Option<Vec<(OsString, Entry)>> {
@@ -63,8 +67,8 @@ impl Config {
         let entries = || self.runtime.servers.values();
         let path_of = |written: &Deferred| Some(self.path(&written.resolve().ok()?));
         let env_files = entries().flat_map(|entry| &entry.env_file).filter_map(path_of);
-        let gate =
-            settings().chain(self.registry.clone()).chain(env_files).chain(std::env::current_exe().ok());
+        let program = own_program::path().into_iter().chain(own_program::as_started());
+        let gate = settings().chain(self.registry.clone()).chain(env_files).chain(program);
         let wrapped =
             entries().flat_map(|entry| &entry.client_entry).filter_map(|entry| path_of(&entry.file));
         let search_path = std::env::var_os("PATH").unwrap_or_default();

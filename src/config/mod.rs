@@ -13,16 +13,18 @@ mod exposure;
 mod folders;
 mod governance;
 mod ground;
+pub mod own_program;
 mod pasted;
 mod people;
 mod phone;
 pub mod places;
 mod previews;
+pub mod private_files;
 mod registry;
 mod runtime;
 mod server;
 mod sources;
-pub mod state_dir;
+mod state_dir;
 #[cfg(test)]
 mod tests;
 mod text_file;
@@ -38,7 +40,7 @@ pub use action_space::approval_from;
 pub use channel::{Channel, ChannelEntry, ChannelKind, Ntfy, NtfyTopic, Service, Slack, Webhook};
 pub use diagnostic::{Diagnostic, Finding};
 pub use env::{Deferred, escape, expand_home};
-pub use folders::{folders_of, is_loopback, own_folders, real, started_in};
+pub use folders::{canonical, folders_of, is_loopback, own_folders, real, started_in};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use governance::Governance;
 pub use governance::GovernanceFile;

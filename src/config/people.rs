@@ -181,9 +181,9 @@ fn account_name() -> Option<String> {
     nix::unistd::User::from_uid(nix::unistd::Uid::effective()).ok().flatten().map(|user| user.name)
 }
 
-#[cfg(not(unix))]
+#[cfg(windows)]
 fn account_name() -> Option<String> {
-    None
+    winsafe::GetUserName().ok()
 }
 
 fn distinct<'a>(what: &str, entries: impl Iterator<Item = (&'a str, &'a str)>) -> Result<(), Diagnostic> {

@@ -31,9 +31,11 @@ pub fn within_repository(folder: &Path) -> Vec<PathBuf> {
     folders
 }
 
-/// `None` if it is a variable that is not set.
+/// `None` if it is a variable that is not set, or the root of another system.
 fn bases(start: &str, project: &Path) -> Option<Vec<PathBuf>> {
     Some(match start {
+        // There, these would be folders that any user can make.
+        "" if cfg!(windows) => return None,
         "" => vec!["/".into()],
         "." => vec![project.to_owned()],
         "^" => within_repository(project),

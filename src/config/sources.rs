@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use etcetera::BaseStrategy;
 
-use super::{Diagnostic, registry};
+use super::{Diagnostic, own_program, registry};
 use crate::action::Digest;
 
 pub const FILE_NAME: &str = "proxy.agf.yaml";
@@ -43,17 +43,22 @@ impl Sources {
 
     /// The command line that reaches these settings from any folder.
     pub fn command(&self, rest: &str) -> String {
-        let option = |name: &str, path: &Path| {
+        let quoted = |path: &Path| {
             let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).display().to_string();
-            let quoted = if cfg!(windows) {
-                Some(format!("\"{path}\""))
-            } else {
-                shlex::try_quote(&path).ok().map(Into::into)
-            };
-            format!(" --{name} {}", quoted.unwrap_or(path))
+            match shlex::try_quote(&path) {
+                _ if cfg!(windows) => format!("\"{path}\""),
+                Ok(quoted) => quoted.into(),
+                Err(_) => path.clone(),
+            }
         };
-        let runtime = self.runtime.as_ref().map(|path| option("runtime", path));
-        format!("countersign{}{} {rest}", option("config", &self.config), runtime.unwrap_or_default())
+        let program = match own_program::path_to_type() {
+            // PowerShell would only print a path in quotes.
+            Some(copy) if cfg!(windows) => format!("& {}", quoted(&copy)),
+            Some(copy) => quoted(&copy),
+            None => "countersign".into(),
+        };
+        let runtime = self.runtime.as_ref().map(|path| format!(" --runtime {}", quoted(path)));
+        format!("{program} --config {}{} {rest}", quoted(&self.config), runtime.unwrap_or_default())
     }
 
     /// Changes whenever one of the policy's files does.

@@ -1,44 +1,12 @@
-//! The state folder: files that only their owner can read, and the signing key among them.
+//! The state folder, and the signing key in it.
 
-use std::fs::{DirBuilder, File, OpenOptions};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 
-use super::{Config, Diagnostic};
+use super::{Config, Diagnostic, private_files};
 use crate::action::{Keyring, Secret, random_text};
 
 const KEY_FILE: &str = "signing.key";
-
-pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    let mut builder = DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
-}
-
-/// Opens a file for reading and writing, and creates it for its owner alone.
-pub fn open_private(path: &Path) -> io::Result<File> {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.read(true).write(true).create(true).truncate(false).open(path)
-}
-
-/// Replaces a file whole or not at all. A file that exists keeps its permissions, and a link to it
-/// stays a link; a new one is private.
-pub fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let folder = path.parent().unwrap_or(Path::new("."));
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    if let Ok(existing) = path.metadata() {
-        file.as_file().set_permissions(existing.permissions())?;
-    }
-    file.as_file().sync_all()?;
-    file.persist(&path)?;
-    // Windows cannot open a folder, and makes the rename durable by itself.
-    File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
-}
 
 impl Config {
     fn state_error(&self, error: &io::Error) -> Diagnostic {
@@ -47,7 +15,12 @@ impl Config {
     }
 
     pub fn create_state_dir(&self) -> Result<(), Diagnostic> {
-        create_private_dir(&self.state_dir).map_err(|error| self.state_error(&error))
+        self.prepare_state_dir().map_err(|error| self.state_error(&error))
+    }
+
+    fn prepare_state_dir(&self) -> io::Result<()> {
+        private_files::create_folder(&self.state_dir)?;
+        private_files::claim_empty_folder(&self.state_dir)
     }
 
     pub fn key_file(&self) -> PathBuf {
@@ -79,13 +52,13 @@ impl Config {
 
     /// Puts a new key first if `wanted` says so. Processes that start together agree on one.
     fn add_key(&self, wanted: fn(&[String]) -> bool) -> io::Result<Vec<String>> {
-        create_private_dir(&self.state_dir)?;
-        let lock = open_private(&self.state_dir.join("signing.lock"))?;
+        self.prepare_state_dir()?;
+        let lock = private_files::open(&self.state_dir.join("signing.lock"))?;
         lock.lock()?;
         let mut keys = self.stored_keys()?;
         if wanted(&keys) {
             keys.insert(0, random_text(52));
-            write_atomically(&self.key_file(), (keys.join("\n") + "\n").as_bytes())?;
+            private_files::write_atomically(&self.key_file(), (keys.join("\n") + "\n").as_bytes())?;
         }
         Ok(keys)
     }

@@ -8,6 +8,7 @@ pub mod programs;
 mod protected;
 pub mod shell;
 pub mod sql;
+mod windows_paths;
 
 pub use allowance::{Allowance, Cover, Prefix};
 pub use effect::{Access, Deed, Effect, Step, TAGS, Touch};

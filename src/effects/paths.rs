@@ -11,6 +11,7 @@ use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed}
 
 use super::effect::{Access, Effect, Step, Touch};
 use super::protected::Protected;
+use super::windows_paths;
 use crate::action::Folders;
 
 const LONGEST_PATH: usize = 4096;
@@ -22,12 +23,15 @@ const TOO_MANY: &str = "reaches too many files to check";
 const UNREADABLE: &str = "has a path that the gate cannot look at";
 const NO_START: &str = "has a relative path, and the gate cannot tell where that starts";
 const AMBIGUOUS: &str = "has a path that programs resolve in different ways";
+const OTHER_MACHINE: &str = "has a path on another machine";
 
 /// The file system, as far as judging needs it.
 pub trait Files: Debug + Send + Sync {
     /// Without following a link. `None` if it cannot be told.
     fn entry(&self, path: &Path) -> Option<Entry>;
     fn link_target(&self, path: &Path) -> Option<PathBuf>;
+    /// For a path without links: the letter case and the long names that the disk has.
+    fn stored_spelling(&self, path: PathBuf) -> Option<PathBuf>;
     /// No more than `limit` of a folder's entries.
     fn list(&self, folder: &Path, limit: usize) -> Option<Vec<(OsString, Entry)>>;
 }
@@ -120,6 +124,9 @@ impl<'a> Surroundings<'a> {
         if text.len() > LONGEST_PATH {
             return Err(UNREADABLE);
         }
+        if cfg!(windows) {
+            self.check_on_windows(text)?;
+        }
         let whole =
             if written.is_absolute() { written.to_owned() } else { from.ok_or(NO_START)?.join(written) };
         let location = self.follow(tidied(&whole))?;
@@ -135,6 +142,21 @@ impl<'a> Surroundings<'a> {
             }
         }
         Ok(location)
+    }
+
+    fn check_on_windows(&self, text: &str) -> Result<(), &'static str> {
+        if !windows_paths::has_one_meaning(text) {
+            return Err(AMBIGUOUS);
+        }
+        // Only to look at a share, Windows signs in to its server as the user.
+        let Folders { project, home, .. } = self.folders;
+        let mut own = [project, home]
+            .into_iter()
+            .filter_map(|folder| windows_paths::share_of(folder.as_ref()?.to_str()?));
+        match windows_paths::share_of(text) {
+            Some(share) if !own.any(|own| own == share) => Err(OTHER_MACHINE),
+            _ => Ok(()),
+        }
     }
 
     fn follow(&self, spelt: PathBuf) -> Result<Location, &'static str> {
@@ -155,6 +177,10 @@ impl<'a> Surroundings<'a> {
                 return Err(AMBIGUOUS);
             }
             if found == Entry::Link {
+                // It could be the short name of a protected one, such as `GIT~1`.
+                if cfg!(windows) && part.as_encoded_bytes().contains(&b'~') {
+                    return Err(AMBIGUOUS);
+                }
                 links += 1;
                 let next = self.look(1)?.link_target(&target).filter(|_| links <= MOST_LINKS);
                 pending.extend(parts(&next.ok_or(UNREADABLE)?).into_iter().filter(|part| part != "."));
@@ -162,7 +188,14 @@ impl<'a> Surroundings<'a> {
                 found = Entry::Folder;
             }
         }
-        Ok(Location { entry: entry.unwrap_or_else(|| target.clone()), spelt, target, found })
+        let stored = |path: PathBuf| self.look(0)?.stored_spelling(path).ok_or(UNREADABLE);
+        let link = entry.filter(|entry| *entry != target);
+        let target = stored(target)?;
+        let entry = match link.as_ref().and_then(|link| link.parent().zip(link.file_name())) {
+            Some((folder, name)) => stored(folder.to_owned())?.join(name),
+            None => target.clone(),
+        };
+        Ok(Location { entry, spelt, target, found })
     }
 
     /// An accent is written in one of two ways, and some servers take the one that exists.
@@ -185,7 +218,7 @@ impl<'a> Surroundings<'a> {
     /// With `~` or `~/` at the start put in. `None` if the home is not known.
     pub fn with_home(&self, text: &str) -> Option<String> {
         match text.strip_prefix('~') {
-            Some(rest) if rest.is_empty() || rest.starts_with('/') => {
+            Some(rest) if rest.is_empty() || rest.starts_with(std::path::is_separator) => {
                 Some(format!("{}{rest}", self.folders.home.as_ref()?.to_str()?))
             }
             Some(_) => None,
@@ -238,6 +271,7 @@ fn is_plain_path(text: &str) -> bool {
         || text.contains(".[")
         || text.match_indices('$').any(is_variable)
         || is_escaped
+        || (cfg!(windows) && text.matches('%').count() > 1)
         || (cfg!(unix) && (has_scheme || text.contains('\\'))))
 }
 

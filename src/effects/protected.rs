@@ -1,18 +1,21 @@
-//! The paths that no folder covers. Names match in any letter case, as they do on some file systems.
+//! The paths that no folder covers. Names match in any letter case, as they do on macOS and Windows.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use glob::Pattern;
+use icu_normalizer::DecomposingNormalizerBorrowed;
+use unicode_general_category::{GeneralCategory, get_general_category};
 
 use super::effect::Access;
 use super::paths::Location;
 use crate::clients::CLIENTS;
 
 /// Wherever they stand, with all that is in them.
-const OF_THE_GATE: &str = "*.agf.yaml *.countersign-backup* countersign.db countersign.db-* 
-    .config/countersign .local/share/countersign";
+const OF_THE_GATE: &str = "*.agf.yaml *.countersign-backup* countersign.db countersign.db-*
+    .config/countersign .local/share/countersign AppData/Roaming/countersign";
 const OF_CLIENTS: &str = ".claude .codex .gemini .copilot .cursor .codeium .opencode .config/opencode
     .github/hooks .github/copilot .vscode/tasks.json .clinerules/hooks .windsurf";
 const SECRET_FOLDERS: &str = ".ssh .gnupg .aws .azure .kube .docker/config.json .config/gh .config/gcloud";
@@ -21,7 +24,8 @@ const OF_GIT: &str = ".git .gitconfig .config/git";
 const GIT_HEAD: &str = "HEAD";
 /// A shell runs these before it runs a command.
 const OF_SHELLS: &str =
-    ".profile .bashrc .bash_profile .bash_login .zshenv .zprofile .zshrc .zlogin .config/fish";
+    ".profile .bashrc .bash_profile .bash_login .zshenv .zprofile .zshrc .zlogin .config/fish
+    *profile.ps1";
 
 /// Only as the last name: `.env` is also a usual name for a folder of Python packages.
 const SECRET_FILES: &str =
@@ -30,8 +34,10 @@ const SECRET_FILES: &str =
     credentials credentials.json credentials.toml secrets.json secrets.toml secrets.yaml secrets.yml";
 const HARMLESS_ENDINGS: [&str; 5] = [".example", ".sample", ".template", ".dist", ".pub"];
 
-/// What these hold depends on the process that looks, or is no file at all.
-const NOT_FILES: [&str; 3] = ["/dev", "/proc", "/sys"];
+/// What these hold depends on the process that looks, or is no file at all. The last ones are macOS's second names
+/// for every file.
+const NOT_FILES: [&str; 7] =
+    ["/dev", "/proc", "/sys", "/.vol", "/.nofollow", "/.resolve", "/System/Volumes/Data"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Protection {
@@ -82,7 +88,7 @@ static NAMED: LazyLock<Vec<Named>> = LazyLock::new(|| {
 static SECRETS: LazyLock<Vec<Pattern>> = LazyLock::new(|| patterns(SECRET_FILES.split_whitespace()));
 
 fn patterns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Pattern> {
-    names.filter_map(|name| Pattern::new(&name.to_lowercase()).ok()).collect()
+    names.filter_map(|name| Pattern::new(&folded(name)).ok()).collect()
 }
 
 /// The clients' configs and hooks: paths below any folder, and paths that start with a `$VARIABLE`.
@@ -103,15 +109,34 @@ pub fn client_folders() -> (Vec<&'static str>, Vec<&'static str>) {
     (named, moved)
 }
 
+/// Equal for the names that some file system takes for one. macOS reads `ſ` as `s` and `ß` as `ss`, takes an accent
+/// in either of its forms, and on older disks skips invisible characters.
+fn folded(name: &str) -> String {
+    if name.is_ascii() {
+        return name.to_ascii_lowercase();
+    }
+    let name = name.replace(|c| get_general_category(c) == GeneralCategory::Format, "");
+    DecomposingNormalizerBorrowed::new_nfd()
+        .normalize(&name.to_lowercase().to_uppercase().to_lowercase())
+        .into()
+}
+
+fn is_same_name(a: &OsStr, b: &OsStr) -> bool {
+    if a.is_ascii() && b.is_ascii() {
+        return a.eq_ignore_ascii_case(b);
+    }
+    folded(&a.to_string_lossy()) == folded(&b.to_string_lossy())
+}
+
 pub fn is_secret_name(name: &str) -> bool {
-    let name = name.to_lowercase();
+    let name = folded(name);
     SECRETS.iter().any(|secret| secret.matches(&name))
         && !HARMLESS_ENDINGS.iter().any(|ending| name.ends_with(ending))
 }
 
 /// How many names the two start with alike.
 fn shared_depth(a: &Path, b: &Path) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| a.eq_ignore_ascii_case(b)).count()
+    a.iter().zip(b).take_while(|(a, b)| is_same_name(a, b)).count()
 }
 
 pub fn is_in(path: &Path, folder: &Path) -> bool {
@@ -155,13 +180,13 @@ impl Protected {
             Some(Protection::Gate)
         } else if meets(&self.clients, takes_contents) {
             Some(Protection::Client)
-        } else if access != Access::List && (is_secret_name(&name) || path == Path::new("/etc/shadow")) {
+        } else if access != Access::List && (is_secret_name(&name) || is_in(path, "/etc/shadow".as_ref())) {
             Some(Protection::Secret)
-        } else if access.changes() && name == GIT_HEAD {
+        } else if access.changes() && name.eq_ignore_ascii_case(GIT_HEAD) {
             Some(Protection::Git)
         } else if access.changes() && self.program_folders.iter().any(changes_programs) {
             Some(Protection::Programs)
-        } else if !is_in_project && NOT_FILES.iter().any(|folder| path.starts_with(folder)) {
+        } else if !is_in_project && NOT_FILES.iter().any(|folder| is_in(path, folder.as_ref())) {
             Some(Protection::Device)
         } else {
             by_name(path, access, project)
@@ -170,7 +195,7 @@ impl Protected {
 }
 
 fn by_name(path: &Path, access: Access, project: Option<&Path>) -> Option<Protection> {
-    let names: Vec<_> = path.iter().map(|name| name.to_string_lossy().to_lowercase()).collect();
+    let names: Vec<_> = path.iter().map(|name| folded(&name.to_string_lossy())).collect();
     // A project may itself lie in such a folder, as a client's worktrees do.
     let project_depth =
         project.filter(|project| is_in(path, project)).map_or(0, |project| project.iter().count());

@@ -68,6 +68,7 @@ pub use self::whole_store::{back_up_store, move_store, try_store};
 use self::workspace::Workspace;
 use crate::action::Keyring;
 use crate::config::Config;
+use crate::spawn;
 pub use crate::store::{Change, Changes, Figures, Filter, Page, Topic};
 
 pub struct Gate {
@@ -162,7 +163,7 @@ impl Gate {
     pub async fn stay_current(self: &Arc<Self>) -> Result<()> {
         self.workspace.store.enlist().await?;
         let gate = self.clone();
-        tokio::spawn(async move { gate.maintenance.follow_files().await });
+        spawn::task(async move { gate.maintenance.follow_files().await });
         Ok(())
     }
 

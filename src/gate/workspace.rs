@@ -107,24 +107,33 @@ impl Workspace {
         Ok(self.started.server(target)?.definition_in_any_folder)
     }
 
-    pub async fn read<T: Send + 'static>(
+    pub fn read<T: Send + 'static>(
         self: &Arc<Self>,
         body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let workspace = self.clone();
-        self.store.read(move |tx| body(&mut Context::new(tx, &workspace))).await
+    ) -> impl Future<Output = Result<T>> {
+        self.store.read(self.in_context(Box::new(body)))
     }
 
     /// Commits if `body` succeeds, and changes nothing if it fails.
-    pub async fn write<T: Send + 'static>(
+    pub fn write<T: Send + 'static>(
         self: &Arc<Self>,
         body: impl FnOnce(&mut Context<'_, '_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    ) -> impl Future<Output = Result<T>> {
+        self.write_boxed(Box::new(body))
+    }
+
+    async fn write_boxed<T: Send + 'static>(self: &Arc<Self>, body: Body<T>) -> Result<T> {
+        self.store.write(Some(self.keys()?), self.in_context(body)).await
+    }
+
+    fn in_context<T>(self: &Arc<Self>, body: Body<T>) -> impl FnOnce(&mut Tx<'_>) -> Result<T> + use<T> {
         let workspace = self.clone();
-        let body = move |tx: &mut Tx<'_>| body(&mut Context::new(tx, &workspace));
-        self.store.write(Some(self.keys()?), body).await
+        move |tx| body(&mut Context::new(tx, &workspace))
     }
 }
+
+/// Boxed, so that what runs it is compiled once for each type of result and not for each caller.
+type Body<T> = Box<dyn FnOnce(&mut Context<'_, '_>) -> Result<T> + Send>;
 
 impl<'a, 'tx> Context<'a, 'tx> {
     fn new(tx: &'a mut Tx<'tx>, workspace: &'a Workspace) -> Self {

@@ -195,7 +195,7 @@ fn without_secret(line: &str, file: &str) -> String {
 }
 
 fn holds_secrets(file: &str) -> bool {
-    is_secret_name(file.rsplit('/').next().unwrap_or(file))
+    is_secret_name(file.rsplit(['/', '\\']).next().unwrap_or(file))
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ use self::session::{Client, Identity, ServedClient, Session, Shared};
 pub use self::session::{Mode, Wrapping};
 use crate::config::Server;
 use crate::gate::Gate;
+use crate::spawn;
 use crate::upstream::Pool;
 use crate::wire::lines;
 
@@ -35,9 +36,9 @@ impl Proxy {
         let shared = Shared::new(gate.clone(), mode, wrapping, &servers);
         let relays = Relays::new(Pool::serving(gate, servers, reserved, mode == Mode::Http));
         let executor = Executor::new(shared.clone(), relays.clone());
-        tokio::spawn(shared.closing.clone().run_until_cancelled_owned(executor.clone().follow_approvals()));
+        spawn::task(shared.closing.clone().run_until_cancelled_owned(executor.clone().follow_approvals()));
         let announcing = relays.clone().announce_rule_changes(shared.gate.watch_rules());
-        tokio::spawn(shared.closing.clone().run_until_cancelled_owned(announcing));
+        spawn::task(shared.closing.clone().run_until_cancelled_owned(announcing));
         Self { shared, relays, executor }
     }
 
@@ -58,7 +59,7 @@ impl Proxy {
     pub async fn serve_lines(&self, input: impl AsyncRead + Send + 'static, output: lines::Writer) {
         let session = Session::new(self.accept(Identity::Local(output.clone())), Arc::new(output));
         let gone = session.gone.clone();
-        tokio::spawn(session::run(session, lines::read(input, self.shared.codec())));
+        spawn::task(session::run(session, lines::read(input, self.shared.codec())));
         gone.cancelled().await;
     }
 

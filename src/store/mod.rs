@@ -16,6 +16,7 @@ mod tallies;
 mod tests;
 mod transfer;
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
@@ -34,6 +35,7 @@ pub use transfer::Restored;
 use self::sql::{Access, Engine, Param, Row, Session, params};
 use crate::action::{Head, Keyring, time};
 use crate::config::Database;
+use crate::spawn;
 
 const READERS: usize = 4;
 
@@ -83,8 +85,19 @@ pub struct Tx<'a> {
     pub process: String,
 }
 
+/// What a transaction's body came to.
+struct Outcome {
+    commits: bool,
+    /// The `Result` that the body returned.
+    result: Box<dyn Any + Send>,
+}
+
+fn cut_off() -> StoreError {
+    StoreError::Unavailable("a transaction was cut off".into())
+}
+
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, StoreError> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError::Unavailable(error.to_string()))
+    Ok(spawn::blocking(work).await?)
 }
 
 impl Store {
@@ -169,6 +182,7 @@ impl Store {
         self.run(Access::Write, keys, body).await
     }
 
+    /// Every caller gets a copy of this function, so it leaves all that it can to `transact`, of which there is one.
     async fn run<T, E>(
         &self,
         access: Access,
@@ -179,13 +193,26 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
+        let body = move |tx: &mut Tx<'_>| match body(tx) {
+            Ok(value) => Outcome { commits: true, result: Box::new(Ok::<T, E>(value)) },
+            Err(error) => Outcome { commits: false, result: Box::new(Err::<T, E>(error)) },
+        };
+        *self.transact(access, keys, Box::new(body)).await?.downcast().map_err(|_| cut_off())?
+    }
+
+    async fn transact(
+        &self,
+        access: Access,
+        keys: Option<Arc<Keyring>>,
+        body: Box<dyn FnOnce(&mut Tx<'_>) -> Outcome + Send>,
+    ) -> Result<Box<dyn Any + Send>, StoreError> {
         let queue = if access == Access::Write { &self.writer } else { &self.readers };
         let turn = tokio::time::timeout(PATIENCE, queue.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| StoreError::Unavailable("it is too busy to answer".into()))?;
         let (engine, workspace, changes) =
             (self.engine.clone(), self.workspace.clone(), self.changes.clone());
         let skew = self.skew.load(Ordering::Relaxed);
-        let transact = move |engine: &dyn Engine| -> Result<_, E> {
+        let transact = move |engine: &dyn Engine| -> Result<_, StoreError> {
             let mut session = engine.begin(access)?;
             let now = time::from_millis(session.now()?.as_millisecond() + skew);
             let (head, change) = (Head::default(), Change::default());
@@ -203,14 +230,17 @@ impl Store {
                 tx.head = tx.stored_head()?;
             }
             let before = tx.head.seq;
-            let value = body(&mut tx)?;
+            let Outcome { commits, result } = body(&mut tx);
+            if !commits {
+                return Ok((result, None));
+            }
             if tx.head.seq != before {
                 tx.save_head()?;
             }
             tx.change.calls.truncate(changes::MOST_IDS);
             let change = Some(tx.change).filter(|change| *change != Change::default());
             tx.session.commit(change.as_ref())?;
-            Ok((value, change))
+            Ok((result, change))
         };
         let (answer, answered) = tokio::sync::oneshot::channel();
         tokio::task::spawn_blocking(move || {
@@ -229,12 +259,12 @@ impl Store {
             if let Some(change) = urgent {
                 engine.committed(&change);
             }
-            let _ = answer.send(done.map(|(value, _)| value));
+            let _ = answer.send(done.map(|(result, _)| result));
             if let Some(change) = later {
                 engine.committed(&change);
             }
         });
-        answered.await.map_err(|_| StoreError::Unavailable("a transaction was cut off".into()))?
+        answered.await.map_err(|_| cut_off())?
     }
 }
 

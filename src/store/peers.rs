@@ -13,7 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Change;
 use crate::action::random_text;
-use crate::config::state_dir;
+use crate::config::private_files;
+use crate::spawn;
 
 pub struct Peers {
     folder: PathBuf,
@@ -47,16 +48,16 @@ impl Peers {
         if self.own.get().is_some() {
             return Ok(());
         }
-        state_dir::create_private_dir(&self.folder)?;
+        private_files::create_folder(&self.folder)?;
         let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
         socket.set_nonblocking(true)?;
         let name = format!("{}-{}", random_text(12), socket.local_addr()?.port());
         // Locked before it gets its name, so that nobody takes it for a dead process's.
         let (draft, path) = (self.folder.join(format!(".{name}")), self.folder.join(&name));
-        let lock = state_dir::open_private(&draft)?;
+        let lock = private_files::open(&draft)?;
         lock.lock()?;
         std::fs::rename(draft, &path)?;
-        let listener = tokio::spawn(listen(tokio::net::UdpSocket::from_std(socket)?, self.changes.clone()));
+        let listener = spawn::task(listen(tokio::net::UdpSocket::from_std(socket)?, self.changes.clone()));
         let _ =
             self.own.set(Presence { name, path, _lock: lock, _listener: AbortOnDropHandle::new(listener) });
         Ok(())

@@ -12,7 +12,7 @@ use tokio::sync::broadcast;
 use super::peers::Peers;
 use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
 use super::{Change, StoreError};
-use crate::config::state_dir;
+use crate::config::private_files;
 
 /// How long a write waits for another process's.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -45,6 +45,7 @@ pub fn connect(path: &Path) -> Result<Connection, StoreError> {
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(64);
+    // On macOS only `fullfsync` empties the drive's own cache.
     // `secure_delete` makes retention remove the bytes, not just the reference to them.
     connection
         .execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON")?;
@@ -87,11 +88,11 @@ impl Sqlite {
 
     fn prepare(path: &Path) -> Result<Connection, StoreError> {
         // The switch to WAL does not wait for other connections, so processes take turns here.
-        let turn = state_dir::open_private(&path.with_extension("lock"))?;
+        let turn = private_files::open(&path.with_extension("lock"))?;
         turn.lock()?;
         if !path.exists() {
             // SQLite gives its side files the permissions of this one.
-            state_dir::open_private(path)?;
+            private_files::open(path)?;
         }
         let connection = connect(path)?;
         let pending =
@@ -213,5 +214,21 @@ impl Drop for Transaction<'_> {
             .take()
             .filter(|connection| connection.is_autocommit() || connection.execute_batch("ROLLBACK").is_ok());
         self.engine.idle.lock().extend(reusable);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_connection_syncs_each_commit_through_to_the_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("countersign.db");
+        for connection in [Sqlite::prepare(&path).unwrap(), connect(&path).unwrap()] {
+            let pragma =
+                |name| connection.pragma_query_value(None, name, |row| row.get::<_, i64>(0)).unwrap();
+            assert_eq!((pragma("synchronous"), pragma("fullfsync")), (2, 1));
+        }
     }
 }

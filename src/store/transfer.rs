@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sql::{Access, Cell, Param, Session, params, to_json};
 use super::{Document, Store, StoreError, blocking, sqlite};
-use crate::config::state_dir;
+use crate::config::private_files;
 
 /// Each table with its columns after `workspace`. A `#` marks a number.
 const TABLES: [(&str, &str); 8] = [
@@ -113,12 +113,11 @@ impl Store {
                 StoreError::Refused(format!("cannot write {}: {cause}", target.display()))
             };
             let folder = target.parent().unwrap_or(&target);
-            let draft = tempfile::NamedTempFile::new_in(folder)
-                .map_err(|error| failed(&error.kind()))?
-                .into_temp_path();
+            let draft =
+                private_files::draft_in(folder).map_err(|error| failed(&error.kind()))?.into_temp_path();
             sqlite::connect(&source)?.execute("VACUUM INTO ?1", [draft.to_string_lossy()])?;
             sqlite::connect(&draft)?.execute(MARK, [Restored::KIND, &to_json(&Restored {})?])?;
-            state_dir::open_private(&draft)?.sync_all()?;
+            private_files::open(&draft)?.sync_all()?;
             draft.persist_noclobber(&target).map_err(|error| failed(&error.error))
         })
         .await?

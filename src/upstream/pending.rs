@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::link::{Link, Outgoing, Purpose};
 use super::{Answer, Failure};
+use crate::spawn;
 use crate::wire::encode;
 
 pub struct Pending {
@@ -122,7 +123,7 @@ impl Pending {
         match (&mut sending).now_or_never() {
             Some(sent) => report(sent),
             // Over HTTP, sending lasts as long as the response's stream.
-            None => drop(tokio::spawn(sending.map(report))),
+            None => drop(spawn::task(sending.map(report))),
         }
         let answer = answer.await;
         let mut sent = self.notifications.lock();

@@ -10,6 +10,7 @@ use rmcp::model::RequestId;
 use super::Failure;
 use super::pending::Pending;
 use super::routing::Routing;
+use crate::spawn;
 
 pub const STRAY_ERROR: &str = "it answered with an error that has no id";
 
@@ -46,7 +47,7 @@ impl StrayErrors {
         let words = if during.is_none() && routing.has_several_users() { "" } else { &error.message };
         let cause = routing.log.quote(STRAY_ERROR, words);
         let (pending, grace) = (pending.clone(), self.grace);
-        tokio::spawn(async move {
+        spawn::task(async move {
             tokio::time::sleep(grace).await;
             pending.take(&suspect).map(|waiter| waiter.send(Err(Failure::Lost(cause))));
         });

@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::exchange::Rounds;
 use super::{Answer, Connection};
 use crate::action::json;
+use crate::spawn;
 
 /// Lasts for as long as some client holds it.
 pub struct Subscription {
@@ -25,7 +26,7 @@ pub struct Subscriptions(Mutex<HashMap<String, Weak<Subscription>>>);
 pub async fn listen(connection: &Arc<Connection>, filter: Value) -> AbortOnDropHandle<()> {
     let (connection, caller) = (connection.clone(), connection.itself());
     let acknowledged = caller.clone();
-    let stream = tokio::spawn(async move {
+    let stream = spawn::task(async move {
         let params = json::object(json!({ "notifications": filter }));
         while !matches!(
             connection.request("subscriptions/listen", params.clone(), caller.clone(), Rounds::Relay).await,

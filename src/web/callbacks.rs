@@ -18,6 +18,7 @@ use crate::action::{ActionId, json};
 use crate::config::{Service, Slack};
 use crate::gate::{ActionView, Choice, Decision, GateError, Signed, Unverified};
 use crate::notify::{slack, webhook};
+use crate::spawn;
 
 /// Slack waits three seconds.
 const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(2);
@@ -82,7 +83,7 @@ async fn click(State(web): State<Arc<Web>>, headers: HeaderMap, body: Bytes) -> 
 
 /// Slack sends a click once, so it is kept until the store takes it. Only a replay is an error.
 async fn count(web: Arc<Web>, service: Slack, signed: Signed, click: slack::Click) -> Result<(), GateError> {
-    let tell = |reason: String| drop(tokio::spawn(click.clone().answer(service.clone(), reason)));
+    let tell = |reason: String| drop(spawn::task(click.clone().answer(service.clone(), reason)));
     let decide = async || {
         let by = signed.human(Some(&click.user))?;
         let choice = if click.approves { Choice::approve(&by)? } else { Choice::reject(&by) };

@@ -13,8 +13,9 @@ use axum::Router;
 use tokio_rustls::TlsAcceptor;
 
 use super::server;
-use crate::config::{Config, Diagnostic, state_dir};
+use crate::config::{Config, Diagnostic, private_files};
 use crate::gate::Gate;
+use crate::spawn;
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
@@ -72,11 +73,11 @@ impl Port {
 
     /// Takes the port if it is free. It blocks while another process does the same.
     pub fn contend(&self) -> io::Result<Standing> {
-        state_dir::create_private_dir(&self.folder)?;
-        let turn = state_dir::open_private(&self.file("turn"))?;
+        private_files::create_folder(&self.folder)?;
+        let turn = private_files::open(&self.file("turn"))?;
         turn.lock()?;
         let remembered = self.remembered();
-        let holder = state_dir::open_private(&self.file("holder"))?;
+        let holder = private_files::open(&self.file("holder"))?;
         match (holder.try_lock(), remembered) {
             (Ok(()), _) => {}
             (Err(TryLockError::WouldBlock), Some(address)) => return Ok(Standing::Peer(address)),
@@ -107,7 +108,7 @@ impl Port {
         };
         if remembered != Some(listener.local_addr()?) {
             // Only read in turn, and harmless to lose, so it need not be synced.
-            let mut file = state_dir::open_private(&self.file("address"))?;
+            let mut file = private_files::open(&self.file("address"))?;
             file.set_len(0)?;
             io::Write::write_all(&mut file, listener.local_addr()?.to_string().as_bytes())?;
         }
@@ -154,8 +155,7 @@ impl Port {
             was_stranger = gate.links.base_url().is_none();
             tokio::time::sleep(RETRY_EVERY).await;
             let port = self.clone();
-            let contended =
-                tokio::task::spawn_blocking(move || port.contend()).await.map_err(io::Error::other).flatten();
+            let contended = spawn::blocking(move || port.contend()).await.flatten();
             standing = contended.unwrap_or_else(|error| {
                 Standing::Stranger(format!("the state folder cannot be used: {error}"))
             });

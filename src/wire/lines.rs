@@ -12,6 +12,7 @@ use tokio_util::codec::{Decoder, FramedRead};
 use tokio_util::sync::CancellationToken;
 
 use super::{Codec, Frame};
+use crate::spawn;
 
 /// Output that may wait for a slow reader before senders are made to wait too.
 pub const BACKLOG: usize = 16 << 20;
@@ -99,7 +100,7 @@ impl Writer {
             closing,
             closed,
         });
-        tokio::spawn(queue.clone().drain(output));
+        spawn::task(queue.clone().drain(output));
         Self(queue)
     }
 

@@ -205,6 +205,20 @@ fn shutdown_lets_running_calls_finish_and_takes_no_new_ones() {
 }
 
 #[test]
+fn a_later_signal_cuts_the_wait_for_running_calls_short() {
+    let world = World::new().with(json!({ "http": { "shutdown_grace": "1h" } }));
+    let mut proxy = world.serve_http();
+    let id = world.call("", "send", json!({ "do": "block" })).id();
+    world.approve(&id);
+    until("the call", || world.calls_to("up").len() == 1);
+    until("the proxy to end", || {
+        proxy.signal(Signal::SIGINT);
+        proxy.0.try_wait().unwrap().is_some()
+    });
+    assert_eq!(world.calls_to("up").len(), 1);
+}
+
+#[test]
 fn what_a_cancelled_call_still_says_reaches_no_other_client() {
     let world = World::new().with_agents();
     let _proxy = world.serve_http();

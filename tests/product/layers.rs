@@ -7,7 +7,7 @@ use crate::documents::{ROOT, all, files};
 /// Lowest first. A file may use those before it. Each folder is one stretch of its list, with its
 /// `mod.rs` last, so that folders point down too.
 const MODULES: &str =
-    "action clients effects policy preview config wire net store gate upstream notify web proxy cli";
+    "spawn action clients effects policy preview config wire net store gate upstream notify web proxy cli";
 const GATE: &str = "
     error settings whole_store
     rules/tools rules/admin_gates rules/phones rules/budgets rules/snapshot rules/reload rules/roles rules/grants

@@ -13,6 +13,7 @@ use crate::action::json;
 use crate::cli::args::{Cli, Command, Wrap};
 use crate::clients::keys::URL_KEYS;
 use crate::clients::{KnownClient, Scope, Setup};
+use crate::config::{own_program, real};
 
 #[derive(Clone)]
 pub struct Entry {
@@ -75,8 +76,8 @@ impl Connection {
             let url = URL_KEYS.iter().find_map(|key| connection_part(entry)[key].as_str());
             return url.map_or(Self::None, |url| Self::Remote(url.to_owned()));
         };
-        let is_ours = command.file_stem().is_some_and(|name| name == "countersign")
-            || std::env::current_exe().is_ok_and(|own| own == command);
+        let is_ours = command.file_stem().is_some_and(|name| name.eq_ignore_ascii_case("countersign"))
+            || own_program::path().is_ok_and(|own| own == command);
         match is_ours.then(|| Cli::try_parse_from(&words)) {
             Some(Ok(Cli { config, command: Command::Serve(serve), .. })) => {
                 let offers_all = serve.only.is_empty() && serve.wrap.alias.is_none();
@@ -136,7 +137,6 @@ impl Entry {
     /// Whether it starts the gate with `--config` naming this file, which need not exist.
     pub fn names_policy(&self, policy: &Path) -> bool {
         let Connection::Gate { policy: Some(own), .. } = self.connection() else { return false };
-        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
         real(&self.project.join(own)) == real(policy)
     }
 

@@ -7,7 +7,7 @@ use super::entry::{Connection, Entry};
 use super::file::{ClientFile, Found, Reader, is_toml};
 use super::places;
 use crate::clients::{CLIENTS, Json, KnownClient, Scope, Source, UNKNOWN};
-use crate::config::Diagnostic;
+use crate::config::{Diagnostic, canonical};
 
 #[derive(Default)]
 pub struct Survey {
@@ -31,12 +31,7 @@ fn candidates(clients: &[&'static KnownClient], here: &Path) -> Vec<Candidate> {
         for source in client.setup.files {
             for place in places::existing(source.path, here) {
                 let project = if source.scope == Scope::Project { place.base } else { here.to_owned() };
-                found.extend(place.path.canonicalize().map(|path| Candidate {
-                    path,
-                    client,
-                    source,
-                    project,
-                }));
+                found.extend(canonical(&place.path).map(|path| Candidate { path, client, source, project }));
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Puts the gate into an entry, and takes it out again. A program's entry changes only in its command line.
 
+use std::path::Path;
+
 use serde_json::{Value, json};
 
 use super::entry::{Connection, Entry, command_key, connection_part, nesting, words};
@@ -105,12 +107,20 @@ fn variables_option(entry: &Entry) -> Option<String> {
     (!names.is_empty()).then(|| format!("--env={}", names.join(",")))
 }
 
-/// A wrapped entry with the variables that it has gained since, if it has.
-pub fn refreshed(entry: &Entry) -> Option<Value> {
-    let (option, mut words) = (variables_option(entry)?, words(entry.value()));
-    words.insert(words.iter().position(|word| word == "--")?, option.into());
+/// A wrapped entry with the variables that it has gained since, and with another program. `None` if nothing changes.
+pub fn refreshed(entry: &Entry, program: Option<&Path>) -> Option<Value> {
+    let mut new = words(entry.value());
+    if let Some((option, at)) = variables_option(entry).zip(new.iter().position(|word| word == "--")) {
+        new.insert(at, option.into());
+    }
+    if let Some(program) = program {
+        *new.first_mut()? = program.to_string_lossy().into();
+    }
+    if new == words(entry.value()) {
+        return None;
+    }
     let mut value = entry.value().clone();
-    set_words(&mut value, words, entry.client().setup.has_command_list);
+    set_words(&mut value, new, entry.client().setup.has_command_list);
     Some(value)
 }
 

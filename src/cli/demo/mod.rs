@@ -11,7 +11,7 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
 pub use self::bank::serve as sample_server;
 use super::output::{BOLD, DIM};
-use super::serve::Signals;
+use super::signals::Signals;
 use super::{Result, terminal, watch, workspace};
 use crate::action::{Action, Link, Status, Subject, text};
 use crate::config::{FILE_NAME, Sources};
@@ -67,7 +67,7 @@ fn quote(result: &Value) {
 }
 
 fn start(sources: &Sources) -> Result<(Child, Agent)> {
-    let mut command = Command::new(std::env::current_exe()?);
+    let mut command = Command::new(crate::config::own_program::path()?);
     command.arg("--config").arg(&sources.config).arg("serve");
     let mut proxy = command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
     let (input, output) =

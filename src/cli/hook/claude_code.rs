@@ -86,6 +86,10 @@ impl Adapter for ClaudeCode {
 
     fn install(&self, mut handler: Value) -> Vec<Addition> {
         (handler["onFailure"], handler["statusMessage"]) = ("block".into(), STATUS.into());
+        if cfg!(windows) {
+            // Otherwise it takes Git Bash, if that is installed.
+            handler["shell"] = "powershell".into();
+        }
         vec![Addition::item(&["hooks", EVENT], json!({ "hooks": [handler] }))]
     }
 

@@ -36,7 +36,7 @@ impl Adapter for Copilot {
     fn layout(&self) -> Layout {
         Layout {
             event: EVENT,
-            command_key: "bash",
+            command_key: if cfg!(windows) { "powershell" } else { "bash" },
             limit: ("timeoutSec", Duration::from_secs(1)),
             default_limit: Duration::from_secs(30),
         }

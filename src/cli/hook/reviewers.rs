@@ -1,8 +1,10 @@
 //! The process that serves the pages and the channels for hooks. A hook may answer at once, or the moment that a
 //! reviewer decides, and the link must open after that too. So this outlives it, until no hook's action is open.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,8 +13,9 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::action::Digest;
 use crate::cli::{Result, background, logging, output};
-use crate::config::{Config, Sources, state_dir};
+use crate::config::{Config, Sources, own_program, private_files};
 use crate::gate::Gate;
+use crate::spawn;
 use crate::web::{Port, Web};
 
 const TURNS: &str = "reviewers";
@@ -28,8 +31,8 @@ type Greeting = std::result::Result<Option<String>, String>;
 /// One process serves each version of the settings, so that a new channel needs no restart. `None` if one does.
 fn take_turn(config: &Config) -> Result<Option<File>> {
     let folder = config.state_dir.join(TURNS);
-    state_dir::create_private_dir(&folder)?;
-    let lock = state_dir::open_private(&folder.join(config.stamp.short()))?;
+    private_files::create_folder(&folder)?;
+    let lock = private_files::open(&folder.join(config.stamp.short()))?;
     Ok(lock.try_lock().is_ok().then_some(lock))
 }
 
@@ -40,26 +43,80 @@ pub async fn keep_running(gate: &Gate, config: &Config) -> Result {
 
 /// Returns once links open, and makes the gate's true.
 pub async fn start(gate: &Gate, config: &Config) -> Result {
-    let mut log = state_dir::open_private(&config.state_dir.join(LOG))?;
+    #[cfg(unix)]
+    let line = launch(config).await?;
+    #[cfg(windows)]
+    let line = launch_apart(config).await?;
+    let greeting = serde_json::from_str::<Greeting>(&line)
+        .unwrap_or_else(|_| Err(format!("see {LOG} in the state folder")));
+    gate.links.set_base_url(greeting.map_err(|cause| format!("reviewers cannot be reached: {cause}"))?);
+    Ok(())
+}
+
+fn arguments(sources: &Sources) -> Vec<&OsStr> {
+    let runtime = sources.runtime.iter().flat_map(|file| ["--runtime".as_ref(), file.as_os_str()]);
+    ["--config".as_ref(), sources.config.as_os_str()]
+        .into_iter()
+        .chain(runtime)
+        .chain(["serve-reviewers".as_ref()])
+        .collect()
+}
+
+/// Returns its greeting.
+async fn launch(config: &Config) -> Result<String> {
+    let mut log = private_files::open(&config.state_dir.join(LOG))?;
     if log.seek(SeekFrom::End(0))? > LARGEST_LOG {
         log.set_len(0)?;
     }
     log = File::options().append(true).open(config.state_dir.join(LOG))?;
-    let mut command = tokio::process::Command::new(std::env::current_exe()?);
-    command.arg("--config").arg(&config.sources.config);
-    command.args(config.sources.runtime.iter().flat_map(|file| ["--runtime".as_ref(), file.as_os_str()]));
+    let mut command = tokio::process::Command::new(own_program::path()?);
     // The client waits for every holder of the hook's streams, and ends the hook's process group.
-    command.arg("serve-reviewers").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
+    command.args(arguments(&config.sources)).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
     #[cfg(unix)]
     command.process_group(0);
     let mut line = String::new();
     if let Some(output) = command.spawn()?.stdout {
         BufReader::new(output).read_line(&mut line).await?;
     }
-    let greeting = serde_json::from_str::<Greeting>(&line)
-        .unwrap_or_else(|_| Err(format!("see {LOG} in the state folder")));
-    gate.links.set_base_url(greeting.map_err(|cause| format!("reviewers cannot be reached: {cause}"))?);
-    Ok(())
+    Ok(line)
+}
+
+/// On Windows a child that is given any stream holds the hook's streams too. So a process that is given none
+/// starts it, and leaves the greeting in a file.
+#[cfg(windows)]
+async fn launch_apart(config: &Config) -> Result<String> {
+    use winsafe::co::CREATE;
+
+    let (program, file) =
+        (own_program::path()?, private_files::draft_in(&config.state_dir)?.into_temp_path());
+    let words = [program.as_os_str()].into_iter().chain(arguments(&config.sources));
+    // No file's name holds a quote.
+    let words =
+        words.chain(["--greet-in".as_ref(), file.as_os_str()]).map(|word| format!("\"{}\"", word.display()));
+    let line = words.collect::<Vec<_>>().join(" ");
+    let run = move || {
+        let (flags, mut startup) =
+            (CREATE::NO_WINDOW | CREATE::NEW_PROCESS_GROUP, winsafe::STARTUPINFO::default());
+        let process = winsafe::CreateProcess(
+            program.to_str(),
+            Some(&line),
+            None,
+            None,
+            false,
+            flags,
+            &[],
+            None,
+            &mut startup,
+        )?;
+        process.hProcess.WaitForSingleObject(None)
+    };
+    spawn::blocking(run).await?.map_err(|error| error.to_string())?;
+    Ok(std::fs::read_to_string(&file)?)
+}
+
+/// The other side of `launch_apart`.
+pub async fn start_for(sources: &Sources, file: &Path) -> Result {
+    Ok(std::fs::write(file, launch(&Config::load(sources)?).await?)?)
 }
 
 pub async fn serve(sources: &Sources) -> Result {
@@ -114,7 +171,7 @@ async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>
     gate.links.set_base_url(port.links(&standing));
     if turn.is_some() {
         let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
-        tokio::spawn(port.keep(gate.clone(), web.router(None), standing));
+        spawn::task(port.keep(gate.clone(), web.router(None), standing));
         background::start(&gate, &config, channels);
     }
     Ok((gate, config, turn))

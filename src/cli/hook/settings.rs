@@ -4,12 +4,13 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::Parser;
 use serde_json::Value;
 
 use super::adapter::Layout;
-use crate::cli::args::{Cli, Command, Hook};
+use super::hook_line;
+use crate::cli::args::Hook;
 use crate::cli::client_config::{ClientFile, at};
+use crate::cli::command_line::Shell;
 use crate::clients::KnownClient;
 use crate::config::{Diagnostic, expand_home, places, real};
 
@@ -106,7 +107,9 @@ impl Settings {
                 let handlers = item["hooks"].as_array().map_or(std::slice::from_ref(item), Vec::as_slice);
                 for (place, handler) in handlers.iter().enumerate() {
                     let command = handler[layout.command_key].as_str().or(handler["command"].as_str());
-                    let Some((program, policy, options)) = command.and_then(read_hook_command) else {
+                    let Some((program, policy, options)) =
+                        command.and_then(|line| hook_line::read(Shell::OF_THIS_SYSTEM, line))
+                    else {
                         continue;
                     };
                     let (key, unit) = layout.limit;
@@ -130,24 +133,6 @@ impl Settings {
         }
         found
     }
-}
-
-/// The program, the policy and the options of a command line that runs `countersign hook`.
-fn read_hook_command(line: &str) -> Option<(String, Option<PathBuf>, Hook)> {
-    let words = shlex::split(line)?;
-    let is_ours = |word: &str| word.rsplit('/').next().is_some_and(|name| name.contains("countersign"));
-    let start = words
-        .iter()
-        .position(|word| is_ours(word) && !word.contains('='))
-        .filter(|at| !words[..*at].contains(&"--config".into()))
-        .unwrap_or(0);
-    let own = words[start..]
-        .iter()
-        .take_while(|word| !word.starts_with(['|', '&', ';', '>']) && !word.starts_with("2>"));
-    let cli = Cli::try_parse_from(own).ok()?;
-    let Command::Hook(options) = cli.command else { return None };
-    let policy = cli.config.map(|policy| expand_home(&policy.to_string_lossy()).into());
-    Some((expand_home(&words[start]), policy, options))
 }
 
 impl Installed {

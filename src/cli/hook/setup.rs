@@ -7,10 +7,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::adapter::{Adapter, OwnFiles, Sandbox};
+use super::hook_line::{self, LastWords};
 use super::settings::{Installed, Settings};
 use super::words;
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
+use crate::cli::command_line::Shell;
 use crate::clients::KnownClient;
 use crate::config::{Config, places};
 
@@ -94,19 +96,12 @@ impl Setup {
         self.adapter.sandbox(&self.settings, &OwnFiles { state: &config.state_dir, policy: &policy })
     }
 
-    /// With full paths, and so that the call is blocked even if the program is gone or is killed.
     fn command(&self, program: &Path, policy: &Path) -> Result<String, String> {
-        let quote = |text: &str| shlex::try_quote(text).map(String::from).map_err(|error| error.to_string());
-        let (program, policy) = (quote(&program.to_string_lossy())?, quote(&policy.to_string_lossy())?);
         let words = words::dead(&places::short(&self.settings.own_file));
-        let last_words = match self.adapter.word_failure(&words) {
-            Some(answer) => format!("echo {}", quote(&answer.to_string())?),
-            None => format!("[ $? = 2 ] || echo {} >&2", quote(&words)?),
-        };
-        let id = self.client().id;
-        Ok(format!(
-            "{program} --config {policy} hook {id} --time-limit {DAYS}d || {{ {last_words}; exit 2; }}"
-        ))
+        let last_words =
+            self.adapter.word_failure(&words).map_or(LastWords::OnStandardError(words), LastWords::AsAnswer);
+        let arguments = format!("{} --time-limit {DAYS}d", self.client().id);
+        hook_line::write(Shell::OF_THIS_SYSTEM, program, policy, &arguments, &last_words)
     }
 
     /// What installs the hook, and has the client's sandbox hide the state. The error says why it is left alone.

@@ -9,7 +9,7 @@ use super::plan::Change;
 use crate::action::{Digest, random_text};
 use crate::cli::Result;
 use crate::cli::client_config::{Addition, ClientFile, at};
-use crate::config::{state_dir, user_folders};
+use crate::config::{private_files, user_folders};
 
 /// One rewrite that has not been undone.
 #[derive(Serialize, Deserialize)]
@@ -79,8 +79,8 @@ pub fn journal() -> Result<Vec<Step>> {
 pub fn write(file: &Path, bytes: &[u8]) -> Result {
     let written = file
         .parent()
-        .map_or(Ok(()), state_dir::create_private_dir)
-        .and_then(|()| state_dir::write_atomically(file, bytes));
+        .map_or(Ok(()), private_files::create_folder)
+        .and_then(|()| private_files::write_atomically(file, bytes));
     Ok(written.map_err(|error| format!("cannot write {}: {error}", file.display()))?)
 }
 

@@ -1,17 +1,17 @@
 //! `init --hooks`: rules for the clients' own tools, and the hook in each client.
 
-use std::path::Path;
+use std::path::{MAIN_SEPARATOR, Path};
 
 use serde_json::Value;
 
 use super::{backups, policy_file};
 use crate::action::{json, text};
-use crate::cli::Result;
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::hook::{self, Change, Setup};
 use crate::cli::output::{self, BOLD, GOOD, WARN};
 use crate::cli::yaml_text::quoted;
+use crate::cli::{Result, lasting_program};
 use crate::config::{Config, Diagnostic, FILE_NAME, places, user_folders};
 
 const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
@@ -53,7 +53,9 @@ pub fn with_rules(
 /// Groups for the files that Claude Code keeps for its model. They go by pattern, since no folder covers a client's files.
 fn claudes_own(folder: &Path, is_for_reading: bool) -> Vec<String> {
     const NAME: &str = "[A-Za-z0-9_-]+";
-    let escaped = |folder: &Path| regex::escape(folder.to_string_lossy().trim_end_matches('/'));
+    let escaped = |folder: &Path| {
+        regex::escape(&folder.to_string_lossy().replace(MAIN_SEPARATOR, "/")).trim_end_matches('/').to_owned()
+    };
     let (own, temporary) = (escaped(folder), escaped(&std::env::temp_dir()));
     let mut kinds = vec![("plans and memory", format!("{own}/(plans|projects/{NAME}/memory)/{NAME}[.]md"))];
     if is_for_reading {
@@ -65,6 +67,7 @@ fn claudes_own(folder: &Path, is_for_reading: bool) -> Vec<String> {
         ));
     }
     let group = |(what, pattern): (&str, String)| {
+        let pattern = if cfg!(windows) { pattern.replace('/', r"[\\/]") } else { pattern };
         [
             format!("      # Claude Code's {what}."),
             format!("      - args_match: {{ path: {{ pattern: {} }} }}", quoted(pattern)),
@@ -76,7 +79,7 @@ fn claudes_own(folder: &Path, is_for_reading: bool) -> Vec<String> {
 /// Shows what changes in each client, and makes the change if `write`. Says whether it made any.
 pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool) -> Result<bool> {
     let setups = || hook::setups(here).into_iter().filter(|setup| clients.contains(&setup.id));
-    let (program, mut has_changes, mut failures) = (std::env::current_exe()?, false, 0);
+    let (program, mut has_changes, mut failures) = (lasting_program::path()?, false, 0);
     for setup in setups() {
         let changes = setup.changes(config, &program).map_err(Into::into);
         let made = changes.and_then(|changes| {

@@ -22,14 +22,13 @@ use self::plan::{Change, Plan};
 use super::args::Init;
 use super::client_config::{ClientFile, Survey, at, places, secrets};
 use super::output::{self, BOLD};
-use super::{Result, pairing, terminal};
+use super::{Result, lasting_program, pairing, terminal};
 use crate::action::text;
-use crate::config::{Config, Sources, TextFile, expand_home};
+use crate::config::{Config, Sources, TextFile, canonical, expand_home};
 
 pub async fn run(sources: &Sources, options: Init) -> Result {
     let resolve = |file: &PathBuf| {
-        Path::new(&expand_home(&file.to_string_lossy()))
-            .canonicalize()
+        canonical(Path::new(&expand_home(&file.to_string_lossy())))
             .map_err(|error| format!("cannot read {}: {error}", file.display()))
     };
     let named: indexmap::IndexSet<_> =
@@ -90,6 +89,10 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         }
     }
 
+    // Without --from, a command's entry is printed for the user to paste.
+    if options.write || (!options.command.is_empty() && named.is_empty()) {
+        lasting_program::install()?;
+    }
     let (changes, mut failures) = (std::mem::take(&mut plan.changes), 0);
     for change in &changes {
         show(change);

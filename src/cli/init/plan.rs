@@ -1,6 +1,6 @@
 //! Decides which entries are wrapped, under which alias, and what each config becomes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -10,8 +10,10 @@ use super::account::Account;
 use super::aliases;
 use super::allowances;
 use crate::action::Object;
-use crate::cli::client_config::{Addition, Connection, Entry, Found, Standing, Survey, places, wrapping};
-use crate::cli::servers;
+use crate::cli::client_config::{
+    Addition, Connection, Entry, Found, Standing, Survey, places, words, wrapping,
+};
+use crate::cli::{lasting_program, servers};
 use crate::clients::Scope;
 use crate::config::{Config, Server, escape};
 
@@ -55,7 +57,7 @@ impl Change {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(config: &'a Config) -> std::io::Result<Self> {
+    pub fn new(config: &'a Config) -> crate::cli::Result<Self> {
         Ok(Self {
             config,
             new: IndexMap::new(),
@@ -63,7 +65,7 @@ impl<'a> Plan<'a> {
             account: Account::default(),
             leads: Vec::new(),
             has_plain_serve: false,
-            program: std::env::current_exe()?,
+            program: lasting_program::path()?,
         })
     }
 
@@ -108,7 +110,7 @@ impl<'a> Plan<'a> {
                 {
                     self.add_server(alias, entry, &entry.standing());
                 }
-                if let Some(value) = wrapping::refreshed(entry) {
+                if let Some(value) = wrapping::refreshed(entry, self.new_program(entry).filter(|_| is_ours)) {
                     self.change_of(&entry.found).set(&entry.keys, value);
                 }
                 self.account.already_gated(entry, wrap.alias.is_none());
@@ -120,6 +122,13 @@ impl<'a> Plan<'a> {
                 Err(why) => self.account.left_alone(entry, why),
             },
         }
+    }
+
+    /// For an entry that starts another installation, which may be older or gone. A bare name is left to the client.
+    fn new_program(&self, entry: &Entry) -> Option<&Path> {
+        let old = PathBuf::from(words(entry.value()).first()?.as_str()?);
+        (old.is_absolute() && old != self.program && !lasting_program::leads_here(&old))
+            .then_some(&self.program)
     }
 
     /// An error says why the entry is left alone.

@@ -5,7 +5,7 @@ mod pushes;
 
 use super::args::PhoneOptions;
 use super::output::{BOLD, DIM, GOOD};
-use super::serve::Signals;
+use super::signals::Signals;
 use super::{Result, terminal, workspace};
 use crate::action::{text, time};
 use crate::config::{Config, Deferred, Ntfy, Phone, REPLIES_PREFIX, Sources, is_loopback};

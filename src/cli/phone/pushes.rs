@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::INTERRUPTED;
 use crate::action::{Secret, random_text, text};
 use crate::cli::output::{BOLD, DIM, warn};
-use crate::cli::serve::Signals;
+use crate::cli::signals::Signals;
 use crate::cli::terminal::{self, PassingScreen};
 use crate::cli::{Result, qr};
 use crate::config::{Ntfy, Phone};

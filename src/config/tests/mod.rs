@@ -6,8 +6,8 @@ mod exceptions;
 mod lints;
 #[cfg(unix)]
 mod oracle;
+mod platforms;
 mod reasons;
-#[cfg(unix)]
 mod scene;
 mod tightening;
 mod verdicts;

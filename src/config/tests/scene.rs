@@ -1,6 +1,5 @@
 //! A project on a real disk, with something outside it.
 
-use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
@@ -18,7 +17,7 @@ pub struct Scene {
 impl Scene {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let root = folder.path().canonicalize().unwrap();
+        let root = crate::config::canonical(folder.path()).unwrap();
         let files = "project/src/a.rs project/src/b.rs project/notes.txt project/.env project/.git/config \
                      project/.git/HEAD project/é/file outside/file state/signing.key";
         for file in files.split_whitespace().map(|file| root.join(file)) {
@@ -28,16 +27,15 @@ impl Scene {
         for empty in ["project/build", "project/linked", "home"] {
             std::fs::create_dir(root.join(empty)).unwrap();
         }
-        let links = [
+        #[cfg(unix)]
+        for (target, link) in [
             ("../../outside", "project/linked/out"),
             ("notes.txt", "project/alias"),
             ("../project/notes.txt", "outside/in"),
-        ];
-        for (target, link) in links
-            .into_iter()
-            .chain([("../../outside/new", "project/linked/dangling"), ("loop", "project/linked/loop")])
-        {
-            symlink(target, root.join(link)).unwrap();
+            ("../../outside/new", "project/linked/dangling"),
+            ("loop", "project/linked/loop"),
+        ] {
+            std::os::unix::fs::symlink(target, root.join(link)).unwrap();
         }
         Self { root, _folder: folder }
     }

@@ -70,6 +70,7 @@ impl Reader<'_> {
     pub fn matches(&mut self, word: &Characters, places: &Places) -> Result<Vec<String>, &'static str> {
         let names: Vec<_> = word.split(|(c, _)| *c == '/').collect();
         if names.iter().any(|name| text_of(name) == "**")
+            || (cfg!(windows) && text_of(word).contains('\\'))
             || word.iter().filter(|(c, _)| "*?[".contains(*c)).count() > 6
         {
             return Err("has a pattern that the gate does not expand");

@@ -1,7 +1,7 @@
 //! The state of one reading, and the effects that the other files add to it.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::syntax::{Parser, TOO_DEEP};
 use crate::effects::effect::{Access, Effect, Step, Touch};
@@ -168,7 +168,11 @@ impl<'a> Reader<'a> {
         if self.is_spent() {
             return locations;
         }
-        for place in places.0.iter().take(if path.starts_with('/') { 1 } else { MOST_PLACES }) {
+        // Git Bash takes a backslash for a separator, and the rest of this reader only a slash.
+        if cfg!(windows) && Path::new(path).is_relative() && path.contains('\\') {
+            self.unknown("has a path with a backslash", path);
+        }
+        for place in places.0.iter().take(if Path::new(path).is_absolute() { 1 } else { MOST_PLACES }) {
             match self.around.locate(place.as_deref(), path) {
                 Ok(location) => locations.push(location),
                 Err(why) => self.unknown(why, path),

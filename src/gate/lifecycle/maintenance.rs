@@ -14,6 +14,7 @@ use crate::gate::rules::grants;
 use crate::gate::rules::recheck::Recheck;
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::workspace::{Context, Workspace, insist};
+use crate::spawn;
 use crate::store::Filter;
 
 /// Short enough for a stricter rule to hold everywhere within two seconds.
@@ -149,7 +150,7 @@ impl Maintenance {
     async fn sweep_and_tidy(&self, round: u32) -> Result<()> {
         // Another process may have rotated a key in. If the file cannot be read, the known keys stay.
         let workspace = self.workspace.clone();
-        let _ = tokio::task::spawn_blocking(move || workspace.reload_keys()).await;
+        let _ = spawn::blocking(move || workspace.reload_keys()).await;
         self.sweep().await?;
         if round.is_multiple_of(SWEEPS_PER_TIDYING) {
             passed::write(&self.workspace).await?;

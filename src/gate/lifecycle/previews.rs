@@ -19,6 +19,7 @@ use crate::gate::workspace::{Context, Workspace};
 
 use crate::policy::Case;
 use crate::preview;
+use crate::spawn;
 
 /// A claim that was held up for longer looks again.
 const GOOD_FOR: Duration = Duration::from_secs(10);
@@ -94,7 +95,7 @@ impl Previews {
             if let Some((_, outcome)) = answers.iter().find(|(made, _)| *made == call) {
                 // A server decides how long that takes.
                 let (recipe, outcome) = (look.recipe.clone(), outcome.clone());
-                let read = tokio::task::spawn_blocking(move || preview::read(&recipe, &outcome, room));
+                let read = spawn::blocking(move || preview::read(&recipe, &outcome, room));
                 look.found = read.await.unwrap_or_else(|error| Found::Failed(error.to_string()));
             }
             room = room.saturating_sub(look.kept_size());

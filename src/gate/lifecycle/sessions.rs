@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::runs::{Memory, Run};
 use crate::action::{LONGEST_SESSION, RunId, ToolId};
-use crate::config::state_dir;
+use crate::config::private_files;
 use crate::gate::workspace::Workspace;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -32,10 +32,10 @@ impl Session {
         let folder = workspace.started.state_dir.join("sessions");
         let path = folder.join(id.as_str());
         if !path.exists() {
-            state_dir::create_private_dir(&folder)?;
+            private_files::create_folder(&folder)?;
             forget_old(&folder)?;
         }
-        let (mut file, mut bytes) = (state_dir::open_private(&path)?, Vec::new());
+        let (mut file, mut bytes) = (private_files::open(&path)?, Vec::new());
         file.lock()?;
         file.read_to_end(&mut bytes)?;
         let saved: Saved = serde_json::from_slice(&bytes).unwrap_or_default();

@@ -13,6 +13,7 @@ use crate::gate::rules::snapshot::Rules;
 use crate::gate::rules::tools::{Tool, ToolList};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::Verdict;
+use crate::spawn;
 use crate::store::Filter;
 
 pub struct Tools(pub(in crate::gate) Arc<Workspace>);
@@ -72,7 +73,7 @@ impl Tools {
             return;
         }
         let workspace = self.0.clone();
-        tokio::spawn(async move {
+        spawn::task(async move {
             let written = workspace.write(move |cx| {
                 for (tool_id, tool) in &to_write {
                     check_pin(cx, &alias, tool_id, tool)?;

@@ -13,6 +13,7 @@ use super::{admin_gates, phones};
 use crate::action::{Actor, Digest, EventKind, Keyring};
 use crate::config::{Config, Diagnostic};
 use crate::gate::error::{GateError, Result};
+use crate::spawn;
 use crate::store::{Document, Store, Tx};
 
 pub struct Rulebook {
@@ -68,7 +69,7 @@ impl Rulebook {
     /// hold even if the store is down; the record is then made by a later call. Says whether it made one.
     pub async fn reload(self: &Arc<Self>, trail: Option<(&Store, Arc<Keyring>)>) -> Result<bool> {
         let rulebook = self.clone();
-        let read = tokio::task::spawn_blocking(move || rulebook.read_files()).await;
+        let read = spawn::blocking(move || rulebook.read_files()).await;
         read.map_err(|error| Diagnostic::new("", format!("the policy could not be read: {error}")))?;
         let rules = self.now();
         let Some((store, keys)) = trail else { return Ok(false) };

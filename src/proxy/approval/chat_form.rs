@@ -18,6 +18,7 @@ use crate::action::{
 use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
 use crate::proxy::session::eras::ensure_capable;
 use crate::proxy::session::{Request, call_digest};
+use crate::spawn;
 use crate::wire::meta;
 
 const STATE_PREFIX: &str = "countersign-form.";
@@ -177,7 +178,7 @@ pub fn show(
 ) -> oneshot::Receiver<Result<(), GateError>> {
     let (client, during, action) = (request.client.clone(), request.reply_to().id, action.clone());
     let (id, (sender, receiver)) = (action.id.clone(), oneshot::channel());
-    let task = tokio::spawn(async move {
+    let task = spawn::task(async move {
         let (gate, agent) = (&client.shared.gate, &action.origin.agent);
         let outdated = async {
             let mut changes = gate.changes();

@@ -14,6 +14,7 @@ use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
 use crate::gate::{Cleared, Destination, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};
+use crate::spawn;
 use crate::upstream::{self, Connection, Handle, Rounds};
 
 /// A stdio proxy's client comes within moments, and its upstream is better than a second one.
@@ -79,7 +80,7 @@ impl Executor {
             return;
         }
         let executor = self.clone();
-        tokio::spawn(async move {
+        spawn::task(async move {
             let attempt = executor.execute(&release).await;
             if let Err(error) = &attempt {
                 tracing::debug!("{} must wait: {error}", release.id);

@@ -13,6 +13,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::request::{Question, Request};
 use crate::action::{Digest, Object, random_text};
+use crate::spawn;
 use crate::wire::{Reply, meta};
 
 const PREFIX: &str = "countersign-round.";
@@ -129,7 +130,7 @@ impl Paused {
         }
         paused.insert(state.clone(), work);
         let paused = Arc::downgrade(self);
-        tokio::spawn(async move {
+        spawn::task(async move {
             tokio::time::sleep(PATIENCE).await;
             let abandoned = paused.upgrade().and_then(|paused| paused.0.lock().remove(&state));
             drop(abandoned);

@@ -25,6 +25,7 @@ use super::eras;
 use super::open_requests::{Batch, OpenRequests};
 use super::outbound::Route;
 use crate::action::Object;
+use crate::spawn;
 use crate::wire::{Fault, Frame, Message, encode, meta};
 
 /// The method under which rmcp sees a request of which it need only check the revision.
@@ -54,9 +55,9 @@ pub fn run_once(session: Session, frame: Frame, done: CancellationToken) {
     let mut transport = AgentTransport::new(session.clone(), Box::pin(futures::stream::pending()));
     let open_requests = transport.open_requests.clone();
     if transport.take_in(frame) {
-        tokio::spawn(serve_directly_with_ct(session, transport, None, done).waiting());
+        spawn::task(serve_directly_with_ct(session, transport, None, done).waiting());
     } else {
-        tokio::spawn(async move {
+        spawn::task(async move {
             done.cancelled().await;
             open_requests.cancel_all();
         });

@@ -10,6 +10,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::options::{self, Options};
 use crate::action::Secret;
+use crate::spawn;
 use crate::store::StoreError;
 use crate::store::sql::{MIGRATIONS, pending_migrations};
 
@@ -63,7 +64,7 @@ impl Connector {
         listener: Option<mpsc::Sender<Notification>>,
     ) -> Result<(Client, JoinHandle<()>), Error> {
         let (client, mut connection) = self.config.connect(self.tls.clone()).await?;
-        let task = tokio::spawn(async move {
+        let task = spawn::task(async move {
             let mut messages = futures::stream::poll_fn(|context| connection.poll_message(context));
             while let Some(Ok(message)) = messages.next().await {
                 if let (AsyncMessage::Notification(notification), Some(listener)) = (message, &listener) {

@@ -13,6 +13,7 @@ use url::Url;
 
 use super::http::{Http, Retry, is_event_stream, is_same_place};
 use super::{Link, Opened, Outgoing, Purpose, Silence};
+use crate::spawn;
 use crate::upstream::Failure;
 use crate::wire::events::{self, Event};
 
@@ -49,7 +50,7 @@ pub async fn open(http: Http) -> Result<Opened, Failure> {
     }
 
     let reader = link.clone();
-    tokio::spawn(link.http.dead.clone().run_until_cancelled_owned(async move {
+    spawn::task(link.http.dead.clone().run_until_cancelled_owned(async move {
         while let Some(Ok(event)) = stream.next().await.inspect(|event| reader.note_end(event)) {
             let _ = reader.take_endpoint(&event);
             if let Some(data) = events::message(&event) {

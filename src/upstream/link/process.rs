@@ -17,6 +17,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::{Incoming, Link, Opened, Outgoing};
 
 use crate::config::Program;
+use crate::spawn;
 use crate::upstream::Failure;
 use crate::upstream::server_log::{LINE_LIMIT, ServerLog};
 use crate::wire::{Codec, lines};
@@ -95,9 +96,9 @@ pub fn start(program: &Program, codec: Codec, log: &Arc<ServerLog>) -> Result<Op
         _stop_on_drop: stop.clone().drop_guard(),
     });
 
-    let stderr = tokio::spawn(drain(stderr, log.clone()));
+    let stderr = spawn::task(drain(stderr, log.clone()));
     let (input, done) = (process.input.clone(), ended.clone());
-    tokio::spawn(async move {
+    spawn::task(async move {
         *exit.lock() = supervise(child, &input, stop).await;
         let _ = timeout(PATIENCE, stderr).await;
         done.cancel();

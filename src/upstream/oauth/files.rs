@@ -9,7 +9,8 @@ use indexmap::IndexSet;
 use rmcp::transport::auth::StoredCredentials;
 use tokio::time::Instant;
 
-use crate::config::state_dir;
+use crate::config::private_files;
+use crate::spawn;
 
 /// Longer than a refresh may take.
 const LOCK_LIMIT: Duration = Duration::from_secs(90);
@@ -33,8 +34,9 @@ fn unusable(path: &Path, cause: impl std::fmt::Display) -> String {
 }
 
 async fn write(path: PathBuf, bytes: Vec<u8>) -> Result<(), String> {
-    let write = move || state_dir::write_atomically(&path, &bytes).map_err(|error| unusable(&path, error));
-    tokio::task::spawn_blocking(write).await.map_err(|error| error.to_string())?
+    let write =
+        move || private_files::write_atomically(&path, &bytes).map_err(|error| unusable(&path, error));
+    spawn::blocking(write).await.map_err(|error| error.to_string())?
 }
 
 impl Files {
@@ -71,8 +73,8 @@ impl Files {
 
     pub async fn take_turn(&self) -> Result<Turn<'_>, String> {
         let (path, start) = (self.0.with_extension("lock"), Instant::now());
-        let lock = state_dir::create_private_dir(path.parent().unwrap_or(&path))
-            .and_then(|()| state_dir::open_private(&path))
+        let lock = private_files::create_folder(path.parent().unwrap_or(&path))
+            .and_then(|()| private_files::open(&path))
             .map_err(|error| unusable(&path, error))?;
         loop {
             match lock.try_lock() {

@@ -11,6 +11,7 @@ use url::Url;
 
 use crate::action::text;
 use crate::config::{OAuthEntry, is_loopback};
+use crate::spawn;
 
 pub struct Redirect {
     /// As it is registered, letter for letter.
@@ -61,7 +62,7 @@ impl Redirect {
         };
         let routes = axum::Router::new().fallback(take);
         for listener in self.listeners {
-            tokio::spawn(axum::serve(listener, routes.clone()).into_future());
+            spawn::task(axum::serve(listener, routes.clone()).into_future());
         }
         let (query, fields) = answers.recv().await.unwrap_or_default();
         let Some(error) = fields.get("error") else { return Ok(format!("http://localhost/?{query}")) };

@@ -2,6 +2,7 @@
 
 mod command;
 mod finding;
+mod lasting;
 mod profiles;
 mod refusals;
 mod remote;

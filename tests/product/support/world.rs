@@ -204,7 +204,7 @@ impl World {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().canonicalize().unwrap().join(name)
+        std::fs::canonicalize(self.folder.path()).unwrap().join(name)
     }
 
     /// Whole or not at all, since the proxy may be looking.

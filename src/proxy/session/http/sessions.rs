@@ -19,6 +19,7 @@ use crate::proxy::session::connection::Session;
 use crate::proxy::session::handler::{Accept, ServedClient};
 use crate::proxy::session::shared::Shared;
 use crate::proxy::session::transport;
+use crate::spawn;
 use crate::wire::Frame;
 
 pub struct Sessions {
@@ -58,7 +59,7 @@ impl Sessions {
             by_id: Mutex::default(),
             stateless: Mutex::default(),
         });
-        tokio::spawn(shared.closed.clone().run_until_cancelled_owned(sessions.clone().end_the_idle()));
+        spawn::task(shared.closed.clone().run_until_cancelled_owned(sessions.clone().end_the_idle()));
         sessions
     }
 
@@ -89,7 +90,7 @@ impl Sessions {
         let inbound = futures::stream::poll_fn(move |context| inbound.poll_recv(context))
             .take_until(handle.gone.clone().cancelled_owned());
         let (sessions, ended) = (self.clone(), handle.clone());
-        tokio::spawn(async move {
+        spawn::task(async move {
             transport::run(session, inbound.boxed()).await;
             sessions.by_id.lock().remove(&ended.id);
             ended.streams.close();

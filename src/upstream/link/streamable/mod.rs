@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::http::{Http, Retry, is_event_stream};
 use super::{Link, Opened, Outgoing, Purpose, Silence};
+use crate::spawn;
 use crate::upstream::Failure;
 use crate::wire::{Frame, Message, headers};
 
@@ -88,7 +89,7 @@ impl Streamable {
         }
         let Some(id) = purpose.request().cloned() else {
             if *purpose == Purpose::Initialized {
-                tokio::spawn(self.http.dead.clone().run_until_cancelled_owned(self.listen()));
+                spawn::task(self.http.dead.clone().run_until_cancelled_owned(self.listen()));
             }
             return Ok(());
         };
@@ -102,7 +103,7 @@ impl Streamable {
             return self.follow(response, &id).await;
         }
         // rmcp reads nothing until this returns, and the server may ping before it answers.
-        tokio::spawn(self.http.dead.clone().run_until_cancelled_owned(async move {
+        spawn::task(self.http.dead.clone().run_until_cancelled_owned(async move {
             if let Err(failure) = self.follow(response, &id).await {
                 self.refuse_handshake(&id, failure).await;
             }

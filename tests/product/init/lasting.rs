@@ -1,0 +1,107 @@
+//! The program that `init` names. `tests/platforms` does the same with npm, pip and uv themselves.
+
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::*;
+
+const COPY: &str = "home/.local/share/countersign/bin/countersign";
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+fn with_a_server() -> World {
+    let world = fresh();
+    world.write_json(".mcp.json", json!({ "mcpServers": { "up": world.server("up", &[]) } }));
+    world
+}
+
+impl World {
+    fn install_in(&self, folder: &str) -> PathBuf {
+        let program = self.path(folder).join("countersign");
+        std::fs::create_dir_all(self.path(folder)).unwrap();
+        // A file that this process had open for writing could be busy in another test's child.
+        assert!(
+            Command::new("cp")
+                .arg(env!("CARGO_BIN_EXE_countersign"))
+                .arg(&program)
+                .status()
+                .unwrap()
+                .success()
+        );
+        program
+    }
+
+    fn run_as(&self, program: &Path, arguments: &[&str]) -> String {
+        Output::of(self.program(program).args(arguments)).succeeded()
+    }
+
+    fn named_program(&self) -> PathBuf {
+        self.read_json(".mcp.json")["mcpServers"]["up"]["command"].as_str().unwrap().into()
+    }
+
+    fn pretend_copy_is(&self, version: &str) {
+        self.remove(COPY);
+        self.write(COPY, &format!("#!/bin/sh\necho countersign {version}\n"));
+        std::fs::set_permissions(self.path(COPY), PermissionsExt::from_mode(0o700)).unwrap();
+    }
+}
+
+#[test]
+fn a_program_in_a_package_managers_folder_is_copied_for_entries_and_hooks() {
+    for folder in ["cache/node_modules/p", "venv/bin", &format!("countersign-{VERSION}-linux-x64")] {
+        let world = with_a_server();
+        world.write("venv/pyvenv.cfg", "");
+        let program = world.install_in(folder);
+        world.run_as(&program, &["init", "--hooks", "gemini"]);
+        assert!(!world.path(COPY).exists());
+
+        assert_has!(
+            world.run_as(&program, &["init", "--hooks", "gemini", "--write"]),
+            "a copy of this program"
+        );
+        std::fs::remove_file(program).unwrap();
+        assert_eq!(world.named_program(), world.path(COPY));
+        assert_has!(world.read("home/.gemini/settings.json"), &world.folder(COPY));
+        assert_has!(world.run_as(&world.path(COPY), &["--version"]), VERSION);
+    }
+}
+
+#[test]
+fn a_link_that_an_upgrade_renews_is_named_in_place_of_a_copy() {
+    let world = with_a_server();
+    symlink(world.install_in(&format!("Cellar/{VERSION}/bin")), world.path("countersign")).unwrap();
+    world.run_as(&world.path("countersign"), &["init", "--write"]);
+    assert_eq!(world.named_program(), world.path("countersign"));
+    assert!(!world.path(COPY).exists());
+}
+
+#[test]
+fn an_older_copy_is_upgraded_by_any_command_and_a_newer_one_by_none() {
+    let world = with_a_server();
+    let program = world.install_in("node_modules/p");
+    world.run_as(&program, &["init", "--write"]);
+
+    world.pretend_copy_is("0.0.9");
+    assert_has!(world.run_as(&program, &["pending"]), "is upgraded", "restart the clients");
+    assert_has!(world.run_as(&world.path(COPY), &["--version"]), VERSION);
+    assert_lacks!(world.run_as(&program, &["pending"]), "is upgraded");
+
+    world.pretend_copy_is("99.0.0");
+    assert_has!(world.run_as(&program, &["init", "--write"]), "newer than this program");
+    assert_has!(world.read(COPY), "99.0.0");
+}
+
+#[test]
+fn entries_follow_the_program_to_another_installation_and_are_still_undone() {
+    let world = with_a_server();
+    let before = world.read(".mcp.json");
+    let old = world.install_in("old");
+    world.run_as(&old, &["init", "--write"]);
+    assert_eq!(world.named_program(), old);
+
+    world.init();
+    assert_eq!(world.named_program(), PathBuf::from(env!("CARGO_BIN_EXE_countersign")));
+    assert_has!(world.init(), "no file was changed");
+    world.run(&["init", "--undo"]).succeeded();
+    assert_eq!(world.read(".mcp.json"), before);
+}
