@@ -61,14 +61,16 @@ class UnderWine(Machine):
         self.hold_kill_restart_approve(command)
 
     def test_the_state_folder_and_the_key_are_their_owners(self) -> None:
-        """Wine turns an access list into a mode."""
+        # Wine turns an access list into a mode. It gives the group the owner's rights, and always adds those that the
+        # folder above passes on.
+        self.policy.parent.chmod(0o700)
         state = self.policy.with_name("state")
         state.mkdir()
         state.chmod(0o777)
         self.bank(True).hold("transfer", PAYMENT)
         self.succeed(*self.gate, "backup", self.native(self.root / "backup.db"))
         for path in (state, state / "signing.key", state / "countersign.db", self.root / "backup.db"):
-            self.assertEqual(path.stat().st_mode & 0o077, 0, path)
+            self.assertEqual(path.stat().st_mode & 0o007, 0, path)
 
     def test_only_paths_within_the_folder_reach_the_server(self) -> None:
         agent = self.bank({"x-unless": {"args_match": {"memo": {"within": "."}}, "ignore": ["to", "amount"]}})
@@ -105,9 +107,15 @@ class UnderWine(Machine):
             )
 
     def hook(self, client: str, tool: str, arguments: dict[str, Any]) -> str:
-        """Returns once every holder of the hook's output has closed it, as a client does."""
+        """Returns once every holder of the hook's output has closed it, as a client does.
+
+        Wine hands its standard error to every process, so that is not waited for.
+        """
         event = {"tool_name": tool, "tool_input": arguments, "cwd": self.native(self.project), "session_id": "s"}
-        return self.succeed(*self.gate, "hook", client, given=json.dumps(event))
+        process = self.start([*self.gate, "hook", client])
+        answer, _ = process.communicate(json.dumps(event), timeout=PATIENCE)
+        self.assertEqual(process.returncode, 0)
+        return answer
 
     def test_hooks(self) -> None:
         self.write_policy({"mcp_servers": []}, {})

@@ -74,6 +74,8 @@ async fn launch(config: &Config) -> Result<String> {
     command.args(arguments(&config.sources)).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
     #[cfg(unix)]
     command.process_group(0);
+    #[cfg(windows)]
+    command.creation_flags(winsafe::co::CREATE::NO_WINDOW.raw());
     let mut line = String::new();
     if let Some(output) = command.spawn()?.stdout {
         BufReader::new(output).read_line(&mut line).await?;
@@ -95,8 +97,7 @@ async fn launch_apart(config: &Config) -> Result<String> {
         words.chain(["--greet-in".as_ref(), file.as_os_str()]).map(|word| format!("\"{}\"", word.display()));
     let line = words.collect::<Vec<_>>().join(" ");
     let run = move || {
-        let (flags, mut startup) =
-            (CREATE::NO_WINDOW | CREATE::NEW_PROCESS_GROUP, winsafe::STARTUPINFO::default());
+        let (flags, mut startup) = (CREATE::DETACHED_PROCESS, winsafe::STARTUPINFO::default());
         let process = winsafe::CreateProcess(
             program.to_str(),
             Some(&line),
