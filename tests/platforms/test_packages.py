@@ -153,8 +153,7 @@ class Launcher(WithoutRust):
     def test_killed_it_leaves_no_process_behind(self) -> None:
         # Over HTTP the gate does not watch its input.
         process = self.start(self.serving("--http"), errors=subprocess.PIPE)
-        assert process.stderr
-        self.assertTrue(any("agents connect at" in line for line in process.stderr))
+        eventually("the gate to listen", lambda: list(self.policy.parent.glob("state/*/*.address")))
         process.kill()
         process.communicate(timeout=PATIENCE)
         eventually("the processes to end", lambda: str(self.root) not in self.succeed("ps", "-Aww", "-o", "args"))
