@@ -4,7 +4,6 @@
 use std::cmp::Ordering;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 use semver::Version;
 
@@ -12,6 +11,8 @@ use super::output::{self, Result};
 use crate::config::{own_program, places, private_files, real};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// Beside the copy. To ask the copy itself would be to run whatever lies there.
+const VERSION_FILE: &str = "version";
 
 /// Whether it may be gone after an upgrade or a clean-up: it belongs to npm or to a Python environment, as with `npx`
 /// and `uvx`, or its folder is named after this version.
@@ -22,36 +23,43 @@ fn is_short_lived(program: &Path) -> bool {
         || program.ancestors().nth(2).is_some_and(|environment| environment.join("pyvenv.cfg").exists())
 }
 
-/// This program, or a link to it that an upgrade renews, or else the copy.
+/// This program, or a link to it that an upgrade renews, or else the copy. A newer copy comes first, since the store
+/// may already be too new for this program.
 pub fn path() -> Result<PathBuf> {
-    let own = own_program::path()?;
     let on_path = which::which_all("countersign").into_iter().flatten().filter(|link| link.is_absolute());
-    let mut ways = [own.clone()].into_iter().chain(own_program::as_started()).chain(on_path);
+    let mut ways = [own_program::path()?].into_iter().chain(own_program::as_started()).chain(on_path);
     match ways.find(|way| leads_here(way)) {
-        Some(way) => Ok(way),
-        None => Ok(own_program::copy_path()?),
+        Some(way) if compare_copy() != Some(Ordering::Greater) => Ok(way),
+        _ => Ok(own_program::copy_path()?),
     }
+}
+
+/// Whether a config that names `old` starts another installation, which may be older or gone. A bare name is left
+/// to the client.
+pub fn replaces(new: &Path, old: &Path) -> bool {
+    old.is_absolute() && old != new && (is_short_lived(old) || real(old) != real(new))
 }
 
 /// Whether it starts this very program, and will last.
-pub fn leads_here(way: &Path) -> bool {
+fn leads_here(way: &Path) -> bool {
     !is_short_lived(way) && own_program::path().is_ok_and(|own| real(&own) == real(way))
 }
 
-/// How the copy's version compares with this one. `None` if there is none that runs.
-fn compare_with(copy: &Path) -> Option<Ordering> {
-    let output = Command::new(copy).arg("--version").stdin(Stdio::null()).output().ok()?;
-    let version = Version::parse(str::from_utf8(&output.stdout).ok()?.split_whitespace().nth(1)?).ok()?;
-    Some(version.cmp_precedence(&Version::parse(VERSION).ok()?))
+/// How the copy's version compares with this one. `None` if there is no copy.
+fn compare_copy() -> Option<Ordering> {
+    let copy = own_program::copy_path().ok().filter(|copy| copy.exists())?;
+    let version = std::fs::read_to_string(copy.with_file_name(VERSION_FILE)).ok()?;
+    Some(Version::parse(version.trim()).ok()?.cmp_precedence(&Version::parse(VERSION).ok()?))
 }
 
-/// Makes [`path`] lead to a program. A newer copy is kept, since the store may already be too new for this one.
+/// Makes [`path`] lead to a program.
 pub fn install() -> Result {
     let copy = path()?;
     if leads_here(&copy) {
+        upgrade_copy();
         return Ok(());
     }
-    if compare_with(&copy) == Some(Ordering::Greater) {
+    if compare_copy() == Some(Ordering::Greater) {
         say!("Clients start {}, which is newer than this program and stays as it is.", places::short(&copy));
         return Ok(());
     }
@@ -67,7 +75,7 @@ pub fn install() -> Result {
 /// After an upgrade, the first command brings the copy along. An older one could not open the store after it.
 pub fn upgrade_copy() {
     let Ok(copy) = own_program::copy_path() else { return };
-    if !copy.exists() || leads_here(&copy) || compare_with(&copy) != Some(Ordering::Less) {
+    if compare_copy() != Some(Ordering::Less) || leads_here(&copy) {
         return;
     }
     output::warn(match put_at(&copy) {
@@ -89,9 +97,11 @@ fn put_at(copy: &Path) -> io::Result<()> {
     draft.as_file().sync_all()?;
     let draft = draft.into_temp_path();
     if cfg!(windows) && copy.exists() {
-        return replace_running(copy, draft);
+        replace_running(copy, draft)?;
+    } else {
+        draft.persist(copy)?;
     }
-    Ok(draft.persist(copy)?)
+    private_files::write_atomically(&copy.with_file_name(VERSION_FILE), VERSION.as_bytes())
 }
 
 /// Windows lets a running program be renamed, but neither replaced nor deleted.

@@ -107,6 +107,7 @@ async fn dispatch(cli: Cli) -> Result {
             | Command::Schema { .. }
             | Command::Completions { .. }
             | Command::Hook(_)
+            | Command::Init(_)
     ) {
         lasting_program::upgrade_copy();
     }

@@ -86,6 +86,12 @@ impl Setup {
         (content != file.content).then_some((file, content))
     }
 
+    /// The program that the hook for this policy starts, if that is in the file that `init` writes to.
+    pub fn program_for(&self, policy: &Path) -> Option<&Path> {
+        let is_own = |hook: &&Installed| hook.file == self.settings.own_file && hook.has_policy(policy);
+        self.installed.iter().find(is_own).map(|hook| hook.program.as_ref())
+    }
+
     /// The policies that its hooks name, other than this one.
     pub fn other_policies(&self, policy: &Path) -> impl Iterator<Item = &PathBuf> {
         self.installed.iter().filter(move |hook| !hook.has_policy(policy)).flat_map(|hook| &hook.policy)

@@ -27,6 +27,14 @@ pub fn chosen(named: &[HookClient], here: &Path) -> Result<Vec<HookClient>> {
     if present.is_empty() { Err(none.into()) } else { Ok(present) }
 }
 
+/// The clients that have a hook for this policy, each with whether that starts another installation.
+pub fn installed(policy: &Path, here: &Path) -> Result<Vec<(HookClient, bool)>> {
+    let program = lasting_program::path()?;
+    let standing =
+        |setup: &Setup| Some((setup.id, lasting_program::replaces(&program, setup.program_for(policy)?)));
+    Ok(hook::setups(here).iter().filter_map(standing).collect())
+}
+
 /// The policy with rules for the four aliases. One that has any of them is its owner's work, and stays as it is.
 pub fn with_rules(
     text: &str,

@@ -51,12 +51,15 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     let hooked = options.hooks.as_ref().map(|named| hooks::chosen(named, &here)).transpose()?;
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
+    let installed = if is_search { hooks::installed(&sources.config, &here)? } else { Vec::new() };
+    let outdated: Vec<_> =
+        installed.iter().filter(|(_, is_outdated)| *is_outdated).map(|(id, _)| *id).collect();
     let mut plan = Plan::new(&config)?;
     if !is_search {
         plan.note_plain_serve(&Survey::of_all(&here));
     }
     if options.command.is_empty() {
-        if hooked.is_none() {
+        if hooked.is_none() && installed.is_empty() {
             ensure_has_servers(&survey, is_search)?;
         }
         plan.take_all(&survey);
@@ -103,16 +106,18 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
             plan.account.not_written(&change.found.file.path, &failure.0);
         }
     }
+    let hooked = hooked.or((!outdated.is_empty()).then_some(outdated));
     if changes.is_empty() && additions.is_empty() && options.command.is_empty() && hooked.is_none() {
         say!("Nothing is new that can be gated, so no file was changed.");
     }
-    plan.account.print(&sources, options.write, &additions, hooked.is_some());
+    plan.account.print(&sources, options.write, &additions, hooked.is_some() || !installed.is_empty());
     let has_new_hooks =
         hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write)).transpose()?;
     if failures > 0 {
         return Err(format!("{} could not be changed", text::count(failures, "config")).into());
     }
-    let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty()) || (options.write && !changes.is_empty());
+    let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty() && !is_search)
+        || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
 }
 

@@ -124,11 +124,9 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// For an entry that starts another installation, which may be older or gone. A bare name is left to the client.
     fn new_program(&self, entry: &Entry) -> Option<&Path> {
         let old = PathBuf::from(words(entry.value()).first()?.as_str()?);
-        (old.is_absolute() && old != self.program && !lasting_program::leads_here(&old))
-            .then_some(&self.program)
+        lasting_program::replaces(&self.program, &old).then_some(&self.program)
     }
 
     /// An error says why the entry is left alone.

@@ -1,6 +1,6 @@
 //! The program that `init` names. `tests/platforms` does the same with npm, pip and uv themselves.
 
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -40,9 +40,8 @@ impl World {
     }
 
     fn pretend_copy_is(&self, version: &str) {
-        self.remove(COPY);
-        self.write(COPY, &format!("#!/bin/sh\necho countersign {version}\n"));
-        std::fs::set_permissions(self.path(COPY), PermissionsExt::from_mode(0o700)).unwrap();
+        self.write(COPY, version);
+        self.write(&COPY.replace("bin/countersign", "bin/version"), version);
     }
 }
 
@@ -82,13 +81,16 @@ fn an_older_copy_is_upgraded_by_any_command_and_a_newer_one_by_none() {
     world.run_as(&program, &["init", "--write"]);
 
     world.pretend_copy_is("0.0.9");
+    world.run_as(&program, &["init"]);
+    assert_eq!(world.read(COPY), "0.0.9");
     assert_has!(world.run_as(&program, &["pending"]), "is upgraded", "restart the clients");
     assert_has!(world.run_as(&world.path(COPY), &["--version"]), VERSION);
     assert_lacks!(world.run_as(&program, &["pending"]), "is upgraded");
 
     world.pretend_copy_is("99.0.0");
     assert_has!(world.run_as(&program, &["init", "--write"]), "newer than this program");
-    assert_has!(world.read(COPY), "99.0.0");
+    world.init();
+    assert_eq!((world.read(COPY), world.named_program()), ("99.0.0".into(), world.path(COPY)));
 }
 
 #[test]
@@ -104,4 +106,17 @@ fn entries_follow_the_program_to_another_installation_and_are_still_undone() {
     assert_has!(world.init(), "no file was changed");
     world.run(&["init", "--undo"]).succeeded();
     assert_eq!(world.read(".mcp.json"), before);
+}
+
+#[test]
+fn a_hook_follows_the_program_though_there_is_no_server() {
+    let world = fresh();
+    world.run_as(&world.install_in("old"), &["init", "--hooks", "gemini", "--write"]);
+    world.init();
+    let settings = world.read("home/.gemini/settings.json");
+    assert_has!(settings, env!("CARGO_BIN_EXE_countersign"));
+    assert_lacks!(settings, "old/countersign");
+    assert_has!(world.init(), "no file was changed");
+    world.run(&["init", "--undo"]).succeeded();
+    assert!(!world.path("home/.gemini/settings.json").exists());
 }
