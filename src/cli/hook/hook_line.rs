@@ -37,9 +37,12 @@ pub fn write(
     };
     Ok(match shell {
         Shell::Posix => format!("{hook} || {{ {last_words}; exit 2; }}"),
-        // A program that does not start leaves `$LASTEXITCODE` unset.
+        // A program that does not start leaves `$LASTEXITCODE` unset. The comment at the end is for cmd, which
+        // Codex falls back on: there the call is blocked.
         Shell::PowerShell => {
-            format!("try {{ & {hook} }} catch {{}}; if ($LASTEXITCODE -ne 0) {{ {last_words}; exit 2 }}")
+            format!(
+                "try {{ & {hook} }} catch {{}}; if ($LASTEXITCODE -ne 0) {{ {last_words}; exit 2 }} # & exit 2"
+            )
         }
     })
 }
