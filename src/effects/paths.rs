@@ -124,9 +124,10 @@ impl<'a> Surroundings<'a> {
         if text.len() > LONGEST_PATH {
             return Err(UNREADABLE);
         }
-        if cfg!(windows) {
-            self.check_on_windows(text)?;
+        if cfg!(windows) && !windows_paths::has_one_meaning(text) {
+            return Err(AMBIGUOUS);
         }
+        self.refuse_other_shares(written)?;
         let whole =
             if written.is_absolute() { written.to_owned() } else { from.ok_or(NO_START)?.join(written) };
         let location = self.follow(tidied(&whole))?;
@@ -144,18 +145,14 @@ impl<'a> Surroundings<'a> {
         Ok(location)
     }
 
-    fn check_on_windows(&self, text: &str) -> Result<(), &'static str> {
-        if !windows_paths::has_one_meaning(text) {
-            return Err(AMBIGUOUS);
-        }
-        // Only to look at a share, Windows signs in to its server as the user.
-        let Folders { project, home, .. } = self.folders;
-        let mut own = [project, home]
-            .into_iter()
-            .filter_map(|folder| windows_paths::share_of(folder.as_ref()?.to_str()?));
-        match windows_paths::share_of(text) {
-            Some(share) if !own.any(|own| own == share) => Err(OTHER_MACHINE),
-            _ => Ok(()),
+    /// Only to look at a share, Windows signs in to its server as the user.
+    fn refuse_other_shares(&self, path: &Path) -> Result<(), &'static str> {
+        let Some(share) = windows_paths::share_of(path).filter(|_| cfg!(windows)) else { return Ok(()) };
+        let mut own = [&self.folders.project, &self.folders.home].into_iter().flatten();
+        if own.any(|folder| windows_paths::share_of(folder).as_ref() == Some(&share)) {
+            Ok(())
+        } else {
+            Err(OTHER_MACHINE)
         }
     }
 
@@ -183,7 +180,9 @@ impl<'a> Surroundings<'a> {
                 }
                 links += 1;
                 let next = self.look(1)?.link_target(&target).filter(|_| links <= MOST_LINKS);
-                pending.extend(parts(&next.ok_or(UNREADABLE)?).into_iter().filter(|part| part != "."));
+                let next = next.ok_or(UNREADABLE)?;
+                self.refuse_other_shares(&next)?;
+                pending.extend(parts(&next).into_iter().filter(|part| part != "."));
                 target.pop();
                 found = Entry::Folder;
             }

@@ -15,7 +15,8 @@ use crate::clients::CLIENTS;
 
 /// Wherever they stand, with all that is in them.
 const OF_THE_GATE: &str = "*.agf.yaml *.countersign-backup* countersign.db countersign.db-*
-    .config/countersign .local/share/countersign AppData/Roaming/countersign";
+    .config/countersign .local/share/countersign AppData/Roaming/countersign
+    node_modules/countersign node_modules/countersign-* node_modules/.bin/countersign* bin/countersign Scripts/countersign.exe";
 const OF_CLIENTS: &str = ".claude .codex .gemini .copilot .cursor .codeium .opencode .config/opencode
     .github/hooks .github/copilot .vscode/tasks.json .clinerules/hooks .windsurf";
 const SECRET_FOLDERS: &str = ".ssh .gnupg .aws .azure .kube .docker/config.json .config/gh .config/gcloud";
@@ -27,9 +28,13 @@ const OF_SHELLS: &str =
     ".profile .bashrc .bash_profile .bash_login .zshenv .zprofile .zshrc .zlogin .config/fish
     *profile.ps1";
 
+/// Windows looks for a program in the working folder first, and takes `npx.js` for `npx` too.
+const PROGRAMS_OF_WINDOWS: &str = "*.exe *.com *.bat *.cmd *.vbs *.vbe *.jse *.wsf *.wsh *.msc
+    countersign.js npx.js npm.js node.js uv.js uvx.js python.js docker.js git.js";
+
 /// Only as the last name: `.env` is also a usual name for a folder of Python packages.
 const SECRET_FILES: &str =
-    ".env .env.* *.env .envrc .netrc .npmrc .pypirc .pgpass .my.cnf .git-credentials .htpasswd
+    ".env .env.* *.env .envrc .netrc _netrc .npmrc .pypirc .pgpass .my.cnf .git-credentials .htpasswd
     id_rsa* id_dsa* id_ecdsa* id_ed25519* *.pem *.key *.p12 *.pfx *.ppk *.jks *.keystore *.tfstate .dev.vars
     credentials credentials.json credentials.toml secrets.json secrets.toml secrets.yaml secrets.yml";
 const HARMLESS_ENDINGS: [&str; 5] = [".example", ".sample", ".template", ".dist", ".pub"];
@@ -86,6 +91,13 @@ static NAMED: LazyLock<Vec<Named>> = LazyLock::new(|| {
 });
 
 static SECRETS: LazyLock<Vec<Pattern>> = LazyLock::new(|| patterns(SECRET_FILES.split_whitespace()));
+
+fn stands_in_for_a_program(path: &Path, project: Option<&Path>) -> bool {
+    let name = || folded(&path.file_name().unwrap_or_default().to_string_lossy());
+    cfg!(windows)
+        && path.parent() == project
+        && patterns(PROGRAMS_OF_WINDOWS.split_whitespace()).iter().any(|program| program.matches(&name()))
+}
 
 fn patterns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Pattern> {
     names.filter_map(|name| Pattern::new(&folded(name)).ok()).collect()
@@ -184,7 +196,9 @@ impl Protected {
             Some(Protection::Secret)
         } else if access.changes() && name.eq_ignore_ascii_case(GIT_HEAD) {
             Some(Protection::Git)
-        } else if access.changes() && self.program_folders.iter().any(changes_programs) {
+        } else if access.changes()
+            && (self.program_folders.iter().any(changes_programs) || stands_in_for_a_program(path, project))
+        {
             Some(Protection::Programs)
         } else if !is_in_project && NOT_FILES.iter().any(|folder| is_in(path, folder.as_ref())) {
             Some(Protection::Device)

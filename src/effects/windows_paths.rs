@@ -1,5 +1,7 @@
 //! The spellings of a path that mean something else on Windows than they seem to.
 
+use std::path::Path;
+
 const DEVICES: [&str; 6] = ["con", "prn", "aux", "nul", "conin$", "conout$"];
 const NUMBERED_DEVICES: [&str; 2] = ["com", "lpt"];
 const SEPARATORS: [char; 2] = ['\\', '/'];
@@ -29,8 +31,8 @@ fn is_plain_name(name: &str) -> bool {
 }
 
 /// The server and the share that a path on the network starts with.
-pub fn share_of(text: &str) -> Option<Vec<String>> {
-    Some(text.strip_prefix(r"\\")?.split(SEPARATORS).take(2).map(str::to_lowercase).collect())
+pub fn share_of(path: &Path) -> Option<Vec<String>> {
+    Some(path.to_str()?.strip_prefix(r"\\")?.split(SEPARATORS).take(2).map(str::to_lowercase).collect())
 }
 
 #[cfg(test)]

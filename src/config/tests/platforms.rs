@@ -45,7 +45,7 @@ fn within_reads_the_paths_of_windows() {
     scene.assert_all(
         project(),
         true,
-        r"ROOT\project\src\a.rs | ROOT/project/new/file | src\a.rs | .\src\..\notes.txt | ~\..\project\a",
+        r"ROOT\project\src\a.rs | ROOT/project/new/file | src\a.rs | src\build.cmd | index.js | .\src\..\notes.txt | ~\..\project\a",
     );
     scene.assert_all(
         project(),
@@ -53,7 +53,7 @@ fn within_reads_the_paths_of_windows() {
         r"..\outside\file | ROOT\project\..\outside | ROOT\project2\a | ROOT\outside/file | ~\a | D:\project\a | C:a | \a | /a
           | \\?\ROOT\project\a | \\.\pipe\a | \\localhost\c$\a | //localhost/c$/a | .env. | .env::$DATA | notes.txt:hidden
           | .git.\config | .git \config | .. \outside | NUL | src\con.txt | %USERPROFILE%\a | a\%TEMP%\b
-          | AppData\Roaming\countersign\a | file:///ROOT/project/a",
+          | npx.cmd | Git.EXE | npx.js | _netrc | AppData\Roaming\countersign\a | file:///ROOT/project/a",
     );
     scene.assert_all(json!({ "within": scene.root.join("outside") }), true, r"ROOT\outside\file");
 }

@@ -168,10 +168,6 @@ impl<'a> Reader<'a> {
         if self.is_spent() {
             return locations;
         }
-        // Git Bash takes a backslash for a separator, and the rest of this reader only a slash.
-        if cfg!(windows) && Path::new(path).is_relative() && path.contains('\\') {
-            self.unknown("has a path with a backslash", path);
-        }
         for place in places.0.iter().take(if Path::new(path).is_absolute() { 1 } else { MOST_PLACES }) {
             match self.around.locate(place.as_deref(), path) {
                 Ok(location) => locations.push(location),
@@ -198,6 +194,10 @@ impl<'a> Reader<'a> {
         named_by: Option<&str>,
         cause: Option<&str>,
     ) {
+        // Git Bash takes a backslash for a separator, and this reader tells where a copy lands by slashes alone.
+        if cfg!(windows) && access.changes() && path.contains('\\') {
+            self.unknown("changes a path that has a backslash", path);
+        }
         for location in self.locate(path, places) {
             // A pattern could later turn such a file into a flag.
             let mut names = location.target.iter().rev().take(path.split('/').count());
