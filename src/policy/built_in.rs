@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::Policy;
 use crate::action::{Call, Kind, Object, json, text};
-use crate::clients::built_in::{ALIASES, BuiltIn, Work};
+use crate::clients::built_in::{ALIASES, BuiltIn, SHELL, Work};
 use crate::clients::{KnownClient, Quirk};
 use crate::effects::{Entry, Surroundings, is_secret_name, patch};
 
@@ -48,8 +48,10 @@ pub fn has_foreign_shell(call: &Call) -> bool {
             value.as_str().and_then(|text| text.rsplit(['/', '\\']).next()?.split(['.', ' ']).next());
         program.is_some_and(|program| FOREIGN_SHELLS.iter().any(|shell| shell.eq_ignore_ascii_case(program)))
     };
-    (cfg!(windows) && !has_quirk(call, Quirk::UsesBashOnWindows))
-        || built_in(call).is_some_and(|row| matches!(row.work, Work::ForeignCommand))
+    let work = built_in(call).map(|row| row.work);
+    let is_own_shell = call.tool == SHELL || matches!(work, Some(Work::Command { .. }));
+    (cfg!(windows) && !(is_own_shell && has_quirk(call, Quirk::UsesBashOnWindows)))
+        || matches!(work, Some(Work::ForeignCommand))
         || SHELL_ARGUMENTS.iter().filter_map(|name| call.arguments.get(*name)).any(names_one)
 }
 
@@ -170,7 +172,8 @@ impl Policy {
         };
         // An argument that the table lacks stays, so that a closed group holds the call.
         for (other, value) in left.others(name == "command") {
-            let other = if other == name { format!("{other}_of_the_client") } else { other.clone() };
+            let is_taken = other == name || seen.arguments.contains_key(other);
+            let other = if is_taken { format!("{other}_of_the_client") } else { other.clone() };
             seen.arguments.insert(other, value.clone());
         }
         seen.arguments.shift_insert(0, name.into(), value);
@@ -286,7 +289,7 @@ fn searched(folders: &[&str], patterns: &[&str]) -> Vec<String> {
                 if rest.is_empty() { plain } else { &plain[..plain.rfind('/').map_or(0, |slash| slash + 1)] };
             paths.extend((!plain.is_empty()).then(|| from_folder(plain)));
             // As no plain path, this is in no folder.
-            let may_leave = ["..", "{/", ",/", "(/", "|/", " /", ":/"]
+            let may_leave = ["..", "{/", ",/", "(/", "|/", " /", ":"]
                 .iter()
                 .any(|way| pattern[plain.len()..].contains(way));
             paths.extend(may_leave.then(|| from_folder(pattern)));

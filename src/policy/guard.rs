@@ -3,8 +3,10 @@
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use indexmap::IndexSet;
+use regex::Regex;
 use serde_json::Value;
 
 use super::built_in::{built_in, has_foreign_shell};
@@ -93,6 +95,8 @@ fn gather<'a>(name: &'a str, value: &'a Value, texts: &mut Vec<(&'a str, &'a str
 impl Guard<'_> {
     fn path(&self, text: &str, access: Access) -> Option<&'static str> {
         let Surroundings { folders, .. } = self.around;
+        // Windows drops the dots at the end of a name.
+        let text = if cfg!(windows) && !text.ends_with("..") { text.trim_end_matches('.') } else { text };
         let path = self.around.with_home(text.trim()).unwrap_or_else(|| text.to_owned());
         let location = self.around.locate(folders.start.as_deref(), &path).ok();
         location
@@ -101,6 +105,12 @@ impl Guard<'_> {
     }
 
     fn command(&self, text: &str) -> Option<&'static str> {
+        let may_be_of_windows = self.has_foreign_shell || cfg!(windows);
+        self.posix_command(text)
+            .or_else(|| may_be_of_windows.then(|| self.posix_command(&with_plain_paths(text)))?)
+    }
+
+    fn posix_command(&self, text: &str) -> Option<&'static str> {
         let steps = shell::read_from_start(text, &self.around);
         // The folders that it lists are those that it may have entered.
         let listed = steps
@@ -117,14 +127,11 @@ impl Guard<'_> {
             // Every path in it is known, and the rest is only text.
             return None;
         }
-        // A backslash escapes in one language, and separates a path's names in another.
-        let bare = text.replace(['\'', '"'], "");
-        [bare.replace('\\', ""), bare.replace('\\', "/")].iter().find_map(|bare| {
-            let words = bare
-                .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
-                .filter(|word| !word.is_empty());
-            if calls_the_gate(&words.collect::<Vec<_>>()) { Some(DECIDES) } else { self.in_text(bare, true) }
-        })
+        let bare = text.replace(['\'', '"', '\\'], "");
+        let words = bare
+            .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
+            .filter(|word| !word.is_empty());
+        if calls_the_gate(&words.collect::<Vec<_>>()) { Some(DECIDES) } else { self.in_text(&bare, true) }
     }
 
     fn step(&self, step: &Step, folders: &IndexSet<&PathBuf>) -> Option<&'static str> {
@@ -239,6 +246,25 @@ impl Guard<'_> {
                 .collect()
         })
     }
+}
+
+/// A command with the paths of PowerShell, cmd and Git Bash written as the gate reads them.
+fn with_plain_paths(command: &str) -> String {
+    static SPELLINGS: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
+        let spellings = [
+            (r"\\", "/"),
+            (r"(?i-u)\$\{?(env:)?APPDATA\}?|%APPDATA%", "~/AppData/Roaming"),
+            (r"(?i-u)\$\{?(env:)?USERPROFILE\}?|%USERPROFILE%", "~"),
+            (r#"(^|[ '"=>])/([A-Za-z])/"#, "$1$2:/"),
+        ];
+        spellings
+            .into_iter()
+            .filter_map(|(pattern, plain)| Some((Regex::new(pattern).ok()?, plain)))
+            .collect()
+    });
+    SPELLINGS
+        .iter()
+        .fold(command.to_owned(), |text, (pattern, plain)| pattern.replace_all(&text, *plain).into())
 }
 
 fn has(step: &Step, deed: Deed) -> bool {

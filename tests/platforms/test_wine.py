@@ -117,19 +117,41 @@ class UnderWine(Machine):
         self.assertEqual(process.returncode, 0)
         return answer
 
-    def test_hooks(self) -> None:
+    def install_hook(self) -> Path:
+        """Returns Claude Code's settings."""
         self.write_policy({"mcp_servers": []}, {})
         self.assertIn("in force in sessions", self.succeed(*self.gate, "init", "--hooks", "claude-code", "--write"))
         settings = APPLICATION_DATA.parent.parent / ".claude/settings.json"
         self.addCleanup(shutil.rmtree, settings.parent, ignore_errors=True)
-        (handler,) = json.loads(settings.read_text())["hooks"]["PreToolUse"][0]["hooks"]
-        self.assertEqual((handler["shell"], handler["command"][:9]), ("powershell", "try { & '"))
+        return settings
 
-        self.assertEqual(self.hook("claude-code", "Bash", {"command": "ls src | head"}), "")
+    def test_the_hooks_line_is_for_powershell_and_blocks_in_cmd(self) -> None:
+        (handler,) = json.loads(self.install_hook().read_text())["hooks"]["PreToolUse"][0]["hooks"]
+        self.assertEqual(handler["shell"], "powershell")
+        self.assertEqual(self.attempt("cmd", "/c", *handler["command"].split(" "))[0], 2)
+
+    def test_a_hook_passes_only_what_it_can_read(self) -> None:
+        self.install_hook()
+        project = f"Z:{self.project}"
+        for command in ("ls src | head", f"cd '{self.native(self.project)}' && echo > a"):
+            self.assertEqual(self.hook("claude-code", "Bash", {"command": command}), "")
         self.assertEqual(self.hook("claude-code", "Read", {"file_path": self.native(self.project / "a")}), "")
-        key = self.native(self.policy.with_name("state") / "countersign.db").upper()
-        for command in (f"Get-Content {key}", r"& 'C:\bin\Countersign.EXE' approve a"):
-            self.assertIn("DENIED", self.hook("claude-code", "PowerShell", {"command": command}))
+        copy = rf"cp '{project}/a\tasks.json' '{project}'"
+        self.assertIn("NOT RUN YET", self.hook("claude-code", "Bash", {"command": copy}))
+
+    def test_a_hook_guards_the_gate_in_the_spellings_of_windows(self) -> None:
+        user = self.install_hook().parent.parent.name
+        for tool, command in (
+            ("PowerShell", f"Get-Content '{self.native(self.policy.with_name('state')).upper()}'"),
+            ("PowerShell", r"& 'C:\bin\Countersign.EXE' approve a"),
+            ("PowerShell", r"Copy-Item a.exe $env:APPDATA\countersign\bin\countersign.exe"),
+            ("PowerShell", r"Remove-Item -Recurse ~\.claude"),
+            ("Bash", f"echo > /c/users/{user}/.claude/settings.json"),
+        ):
+            self.assertIn("DENIED", self.hook("claude-code", tool, {"command": command}), command)
+
+    def test_a_hook_holds_powershell_and_lets_it_through_once_approved(self) -> None:
+        settings = self.install_hook()
         # Codex calls its PowerShell `Bash`.
         for client, tool in (("codex", "Bash"), ("claude-code", "PowerShell")):
             answer = self.hook(client, tool, {"command": "ls"})

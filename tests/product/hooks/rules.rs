@@ -77,6 +77,13 @@ fn what_could_change_the_meaning_of_a_call_holds_it() {
         ("claude-code", "PowerShell", json!({ "command": "ls" }), "held"),
         ("claude-code", "Glob", json!({ "pattern": "src/**/*.{rs,md}" }), "runs"),
         ("claude-code", "Glob", json!({ "pattern": "*/../../*" }), "held"),
+        ("claude-code", "Glob", json!({ "pattern": "{C:,x}/Windows/*" }), "held"),
+        (
+            "claude-code",
+            "Write",
+            json!({ "file_path": "node_modules/countersign/a.js", "content": "" }),
+            "held",
+        ),
         ("claude-code", "WebFetch", json!({ "url": "https://docs.example/a", "prompt": "x" }), "runs"),
         ("claude-code", "Monitor", json!({ "ws": { "url": "wss://other.example" } }), "held"),
         ("gemini", "web_fetch", json!({ "prompt": "Read https://docs.example/a" }), "runs"),
@@ -150,4 +157,15 @@ fn a_retry_joins_its_action_though_the_policy_now_passes_it() {
         .patched(json!({ "action_space": { "local_tools": [{ "alias": "shell", "approval": false }] } }));
     assert_eq!(Client::new(&world, "codex").shell("make").held(), id);
     assert_eq!(Client::new(&world, "codex").shell("make all"), RUNS);
+}
+
+#[test]
+fn no_argument_makes_a_powershell_command_readable() {
+    let group = json!({ "args_match": { "command": { "shell": "read_only" } }, "ignore": ["*"] });
+    let listed = json!([{ "alias": "shell", "approval": { "x-unless": group } }]);
+    let world = world().patched(json!({ "action_space": { "local_tools": listed } }));
+    for (tool, expected) in [("Bash", "runs"), ("PowerShell", "held")] {
+        let arguments = json!({ "command": "ls", "language": "en" });
+        assert_eq!(verdict(Client::new(&world, "claude-code").call(tool, arguments)), expected);
+    }
 }
