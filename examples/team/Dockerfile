@@ -15,7 +15,7 @@ COPY benches benches
 COPY tests/fuzz tests/fuzz
 COPY tests/product tests/product
 COPY tests/upstream tests/upstream
-RUN cargo build --release --locked --bin countersign
+RUN cargo build --profile dist --locked --bin countersign
 
 # A server that the gate starts by `command` must be added to this image.
 FROM debian:bookworm-slim
@@ -23,7 +23,7 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --create-home countersign
-COPY --from=build /src/target/release/countersign /usr/local/bin/countersign
+COPY --from=build /src/target/dist/countersign /usr/local/bin/countersign
 USER 10001
 WORKDIR /etc/countersign
 ENV COUNTERSIGN_LISTEN=0.0.0.0:7373
