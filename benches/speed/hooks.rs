@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use serde_json::json;
 
 use crate::Target::AtMost;
-use crate::setup::{Workspace, command};
+use crate::setup::{Workspace, command, program};
 use crate::{Result, interleaved, judge, p50};
 
 const CALLS: usize = 10;
@@ -32,7 +32,7 @@ pub fn run() -> Result {
             json!([{ "alias": "shell", "approval": { "x-unless": unless } }]);
     })?;
 
-    let mut own = command(&[env!("CARGO_BIN_EXE_countersign"), "hook", "claude-code", "--config"]);
+    let mut own = command(&[&program(), "hook", "claude-code", "--config"]);
     own.arg(workspace.path("proxy.agf.yaml"));
     let mut contenders = vec![command(&["sh", "-c", "read -r event"]), own];
     contenders.extend(std::env::var("NAH").ok().map(|nah| command(&[&nah, "_claude-hook"])));

@@ -10,6 +10,11 @@ use serde_json::{Value, json};
 use crate::Result;
 use crate::client::Running;
 
+/// The gate that is measured: this build, unless `COUNTERSIGN` names another.
+pub fn program() -> String {
+    std::env::var("COUNTERSIGN").unwrap_or_else(|_| env!("CARGO_BIN_EXE_countersign").into())
+}
+
 pub fn echo_command(tools: usize) -> Result<Vec<String>> {
     Ok(vec![std::env::current_exe()?.display().to_string(), "echo".into(), tools.to_string()])
 }
@@ -97,7 +102,7 @@ impl Workspace {
     }
 
     pub fn serve(&self) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_countersign"));
+        let mut command = Command::new(program());
         command.arg("--config").arg(self.path("proxy.agf.yaml")).arg("serve");
         command
     }
