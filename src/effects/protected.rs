@@ -22,11 +22,11 @@ const OF_CLIENTS: &str = ".claude .codex .gemini .copilot .cursor .codeium .open
 const SECRET_FOLDERS: &str = ".ssh .gnupg .aws .azure .kube .docker/config.json .config/gh .config/gcloud";
 /// Git takes a folder with a `HEAD` for a repository, and runs what its `config` says.
 const OF_GIT: &str = ".git .gitconfig .config/git";
-const GIT_HEAD: &str = "HEAD";
+const GIT_HEAD: &str = "head";
 /// A shell runs these before it runs a command.
 const OF_SHELLS: &str =
     ".profile .bashrc .bash_profile .bash_login .zshenv .zprofile .zshrc .zlogin .config/fish
-    *profile.ps1";
+    profile.ps1 *_profile.ps1";
 
 /// Windows looks for a program in the working folder first, and takes `npx.js` for `npx` too.
 const PROGRAMS_OF_WINDOWS: &str = "*.exe *.com *.bat *.cmd *.vbs *.vbe *.jse *.wsf *.wsh *.msc
@@ -64,7 +64,7 @@ pub struct Protected {
     pub clients: Vec<PathBuf>,
     /// The folders in which a shell looks for programs.
     pub program_folders: Vec<PathBuf>,
-    /// The folder with the user's other workspaces, and with what `init --undo` needs.
+    /// The folder with the user's other workspaces, the copy of the program, and what `init --undo` needs.
     pub data_folders: Vec<PathBuf>,
     /// The files that hold a client's hook, or can switch it off. Links in these are not resolved.
     pub hooks: Vec<PathBuf>,
@@ -188,13 +188,13 @@ impl Protected {
             project.is_some_and(|project| project.starts_with("/dev/shm") && is_in(path, project));
         if meets(&self.keys, reads_contents) {
             Some(Protection::Key)
-        } else if meets(&self.gate, takes_contents) {
+        } else if meets(&self.gate, takes_contents) || meets(&self.data_folders, takes_contents) {
             Some(Protection::Gate)
         } else if meets(&self.clients, takes_contents) {
             Some(Protection::Client)
         } else if access != Access::List && (is_secret_name(&name) || is_in(path, "/etc/shadow".as_ref())) {
             Some(Protection::Secret)
-        } else if access.changes() && name.eq_ignore_ascii_case(GIT_HEAD) {
+        } else if access.changes() && folded(&name) == GIT_HEAD {
             Some(Protection::Git)
         } else if access.changes()
             && (self.program_folders.iter().any(changes_programs) || stands_in_for_a_program(path, project))

@@ -58,6 +58,8 @@ fn each_recipe_of_the_manual_does_what_it_says() {
 fn no_folder_covers_the_gates_own_files() {
     let world = world(shell(json!({ "writes": ["..", "~"] })));
     let world = world.env("CODEX_HOME", "../moved").governed(json!([]));
+    let data = world.path("home/data").display().to_string();
+    let world = world.env("XDG_DATA_HOME", &data);
     let bin = format!("{}:/usr/bin", world.path("project/bin").display());
     let world = world.env("PATH", &bin);
     world.write("project/dotfiles/servers.json", "{}");
@@ -75,10 +77,16 @@ fn no_folder_covers_the_gates_own_files() {
         "echo > ../moved/hooks.json",
         "echo > dotfiles/servers.json",
         "echo > bin/ls",
+        "echo > ~/data/countersign/bin/version",
+        "mv dotfiles/other ~/data",
+        "echo > ~/Microsoft.PowerShell_profile.ps1",
     ];
     let mut agent = world.project_agent();
     world.assert_fates(&mut agent, &commands.map(|command| (command, "held")));
-    world.assert_fates(&mut agent, &[("echo > ../other && ls .. && grep -r x .", "passed")]);
+    world.assert_fates(
+        &mut agent,
+        &[("echo > ../other && ls .. && grep -r x .", "passed"), ("echo > Get-UserProfile.ps1", "passed")],
+    );
 }
 
 #[test]
