@@ -119,25 +119,13 @@ impl Config {
 
 /// Variables that hold no secret, and that programs need whoever else refers to them.
 pub(super) fn is_common_variable(name: &str) -> bool {
-    const COMMON: [&str; 18] = [
-        "HOME",
-        "PATH",
-        "PWD",
-        "USER",
-        "LOGNAME",
-        "SHELL",
-        "LANG",
-        "TZ",
-        "TMPDIR",
-        "TEMP",
-        "USERPROFILE",
-        "APPDATA",
-        "LOCALAPPDATA",
-        "TMP",
-        "SYSTEMROOT",
-        "COMSPEC",
-        "PATHEXT",
-        "PROGRAMFILES",
-    ];
-    COMMON.iter().any(|common| common.eq_ignore_ascii_case(name)) || name.starts_with("XDG_")
+    const COMMON: &str =
+        "HOME PATH PWD USER LOGNAME SHELL LANG TZ TMPDIR TEMP USERPROFILE APPDATA LOCALAPPDATA";
+    /// There, and only there, a name is the same in any letter case.
+    const OF_WINDOWS: &str = "TMP SYSTEMROOT COMSPEC PATHEXT PROGRAMFILES";
+    let is_in = |list: &str, name: &str| list.split(' ').any(|common| common == name);
+    if cfg!(windows) && [COMMON, OF_WINDOWS].iter().any(|list| is_in(list, &name.to_ascii_uppercase())) {
+        return true;
+    }
+    is_in(COMMON, name) || name.starts_with("XDG_")
 }

@@ -69,14 +69,14 @@ fn a_child_gets_its_own_secrets_and_nobody_elses() {
         "one": { "env": { "TOKEN": "${ONE}", "PORT": 8080 } },
         "two": { "env": { "TOKEN": "${env:TWO}" } },
     });
-    let reviewers = json!([{ "name": "alice", "token": "${ALICE}" }]);
+    let reviewers = json!([{ "name": "alice", "token": "${ALICE}" }, { "name": "bob", "token": "${pwd}" }]);
     let world = world.with(json!({ "servers": servers, "signing_key": "${KEY}", "reviewers": reviewers }));
-    let world = ["ONE", "TWO", "KEY", "ALICE", "EDITOR"]
+    let world = ["ONE", "TWO", "KEY", "ALICE", "pwd", "EDITOR"]
         .into_iter()
         .fold(world, |world, name| world.env(name, &format!("value-of-{name}")));
     let environment = world.agent().call("one__read", json!({ "do": "env" })).text();
     assert_has!(environment, "\"TOKEN\":\"value-of-ONE\"", "\"PORT\":\"8080\"", "value-of-EDITOR");
-    assert_lacks!(environment, "value-of-TWO", "value-of-KEY", "value-of-ALICE");
+    assert_lacks!(environment, "value-of-TWO", "value-of-KEY", "value-of-ALICE", "value-of-pwd");
 }
 
 #[test]
