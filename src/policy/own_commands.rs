@@ -15,8 +15,15 @@ const ENDINGS: &str = ".exe .cmd .ps1 .js";
 
 /// Also with a version, as `npx` and `uvx` take it.
 fn is_the_gate(word: &str) -> bool {
-    let word = word.split("==").next().unwrap_or(word);
-    let name = word.rsplit(['/', '\\', '=']).next().unwrap_or(word).to_ascii_lowercase();
+    let file = word.rsplit(['/', '\\']).next().unwrap_or(word);
+    let bare =
+        ["==", ">", "<", "~=", "!="].iter().fold(file, |rest, sign| rest.split(sign).next().unwrap_or(rest));
+    [file, bare]
+        .iter()
+        .any(|name| is_the_gates_name(&name.rsplit('=').next().unwrap_or(name).to_ascii_lowercase()))
+}
+
+fn is_the_gates_name(name: &str) -> bool {
     name.strip_prefix("countersign").is_some_and(|rest| {
         let is_package = rest.starts_with('-') && (rest.ends_with(".tgz") || rest.ends_with(".whl"));
         rest.is_empty() || rest.starts_with('@') || is_one_of(rest, &[ENDINGS]) || is_package
