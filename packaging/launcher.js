@@ -29,19 +29,25 @@ function readManifest(file) {
   return /** @type {{ version: string, optionalDependencies: Record<string, string> }} */ (manifest);
 }
 
+function lacksGlibc() {
+  const report = /** @type {{ header: { glibcVersionRuntime?: string } }} */ (process.report.getReport());
+  return process.platform === "linux" && report.header.glibcVersionRuntime === undefined;
+}
+
 /** @returns {string} */
 function findProgram() {
   const { version, optionalDependencies } = readManifest(path.join(__dirname, "package.json"));
   const platform = `${process.platform}-${process.arch}`;
   const name = `countersign-${platform}`;
   if (!(name in optionalDependencies)) fail(`Countersign has no package for ${platform}`, FROM_SOURCE);
-  const help = `install ${name}-${version}.tgz together with this package, or ${FROM_SOURCE}`;
+  const help = `run npm install --global --offline ./${name}-${version}.tgz, or ${FROM_SOURCE}`;
   let manifest;
   try {
     manifest = require.resolve(`${name}/package.json`);
-  } catch {
-    const musl = process.platform === "linux" ? ". There is none for a Linux without glibc, such as Alpine" : "";
-    fail(`Countersign's package for ${platform} is not installed${musl}`, help);
+  } catch (error) {
+    if (/** @type {NodeJS.ErrnoException} */ (error).code !== "MODULE_NOT_FOUND") throw error;
+    if (lacksGlibc()) fail("Countersign has no package for a Linux without glibc, such as Alpine", FROM_SOURCE);
+    fail(`Countersign's package for ${platform} is not installed`, help);
   }
   const found = readManifest(manifest).version;
   if (found !== version) fail(`${name} is version ${found}, and its launcher is ${version}`, help);
@@ -62,6 +68,8 @@ function watchOver(pid) {
   shell.on("error", () => undefined);
   return () => shell.kill("SIGKILL");
 }
+
+process.on("uncaughtException", (error) => fail(error.message, `install the packages again, or ${FROM_SOURCE}`));
 
 const file = findProgram();
 

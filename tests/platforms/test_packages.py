@@ -174,12 +174,17 @@ class Launcher(WithoutRust):
         pretence = self.root / "pretence.cjs"
         pretence.write_text('Object.defineProperty(process, "platform", { value: "freebsd" });')
         self.assert_refused("has no package for freebsd-", "--require", pretence)
+        shutil.rmtree(self.program.parent)
+        pretence.write_text("process.report.getReport = () => ({ header: {} });")
+        self.assert_refused("has no package for a Linux without glibc", "--require", pretence)
 
     def test_a_package_that_is_missing_broken_or_of_another_version_is_named(self) -> None:
         self.program.unlink()
         self.assert_refused(f"cannot start {self.program}")
         self.program.with_name("package.json").write_text('{ "version": "0.0.1" }')
         self.assert_refused("is version 0.0.1")
+        self.program.with_name("package.json").write_text("{")
+        self.assert_refused("package.json")
         shutil.rmtree(self.program.parent)
         self.assert_refused("is not installed")
 
