@@ -8,36 +8,28 @@ use std::path::{Path, PathBuf};
 use semver::Version;
 
 use super::output::{self, Result};
-use crate::config::{own_program, places, private_files, real};
+use crate::config::own_program::{self, VERSION, is_short_lived};
+use crate::config::{places, private_files, real};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Beside the copy. To ask the copy itself would be to run whatever lies there.
 const VERSION_FILE: &str = "version";
 
-/// Whether it may be gone after an upgrade or a clean-up: it belongs to npm or to a Python environment, as with `npx`
-/// and `uvx`, or its folder is named after this version.
-fn is_short_lived(program: &Path) -> bool {
-    let is_telling =
-        |name: &std::ffi::OsStr| name == "node_modules" || name.to_string_lossy().contains(VERSION);
-    program.iter().any(is_telling)
-        || program.ancestors().nth(2).is_some_and(|environment| environment.join("pyvenv.cfg").exists())
-}
-
-/// This program, or a link to it that an upgrade renews, or else the copy. A newer copy comes first, since the store
-/// may already be too new for this program.
+/// This program, or a link to it that an upgrade renews, or else the copy.
 pub fn path() -> Result<PathBuf> {
-    let on_path = which::which_all("countersign").into_iter().flatten().filter(|link| link.is_absolute());
-    let mut ways = [own_program::path()?].into_iter().chain(own_program::as_started()).chain(on_path);
+    let mut ways =
+        [own_program::path()?].into_iter().chain(own_program::as_started()).chain(own_program::on_path());
     match ways.find(|way| leads_here(way)) {
-        Some(way) if compare_copy() != Some(Ordering::Greater) => Ok(way),
-        _ => Ok(own_program::copy_path()?),
+        Some(way) => Ok(way),
+        None => Ok(own_program::copy_path()?),
     }
 }
 
 /// Whether a config that names `old` starts another installation, which may be older or gone. A bare name is left
-/// to the client.
+/// to the client. A newer copy stays, since the store may already be too new for this program.
 pub fn replaces(new: &Path, old: &Path) -> bool {
-    old.is_absolute() && old != new && (is_short_lived(old) || real(old) != real(new))
+    let is_newer_copy =
+        own_program::copy_path().is_ok_and(|copy| copy == old) && compare_copy() == Some(Ordering::Greater);
+    old.is_absolute() && old != new && !is_newer_copy && (is_short_lived(old) || real(old) != real(new))
 }
 
 /// Whether it starts this very program, and will last.
@@ -64,11 +56,12 @@ pub fn install() -> Result {
         return Ok(());
     }
     put_at(&copy).map_err(|error| format!("cannot copy the program to {}: {error}", copy.display()))?;
-    say!(
-        "Clients start a copy of this program, which outlasts a cleared cache: {}\n\
-         Where `countersign` is not on your PATH, run that in its place.",
-        places::short(&copy)
-    );
+    say!("Clients start a copy of this program, which outlasts a cleared cache: {}", places::short(&copy));
+    if own_program::path_to_type().is_some() {
+        say!(
+            "`countersign` is not on your PATH for good. Add the copy's folder to it, or type the copy's path."
+        );
+    }
     Ok(())
 }
 

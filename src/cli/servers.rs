@@ -121,6 +121,11 @@ pub fn outdated_entries(config: &Config, gates: &Gates) -> Vec<Finding> {
             let help = "run `countersign init --write`, which adds to the entry's --env";
             findings.push(Finding::Warning(Diagnostic::new(entry.place(), message).help(help)));
         }
+        if let Some(program) = entry.gates_program().filter(|program| which::which(program).is_err()) {
+            let message = format!("`{name}` cannot start, since {} is missing", program.display());
+            let help = "run `countersign init --write`, which points it at this installation";
+            findings.push(Finding::Fault(Diagnostic::new(entry.place(), message).help(help)));
+        }
         if let Some(why) = entry.trouble_since_wrapping() {
             findings.push(Finding::Fault(Diagnostic::new(entry.place(), format!("`{name}`: {why}"))));
         }

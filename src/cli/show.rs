@@ -169,8 +169,9 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
         0 if unstarted.is_empty() => say!("Nothing is waiting."),
         0 => {}
         waiting => say!(
-            "{} waiting. Decide with `countersign approve ID`, `reject ID` or `watch`.",
-            text::count(waiting, "action")
+            "{} waiting. Decide with `{} approve ID`, `reject ID` or `watch`.",
+            text::count(waiting, "action"),
+            crate::config::own_program::to_type()
         ),
     }
     tell_of_channels();

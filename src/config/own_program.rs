@@ -1,10 +1,12 @@
 //! Where this program lies.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use super::{Diagnostic, user_folders};
+use super::{Diagnostic, places, user_folders};
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Asked for once: after an upgrade has replaced the file, Linux names the one that was deleted.
 pub fn path() -> io::Result<PathBuf> {
@@ -25,8 +27,34 @@ pub fn copy_path() -> Result<PathBuf, Diagnostic> {
     Ok(user_folders()?.1.join("bin").join(format!("countersign{}", std::env::consts::EXE_SUFFIX)))
 }
 
+/// Whether it may be gone after an upgrade or a clean-up: it belongs to npm or to a Python environment, as with `npx`
+/// and `uvx`, or its folder is named after this version.
+pub fn is_short_lived(program: &Path) -> bool {
+    let is_telling =
+        |name: &std::ffi::OsStr| name == "node_modules" || name.to_string_lossy().contains(VERSION);
+    program.iter().any(is_telling)
+        || program.ancestors().nth(2).is_some_and(|environment| environment.join("pyvenv.cfg").exists())
+}
+
+/// Each `countersign` on the `PATH` that will last. `npx` and `uvx` put one there for a single command.
+pub fn on_path() -> impl Iterator<Item = PathBuf> {
+    let found = which::which_all("countersign").into_iter().flatten();
+    found.filter(|program| program.is_absolute() && !is_short_lived(program))
+}
+
 /// For a user who has only the copy, as after `npx`: the path to type in place of `countersign`.
 pub fn path_to_type() -> Option<PathBuf> {
-    let copy = copy_path().ok().filter(|copy| super::real(copy) == path().ok())?;
-    which::which("countersign").is_err().then_some(copy)
+    let (own, copy) = (path().ok()?, copy_path().ok().filter(|copy| copy.exists())?);
+    let has_no_other = is_short_lived(&own) || super::real(&copy) == super::real(&own);
+    (has_no_other && on_path().next().is_none()).then_some(copy)
+}
+
+/// What the user types to start the program.
+pub fn to_type() -> String {
+    match path_to_type() {
+        // PowerShell would only print a path in quotes.
+        Some(copy) if cfg!(windows) => format!("& {}", places::quoted(&copy)),
+        Some(copy) => places::quoted(&copy),
+        None => "countersign".into(),
+    }
 }

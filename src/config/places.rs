@@ -98,3 +98,13 @@ pub fn short(path: &Path) -> String {
         etcetera::home_dir().ok().and_then(|home| Some(Path::new("~").join(path.strip_prefix(home).ok()?)));
     in_home.as_deref().unwrap_or(path).display().to_string()
 }
+
+/// The full path, as one word of a command that the user is to type.
+pub fn quoted(path: &Path) -> String {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).display().to_string();
+    match shlex::try_quote(&path) {
+        _ if cfg!(windows) => format!("\"{path}\""),
+        Ok(quoted) => quoted.into(),
+        Err(_) => path.clone(),
+    }
+}

@@ -43,20 +43,7 @@ impl Sources {
 
     /// The command line that reaches these settings from any folder.
     pub fn command(&self, rest: &str) -> String {
-        let quoted = |path: &Path| {
-            let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).display().to_string();
-            match shlex::try_quote(&path) {
-                _ if cfg!(windows) => format!("\"{path}\""),
-                Ok(quoted) => quoted.into(),
-                Err(_) => path.clone(),
-            }
-        };
-        let program = match own_program::path_to_type() {
-            // PowerShell would only print a path in quotes.
-            Some(copy) if cfg!(windows) => format!("& {}", quoted(&copy)),
-            Some(copy) => quoted(&copy),
-            None => "countersign".into(),
-        };
+        let (program, quoted) = (own_program::to_type(), super::places::quoted);
         let runtime = self.runtime.as_ref().map(|path| format!(" --runtime {}", quoted(path)));
         format!("{program} --config {}{} {rest}", quoted(&self.config), runtime.unwrap_or_default())
     }

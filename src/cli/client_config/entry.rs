@@ -134,6 +134,15 @@ impl Entry {
         Connection::of(self.value())
     }
 
+    /// The full path by which it starts the gate, if it has one.
+    pub fn gates_program(&self) -> Option<PathBuf> {
+        let words = words(self.value());
+        // Only the client knows the value of a reference.
+        let program = Path::new(words.first()?.as_str().filter(|word| !word.contains('{'))?);
+        (matches!(self.connection(), Connection::Gate { .. }) && program.is_absolute())
+            .then(|| program.into())
+    }
+
     /// Whether it starts the gate with `--config` naming this file, which need not exist.
     pub fn names_policy(&self, policy: &Path) -> bool {
         let Connection::Gate { policy: Some(own), .. } = self.connection() else { return false };

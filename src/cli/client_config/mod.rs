@@ -20,7 +20,7 @@ pub mod wrapping;
 
 pub use crate::config::places;
 pub use addition::Addition;
-pub use entry::{Connection, Entry, entry_keys, lists, words};
+pub use entry::{Connection, Entry, entry_keys, lists};
 pub use file::{ClientFile, Found, at, is_toml};
 pub use launch::{Launch, server};
 pub use remote::wrapped_url;

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::cli::args::{Cli, Command, Hook};
 use crate::cli::command_line::Shell;
-use crate::config::expand_home;
+use crate::config::{expand_home, places};
 
 /// What is said when the program is gone or was killed.
 pub enum LastWords {
@@ -65,6 +65,17 @@ pub fn read(shell: Shell, line: &str) -> Option<(String, Option<PathBuf>, Hook)>
     let Command::Hook(options) = cli.command else { return None };
     let policy = cli.config.map(|policy| expand_home(&policy.to_string_lossy()).into());
     Some((expand_home(&words[start]), policy, options))
+}
+
+/// The line with another program, and all else as its owner wrote it. `None` if the program's word is not found.
+pub fn with_program(shell: Shell, line: &str, program: &Path) -> Option<String> {
+    let (old, program) = (read(shell, line)?.0, program.to_str()?);
+    let new = shell.quote(program).ok()?;
+    let spellings =
+        [format!("\"{old}\""), format!("'{old}'"), shell.quote(&old).ok()?, places::short(old.as_ref())];
+    let changed =
+        spellings.iter().find(|word| line.contains(*word)).map(|word| line.replacen(word, &new, 1))?;
+    (read(shell, &changed)?.0 == program).then_some(changed)
 }
 
 #[cfg(test)]

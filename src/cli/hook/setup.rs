@@ -13,6 +13,7 @@ use super::words;
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::command_line::Shell;
+use crate::cli::lasting_program;
 use crate::clients::KnownClient;
 use crate::config::{Config, places};
 
@@ -31,6 +32,13 @@ pub struct Change {
     pub file: PathBuf,
     pub removals: Vec<Addition>,
     pub additions: Vec<Addition>,
+}
+
+/// A client's file in which only the hook's program is to change.
+pub struct Upgrade<'a> {
+    pub file: &'a ClientFile,
+    pub content: Value,
+    pub old_program: &'a str,
 }
 
 #[derive(Serialize)]
@@ -86,10 +94,34 @@ impl Setup {
         (content != file.content).then_some((file, content))
     }
 
-    /// The program that the hook for this policy starts, if that is in the file that `init` writes to.
-    pub fn program_for(&self, policy: &Path) -> Option<&Path> {
-        let is_own = |hook: &&Installed| hook.file == self.settings.own_file && hook.has_policy(policy);
-        self.installed.iter().find(is_own).map(|hook| hook.program.as_ref())
+    /// The hooks for this policy in the file that `init` writes to.
+    fn own_hooks(&self, policy: &Path) -> impl Iterator<Item = &Installed> {
+        self.installed
+            .iter()
+            .filter(move |hook| hook.file == self.settings.own_file && hook.has_policy(policy))
+    }
+
+    pub fn has_hook_for(&self, policy: &Path) -> bool {
+        self.own_hooks(policy).next().is_some()
+    }
+
+    /// What makes the hooks that start another installation start `program`. `None` if there are none.
+    pub fn upgrade(&self, policy: &Path, program: &Path) -> Result<Option<Upgrade<'_>>, String> {
+        let Some(own) = self.settings.file_at(&self.settings.own_file) else { return Ok(None) };
+        let (layout, mut content, mut old_program) = (self.adapter.layout(), own.file.content.clone(), None);
+        for hook in
+            self.own_hooks(policy).filter(|hook| lasting_program::replaces(program, hook.program.as_ref()))
+        {
+            let (group, place) = hook.position;
+            let item = &mut content["hooks"][layout.event][group];
+            let handler = if item["hooks"].is_array() { &mut item["hooks"][place] } else { item };
+            let line = handler[layout.command_key].as_str().unwrap_or_default();
+            handler[layout.command_key] = hook_line::with_program(Shell::OF_THIS_SYSTEM, line, program)
+                .ok_or_else(|| format!("in {own}, put {} in place of {}", program.display(), hook.program))?
+                .into();
+            old_program = Some(hook.program.as_str());
+        }
+        Ok(old_program.map(|old_program| Upgrade { file: &own.file, content, old_program }))
     }
 
     /// The policies that its hooks name, other than this one.

@@ -9,13 +9,15 @@ use crate::action::text;
 use crate::cli::client_config::{Entry, Trusted};
 use crate::cli::output::{BOLD, GOOD, WARN};
 use crate::clients::Trust;
-use crate::config::{Diagnostic, Sources};
+use crate::config::{Diagnostic, Sources, own_program};
 
 #[derive(Default)]
 pub struct Account {
     /// Those that this run wraps.
     gated: Vec<Entry>,
     already_gated: Vec<Entry>,
+    /// Those of them that this run changes, as to another installation.
+    refreshed: Vec<Entry>,
     not_gated: Vec<String>,
     spoilt: Vec<String>,
     has_merged_entry: bool,
@@ -58,6 +60,10 @@ impl Account {
         self.gated.push(entry.clone());
     }
 
+    pub fn refreshed(&mut self, entry: &Entry) {
+        self.refreshed.push(entry.clone());
+    }
+
     /// `is_merged` if it serves the policy's servers together.
     pub fn already_gated(&mut self, entry: &Entry, is_merged: bool) {
         match entry.trouble_since_wrapping() {
@@ -87,6 +93,7 @@ impl Account {
     }
 
     pub fn not_written(&mut self, file: &Path, why: &str) {
+        self.refreshed.retain(|entry| entry.path() != file);
         for entry in self.gated.extract_if(.., |entry| entry.path() == file).collect::<Vec<_>>() {
             self.left_alone(&entry, why.lines().next().unwrap_or_default().to_owned());
         }
@@ -126,7 +133,9 @@ impl Account {
 
     fn next_steps(&self, sources: &Sources, is_written: bool, additions: &[NewRules]) -> Vec<String> {
         let mut steps = Vec::new();
-        if !is_written && !self.gated.is_empty() {
+        let changed = self.gated.iter().chain(&self.refreshed);
+        let clients: IndexSet<_> = changed.map(|entry| entry.client().title).collect();
+        if !is_written && !clients.is_empty() {
             steps.push("No client's config has changed. Run the same command with --write.".into());
         }
         let needs_login = |addition: &&NewRules| {
@@ -139,10 +148,12 @@ impl Account {
                 addition.alias
             ));
         }
-        if is_written && !self.gated.is_empty() {
-            let clients: IndexSet<_> = self.gated.iter().map(|entry| entry.client().title).collect();
+        if is_written && !clients.is_empty() {
             let clients = Vec::from_iter(clients).join(", ");
-            steps.push(format!("Restart {clients}. `countersign init --undo` takes the change back."));
+            steps.push(format!(
+                "Restart {clients}. `{} init --undo` takes the gate out again.",
+                own_program::to_type()
+            ));
         }
         if self.has_merged_entry {
             steps.push(

@@ -27,12 +27,31 @@ pub fn chosen(named: &[HookClient], here: &Path) -> Result<Vec<HookClient>> {
     if present.is_empty() { Err(none.into()) } else { Ok(present) }
 }
 
-/// The clients that have a hook for this policy, each with whether that starts another installation.
-pub fn installed(policy: &Path, here: &Path) -> Result<Vec<(HookClient, bool)>> {
-    let program = lasting_program::path()?;
-    let standing =
-        |setup: &Setup| Some((setup.id, lasting_program::replaces(&program, setup.program_for(policy)?)));
-    Ok(hook::setups(here).iter().filter_map(standing).collect())
+pub fn has_any(policy: &Path, here: &Path) -> bool {
+    hook::setups(here).iter().any(|setup| setup.has_hook_for(policy))
+}
+
+/// Points each hook that starts another installation at this one, if `write`. Says whether there was any.
+pub fn upgrade(config: &Config, here: &Path, write: bool) -> Result<bool> {
+    let (program, mut has_changes) = (lasting_program::path()?, false);
+    for setup in hook::setups(here) {
+        let upgrade = setup.upgrade(&config.sources.config, &program).unwrap_or_else(|remedy| {
+            output::warn(format!("{}'s hook starts another installation: {remedy}", setup.client().title));
+            None
+        });
+        let Some(upgrade) = upgrade else { continue };
+        has_changes = true;
+        say!("\n{BOLD}{}{BOLD:#}, the hook's program:", text::one_line(&places::short(&upgrade.file.path)));
+        output::diff(upgrade.old_program, &program.to_string_lossy());
+        if write {
+            backups::add_hook(upgrade.file, &upgrade.content, Vec::new(), setup.client().id)?;
+            // A client may ask to trust the changed hook.
+            say_standing(config, &[setup.id], here);
+        } else {
+            say!("It is not changed yet. Run the same command with --write.");
+        }
+    }
+    Ok(has_changes)
 }
 
 /// The policy with rules for the four aliases. One that has any of them is its owner's work, and stays as it is.
@@ -86,9 +105,8 @@ fn claudes_own(folder: &Path, is_for_reading: bool) -> Vec<String> {
 
 /// Shows what changes in each client, and makes the change if `write`. Says whether it made any.
 pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool) -> Result<bool> {
-    let setups = || hook::setups(here).into_iter().filter(|setup| clients.contains(&setup.id));
     let (program, mut has_changes, mut failures) = (lasting_program::path()?, false, 0);
-    for setup in setups() {
+    for setup in setups_of(clients, here) {
         let changes = setup.changes(config, &program).map_err(Into::into);
         let made = changes.and_then(|changes| {
             changes.iter().try_fold(false, |any, change| Ok(make(&setup, change, write)? || any))
@@ -105,18 +123,7 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
         say!("\nNo hook is installed yet. Run the same command with --write.");
     } else if failures < clients.len() {
         say!("\n{BOLD}Hooks:{BOLD:#}");
-        for standing in setups().map(|setup| setup.standing(config)) {
-            match standing.cause {
-                None => {
-                    say!("  {GOOD}{}{GOOD:#}: in force in sessions that start from now on.", standing.title)
-                }
-                Some(cause) => say!(
-                    "  {WARN}{}{WARN:#}: not in force yet. {}.",
-                    standing.title,
-                    text::capitalized(&text::one_line(&cause))
-                ),
-            }
-        }
+        say_standing(config, clients, here);
         say!(
             "  Reading and editing the project pass. Anything else that the agent runs, changes or fetches is held.\n  \
              To be asked only once, let the client allow its own tools.\n  \
@@ -134,6 +141,25 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
     } else {
         Ok(has_changes && write)
     }
+}
+
+fn say_standing(config: &Config, clients: &[HookClient], here: &Path) {
+    for standing in setups_of(clients, here).map(|setup| setup.standing(config)) {
+        match standing.cause {
+            None => {
+                say!("  {GOOD}{}{GOOD:#}: in force in sessions that start from now on.", standing.title)
+            }
+            Some(cause) => say!(
+                "  {WARN}{}{WARN:#}: not in force yet. {}.",
+                standing.title,
+                text::capitalized(&text::one_line(&cause))
+            ),
+        }
+    }
+}
+
+fn setups_of(clients: &[HookClient], here: &Path) -> impl Iterator<Item = Setup> {
+    hook::setups(here).into_iter().filter(|setup| clients.contains(&setup.id))
 }
 
 fn is_the_users_own(policy: &Path) -> bool {

@@ -20,7 +20,7 @@ use serde_json::Value;
 
 use self::plan::{Change, Plan};
 use super::args::Init;
-use super::client_config::{ClientFile, Survey, at, places, secrets};
+use super::client_config::{ClientFile, Entry, Survey, at, places, secrets};
 use super::output::{self, BOLD};
 use super::{Result, lasting_program, pairing, terminal};
 use crate::action::text;
@@ -51,15 +51,13 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     let hooked = options.hooks.as_ref().map(|named| hooks::chosen(named, &here)).transpose()?;
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
-    let installed = if is_search { hooks::installed(&sources.config, &here)? } else { Vec::new() };
-    let outdated: Vec<_> =
-        installed.iter().filter(|(_, is_outdated)| *is_outdated).map(|(id, _)| *id).collect();
+    let has_hooks = hooked.is_some() || (is_search && hooks::has_any(&sources.config, &here));
     let mut plan = Plan::new(&config)?;
     if !is_search {
         plan.note_plain_serve(&Survey::of_all(&here));
     }
     if options.command.is_empty() {
-        if hooked.is_none() && installed.is_empty() {
+        if !has_hooks {
             ensure_has_servers(&survey, is_search)?;
         }
         plan.take_all(&survey);
@@ -106,19 +104,39 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
             plan.account.not_written(&change.found.file.path, &failure.0);
         }
     }
-    let hooked = hooked.or((!outdated.is_empty()).then_some(outdated));
-    if changes.is_empty() && additions.is_empty() && options.command.is_empty() && hooked.is_none() {
-        say!("Nothing is new that can be gated, so no file was changed.");
+    let has_upgrades = is_search && hooks::upgrade(&added, &here, options.write)?;
+    let is_about_hooks = hooked.is_some() || has_upgrades;
+    if changes.is_empty() && additions.is_empty() && options.command.is_empty() && !is_about_hooks {
+        say!("Nothing is new that can be gated, so no config was changed.");
     }
-    plan.account.print(&sources, options.write, &additions, hooked.is_some() || !installed.is_empty());
+    plan.account.print(&sources, options.write, &additions, has_hooks);
     let has_new_hooks =
         hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write)).transpose()?;
+    if is_search && options.write {
+        name_outdated_projects()?;
+    }
     if failures > 0 {
         return Err(format!("{} could not be changed", text::count(failures, "config")).into());
     }
     let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty() && !is_search)
         || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
+}
+
+/// The configs that `init` once changed, and that still start another installation.
+fn name_outdated_projects() -> Result {
+    let (program, steps) = (lasting_program::path()?, backups::journal().unwrap_or_default());
+    let is_outdated =
+        |entry: &Entry| entry.gates_program().is_some_and(|old| lasting_program::replaces(&program, &old));
+    let folders: indexmap::IndexMap<_, _> = steps.into_iter().map(|step| (step.file, step.folder)).collect();
+    for (file, folder) in folders {
+        let found = Survey::of_files(std::slice::from_ref(&file), None, &folder);
+        if found.is_ok_and(|found| found.entries.iter().any(is_outdated)) {
+            let (file, folder) = (places::short(&file), places::short(&folder));
+            output::warn(format!("{file} starts another installation; run `init --write` in {folder} too"));
+        }
+    }
+    Ok(())
 }
 
 fn ensure_has_servers(survey: &Survey, is_search: bool) -> Result {

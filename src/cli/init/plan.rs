@@ -10,9 +10,7 @@ use super::account::Account;
 use super::aliases;
 use super::allowances;
 use crate::action::Object;
-use crate::cli::client_config::{
-    Addition, Connection, Entry, Found, Standing, Survey, places, words, wrapping,
-};
+use crate::cli::client_config::{Addition, Connection, Entry, Found, Standing, Survey, places, wrapping};
 use crate::cli::{lasting_program, servers};
 use crate::clients::Scope;
 use crate::config::{Config, Server, escape};
@@ -112,6 +110,7 @@ impl<'a> Plan<'a> {
                 }
                 if let Some(value) = wrapping::refreshed(entry, self.new_program(entry).filter(|_| is_ours)) {
                     self.change_of(&entry.found).set(&entry.keys, value);
+                    self.account.refreshed(entry);
                 }
                 self.account.already_gated(entry, wrap.alias.is_none());
             }
@@ -125,8 +124,7 @@ impl<'a> Plan<'a> {
     }
 
     fn new_program(&self, entry: &Entry) -> Option<&Path> {
-        let old = PathBuf::from(words(entry.value()).first()?.as_str()?);
-        lasting_program::replaces(&self.program, &old).then_some(&self.program)
+        lasting_program::replaces(&self.program, &entry.gates_program()?).then_some(&self.program)
     }
 
     /// An error says why the entry is left alone.

@@ -103,7 +103,7 @@ fn entries_follow_the_program_to_another_installation_and_are_still_undone() {
 
     world.init();
     assert_eq!(world.named_program(), PathBuf::from(env!("CARGO_BIN_EXE_countersign")));
-    assert_has!(world.init(), "no file was changed");
+    assert_has!(world.init(), "no config was changed");
     world.run(&["init", "--undo"]).succeeded();
     assert_eq!(world.read(".mcp.json"), before);
 }
@@ -116,7 +116,73 @@ fn a_hook_follows_the_program_though_there_is_no_server() {
     let settings = world.read("home/.gemini/settings.json");
     assert_has!(settings, env!("CARGO_BIN_EXE_countersign"));
     assert_lacks!(settings, "old/countersign");
-    assert_has!(world.init(), "no file was changed");
+    assert_has!(world.init(), "no config was changed");
     world.run(&["init", "--undo"]).succeeded();
     assert!(!world.path("home/.gemini/settings.json").exists());
+}
+
+#[test]
+fn a_copy_that_claims_to_be_newer_draws_no_client_away_from_a_lasting_program() {
+    let world = with_a_server();
+    world.run(&["init", "--hooks", "gemini", "--write"]).succeeded();
+    world.pretend_copy_is("99.0.0");
+    assert_has!(world.init(), "no config was changed");
+    assert_eq!(world.named_program(), PathBuf::from(env!("CARGO_BIN_EXE_countersign")));
+    assert_lacks!(world.read("home/.gemini/settings.json"), "bin/countersign");
+}
+
+#[test]
+fn an_upgrade_changes_only_the_program_of_a_hook_that_its_owner_wrote() {
+    const SETTINGS: &str = "home/.claude/settings.json";
+    let world = with_a_server();
+    world.init();
+    let policy = world.read_json(".mcp.json")["mcpServers"]["up"]["args"][1].as_str().unwrap().to_owned();
+    let settings = |program: &str| {
+        let own = format!("TEAM=a {program} --config {policy} hook claude-code || exit 2");
+        let handlers = ["lint", &own].map(|line| json!({ "type": "command", "command": line }));
+        json!({ "hooks": { "PreToolUse": [{ "hooks": handlers }] } })
+    };
+    for old in ["/old/countersign", "\"/o ld/countersign\"", "'/old/countersign'", "~/old/countersign"] {
+        world.write_json(SETTINGS, settings(old));
+        assert_has!(world.run(&["init"]).succeeded(), "the hook's program", "not changed yet");
+        assert_eq!(world.read_json(SETTINGS), settings(old));
+        world.init();
+        assert_eq!(world.read_json(SETTINGS), settings(env!("CARGO_BIN_EXE_countersign")), "{old}");
+    }
+    world.write_json(SETTINGS, settings(r"/o\ ld/countersign"));
+    assert_has!(world.init(), "starts another installation", "in place of /o ld/countersign");
+}
+
+#[test]
+fn an_entry_whose_program_is_gone_is_named_here_and_from_another_project() {
+    let world = with_a_server();
+    world.run_as(&world.install_in("old"), &["init", "--write"]);
+    world.remove("old/countersign");
+    assert_has!(world.run(&["check"]).failed(), "`up` cannot start", "old/countersign is missing");
+
+    world.write("other/.mcp.json", &world.read(".mcp.json.countersign-backup"));
+    let in_other = || {
+        let arguments = ["--config", "proxy.agf.yaml", "init", "--write"];
+        Output::of(world.command(&arguments).current_dir(world.path("other"))).succeeded()
+    };
+    assert_has!(in_other(), ".mcp.json starts another installation");
+    assert_has!(world.init(), "Restart ");
+    assert_lacks!(in_other(), "another installation");
+    world.run(&["check"]).succeeded();
+}
+
+#[test]
+fn a_hint_names_the_copy_unless_a_lasting_command_is_on_the_path() {
+    let world = with_a_server();
+    let program = world.install_in("node_modules/.bin");
+    let with_path = |folder: &str| {
+        let path = format!("{}:/usr/bin:/bin", world.path(folder).display());
+        Output::of(world.program(&program).args(["init", "--write"]).env("PATH", path)).succeeded()
+    };
+    assert_has!(with_path("node_modules/.bin"), "not on your PATH", &format!("{COPY} init --undo"));
+    world.run(&["init", "--undo"]).succeeded();
+    world.install_in("bin");
+    let said = with_path("bin");
+    assert_has!(said, "`countersign init --undo`");
+    assert_lacks!(said, "not on your PATH");
 }
