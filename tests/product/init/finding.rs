@@ -2,6 +2,7 @@
 
 use super::*;
 
+#[cfg(target_os = "linux")]
 fn config(world: &World, list: &str, own_keys: &str) -> String {
     let (program, folder) = (upstream_program().display(), world.path("upstreams"));
     format!(
