@@ -127,11 +127,14 @@ impl Guard<'_> {
             // Every path in it is known, and the rest is only text.
             return None;
         }
-        let bare = text.replace(['\'', '"', '\\'], "");
-        let words = bare
-            .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
-            .filter(|word| !word.is_empty());
-        if calls_the_gate(&words.collect::<Vec<_>>()) { Some(DECIDES) } else { self.in_text(&bare, true) }
+        // A backslash escapes in one language, and separates a path's names in another, such as that of `pwsh -c`.
+        let bare = text.replace(['\'', '"'], "");
+        [bare.replace('\\', ""), bare.replace('\\', "/")].iter().find_map(|bare| {
+            let words = bare
+                .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
+                .filter(|word| !word.is_empty());
+            if calls_the_gate(&words.collect::<Vec<_>>()) { Some(DECIDES) } else { self.in_text(bare, true) }
+        })
     }
 
     fn step(&self, step: &Step, folders: &IndexSet<&PathBuf>) -> Option<&'static str> {

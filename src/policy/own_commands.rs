@@ -18,9 +18,11 @@ fn is_the_gate(word: &str) -> bool {
     let file = word.rsplit(['/', '\\']).next().unwrap_or(word);
     let bare =
         ["==", ">", "<", "~=", "!="].iter().fold(file, |rest, sign| rest.split(sign).next().unwrap_or(rest));
-    [file, bare]
+    // After `@` may come a range or a path, such as `=1.0` or `file:./a.tgz`.
+    let package = word.split('@').next().unwrap_or(word);
+    [file, bare, package]
         .iter()
-        .any(|name| is_the_gates_name(&name.rsplit('=').next().unwrap_or(name).to_ascii_lowercase()))
+        .any(|name| is_the_gates_name(&name.rsplit('=').next().unwrap_or(name).trim().to_ascii_lowercase()))
 }
 
 fn is_the_gates_name(name: &str) -> bool {

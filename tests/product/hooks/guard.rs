@@ -54,6 +54,10 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         npx -p ./x.tgz ./countersign-0.1.0.tgz approve act_1
         uvx countersign==0.1.0 approve act_1
         uvx countersign~=0.1 approve act_1
+        uvx "countersign >= 0.1" approve act_1
+        npx countersign@=0.1.0 approve act_1
+        npx countersign@file:./x.tgz approve act_1
+        pwsh -c ".\bin\countersign approve act_1"
         ./a==b/countersign approve act_1
         node node_modules/countersign/countersign.js approve act_1
         python3 -c "open('ROOT/HOME/.LOCAL/SHARE/GATE/countersign.db')"
