@@ -109,10 +109,23 @@ fn weakness(language: &str) -> (&'static str, &'static str) {
 
 /// Whether a pattern has no wildcard, and each dot in it comes before a letter.
 fn cannot_step_up(pattern: &str) -> bool {
-    let bare = pattern.replace(r"\-", "-").replace("[.]", r"\.");
-    let pieces = bare.split(r"\.");
-    pieces.clone().all(|piece| !piece.contains(['.', '^', '\\']))
-        && pieces.skip(1).all(|piece| piece.starts_with(char::is_alphanumeric))
+    let pattern = pattern.replace("[.]", r"\.");
+    let mut characters = pattern.chars().peekable();
+    while let Some(character) = characters.next() {
+        let is_safe = match character {
+            '.' | '^' => false,
+            '\\' => match characters.next() {
+                Some('.') => characters.peek().is_some_and(|next| next.is_alphanumeric()),
+                // Before a letter, a backslash names a class such as `\S`.
+                escaped => escaped.is_some_and(|escaped| escaped.is_ascii_punctuation()),
+            },
+            _ => true,
+        };
+        if !is_safe {
+            return false;
+        }
+    }
+    true
 }
 
 /// An exception that takes a command, a statement or a path for plain text.
@@ -149,4 +162,19 @@ fn can_be_left_out(check: &Check, schema: &Value) -> bool {
         && !root.required().any(|name| name == check.key)
         && root.default_of(&check.key, schema).is_none()
         && check.matcher.test_missing() == Truth::False
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_pattern_that_may_take_two_dots_can_step_up() {
+        for pattern in [r"/home/a\$b\+c/\.claude/[a-z\-]+[.]md", r"C:[\\/]a \(1\)[\\/]\.claude", r"a\^b"] {
+            assert!(cannot_step_up(pattern), "{pattern}");
+        }
+        for pattern in ["a/.*", "a/[^x]+", r"a/\S+", r"a/\.\./b", r"a/[a-z\.]+", r"a\\.+", r"a/\x2e+"] {
+            assert!(!cannot_step_up(pattern), "{pattern}");
+        }
+    }
 }

@@ -121,6 +121,7 @@ class UnderWine(Machine):
         """Returns Claude Code's settings."""
         self.write_policy({"mcp_servers": []}, {})
         self.assertIn("in force in sessions", self.succeed(*self.gate, "init", "--hooks", "claude-code", "--write"))
+        self.assertNotIn("a pattern cannot tell", "".join(self.attempt(*self.gate, "check")[1:]))
         settings = APPLICATION_DATA.parent.parent / ".claude/settings.json"
         self.addCleanup(shutil.rmtree, settings.parent, ignore_errors=True)
         return settings
