@@ -6,10 +6,10 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::args::{Approve, Edit, Reasoned};
-use super::command_line::Shell;
 use super::output::{self, DIM, WARN, style_of};
 use super::{Failure, Result, show, terminal};
 use crate::action::{Action, GrantScope, GrantTerms, Object, json, text};
+use crate::config::command_line::Shell;
 use crate::config::{Diagnostic, Size, TextFile};
 use crate::gate::{Choice, Decision, Gate, Shown, has_terminal};
 

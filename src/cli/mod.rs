@@ -8,7 +8,6 @@ mod audit;
 mod background;
 mod check;
 mod client_config;
-mod command_line;
 mod decide;
 mod demo;
 mod evidence;

@@ -5,6 +5,7 @@ mod agent_file;
 mod block;
 mod channel;
 mod children;
+pub mod command_line;
 mod condition;
 mod diagnostic;
 mod env;

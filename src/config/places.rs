@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::command_line::Shell;
 use crate::policy::NamePattern;
 
 pub struct Place {
@@ -102,9 +103,5 @@ pub fn short(path: &Path) -> String {
 /// The full path, as one word of a command that the user is to type.
 pub fn quoted(path: &Path) -> String {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).display().to_string();
-    match shlex::try_quote(&path) {
-        _ if cfg!(windows) => format!("\"{path}\""),
-        Ok(quoted) => quoted.into(),
-        Err(_) => path.clone(),
-    }
+    Shell::OF_THIS_SYSTEM.quote_for_typing(&path).unwrap_or(path)
 }

@@ -6,7 +6,7 @@ use clap::Parser;
 use serde_json::Value;
 
 use crate::cli::args::{Cli, Command, Hook};
-use crate::cli::command_line::Shell;
+use crate::config::command_line::Shell;
 use crate::config::{expand_home, places};
 
 /// What is said when the program is gone or was killed.

@@ -10,8 +10,8 @@ use super::adapter::Layout;
 use super::hook_line;
 use crate::cli::args::Hook;
 use crate::cli::client_config::{ClientFile, at};
-use crate::cli::command_line::Shell;
 use crate::clients::KnownClient;
+use crate::config::command_line::Shell;
 use crate::config::{Diagnostic, expand_home, places, real};
 
 pub struct Settings {

@@ -12,9 +12,9 @@ use super::settings::{Installed, Settings};
 use super::words;
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
-use crate::cli::command_line::Shell;
 use crate::cli::lasting_program;
 use crate::clients::KnownClient;
+use crate::config::command_line::Shell;
 use crate::config::{Config, places};
 
 /// Every client runs a call whose hook times out, so the limit outlasts an action and a long sleep of the machine.

@@ -8,6 +8,8 @@ pub enum Shell {
 
 /// PowerShell takes each of these for `'`.
 const SINGLE_QUOTES: [char; 5] = ['\'', '‘', '’', '‚', '‛'];
+/// What PowerShell acts on between double quotes.
+const ACTIVE_IN_DOUBLE_QUOTES: [char; 6] = ['$', '`', '"', '“', '”', '„'];
 
 impl Shell {
     /// The one in which clients run a hook here.
@@ -21,6 +23,14 @@ impl Shell {
                     |c: char| std::iter::repeat_n(c, if SINGLE_QUOTES.contains(&c) { 2 } else { 1 });
                 Ok(format!("'{}'", text.chars().flat_map(doubled).collect::<String>()))
             }
+        }
+    }
+
+    /// On Windows the user may type it in cmd, which knows only double quotes. So those are used where they are safe.
+    pub fn quote_for_typing(self, text: &str) -> Result<String, String> {
+        match self {
+            Self::PowerShell if !text.contains(ACTIVE_IN_DOUBLE_QUOTES) => Ok(format!("\"{text}\"")),
+            _ => self.quote(text),
         }
     }
 
@@ -70,6 +80,15 @@ mod tests {
         assert_eq!(split(r#""C:\Program Files\ed.exe" -w"#).unwrap(), [r"C:\Program Files\ed.exe", "-w"]);
         assert_eq!(split(r"  C:\Users\O'Brien\ed.exe  '' ").unwrap(), [r"C:\Users\O'Brien\ed.exe", ""]);
         assert_eq!(split("ed 'open"), None);
+    }
+
+    #[test]
+    fn a_path_to_type_on_windows_is_in_double_quotes_unless_powershell_would_change_it() {
+        let typed = |path| Shell::PowerShell.quote_for_typing(path).unwrap();
+        assert_eq!(typed(r"C:\O'Brien\a b"), r#""C:\O'Brien\a b""#);
+        for path in [r"C:\$(calc)", r"C:\a`n", r"C:\”; calc; “"] {
+            assert_eq!(typed(path), format!("'{path}'"));
+        }
     }
 
     #[test]
