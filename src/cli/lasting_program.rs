@@ -2,7 +2,8 @@
 //! in a package manager's folder is copied out of it.
 
 use std::cmp::Ordering;
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use semver::Version;
@@ -29,7 +30,17 @@ pub fn path() -> Result<PathBuf> {
 pub fn replaces(new: &Path, old: &Path) -> bool {
     let is_newer_copy =
         own_program::copy_path().is_ok_and(|copy| copy == old) && compare_copy() == Some(Ordering::Greater);
-    old.is_absolute() && old != new && !is_newer_copy && (is_short_lived(old) || real(old) != real(new))
+    let is_another = is_short_lived(old) || (real(old) != real(new) && !is_users_script(old));
+    old.is_absolute() && old != new && !is_newer_copy && is_another
+}
+
+/// Such a script may set variables that the gate needs. npm's launcher is a script too, but not the user's.
+fn is_users_script(program: &Path) -> bool {
+    let mut start = [0; 2];
+    let is_read =
+        program.is_file() && File::open(program).and_then(|mut file| file.read_exact(&mut start)).is_ok();
+    let is_batch_file = program.extension().is_some_and(|ending| ending == "cmd" || ending == "bat");
+    is_read && (&start == b"#!" || is_batch_file) && real(program).is_some_and(|real| !is_short_lived(&real))
 }
 
 /// Whether it starts this very program, and will last.
@@ -84,7 +95,7 @@ fn put_at(copy: &Path) -> io::Result<()> {
     let folder = copy.parent().unwrap_or(copy);
     private_files::create_folder(folder)?;
     let mut draft = private_files::draft_in(folder)?;
-    io::copy(&mut std::fs::File::open(own_program::path()?)?, &mut draft)?;
+    io::copy(&mut File::open(own_program::path()?)?, &mut draft)?;
     #[cfg(unix)]
     draft.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
     draft.as_file().sync_all()?;

@@ -118,12 +118,14 @@ pub fn outdated_entries(config: &Config, gates: &Gates) -> Vec<Finding> {
         let (name, unlisted) = (entry.name(), wrapping::unlisted_variables(entry).join(", "));
         if !unlisted.is_empty() {
             let message = format!("a grant for `{name}` would outlast a change to its {unlisted}");
-            let help = "run `countersign init --write`, which adds to the entry's --env";
+            let help =
+                format!("to add to the entry's --env, run: {}", config.sources.command("init --write"));
             findings.push(Finding::Warning(Diagnostic::new(entry.place(), message).help(help)));
         }
         if let Some(program) = entry.gates_program().filter(|program| which::which(program).is_err()) {
             let message = format!("`{name}` cannot start, since {} is missing", program.display());
-            let help = "run `countersign init --write`, which points it at this installation";
+            let help =
+                format!("to point it at this installation, run: {}", config.sources.command("init --write"));
             findings.push(Finding::Fault(Diagnostic::new(entry.place(), message).help(help)));
         }
         if let Some(why) = entry.trouble_since_wrapping() {

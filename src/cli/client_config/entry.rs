@@ -143,10 +143,14 @@ impl Entry {
             .then(|| program.into())
     }
 
-    /// Whether it starts the gate with `--config` naming this file, which need not exist.
+    /// The file that it names to the gate with `--config`, which need not exist.
+    pub fn policy(&self) -> Option<PathBuf> {
+        let Connection::Gate { policy, .. } = self.connection() else { return None };
+        Some(self.project.join(policy?))
+    }
+
     pub fn names_policy(&self, policy: &Path) -> bool {
-        let Connection::Gate { policy: Some(own), .. } = self.connection() else { return false };
-        real(&self.project.join(own)) == real(policy)
+        self.policy().is_some_and(|own| real(&own) == real(policy))
     }
 
     pub fn is(&self, other: &Self) -> bool {

@@ -94,6 +94,11 @@ pub trait Adapter: Sync {
     /// What installs a hook, given its `type`, its command and its time limit.
     fn install(&self, handler: Value) -> Vec<Addition>;
 
+    /// Whether the client skips a new or changed hook until the user has trusted it.
+    fn needs_trust(&self) -> bool {
+        false
+    }
+
     /// Why the client would skip this hook.
     fn why_skipped(&self, hook: &Installed, settings: &Settings) -> Option<String>;
 

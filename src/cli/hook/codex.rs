@@ -58,6 +58,10 @@ impl Adapter for Codex {
         vec![Addition::item(&["hooks", self.layout().event], json!({ "hooks": [handler] }))]
     }
 
+    fn needs_trust(&self) -> bool {
+        true
+    }
+
     fn why_skipped(&self, hook: &Installed, settings: &Settings) -> Option<String> {
         let switches =
             ["hooks", "codex_hooks"].into_iter().filter_map(|key| settings.last(&["features", key]));

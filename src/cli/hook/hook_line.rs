@@ -9,6 +9,8 @@ use crate::cli::args::{Cli, Command, Hook};
 use crate::config::command_line::Shell;
 use crate::config::{expand_home, places};
 
+const POWERSHELL_START: &str = "try { & ";
+
 /// What is said when the program is gone or was killed.
 pub enum LastWords {
     OnStandardError(String),
@@ -41,7 +43,7 @@ pub fn write(
         // Codex falls back on: there the call is blocked.
         Shell::PowerShell => {
             format!(
-                "try {{ & {hook} }} catch {{}}; if ($LASTEXITCODE -ne 0) {{ {last_words}; exit 2 }} # & exit 2"
+                "{POWERSHELL_START}{hook} }} catch {{}}; if ($LASTEXITCODE -ne 0) {{ {last_words}; exit 2 }} # & exit 2"
             )
         }
     })
@@ -56,7 +58,7 @@ pub fn read(shell: Shell, line: &str) -> Option<(String, Option<PathBuf>, Hook)>
         .iter()
         .position(|word| is_ours(word) && !word.contains('='))
         .filter(|at| !words[..*at].contains(&"--config".into()))
-        .unwrap_or(if line.starts_with("try { & ") { 3 } else { 0 });
+        .unwrap_or(if line.starts_with(POWERSHELL_START) { 3 } else { 0 });
     let own = words
         .get(start..)?
         .iter()
@@ -67,15 +69,17 @@ pub fn read(shell: Shell, line: &str) -> Option<(String, Option<PathBuf>, Hook)>
     Some((expand_home(&words[start]), policy, options))
 }
 
-/// The line with another program, and all else as its owner wrote it. `None` if the program's word is not found.
+/// The line with another program, and all else as its owner wrote it. `None` if the program's word is not found, or
+/// follows another program, such as `node`, which might not start the new one.
 pub fn with_program(shell: Shell, line: &str, program: &Path) -> Option<String> {
     let (old, program) = (read(shell, line)?.0, program.to_str()?);
     let new = shell.quote(program).ok()?;
     let spellings =
         [format!("\"{old}\""), format!("'{old}'"), shell.quote(&old).ok()?, places::short(old.as_ref())];
-    let changed =
-        spellings.iter().find(|word| line.contains(*word)).map(|word| line.replacen(word, &new, 1))?;
-    (read(shell, &changed)?.0 == program).then_some(changed)
+    let (before, after) = spellings.iter().find_map(|word| line.split_once(word))?;
+    let is_first = before == POWERSHELL_START || shell.split(before)?.iter().all(|word| word.contains('='));
+    let changed = format!("{before}{new}{after}");
+    (is_first && read(shell, &changed)?.0 == program).then_some(changed)
 }
 
 #[cfg(test)]
@@ -94,6 +98,15 @@ mod tests {
                 let (read_program, policy, _) = read(shell, &written).unwrap();
                 assert_eq!((&*read_program, policy), (program, Some(r"C:\it's $a\p.yaml".into())));
             }
+        }
+    }
+
+    #[test]
+    fn a_line_with_another_program_is_the_line_for_that_program() {
+        let (gone, new) = (LastWords::OnStandardError("gone".into()), Path::new("/new place/countersign"));
+        for shell in [Shell::Posix, Shell::PowerShell] {
+            let old = line(shell, "/old/countersign".as_ref(), &gone);
+            assert_eq!(with_program(shell, &old, new), Some(line(shell, new, &gone)));
         }
     }
 

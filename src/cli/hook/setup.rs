@@ -71,6 +71,10 @@ impl Setup {
         self.adapter.client()
     }
 
+    pub fn needs_trust(&self) -> bool {
+        self.adapter.needs_trust()
+    }
+
     /// Whether the user has this client: its program, or its folder of settings.
     pub fn is_present(&self) -> bool {
         let hooks_folder = self.settings.own_file.parent();
@@ -117,7 +121,13 @@ impl Setup {
             let handler = if item["hooks"].is_array() { &mut item["hooks"][place] } else { item };
             let line = handler[layout.command_key].as_str().unwrap_or_default();
             handler[layout.command_key] = hook_line::with_program(Shell::OF_THIS_SYSTEM, line, program)
-                .ok_or_else(|| format!("in {own}, put {} in place of {}", program.display(), hook.program))?
+                .ok_or_else(|| {
+                    format!(
+                        "in {own}, let it start {} directly, in place of {}",
+                        program.display(),
+                        hook.program
+                    )
+                })?
                 .into();
             old_program = Some(hook.program.as_str());
         }
@@ -146,7 +156,11 @@ impl Setup {
     pub fn changes(&self, config: &Config, program: &Path) -> Result<Vec<Change>, String> {
         let (layout, policy, file) = (self.adapter.layout(), &config.sources.config, &self.settings.own_file);
         let limit = Duration::from_secs(DAYS * 24 * 3600).div_duration_f64(layout.limit.1).round() as u64;
-        let command = self.command(program, policy)?;
+        let mut in_use = self.own_hooks(policy).map(|hook| Path::new(&hook.program));
+        let kept = in_use.find(|old| {
+            old.is_absolute() && which::which(old).is_ok() && !lasting_program::replaces(program, old)
+        });
+        let command = self.command(kept.unwrap_or(program), policy)?;
         let handler = json!({ "type": "command", layout.command_key: command, layout.limit.0: limit });
         let mut own =
             Change { file: file.clone(), removals: Vec::new(), additions: self.adapter.install(handler) };

@@ -122,7 +122,8 @@ impl Account {
         say!("\nThe servers of a client's plugins and connectors do not pass the gate.");
         if !has_hooks {
             say!(
-                "Its built-in tools, such as its shell, do once `countersign init --hooks` has installed a hook."
+                "Its built-in tools, such as its shell, do once `{} init --hooks` has installed a hook.",
+                own_program::to_type()
             );
         }
         say!("\n{BOLD}Next:{BOLD:#}");

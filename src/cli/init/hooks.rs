@@ -12,7 +12,7 @@ use crate::cli::hook::{self, Change, Setup};
 use crate::cli::output::{self, BOLD, GOOD, WARN};
 use crate::cli::yaml_text::quoted;
 use crate::cli::{Result, lasting_program};
-use crate::config::{Config, Diagnostic, FILE_NAME, places, user_folders};
+use crate::config::{Config, Diagnostic, FILE_NAME, own_program, places, user_folders};
 
 const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
 
@@ -43,9 +43,14 @@ pub fn upgrade(config: &Config, here: &Path, write: bool) -> Result<bool> {
         has_changes = true;
         say!("\n{BOLD}{}{BOLD:#}, the hook's program:", text::one_line(&places::short(&upgrade.file.path)));
         output::diff(upgrade.old_program, &program.to_string_lossy());
+        if setup.needs_trust() {
+            let client = setup.client().title;
+            output::warn(format!(
+                "after this change, {client}'s own tools are not gated until you trust the hook again"
+            ));
+        }
         if write {
             backups::add_hook(upgrade.file, &upgrade.content, Vec::new(), setup.client().id)?;
-            // A client may ask to trust the changed hook.
             say_standing(config, &[setup.id], here);
         } else {
             say!("It is not changed yet. Run the same command with --write.");
@@ -127,7 +132,8 @@ pub fn install(config: &Config, clients: &[HookClient], here: &Path, write: bool
         say!(
             "  Reading and editing the project pass. Anything else that the agent runs, changes or fetches is held.\n  \
              To be asked only once, let the client allow its own tools.\n  \
-             `countersign init --undo --hooks` takes the hooks out."
+             `{} init --undo --hooks` takes the hooks out.",
+            own_program::to_type()
         );
         if !is_the_users_own(&config.sources.config) {
             say!(

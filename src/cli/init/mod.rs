@@ -109,9 +109,9 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     if changes.is_empty() && additions.is_empty() && options.command.is_empty() && !is_about_hooks {
         say!("Nothing is new that can be gated, so no config was changed.");
     }
+    let installed = hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write));
     plan.account.print(&sources, options.write, &additions, has_hooks);
-    let has_new_hooks =
-        hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write)).transpose()?;
+    let has_new_hooks = installed.transpose()?;
     if is_search && options.write {
         name_outdated_projects()?;
     }
@@ -127,13 +127,19 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
 fn name_outdated_projects() -> Result {
     let (program, steps) = (lasting_program::path()?, backups::journal().unwrap_or_default());
     let is_outdated =
-        |entry: &Entry| entry.gates_program().is_some_and(|old| lasting_program::replaces(&program, &old));
+        |entry: &&Entry| entry.gates_program().is_some_and(|old| lasting_program::replaces(&program, &old));
     let folders: indexmap::IndexMap<_, _> = steps.into_iter().map(|step| (step.file, step.folder)).collect();
+    // This run has just changed some of them.
+    ClientFile::forget_all();
     for (file, folder) in folders {
-        let found = Survey::of_files(std::slice::from_ref(&file), None, &folder);
-        if found.is_ok_and(|found| found.entries.iter().any(is_outdated)) {
+        let Ok(found) = Survey::of_files(std::slice::from_ref(&file), None, &folder) else { continue };
+        let policies: indexmap::IndexSet<_> =
+            found.entries.iter().filter(is_outdated).filter_map(Entry::policy).collect();
+        for config in policies {
+            let command = Sources { config, runtime: None }
+                .command(&format!("init --write --from {}", places::quoted(&file)));
             let (file, folder) = (places::short(&file), places::short(&folder));
-            output::warn(format!("{file} starts another installation; run `init --write` in {folder} too"));
+            output::warn(format!("{file} starts another installation; in {folder}, run: {command}"));
         }
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! The program that `init` names. `tests/platforms` does the same with npm, pip and uv themselves.
 
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -39,8 +39,13 @@ impl World {
         self.read_json(".mcp.json")["mcpServers"]["up"]["command"].as_str().unwrap().into()
     }
 
+    fn write_program(&self, name: &str, text: &str) {
+        self.write(name, text);
+        std::fs::set_permissions(self.path(name), std::fs::Permissions::from_mode(0o700)).unwrap();
+    }
+
     fn pretend_copy_is(&self, version: &str) {
-        self.write(COPY, version);
+        self.write_program(COPY, version);
         self.write(&COPY.replace("bin/countersign", "bin/version"), version);
     }
 }
@@ -101,7 +106,7 @@ fn entries_follow_the_program_to_another_installation_and_are_still_undone() {
     world.run_as(&old, &["init", "--write"]);
     assert_eq!(world.named_program(), old);
 
-    world.init();
+    assert_lacks!(world.init(), "another installation");
     assert_eq!(world.named_program(), PathBuf::from(env!("CARGO_BIN_EXE_countersign")));
     assert_has!(world.init(), "no config was changed");
     world.run(&["init", "--undo"]).succeeded();
@@ -151,6 +156,49 @@ fn an_upgrade_changes_only_the_program_of_a_hook_that_its_owner_wrote() {
     }
     world.write_json(SETTINGS, settings(r"/o\ ld/countersign"));
     assert_has!(world.init(), "starts another installation", "in place of /o ld/countersign");
+    // Node would fail on the new program with a code that lets the call run.
+    let through_node = settings("node /old/node_modules/countersign/countersign.js");
+    world.write_json(SETTINGS, through_node.clone());
+    assert_has!(world.init(), "starts another installation", "directly");
+    assert_eq!(world.read_json(SETTINGS), through_node);
+}
+
+#[test]
+fn an_upgrade_keeps_the_users_own_script_and_replaces_npms() {
+    let world = with_a_server();
+    world.run_as(&world.install_in("bin"), &["init", "--hooks", "gemini", "--write"]);
+    let files = || [".mcp.json", "home/.gemini/settings.json"].map(|file| world.read(file));
+    let before = files();
+    world.write_program("bin/countersign", "#!/bin/sh\nTOKEN=a exec /opt/countersign \"$@\"\n");
+    world.init();
+    world.run(&["init", "--hooks", "gemini", "--write"]).succeeded();
+    assert_eq!(files(), before);
+
+    world.remove("bin/countersign");
+    world.write_program("node_modules/countersign/countersign.js", "#!/usr/bin/env node\n");
+    symlink(world.path("node_modules/countersign/countersign.js"), world.path("bin/countersign")).unwrap();
+    world.init();
+    assert_lacks!(files().concat(), "bin/countersign");
+}
+
+#[test]
+fn a_hook_keeps_a_newer_copy_when_it_is_installed_again() {
+    let world = fresh();
+    world.run_as(&world.install_in("node_modules/p"), &["init", "--hooks", "gemini", "--write"]);
+    world.pretend_copy_is("99.0.0");
+    world.run(&["init", "--hooks", "gemini", "--write"]).succeeded();
+    assert_has!(world.read("home/.gemini/settings.json"), &world.folder(COPY));
+}
+
+#[test]
+fn codex_is_said_to_need_its_trust_again_before_its_hook_is_changed() {
+    let world = fresh();
+    world.run_as(&world.install_in("old"), &["init", "--hooks", "codex", "--write"]);
+    assert_has!(
+        world.run(&["init"]).succeeded(),
+        "not gated until you trust the hook again",
+        "not changed yet"
+    );
 }
 
 #[test]
@@ -165,8 +213,9 @@ fn an_entry_whose_program_is_gone_is_named_here_and_from_another_project() {
         let arguments = ["--config", "proxy.agf.yaml", "init", "--write"];
         Output::of(world.command(&arguments).current_dir(world.path("other"))).succeeded()
     };
-    assert_has!(in_other(), ".mcp.json starts another installation");
-    assert_has!(world.init(), "Restart ");
+    let advice =
+        capture(r"\.mcp.json starts another installation; in .*, run: countersign (.*)", &in_other());
+    assert_has!(world.run(&Vec::from_iter(advice.split(' '))).succeeded(), "Restart ");
     assert_lacks!(in_other(), "another installation");
     world.run(&["check"]).succeeded();
 }
@@ -179,7 +228,11 @@ fn a_hint_names_the_copy_unless_a_lasting_command_is_on_the_path() {
         let path = format!("{}:/usr/bin:/bin", world.path(folder).display());
         Output::of(world.program(&program).args(["init", "--write"]).env("PATH", path)).succeeded()
     };
-    assert_has!(with_path("node_modules/.bin"), "not on your PATH", &format!("{COPY} init --undo"));
+    let said = with_path("node_modules/.bin");
+    assert_has!(said, "not on your PATH", &format!("{COPY} init --undo"), &format!("{COPY} init --hooks"));
+    let said = world.run_as(&program, &["init", "--hooks", "gemini", "--write"]);
+    assert_has!(said, &format!("{COPY} init --undo --hooks"));
+    assert!(said.find("Hooks:").unwrap() < said.find("Next:").unwrap(), "{said}");
     world.run(&["init", "--undo"]).succeeded();
     world.install_in("bin");
     let said = with_path("bin");
