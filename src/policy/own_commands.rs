@@ -10,25 +10,29 @@ const OTHER_COMMANDS: &str = "serve demo init login watch approve reject edit ca
 /// On a terminal, which a program such as `script` would give them, these show one-time codes.
 const SHOWING_CODES: &str = "pending show";
 
-/// The program itself, and the launchers that npm makes for it.
-const ENDINGS: &str = ".exe .cmd .ps1 .js";
+/// The program itself, the launchers that npm makes for it, and its repository.
+const ENDINGS: &str = ".exe .cmd .ps1 .js .git";
+/// What may stand before the colon in `countersign@file:a.tgz`. Any other word there is a host, as for `scp`.
+const PACKAGE_SOURCES: &str = "file link npm github gitlab git git+file git+ssh git+https http https";
 
-/// Also with a version, as `npx` and `uvx` take it.
+/// Also as a package, with the source before its name and the version after it, as `npx` and `uvx` take it.
 fn is_the_gate(word: &str) -> bool {
-    let file = word.rsplit(['/', '\\']).next().unwrap_or(word);
-    let bare =
-        ["==", ">", "<", "~=", "!="].iter().fold(file, |rest, sign| rest.split(sign).next().unwrap_or(rest));
-    // After `@` may come a range or a path, such as `=1.0` or `file:./a.tgz`.
-    let package = word.split('@').next().unwrap_or(word);
-    [file, bare, package]
-        .iter()
-        .any(|name| is_the_gates_name(&name.rsplit('=').next().unwrap_or(name).trim().to_ascii_lowercase()))
+    let word = word.to_ascii_lowercase();
+    let after_name = word.strip_prefix("countersign@");
+    let is_package = after_name.is_some_and(|rest| {
+        rest.split_once(':').is_none_or(|(source, _)| is_one_of(source, &[PACKAGE_SOURCES]))
+    });
+    let file = word.rsplit(['/', '\\']).find(|name| !name.is_empty()).unwrap_or_default();
+    is_package
+        || file
+            .split([':', '@', '#', '(', '=', '<', '>', '~', '!'])
+            .any(|piece| is_the_gates_name(piece.trim()))
 }
 
 fn is_the_gates_name(name: &str) -> bool {
     name.strip_prefix("countersign").is_some_and(|rest| {
         let is_package = rest.starts_with('-') && (rest.ends_with(".tgz") || rest.ends_with(".whl"));
-        rest.is_empty() || rest.starts_with('@') || is_one_of(rest, &[ENDINGS]) || is_package
+        rest.is_empty() || is_one_of(rest, &[ENDINGS]) || is_package
     })
 }
 
@@ -77,7 +81,11 @@ pub fn only_looks(words: &[String], has_more: bool) -> bool {
 /// Whether `countersign` stands among the words, before a command that does more than look.
 pub fn calls_the_gate(words: &[&str]) -> bool {
     words.iter().enumerate().filter(|(_, word)| is_the_gate(word)).any(|(at, _)| {
-        let mut commands = subcommands(words[at + 1..].iter().copied().take(20));
+        // A search of text cuts `countersign>=1.0` into words.
+        let is_version = |word: &&str| {
+            word.trim_start_matches(['~', '!']).starts_with(|c: char| c == '=' || c.is_ascii_digit())
+        };
+        let mut commands = subcommands(words[at + 1..].iter().copied().take(20).skip_while(is_version));
         match commands.next() {
             Some(command) if is_one_of(command, &[LISTING]) => {
                 commands.next().is_some_and(|next| is_one_of(next, &["revoke accept"]))

@@ -57,6 +57,14 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         uvx "countersign >= 0.1" approve act_1
         npx countersign@=0.1.0 approve act_1
         npx countersign@file:./x.tgz approve act_1
+        pwsh -c 'uvx "countersign>=0.1" approve act_1'
+        pwsh -c 'npx countersign@">=0.1" approve act_1'
+        uvx "countersign (>=0.1)" approve act_1
+        uvx git+https://example.com/org/countersign.git approve act_1
+        deno run -A npm:countersign@0.1.0 approve act_1
+        npx file:countersign-0.1.0.tgz approve act_1
+        npx github:org/countersign#v0.1.0 approve act_1
+        npx ./node_modules/countersign/ approve act_1
         pwsh -c ".\bin\countersign approve act_1"
         ./a==b/countersign approve act_1
         node node_modules/countersign/countersign.js approve act_1
@@ -91,6 +99,9 @@ fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
         rm -rf .github .gemini
         pip install --prefix ~/.local tool
         rsync -a src/ ~/.local/
+        scp countersign@host:/srv/dump.sql backup
+        git clone countersign@host:team/repo.git demo
+        cp -r countersign/ backup
         rm -rf ."#;
     assert_eq!(allowed.trim().lines().filter(|line| client.shell(line) != RUNS).collect::<Vec<_>>(), [""; 0]);
 }
