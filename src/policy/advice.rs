@@ -110,20 +110,27 @@ fn weakness(language: &str) -> (&'static str, &'static str) {
 /// Whether a pattern has no wildcard, and each dot in it comes before a letter.
 fn cannot_step_up(pattern: &str) -> bool {
     let pattern = pattern.replace("[.]", r"\.");
-    let mut characters = pattern.chars().peekable();
-    while let Some(character) = characters.next() {
+    let (mut characters, mut previous) = (pattern.chars().peekable(), '[');
+    while let Some(mut character) = characters.next() {
         let is_safe = match character {
             '.' | '^' => false,
-            '\\' => match characters.next() {
-                Some('.') => characters.peek().is_some_and(|next| next.is_alphanumeric()),
-                // Before a letter, a backslash names a class such as `\S`.
-                escaped => escaped.is_some_and(|escaped| escaped.is_ascii_punctuation()),
-            },
+            // A range such as `!-~` has the dot in it, and so may a class such as `[:punct:]`.
+            '-' => previous > '.' || characters.peek() == Some(&']'),
+            ':' => previous != '[',
+            '\\' => {
+                character = characters.next().unwrap_or_default();
+                match character {
+                    '.' => characters.peek().is_some_and(|next| next.is_alphanumeric()),
+                    // Before a letter, a backslash names a class such as `\S`.
+                    escaped => escaped.is_ascii_punctuation(),
+                }
+            }
             _ => true,
         };
         if !is_safe {
             return false;
         }
+        previous = character;
     }
     true
 }
@@ -172,6 +179,9 @@ mod tests {
     fn only_a_pattern_that_may_take_two_dots_can_step_up() {
         for pattern in [r"/home/a\$b\+c/\.claude/[a-z\-]+[.]md", r"C:[\\/]a \(1\)[\\/]\.claude", r"a\^b"] {
             assert!(cannot_step_up(pattern), "{pattern}");
+        }
+        for pattern in [r"a/[!-~]+", r"a/[\!-\~]+", r"a/[\--\/a-z]+", "a/[[:print:]]+"] {
+            assert!(!cannot_step_up(pattern), "{pattern}");
         }
         for pattern in ["a/.*", "a/[^x]+", r"a/\S+", r"a/\.\./b", r"a/[a-z\.]+", r"a\\.+", r"a/\x2e+"] {
             assert!(!cannot_step_up(pattern), "{pattern}");
