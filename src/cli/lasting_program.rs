@@ -34,11 +34,18 @@ pub fn replaces(new: &Path, old: &Path) -> bool {
     old.is_absolute() && old != new && !is_newer_copy && is_another
 }
 
+/// What to say of a config that names `old`, if that is a script of the user's.
+pub fn advice_on_script(old: &Path, new: &Path) -> Option<String> {
+    is_users_script(old)
+        .then(|| format!("starts your script {}; see that it starts {}", places::short(old), new.display()))
+}
+
 /// Such a script may set variables that the gate needs. npm's launcher is a script too, but not the user's.
-fn is_users_script(program: &Path) -> bool {
+pub fn is_users_script(program: &Path) -> bool {
     let mut start = [0; 2];
-    let is_read =
-        program.is_file() && File::open(program).and_then(|mut file| file.read_exact(&mut start)).is_ok();
+    let is_read = program.is_absolute()
+        && which::which(program).is_ok()
+        && File::open(program).and_then(|mut file| file.read_exact(&mut start)).is_ok();
     let is_batch_file = program.extension().is_some_and(|ending| ending == "cmd" || ending == "bat");
     is_read && (&start == b"#!" || is_batch_file) && real(program).is_some_and(|real| !is_short_lived(&real))
 }

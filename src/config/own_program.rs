@@ -42,19 +42,21 @@ pub fn on_path() -> impl Iterator<Item = PathBuf> {
     found.filter(|program| program.is_absolute() && !is_short_lived(program))
 }
 
-/// For a user who has only the copy, as after `npx`: the path to type in place of `countersign`.
+/// For a user who has no lasting `countersign` on the `PATH`, as after `npx`: the path to type in its place.
 pub fn path_to_type() -> Option<PathBuf> {
-    let (own, copy) = (path().ok()?, copy_path().ok().filter(|copy| copy.exists())?);
-    let has_no_other = is_short_lived(&own) || super::real(&copy) == super::real(&own);
-    (has_no_other && on_path().next().is_none()).then_some(copy)
+    let own = path().ok()?;
+    let copy = copy_path().ok().filter(|copy| copy.exists());
+    let has_no_other =
+        is_short_lived(&own) || copy.as_ref().is_some_and(|copy| super::real(copy) == super::real(&own));
+    (has_no_other && on_path().next().is_none()).then(|| copy.unwrap_or(own))
 }
 
 /// What the user types to start the program.
 pub fn to_type() -> String {
-    match path_to_type() {
-        // PowerShell would only print a path in quotes.
-        Some(copy) if cfg!(windows) => format!("& {}", places::quoted(&copy)),
-        Some(copy) => places::quoted(&copy),
-        None => "countersign".into(),
-    }
+    path_to_type().map_or_else(|| "countersign".into(), |program| to_type_by_path(&program))
+}
+
+pub fn to_type_by_path(program: &Path) -> String {
+    // PowerShell would only print a path in quotes.
+    format!("{}{}", if cfg!(windows) { "& " } else { "" }, places::quoted(program))
 }

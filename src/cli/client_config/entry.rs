@@ -76,7 +76,11 @@ impl Connection {
             let url = URL_KEYS.iter().find_map(|key| connection_part(entry)[key].as_str());
             return url.map_or(Self::None, |url| Self::Remote(url.to_owned()));
         };
-        let is_ours = command.file_stem().is_some_and(|name| name.eq_ignore_ascii_case("countersign"))
+        // The arguments that `init` writes tell the gate behind a script, or under another name.
+        let has_our_arguments =
+            words.iter().any(|word| word == "--wrap") && words.iter().any(|word| word.ends_with(".agf.yaml"));
+        let is_ours = has_our_arguments
+            || command.file_stem().is_some_and(|name| name.eq_ignore_ascii_case("countersign"))
             || own_program::path().is_ok_and(|own| own == command);
         match is_ours.then(|| Cli::try_parse_from(&words)) {
             Some(Ok(Cli { config, command: Command::Serve(serve), .. })) => {

@@ -15,7 +15,7 @@ use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::lasting_program;
 use crate::clients::KnownClient;
 use crate::config::command_line::Shell;
-use crate::config::{Config, places};
+use crate::config::{Config, own_program, places};
 
 /// Every client runs a call whose hook times out, so the limit outlasts an action and a long sleep of the machine.
 const DAYS: u64 = 14;
@@ -109,6 +109,10 @@ impl Setup {
         self.own_hooks(policy).next().is_some()
     }
 
+    pub fn programs(&self, policy: &Path) -> impl Iterator<Item = &Path> {
+        self.own_hooks(policy).map(|hook| Path::new(&hook.program))
+    }
+
     /// What makes the hooks that start another installation start `program`. `None` if there are none.
     pub fn upgrade(&self, policy: &Path, program: &Path) -> Result<Option<Upgrade<'_>>, String> {
         let Some(own) = self.settings.file_at(&self.settings.own_file) else { return Ok(None) };
@@ -156,9 +160,10 @@ impl Setup {
     pub fn changes(&self, config: &Config, program: &Path) -> Result<Vec<Change>, String> {
         let (layout, policy, file) = (self.adapter.layout(), &config.sources.config, &self.settings.own_file);
         let limit = Duration::from_secs(DAYS * 24 * 3600).div_duration_f64(layout.limit.1).round() as u64;
-        let mut in_use = self.own_hooks(policy).map(|hook| Path::new(&hook.program));
-        let kept = in_use.find(|old| {
-            old.is_absolute() && which::which(old).is_ok() && !lasting_program::replaces(program, old)
+        // Such as a newer copy. A script is not kept here, since it may hide the gate's failure from the client.
+        let kept = self.programs(policy).find(|old| {
+            let starts = old.is_absolute() && which::which(old).is_ok();
+            starts && !lasting_program::replaces(program, old) && !lasting_program::is_users_script(old)
         });
         let command = self.command(kept.unwrap_or(program), policy)?;
         let handler = json!({ "type": "command", layout.command_key: command, layout.limit.0: limit });
@@ -205,7 +210,9 @@ impl Setup {
             (None, Some(other), _) => {
                 Some(format!("the one in {} is for another policy", places::short(&other.file)))
             }
-            (None, None, None) => Some("it is not installed; run `countersign init --hooks --write`".into()),
+            (None, None, None) => {
+                Some(format!("it is not installed; run `{} init --hooks --write`", own_program::to_type()))
+            }
         };
         let why_key_is_reached = match self.sandbox(config) {
             Sandbox::HidesState => None,
@@ -240,8 +247,9 @@ impl Setup {
         }
         if which::which(&hook.program).is_err() {
             return Some(format!(
-                "its program {} is missing; run `countersign init --hooks --write`",
-                hook.program
+                "its program {} is missing; run `{} init --hooks --write`",
+                hook.program,
+                own_program::to_type()
             ));
         }
         self.adapter.why_skipped(hook, &self.settings)
@@ -259,6 +267,9 @@ impl Setup {
                 .is_none()
                 .then(|| "it has no --config, so a policy in the agent's folder would count".into()),
             (!is_guarded).then(|| "a call runs if its program is killed or is missing".into()),
+            lasting_program::is_users_script(hook.program.as_ref()).then(|| {
+                format!("a call runs if the script {} exits with 0 though the gate has failed", hook.program)
+            }),
             (hook.limit < hook.options.limit())
                 .then(|| "the client gives it less time than its --time-limit".into()),
         ];

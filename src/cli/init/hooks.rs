@@ -35,6 +35,11 @@ pub fn has_any(policy: &Path, here: &Path) -> bool {
 pub fn upgrade(config: &Config, here: &Path, write: bool) -> Result<bool> {
     let (program, mut has_changes) = (lasting_program::path()?, false);
     for setup in hook::setups(here) {
+        for old in setup.programs(&config.sources.config) {
+            if let Some(advice) = lasting_program::advice_on_script(old, &program) {
+                output::warn(format!("{}'s hook {advice}", setup.client().title));
+            }
+        }
         let upgrade = setup.upgrade(&config.sources.config, &program).unwrap_or_else(|remedy| {
             output::warn(format!("{}'s hook starts another installation: {remedy}", setup.client().title));
             None

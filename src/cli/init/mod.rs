@@ -7,6 +7,7 @@ mod backups;
 mod draft;
 mod hooks;
 mod one_command;
+mod other_installations;
 mod plan;
 mod policy_file;
 mod profiles;
@@ -20,7 +21,7 @@ use serde_json::Value;
 
 use self::plan::{Change, Plan};
 use super::args::Init;
-use super::client_config::{ClientFile, Entry, Survey, at, places, secrets};
+use super::client_config::{ClientFile, Survey, at, places, secrets};
 use super::output::{self, BOLD};
 use super::{Result, lasting_program, pairing, terminal};
 use crate::action::text;
@@ -51,13 +52,13 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     let hooked = options.hooks.as_ref().map(|named| hooks::chosen(named, &here)).transpose()?;
     let is_search = named.is_empty() && options.command.is_empty();
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
-    let has_hooks = hooked.is_some() || (is_search && hooks::has_any(&sources.config, &here));
+    let has_hooks = hooked.is_some() || hooks::has_any(&sources.config, &here);
     let mut plan = Plan::new(&config)?;
     if !is_search {
         plan.note_plain_serve(&Survey::of_all(&here));
     }
     if options.command.is_empty() {
-        if !has_hooks {
+        if hooked.is_none() && !(is_search && has_hooks) {
             ensure_has_servers(&survey, is_search)?;
         }
         plan.take_all(&survey);
@@ -104,7 +105,7 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
             plan.account.not_written(&change.found.file.path, &failure.0);
         }
     }
-    let has_upgrades = is_search && hooks::upgrade(&added, &here, options.write)?;
+    let has_upgrades = options.command.is_empty() && hooks::upgrade(&added, &here, options.write)?;
     let is_about_hooks = hooked.is_some() || has_upgrades;
     if changes.is_empty() && additions.is_empty() && options.command.is_empty() && !is_about_hooks {
         say!("Nothing is new that can be gated, so no config was changed.");
@@ -113,7 +114,7 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     plan.account.print(&sources, options.write, &additions, has_hooks);
     let has_new_hooks = installed.transpose()?;
     if is_search && options.write {
-        name_outdated_projects()?;
+        other_installations::warn()?;
     }
     if failures > 0 {
         return Err(format!("{} could not be changed", text::count(failures, "config")).into());
@@ -121,28 +122,6 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty() && !is_search)
         || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
-}
-
-/// The configs that `init` once changed, and that still start another installation.
-fn name_outdated_projects() -> Result {
-    let (program, steps) = (lasting_program::path()?, backups::journal().unwrap_or_default());
-    let is_outdated =
-        |entry: &&Entry| entry.gates_program().is_some_and(|old| lasting_program::replaces(&program, &old));
-    let folders: indexmap::IndexMap<_, _> = steps.into_iter().map(|step| (step.file, step.folder)).collect();
-    // This run has just changed some of them.
-    ClientFile::forget_all();
-    for (file, folder) in folders {
-        let Ok(found) = Survey::of_files(std::slice::from_ref(&file), None, &folder) else { continue };
-        let policies: indexmap::IndexSet<_> =
-            found.entries.iter().filter(is_outdated).filter_map(Entry::policy).collect();
-        for config in policies {
-            let command = Sources { config, runtime: None }
-                .command(&format!("init --write --from {}", places::quoted(&file)));
-            let (file, folder) = (places::short(&file), places::short(&folder));
-            output::warn(format!("{file} starts another installation; in {folder}, run: {command}"));
-        }
-    }
-    Ok(())
 }
 
 fn ensure_has_servers(survey: &Survey, is_search: bool) -> Result {

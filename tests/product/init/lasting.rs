@@ -170,15 +170,63 @@ fn an_upgrade_keeps_the_users_own_script_and_replaces_npms() {
     let files = || [".mcp.json", "home/.gemini/settings.json"].map(|file| world.read(file));
     let before = files();
     world.write_program("bin/countersign", "#!/bin/sh\nTOKEN=a exec /opt/countersign \"$@\"\n");
-    world.init();
-    world.run(&["init", "--hooks", "gemini", "--write"]).succeeded();
+    assert_has!(world.init(), ".mcp.json starts your script", "hook starts your script");
     assert_eq!(files(), before);
+    assert_has!(world.run(&["check"]).succeeded(), "bin/countersign exits with 0 though the gate has failed");
+    world.run(&["init", "--hooks", "gemini", "--write"]).succeeded();
+    assert_lacks!(files()[1], "bin/countersign");
 
     world.remove("bin/countersign");
     world.write_program("node_modules/countersign/countersign.js", "#!/usr/bin/env node\n");
     symlink(world.path("node_modules/countersign/countersign.js"), world.path("bin/countersign")).unwrap();
     world.init();
     assert_lacks!(files().concat(), "bin/countersign");
+}
+
+#[test]
+fn an_entry_behind_a_script_of_any_name_is_not_wrapped_again_and_is_undone() {
+    let world = with_a_server();
+    let original = world.read_json(".mcp.json");
+    world.init();
+    world.write_program("gate.sh", "#!/bin/sh\nexec /opt/countersign \"$@\"\n");
+    let mut config = world.read_json(".mcp.json");
+    config["mcpServers"]["up"]["command"] = json!(world.path("gate.sh"));
+    world.write_json(".mcp.json", config.clone());
+    assert_has!(world.init(), "starts your script");
+    assert_eq!(world.read_json(".mcp.json"), config);
+    world.run(&["init", "--undo"]).succeeded();
+    assert_eq!(world.read_json(".mcp.json"), original);
+}
+
+#[test]
+fn a_script_that_cannot_be_run_is_replaced() {
+    let world = with_a_server();
+    world.run_as(&world.install_in("bin"), &["init", "--write"]);
+    world.write("bin/countersign", "#!/bin/sh\n");
+    world.init();
+    assert_eq!(world.named_program(), PathBuf::from(env!("CARGO_BIN_EXE_countersign")));
+}
+
+#[test]
+fn an_entry_whose_policy_is_not_known_is_left_to_its_owner_with_a_warning() {
+    let world = with_a_server();
+    world.run_as(&world.install_in("old"), &["init", "--write"]);
+    for options in [&[][..], &["--config", "${HOME}/proxy.agf.yaml"]] {
+        let arguments = [options, &["serve", "--wrap", "up"]].concat();
+        let entry = json!({ "command": world.path("old/countersign"), "args": arguments });
+        world.write_json(".mcp.json", json!({ "mcpServers": { "up": entry } }));
+        assert_has!(world.init(), ".mcp.json starts another installation; put ", "old/countersign");
+    }
+}
+
+#[test]
+fn a_hint_names_a_program_that_has_no_copy_yet_by_its_path() {
+    let world = with_a_server();
+    world.run_as(&world.install_in("old"), &["init", "--hooks", "gemini", "--write"]);
+    world.remove("old/countersign");
+    let program = world.install_in("node_modules/p");
+    let said = Output::of(world.program(&program).arg("check").env("PATH", "/usr/bin:/bin")).failed();
+    assert_has!(said, "p/countersign init --hooks --write", "p/countersign --config ");
 }
 
 #[test]
@@ -204,7 +252,7 @@ fn codex_is_said_to_need_its_trust_again_before_its_hook_is_changed() {
 #[test]
 fn an_entry_whose_program_is_gone_is_named_here_and_from_another_project() {
     let world = with_a_server();
-    world.run_as(&world.install_in("old"), &["init", "--write"]);
+    world.run_as(&world.install_in("old"), &["init", "--hooks", "gemini", "--write"]);
     world.remove("old/countersign");
     assert_has!(world.run(&["check"]).failed(), "`up` cannot start", "old/countersign is missing");
 
@@ -213,9 +261,11 @@ fn an_entry_whose_program_is_gone_is_named_here_and_from_another_project() {
         let arguments = ["--config", "proxy.agf.yaml", "init", "--write"];
         Output::of(world.command(&arguments).current_dir(world.path("other"))).succeeded()
     };
-    let advice =
-        capture(r"\.mcp.json starts another installation; in .*, run: countersign (.*)", &in_other());
-    assert_has!(world.run(&Vec::from_iter(advice.split(' '))).succeeded(), "Restart ");
+    let advice = capture(r"\.mcp.json starts another installation; in .*, run: (.*)", &in_other());
+    let words = Vec::from_iter(advice.split(' '));
+    let said = world.run_as(words[0].as_ref(), &words[1..]);
+    assert_has!(said, "Restart ", "the hook's program");
+    assert_lacks!(said, "has installed a hook");
     assert_lacks!(in_other(), "another installation");
     world.run(&["check"]).succeeded();
 }
