@@ -129,7 +129,8 @@ impl Guard<'_> {
         }
         // A backslash escapes in one language, and separates a path's names in another, such as that of `pwsh -c`.
         let bare = text.replace(['\'', '"'], "");
-        [bare.replace('\\', ""), bare.replace('\\', "/")].iter().find_map(|bare| {
+        let readings = IndexSet::from([bare.replace('\\', ""), bare.replace('\\', "/")]);
+        readings.iter().find_map(|bare| {
             let words = bare
                 .split(|c: char| c.is_whitespace() || ";&|()<>`,[]".contains(c))
                 .filter(|word| !word.is_empty());
