@@ -11,7 +11,10 @@ use crate::Result;
 const HELLO: &str =
     r#"{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"bench","version":"1"}}"#;
 const INITIALIZED: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"notifications/initialized\"}\n";
-const MARK: &str = "marco";
+/// The text of every call that is to be echoed.
+pub const MARK: &str = "marco";
+/// The reply to a held call may quote its arguments, but not like this.
+const ECHOED: &str = r#""text":"marco"#;
 
 /// The parameters of a call that the policy's condition lets pass.
 pub fn passing(filler: usize) -> String {
@@ -24,7 +27,7 @@ fn request(id: u64, method: &str, params: &str) -> String {
 }
 
 fn ensure_echoed(answer: &str) -> Result {
-    if answer.contains(MARK) && answer.contains("\"result\"") {
+    if answer.contains(ECHOED) && answer.contains("\"result\"") {
         Ok(())
     } else {
         Err(format!("not an echo: {answer}").into())
@@ -100,6 +103,20 @@ impl Piped {
     pub fn call(&mut self, tool: &str, arguments: Value) -> Result<Value> {
         self.send("tools/call", &json!({ "name": tool, "arguments": arguments }).to_string())?;
         Ok(serde_json::from_str::<Value>(self.receive()?)?["result"].take())
+    }
+
+    /// Has the reviewer allow the tool for the rest of this run.
+    pub fn obtain_grant(&mut self, reviewer: &mut Http) -> Result {
+        let id = self.park()?;
+        reviewer.respond(&id, &json!({ "status": "approved", "grant": "run" }))?;
+        self.call("await_action", json!({ "action_id": id })).map(drop)
+    }
+
+    /// Makes a call that the rule holds, and that only a grant lets run.
+    pub fn echo_by_grant(&mut self) -> Result {
+        let mut arguments = held_arguments();
+        arguments["text"] = MARK.into();
+        self.echo(&json!({ "name": "echo", "arguments": arguments }).to_string(), 1, 1)
     }
 
     /// Makes a call that is held, and returns its action's id.
@@ -206,7 +223,11 @@ impl Http {
         Ok(client)
     }
 
+    pub fn respond(&mut self, id: &str, decision: &Value) -> Result {
+        self.fetch(&format!("POST /api/v1/approvals/{id}/respond"), &decision.to_string()).map(drop)
+    }
+
     pub fn approve(&mut self, id: &str) -> Result {
-        self.fetch(&format!("POST /api/v1/approvals/{id}/respond"), r#"{"status":"approved"}"#).map(drop)
+        self.respond(id, &json!({ "status": "approved" }))
     }
 }

@@ -1,10 +1,13 @@
 //! The benchmark. `benches/run` installs the other contenders and starts it; docs/performance.md has
-//! the method. Arguments choose among its parts: stdio, http, holding, hooks, footprint, scale, replicas.
+//! the method. Arguments choose among its parts: stdio, meaning, http, holding, hooks, footprint, scale, replicas.
 //! `prompts FILE [FOLDER]` replays recorded runs instead.
 
 mod client;
+mod footprint;
 mod holding;
 mod hooks;
+mod meaning;
+mod one_core;
 mod prompts;
 mod relaying;
 mod replicas;
@@ -75,10 +78,11 @@ fn main() -> Result {
     }
     let parts = [
         ("stdio", relaying::stdio as fn() -> Result),
+        ("meaning", meaning::run),
         ("http", relaying::http),
         ("holding", holding::run),
         ("hooks", hooks::run),
-        ("footprint", relaying::footprint),
+        ("footprint", footprint::run),
         ("scale", scale::run),
         ("replicas", replicas::run),
     ];

@@ -89,7 +89,7 @@ fn replay(
                 true => json!({ "status": "approved", "grant": "run", "similar": true }),
                 false => json!({ "status": "approved" }),
             };
-            reviewer.fetch(&format!("POST /api/v1/approvals/{id}/respond"), &decision.to_string())?;
+            reviewer.respond(&id, &decision)?;
             agent.call("await_action", json!({ "action_id": id }))?;
             if !has_run()? {
                 return Err(format!("approved, and never sent: {command:?}").into());

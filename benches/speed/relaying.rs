@@ -1,13 +1,15 @@
-//! Calls that pass, beside the other proxies, and what an idle proxy costs.
+//! Calls that pass, beside a byte copy and the other proxies.
 
 use std::time::{Duration, Instant};
 
 use crate::Target::{AtLeast, AtMost};
 use crate::client::{Http, Piped, passing};
+use crate::one_core::OneCore;
 use crate::setup::{Workspace, command, echo_command, fastmcp, free_port, listening};
 use crate::{Result, interleaved, judge, p50};
 
 pub fn stdio() -> Result {
+    let _one_core = OneCore::enter()?;
     let (workspace, echo) = (Workspace::new(1)?, echo_command(1)?);
     let copy = [&[echo[0].clone(), "copy".into()], &echo[..]].concat();
     let commands = [
@@ -30,8 +32,10 @@ pub fn stdio() -> Result {
     let bulk = interleaved(&mut clients, |(_, client)| p50(10, || client.echo(&large, 1, 1)))?;
     println!("\nstdio          p50 µs   calls/s, 32 in flight   512 KiB echo, ms");
     for (index, (name, _)) in clients.iter().enumerate() {
-        println!("{name:12} {:8.0} {:23.0} {:18.1}", latency[index], rate[index], bulk[index] / 1e3);
+        println!("{name:12} {:8.1} {:23.0} {:18.2}", latency[index], rate[index], bulk[index] / 1e3);
     }
+    judge("p50, times a byte copy's", latency[2] / latency[1], AtMost(1.5));
+    judge("512 KiB echo, times a byte copy's", bulk[2] / bulk[1], AtMost(1.5));
     if let Some(kvlar) = clients.iter().position(|(name, _)| *name == "kvlar") {
         judge("p50, times kvlar's", latency[2] / latency[kvlar], AtMost(0.9));
         judge("calls per second, times kvlar's", rate[2] / rate[kvlar], AtLeast(2.5));
@@ -72,42 +76,5 @@ pub fn http() -> Result {
             judge(&format!("times FastMCP's {other:.0}"), rates[0] / other, AtLeast(10.0));
         }
     }
-    Ok(())
-}
-
-/// A number from each of a process's threads in Linux's `/proc`.
-fn of_threads(client: &Piped, key: &str) -> Result<Vec<f64>> {
-    let threads = std::fs::read_dir(format!("/proc/{}/task", client.process.0.id()))?.flatten();
-    let statuses = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("status")).ok());
-    Ok(statuses
-        .filter_map(|status| {
-            status.split_once(&format!("\n{key}:"))?.1.split_whitespace().next()?.parse().ok()
-        })
-        .collect())
-}
-
-pub fn footprint() -> Result {
-    let workspace = Workspace::new(10)?;
-    let starts = interleaved(&mut [command(&echo_command(10)?), workspace.serve()], |command| {
-        p50(3, || Piped::start(command))
-    })?;
-    println!(
-        "\nStart to first tool list, ms: no proxy {:.1}, Countersign {:.1}",
-        starts[0] / 1e3,
-        starts[1] / 1e3
-    );
-    judge("added, ms", (starts[1] - starts[0]) / 1e3, AtMost(25.0));
-    let mut client = Piped::start(&mut workspace.serve())?;
-    client.echo(&passing(0), 100, 1)?;
-    client.park()?;
-    let wakings = |client: &Piped| {
-        of_threads(client, "voluntary_ctxt_switches").map(|counts| counts.iter().sum::<f64>())
-    };
-    // Spare threads end after ten seconds, and take their counts with them.
-    std::thread::sleep(Duration::from_secs(12));
-    let before = wakings(&client)?;
-    std::thread::sleep(Duration::from_secs(10));
-    println!("Idle: {:.1} wake-ups a second", (wakings(&client)? - before) / 10.0);
-    judge("resident memory, MB", of_threads(&client, "VmRSS")?[0] * 1024.0 / 1e6, AtMost(20.0));
     Ok(())
 }

@@ -1,12 +1,14 @@
-//! Decisions per second on PostgreSQL, with one replica and with three.
+//! Decisions per second on PostgreSQL, with one replica and with three, beside what `pgbench` gets of the same server.
 
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::Target::AtLeast;
 use crate::client::{Http, action_of, held_arguments};
 use crate::setup::Workspace;
-use crate::{Result, interleaved};
+use crate::{Result, interleaved, judge};
 
 const REVIEWERS: usize = 6;
 const EACH: usize = 50;
@@ -46,6 +48,22 @@ fn rate(replicas: &[Workspace]) -> Result<f64> {
     Ok((REVIEWERS * EACH) as f64 / start.elapsed().as_secs_f64())
 }
 
+fn pgbench(url: &str, options: &[&str]) -> Result<String> {
+    let output = Command::new("pgbench").args(options).arg(url).output();
+    let output = output.map_err(|error| format!("cannot run pgbench: {error}"))?;
+    if !output.status.success() {
+        return Err(format!("pgbench: {}", String::from_utf8_lossy(&output.stderr)).into());
+    }
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+/// At scale 1 every transaction changes the same row, as every write of the gate does.
+fn transactions_per_second(url: &str) -> Result<f64> {
+    let report = pgbench(url, &["--client", &REVIEWERS.to_string(), "--time", "1"])?;
+    let rate = report.split_once("tps = ").and_then(|(_, rest)| rest.split(' ').next());
+    Ok(rate.ok_or("pgbench gave no rate")?.parse()?)
+}
+
 pub fn run() -> Result {
     let Ok(url) = std::env::var("COUNTERSIGN_TEST_POSTGRES") else {
         println!("\nReplicas: skipped, for want of a PostgreSQL URL in COUNTERSIGN_TEST_POSTGRES");
@@ -57,12 +75,20 @@ pub fn run() -> Result {
             .map(|_| Workspace::with(1, &id, json!({ "database": url, "signing_key": "bench" })))
             .collect::<Result<Vec<_>>>()
     };
-    let mut teams = [team(1)?, team(3)?];
-    let _running = teams.iter().flatten().map(Workspace::serve_http).collect::<Result<Vec<_>>>()?;
-    let rates = interleaved(&mut teams, |replicas| rate(replicas))?;
+    pgbench(&url, &["--initialize", "--scale", "1"])?;
+    let (one, three) = (team(1)?, team(3)?);
+    let _running = one.iter().chain(&three).map(Workspace::serve_http).collect::<Result<Vec<_>>>()?;
+    let rates = interleaved(&mut [None, Some(&one), Some(&three)], |team| match team {
+        None => transactions_per_second(&url),
+        Some(replicas) => rate(replicas),
+    })?;
+    pgbench(&url, &["--initialize", "--init-steps", "d"])?;
     println!(
-        "\nPostgreSQL, decisions per second with their calls run: one replica {:.0}, three {:.0}",
-        rates[0], rates[1]
+        "\nPostgreSQL, per second: pgbench {:.0}; decisions with their calls run, on one replica {:.0}, on three {:.0}",
+        rates[0], rates[1], rates[2]
     );
+    judge("one replica, times pgbench", rates[1] / rates[0], AtLeast(0.2));
+    judge("three replicas, times pgbench", rates[2] / rates[0], AtLeast(0.2));
+    judge("three replicas, times one", rates[2] / rates[1], AtLeast(1.0));
     Ok(())
 }

@@ -27,7 +27,15 @@ const COPY: &str = "
           \"expires_at\":\"9000-01-01T00:00:00Z\"}');
     PRAGMA wal_checkpoint(TRUNCATE);";
 
-fn filled(factor: usize) -> Result<(Piped, Http, Workspace)> {
+struct Filled {
+    agent: Piped,
+    /// Another agent, whose run has a grant.
+    granted: Piped,
+    browser: Http,
+    workspace: Workspace,
+}
+
+fn filled(factor: usize) -> Result<Filled> {
     let workspace = Workspace::new(10 * factor)?;
     let mut agent = Piped::start(&mut workspace.serve())?;
     let id = agent.park()?;
@@ -43,22 +51,19 @@ fn filled(factor: usize) -> Result<(Piped, Http, Workspace)> {
     (0..1000 * factor).try_for_each(|_| agent.park().map(drop))?;
     let mut browser = Http::connect(workspace.port)?;
     browser.fetch("POST /pair", "code=pairing")?;
-    Ok((agent, browser, workspace))
+    let mut granted = Piped::start(&mut workspace.serve())?;
+    granted.obtain_grant(&mut Http::reviewer(workspace.port)?)?;
+    Ok(Filled { agent, granted, browser, workspace })
 }
 
 pub fn run() -> Result {
     let (mut sizes, params) = ([filled(1)?, filled(10)?], passing(0));
     let measures = [
-        ("a call", interleaved(&mut sizes, |(agent, ..)| p50(2000, || agent.echo(&params, 1, 1)))?),
-        ("a park", interleaved(&mut sizes, |(agent, ..)| p50(30, || agent.park()))?),
-        (
-            "an inbox page",
-            interleaved(&mut sizes, |(_, browser, _)| p50(30, || browser.fetch("GET /inbox", "")))?,
-        ),
-        (
-            "start-up",
-            interleaved(&mut sizes, |(.., workspace)| p50(5, || Piped::start(&mut workspace.serve())))?,
-        ),
+        ("a call", interleaved(&mut sizes, |size| p50(2000, || size.agent.echo(&params, 1, 1)))?),
+        ("a park", interleaved(&mut sizes, |size| p50(30, || size.agent.park()))?),
+        ("a granted call", interleaved(&mut sizes, |size| p50(30, || size.granted.echo_by_grant()))?),
+        ("an inbox page", interleaved(&mut sizes, |size| p50(30, || size.browser.fetch("GET /inbox", "")))?),
+        ("start-up", interleaved(&mut sizes, |size| p50(5, || Piped::start(&mut size.workspace.serve())))?),
     ];
     println!("\nFrom 10 tools, 1,000 waiting and 100,000 past actions to ten times each, p50 µs");
     for (what, figures) in measures {

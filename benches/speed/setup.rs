@@ -79,11 +79,19 @@ impl Workspace {
         Ok(workspace)
     }
 
-    /// With one tool under this `approval`, whose latest call is written to the file `received`.
-    pub fn recording(approval: Value) -> Result<Self> {
+    /// With one tool, under this `approval`.
+    pub fn under(approval: Value) -> Result<Self> {
         let workspace = Self::new(1)?;
         workspace.change_policy(|policy| {
             policy["action_space"]["mcp_servers"][0]["allowed_tools"][0]["approval"] = approval;
+        })?;
+        Ok(workspace)
+    }
+
+    /// The same, with the tool's latest call written to the file `received`.
+    pub fn recording(approval: Value) -> Result<Self> {
+        let workspace = Self::under(approval)?;
+        workspace.change_policy(|policy| {
             policy["x-countersign"]["servers"]["up"]["args"] =
                 json!(["echo", "1", workspace.path("received")]);
         })?;
