@@ -151,7 +151,7 @@ impl Tx<'_> {
     /// Stores a new, waiting action. Its first audit event must follow in this transaction.
     pub fn insert(&mut self, action: &Action) -> Result<(), StoreError> {
         let (origin, record, tool_id) = (&action.origin, to_stored(action)?, action.call.tool_id());
-        self.execute(
+        self.send(
             "INSERT INTO actions (workspace, id, seq, status, digest, agent, requester, run, tool_id, tool,
                                   fingerprint, idempotency_key, created_at, due_at, record)
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)",
@@ -177,9 +177,22 @@ impl Tx<'_> {
         self.tally_new(action)
     }
 
-    /// Has the executors look for work, as an approval does.
-    pub fn wake_executors(&mut self) {
-        self.change.approved = true;
+    /// Has every process look for calls that it is to carry out, or to preview.
+    pub fn wake_every_executor(&mut self) {
+        self.change.wakes_all = true;
+    }
+
+    /// Tells the process that is to carry out an approved call: the one that holds it, for as long as that lives.
+    fn wake_executor(&mut self, action: &Action) -> Result<(), StoreError> {
+        let holder = &action.origin.process;
+        if *holder == self.process {
+            self.change.own_releases.push(Release::of(action));
+        } else if self.living_processes()?.contains(holder) {
+            self.change.wake(holder);
+        } else {
+            self.wake_every_executor();
+        }
+        Ok(())
     }
 
     /// Stores changes other than to the status.
@@ -196,10 +209,8 @@ impl Tx<'_> {
         action.status = next;
         action.obstacle = None;
         action.ended_at = next.is_final().then_some(self.now);
-        if next == Status::Approved {
-            self.change.approved = true;
-            let is_own = action.origin.process == self.process && action.call.kind == Kind::McpTool;
-            self.change.own_releases.extend(is_own.then(|| Release::of(action)));
+        if next == Status::Approved && action.call.kind == Kind::McpTool {
+            self.wake_executor(action)?;
         }
         self.update(action, from)?;
         self.tally_move(action, from)
@@ -211,19 +222,24 @@ impl Tx<'_> {
         if !self.session.holds_lease(&self.process)? {
             return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
         }
-        let claimed = self.execute(
-            "UPDATE actions SET status = 'executing' \
+        let claimed = Action {
+            status: Status::Executing,
+            obstacle: None,
+            owner: Some(self.process.clone()),
+            started_at: Some(self.now),
+            ..action.clone()
+        };
+        let is_claimed = self.execute(
+            "UPDATE actions SET status = 'executing', due_at = NULL, record = ?5 \
              WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
-            params![action.id.as_str(), action.digest.as_str(), self.now],
+            params![action.id.as_str(), action.digest.as_str(), self.now, &to_stored(&claimed)?],
         )? == 1;
-        if claimed {
-            action.status = Status::Executing;
-            action.obstacle = None;
-            action.owner = Some(self.process.clone());
-            action.started_at = Some(self.now);
-            self.save(action)?;
+        if is_claimed {
+            *action = claimed;
+            self.change.touch(&action.id);
+            self.change.own_releases.retain(|release| release.id != action.id);
         }
-        Ok(claimed)
+        Ok(is_claimed)
     }
 
     fn update(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {
@@ -246,13 +262,8 @@ impl Tx<'_> {
                 record = COALESCE(?8, record){fingerprint}
              WHERE workspace = ?1 AND id = ?2 AND status = ?3"
         );
-        let updated = self.execute(&sql, &values[..last])?;
         self.change.touch(&action.id);
-        if updated == 1 {
-            Ok(())
-        } else {
-            Err(StoreError::Refused(format!("{} is no longer {from}", action.id)))
-        }
+        self.send_change(&sql, &values[..last], format!("{} is no longer {from}", action.id))
     }
 
     pub fn outcome(&mut self, id: &ActionId) -> Result<Option<Outcome>, StoreError> {
@@ -264,13 +275,13 @@ impl Tx<'_> {
     }
 
     pub fn set_outcome(&mut self, id: &ActionId, outcome: Option<&Outcome>) -> Result<(), StoreError> {
-        self.execute("DELETE FROM outcomes WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()])?;
-        if let Some(outcome) = outcome {
-            self.execute(
-                "INSERT INTO outcomes (workspace, action_id, outcome) VALUES (?1, ?2, ?3)",
+        match outcome {
+            None => self.send("DELETE FROM outcomes WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()]),
+            Some(outcome) => self.send(
+                "INSERT INTO outcomes (workspace, action_id, outcome) VALUES (?1, ?2, ?3)
+                 ON CONFLICT (workspace, action_id) DO UPDATE SET outcome = excluded.outcome",
                 params![id.as_str(), &to_stored(outcome)?],
-            )?;
+            ),
         }
-        Ok(())
     }
 }

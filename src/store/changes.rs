@@ -12,7 +12,7 @@ use crate::action::{ActionId, Digest, Release, ToolId};
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
 /// More ids than this would not fit a datagram or a `NOTIFY`.
-pub(super) const MOST_IDS: usize = 32;
+const MOST_IDS: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -20,7 +20,10 @@ pub struct Change {
     pub actions: Vec<ActionId>,
     /// Any action may have changed.
     pub many: bool,
-    pub approved: bool,
+    /// The other processes that have an approved call to carry out.
+    pub wakes: Vec<String>,
+    /// Any process may have a call to carry out, or to preview.
+    pub wakes_all: bool,
     /// Calls that this process both parked and saw approved, so that it need not look them up.
     #[serde(skip)]
     pub own_releases: Vec<Release>,
@@ -49,11 +52,31 @@ impl CallMark {
 
 impl Change {
     pub fn everything() -> Self {
-        Self { many: true, approved: true, outbox: true, documents: true, ..Self::default() }
+        Self { many: true, wakes_all: true, outbox: true, documents: true, ..Self::default() }
     }
 
     pub fn touches(&self, id: &ActionId) -> bool {
         self.many || self.actions.contains(id)
+    }
+
+    pub(super) fn wake(&mut self, process: &str) {
+        if self.wakes.len() == MOST_IDS {
+            self.wakes_all = true;
+        } else if !self.wakes.iter().any(|known| known == process) {
+            self.wakes.push(process.to_owned());
+        }
+    }
+
+    /// Whether it could name the calls of one more write, each of which stores one or two.
+    pub(super) fn has_room_for_calls(&self) -> bool {
+        self.calls.len() < MOST_IDS / 2
+    }
+
+    /// As it is told to others; `None` if there is nothing to tell.
+    pub(super) fn to_tell(&self) -> Option<Self> {
+        let mut told = self.clone();
+        told.calls.truncate(MOST_IDS);
+        Some(told).filter(|told| *told != Self::default())
     }
 
     pub(super) fn touch(&mut self, id: &ActionId) {
@@ -71,7 +94,10 @@ pub struct Changes(pub(super) broadcast::Receiver<Change>);
 impl Changes {
     /// Returns when a change passes `matters`, or when it is time to look again.
     pub async fn next(&mut self, matters: impl Fn(&Change) -> bool) {
-        self.next_change(matters).await;
+        let heard = async { while self.0.recv().await.is_ok_and(|change| !matters(&change)) {} };
+        let _ = tokio::time::timeout(LOOK_AGAIN, heard).await;
+        // The caller is about to read, which covers whatever else is queued.
+        self.0 = self.0.resubscribe();
     }
 
     /// Takes the changes that have come, without waiting. False if some were missed.
@@ -84,21 +110,5 @@ impl Changes {
                 Err(_) => return is_complete,
             }
         }
-    }
-
-    /// As [`Changes::next`], with that change. There may have been others.
-    pub async fn next_change(&mut self, matters: impl Fn(&Change) -> bool) -> Option<Change> {
-        let heard = async {
-            loop {
-                match self.0.recv().await {
-                    Ok(change) if !matters(&change) => {}
-                    heard => return heard.ok(),
-                }
-            }
-        };
-        let heard = tokio::time::timeout(LOOK_AGAIN, heard).await.ok().flatten();
-        // The caller is about to read, which covers whatever else is queued.
-        self.0 = self.0.resubscribe();
-        heard
     }
 }

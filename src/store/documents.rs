@@ -1,10 +1,12 @@
 //! Small records that are looked up by kind and id.
 
+use std::rc::Rc;
+
 use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::sql::{Row, params, to_stored};
+use super::sql::{Param, Row, params, to_stored};
 use super::{StoreError, Tx};
 
 pub trait Document: Serialize + DeserializeOwned {
@@ -37,21 +39,38 @@ macro_rules! expiring_document {
 }
 pub(crate) use expiring_document;
 
-const LIVE: &str = "SELECT body, id FROM documents \
-    WHERE workspace = ?1 AND kind = ?2 AND (expires_at IS NULL OR expires_at > ?3)";
-
 /// Each id, with its document if that can be read.
 pub type ById<D> = Vec<(String, Option<D>)>;
 
-fn by_id<D: Document>(rows: &[Row]) -> ById<D> {
-    rows.iter().map(|row| (row.text(1).to_owned(), row.json(0).ok())).collect()
-}
-
 impl Tx<'_> {
+    /// The rows of the documents that meet `test`, expired or not.
+    fn document_rows(&mut self, test: &str, values: &[&str]) -> Result<Rc<[Row]>, StoreError> {
+        let question = format!("{test}\n{}", values.join("\n"));
+        if let Some(rows) = self.known_documents.get(&question) {
+            return Ok(rows.clone());
+        }
+        let sql = format!("SELECT body, id, kind, expires_at FROM documents WHERE workspace = ?1 AND {test} ORDER BY id");
+        let rows = Rc::from(self.query(&sql, &values.iter().copied().map(Param::from).collect::<Vec<_>>())?);
+        Ok(self.known_documents.entry(question).or_insert(rows).clone())
+    }
+
+    fn is_live(&self, row: &Row) -> bool {
+        row.optional_int(3).is_none_or(|expiry| expiry > self.now.as_millisecond())
+    }
+
+    fn by_id<D: Document>(&self, rows: &[Row]) -> ById<D> {
+        let own = rows.iter().filter(|row| row.text(2) == D::KIND && self.is_live(row));
+        own.map(|row| (row.text(1).to_owned(), row.json(0).ok())).collect()
+    }
+
+    fn note_changed_documents(&mut self) {
+        self.change.documents = true;
+        self.known_documents.clear();
+    }
+
     pub fn document<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
-        self.first(&format!("{LIVE} AND id = ?4"), params![D::KIND, self.now, id])?
-            .map(|row| row.json(0))
-            .transpose()
+        let rows = self.document_rows("kind = ?2 AND id = ?3", &[D::KIND, id])?;
+        rows.iter().find(|row| self.is_live(row)).map(|row| row.json(0)).transpose()
     }
 
     /// For a document that is about to be replaced or removed, so that a damaged one stops nothing.
@@ -68,39 +87,35 @@ impl Tx<'_> {
     }
 
     pub fn documents_by_id<D: Document>(&mut self) -> Result<ById<D>, StoreError> {
-        let rows = self.query(&format!("{LIVE} ORDER BY id"), params![D::KIND, self.now])?;
-        Ok(by_id(&rows))
+        let rows = self.document_rows("kind = ?2", &[D::KIND])?;
+        Ok(self.by_id(&rows))
     }
 
     /// As [`Tx::documents_by_id`], for two kinds in one round trip.
     pub fn documents_of_two_kinds<A: Document, B: Document>(
         &mut self,
     ) -> Result<(ById<A>, ById<B>), StoreError> {
-        let sql = "SELECT body, id, kind FROM documents WHERE workspace = ?1 AND kind IN (?2, ?3) \
-            AND (expires_at IS NULL OR expires_at > ?4) ORDER BY id";
-        let rows = self.query(sql, params![A::KIND, B::KIND, self.now])?;
-        let (first, second): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row.text(2) == A::KIND);
-        Ok((by_id(&first), by_id(&second)))
+        let rows = self.document_rows("kind IN (?2, ?3)", &[A::KIND, B::KIND])?;
+        Ok((self.by_id(&rows), self.by_id(&rows)))
     }
 
     pub fn put<D: Document>(&mut self, document: &D) -> Result<(), StoreError> {
-        self.change.documents = true;
-        self.execute(
+        self.note_changed_documents();
+        self.send(
             "INSERT INTO documents (workspace, kind, id, expires_at, body) VALUES (?1, ?2, ?3, ?4, ?5)
              ON CONFLICT (workspace, kind, id)
              DO UPDATE SET expires_at = excluded.expires_at, body = excluded.body",
             params![D::KIND, &document.id(), document.expires_at(), &to_stored(document)?],
         )
-        .map(drop)
     }
 
     /// Removes a document, and returns it if it can be read.
     pub fn take<D: Document>(&mut self, id: &str) -> Result<Option<D>, StoreError> {
         let document = self.document_if_readable(id)?;
-        self.change.documents |= self.execute(
-            "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2 AND id = ?3",
-            params![D::KIND, id],
-        )? > 0;
+        let sql = "DELETE FROM documents WHERE workspace = ?1 AND kind = ?2 AND id = ?3";
+        if self.execute(sql, params![D::KIND, id])? > 0 {
+            self.note_changed_documents();
+        }
         Ok(document)
     }
 
@@ -114,7 +129,6 @@ impl Tx<'_> {
     }
 
     pub fn drop_expired_documents(&mut self) -> Result<(), StoreError> {
-        self.execute("DELETE FROM documents WHERE workspace = ?1 AND expires_at <= ?2", params![self.now])
-            .map(drop)
+        self.send("DELETE FROM documents WHERE workspace = ?1 AND expires_at <= ?2", params![self.now])
     }
 }

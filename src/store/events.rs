@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::sql::{Row, params};
+use super::sql::{HEAD, Row, params};
 use super::{StoreError, Tx};
 use crate::action::{ActionId, Actor, ChainLink, Event, EventKind, Head, json};
 
@@ -17,13 +17,17 @@ fn link(row: &Row) -> ChainLink {
 
 impl Tx<'_> {
     pub fn stored_head(&mut self) -> Result<Head, StoreError> {
-        let row = self.first("SELECT head_seq, head_mac FROM workspaces WHERE workspace = ?1", &[])?;
-        Ok(row.map(|row| Head { seq: row.count(0), mac: row.text(1).to_owned() }).unwrap_or_default())
+        Ok(self.first(HEAD, &[])?.as_ref().map(Row::head).unwrap_or_default())
     }
 
     /// The number of the latest event, which grows with every recorded change.
     pub fn version(&mut self) -> Result<u64, StoreError> {
         if self.is_writing() { Ok(self.head.seq) } else { Ok(self.stored_head()?.seq) }
+    }
+
+    /// The same, without the events of this transaction, which may yet fail.
+    pub fn committed_version(&mut self) -> Result<u64, StoreError> {
+        if self.is_writing() { Ok(self.first_seq) } else { self.version() }
     }
 
     /// The action whose approval gave a grant. This reads the whole trail.
@@ -35,12 +39,11 @@ impl Tx<'_> {
 
     pub(super) fn save_head(&mut self) -> Result<(), StoreError> {
         let Head { seq, mac } = self.head.clone();
-        self.execute(
+        self.send(
             "INSERT INTO workspaces (workspace, head_seq, head_mac) VALUES (?1, ?2, ?3)
              ON CONFLICT (workspace) DO UPDATE SET head_seq = excluded.head_seq, head_mac = excluded.head_mac",
             params![seq, &mac],
         )
-        .map(drop)
     }
 
     /// Appends an event. Null fields of `detail` are left out.
@@ -51,7 +54,7 @@ impl Tx<'_> {
         by: &Actor,
         detail: Value,
     ) -> Result<(), StoreError> {
-        let keys = self.keys.ok_or_else(|| {
+        let keys = self.keys.as_deref().ok_or_else(|| {
             StoreError::Refused("the audit trail cannot be written without the signing key".into())
         })?;
         let mut detail = json::object(detail);
@@ -66,11 +69,10 @@ impl Tx<'_> {
             detail,
         };
         let link = self.head.extend(&event, keys);
-        self.execute(
+        self.send(
             "INSERT INTO audit_events (workspace, seq, action_id, body, mac) VALUES (?1, ?2, ?3, ?4, ?5)",
             params![link.seq, link.action_id.as_deref(), &link.body, &link.mac],
         )
-        .map(drop)
     }
 
     pub fn events_of(&mut self, id: &ActionId) -> Result<Vec<Event>, StoreError> {

@@ -14,11 +14,11 @@ mod sqlite;
 mod tallies;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod transfer;
+mod writer;
 
-use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -30,10 +30,13 @@ pub(crate) use documents::expiring_document;
 pub use documents::{ById, Document};
 pub use outbox::{Delivery, Topic};
 pub use tallies::Figures;
+pub use transaction::Tx;
 pub use transfer::Restored;
 
-use self::sql::{Access, Engine, Param, Row, Session, params};
-use crate::action::{Head, Keyring, time};
+use self::sql::{Access, Engine};
+use self::transaction::Opener;
+use self::writer::{Outcome, Writer};
+use crate::action::Keyring;
 use crate::config::Database;
 use crate::spawn;
 
@@ -62,34 +65,14 @@ pub enum StoreError {
 
 /// One workspace's state.
 pub struct Store {
-    engine: Arc<dyn Engine>,
-    workspace: Arc<str>,
+    opener: Arc<Opener>,
     changes: broadcast::Sender<Change>,
     readers: Arc<Semaphore>,
-    writer: Arc<Semaphore>,
-    /// Milliseconds added to the clock, so that tests can move it.
-    skew: AtomicI64,
+    writer: Arc<Writer>,
 }
 
-/// A transaction in progress.
-pub struct Tx<'a> {
-    session: Box<dyn Session + 'a>,
-    workspace: &'a str,
-    keys: Option<&'a Keyring>,
-    access: Access,
-    head: Head,
-    change: Change,
-    /// By the store's clock, once every earlier writer had finished.
-    pub now: Timestamp,
-    /// This process, as `living_processes` names it.
-    pub process: String,
-}
-
-/// What a transaction's body came to.
-struct Outcome {
-    commits: bool,
-    /// The `Result` that the body returned.
-    result: Box<dyn Any + Send>,
+fn too_busy() -> StoreError {
+    StoreError::Unavailable("it is too busy to answer".into())
 }
 
 fn cut_off() -> StoreError {
@@ -111,15 +94,10 @@ impl Store {
                 Database::Postgres(url) => Arc::new(postgres::Postgres::open(&url, &name, sender)?),
             })
         });
-        let permits = |number| Arc::new(Semaphore::new(number));
-        Ok(Self {
-            engine: engine.await??,
-            workspace: workspace.into(),
-            changes,
-            readers: permits(READERS),
-            writer: permits(1),
-            skew: AtomicI64::new(0),
-        })
+        let opener =
+            Arc::new(Opener { engine: engine.await??, workspace: workspace.into(), skew: Default::default() });
+        let writer = Writer::new(opener.clone(), changes.clone());
+        Ok(Self { opener, changes, readers: Arc::new(Semaphore::new(READERS)), writer })
     }
 
     /// Finds what would keep the store from holding a call, and neither creates nor upgrades it.
@@ -133,14 +111,19 @@ impl Store {
 
     /// Makes this process one that may claim actions, and that hears of other processes' changes.
     pub async fn enlist(&self) -> Result<(), StoreError> {
-        let engine = self.engine.clone();
+        let engine = self.opener.engine.clone();
         blocking(move || engine.enlist()).await?
     }
 
     /// The last thing that an enlisted process does.
     pub async fn retire(&self) {
-        let engine = self.engine.clone();
+        let engine = self.opener.engine.clone();
         let _ = blocking(move || engine.retire()).await;
+    }
+
+    /// Whether a change calls on this process to look for actions that it is to carry out.
+    pub fn is_woken_by(&self, change: &Change) -> bool {
+        change.wakes_all || (!change.wakes.is_empty() && change.wakes.contains(&self.opener.engine.process()))
     }
 
     pub fn changes(&self) -> Changes {
@@ -149,12 +132,12 @@ impl Store {
 
     /// This machine's clock, for what needs no transaction.
     pub fn now(&self) -> Timestamp {
-        time::from_millis(Timestamp::now().as_millisecond() + self.skew.load(Ordering::Relaxed))
+        self.opener.skewed(Timestamp::now())
     }
 
     #[cfg(test)]
     pub fn set_clock_ahead(&self, millis: i64) {
-        self.skew.store(millis, Ordering::Relaxed);
+        self.opener.skew.store(millis, std::sync::atomic::Ordering::Relaxed);
     }
 
     pub async fn read<T, E>(
@@ -165,7 +148,13 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        self.run(Access::Read, None, body).await
+        let turn = tokio::time::timeout(PATIENCE, self.readers.clone().acquire_owned()).await;
+        let (turn, opener) = (turn.map_err(|_| too_busy())?, self.opener.clone());
+        let read = spawn::blocking(move || {
+            let _turn = turn;
+            body(&mut opener.begin(Access::Read)?)
+        });
+        read.await.map_err(|_| cut_off())?
     }
 
     /// Commits if `body` succeeds, and changes nothing if it fails. Audit events need `keys`.
@@ -179,118 +168,10 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        self.run(Access::Write, keys, body).await
-    }
-
-    /// Every caller gets a copy of this function, so it leaves all that it can to `transact`, of which there is one.
-    async fn run<T, E>(
-        &self,
-        access: Access,
-        keys: Option<Arc<Keyring>>,
-        body: impl FnOnce(&mut Tx<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<StoreError> + Send + 'static,
-    {
-        let body = move |tx: &mut Tx<'_>| match body(tx) {
-            Ok(value) => Outcome { commits: true, result: Box::new(Ok::<T, E>(value)) },
-            Err(error) => Outcome { commits: false, result: Box::new(Err::<T, E>(error)) },
+        let body = move |tx: &mut Tx<'_>| {
+            let result = body(tx);
+            Outcome { is_kept: result.is_ok(), result: Box::new(result) }
         };
-        *self.transact(access, keys, Box::new(body)).await?.downcast().map_err(|_| cut_off())?
-    }
-
-    async fn transact(
-        &self,
-        access: Access,
-        keys: Option<Arc<Keyring>>,
-        body: Box<dyn FnOnce(&mut Tx<'_>) -> Outcome + Send>,
-    ) -> Result<Box<dyn Any + Send>, StoreError> {
-        let queue = if access == Access::Write { &self.writer } else { &self.readers };
-        let turn = tokio::time::timeout(PATIENCE, queue.clone().acquire_owned()).await;
-        let turn = turn.map_err(|_| StoreError::Unavailable("it is too busy to answer".into()))?;
-        let (engine, workspace, changes) =
-            (self.engine.clone(), self.workspace.clone(), self.changes.clone());
-        let skew = self.skew.load(Ordering::Relaxed);
-        let transact = move |engine: &dyn Engine| -> Result<_, StoreError> {
-            let mut session = engine.begin(access)?;
-            let now = time::from_millis(session.now()?.as_millisecond() + skew);
-            let (head, change) = (Head::default(), Change::default());
-            let mut tx = Tx {
-                session,
-                workspace: &workspace,
-                keys: keys.as_deref(),
-                access,
-                head,
-                change,
-                now,
-                process: engine.process(),
-            };
-            if access == Access::Write {
-                tx.head = tx.stored_head()?;
-            }
-            let before = tx.head.seq;
-            let Outcome { commits, result } = body(&mut tx);
-            if !commits {
-                return Ok((result, None));
-            }
-            if tx.head.seq != before {
-                tx.save_head()?;
-            }
-            tx.change.calls.truncate(changes::MOST_IDS);
-            let change = Some(tx.change).filter(|change| *change != Change::default());
-            tx.session.commit(change.as_ref())?;
-            Ok((result, change))
-        };
-        let (answer, answered) = tokio::sync::oneshot::channel();
-        tokio::task::spawn_blocking(move || {
-            let mut done = transact(&*engine);
-            drop(turn);
-            let change = done.as_mut().ok().and_then(|(_, change)| change.take());
-            if let Some(change) = &change {
-                let _ = changes.send(change.clone());
-            }
-            // The other processes must hear of a stored call before its agent can retry it there. The caller
-            // need not wait while they hear of anything else.
-            let (urgent, later) = match change {
-                Some(change) if !change.calls.is_empty() => (Some(change), None),
-                other => (None, other),
-            };
-            if let Some(change) = urgent {
-                engine.committed(&change);
-            }
-            let _ = answer.send(done.map(|(result, _)| result));
-            if let Some(change) = later {
-                engine.committed(&change);
-            }
-        });
-        answered.await.map_err(|_| cut_off())?
-    }
-}
-
-impl Tx<'_> {
-    fn with_workspace<'p>(workspace: &'p str, params: &[Param<'p>]) -> Vec<Param<'p>> {
-        [params![workspace], params].concat()
-    }
-
-    fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64, StoreError> {
-        self.session.execute(sql, &Self::with_workspace(self.workspace, params))
-    }
-
-    fn query(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError> {
-        self.session.query(sql, &Self::with_workspace(self.workspace, params))
-    }
-
-    fn first(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Option<Row>, StoreError> {
-        Ok(self.query(sql, params)?.into_iter().next())
-    }
-
-    /// Whether no other transaction can have changed anything since this one began.
-    pub fn is_writing(&self) -> bool {
-        self.access == Access::Write
-    }
-
-    pub fn living_processes(&mut self) -> Result<Vec<String>, StoreError> {
-        self.session.living_processes()
+        *self.writer.write(keys, Box::new(body)).await?.downcast().map_err(|_| cut_off())?
     }
 }

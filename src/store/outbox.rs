@@ -61,22 +61,20 @@ impl Tx<'_> {
         delay: Duration,
     ) -> Result<(), StoreError> {
         self.change.outbox = true;
-        self.execute(
+        self.send(
             "INSERT INTO outbox (workspace, channel, action_id, seq, topic, attempts, due_at) \
              VALUES (?1, ?2, ?3, ?4, ?5, 0, ?6) ON CONFLICT DO NOTHING",
             params![channel, action.as_str(), self.head.seq, topic.as_str(), time::after(self.now, delay)],
         )
-        .map(drop)
     }
 
     /// Takes back the messages of one kind about an action that no process is sending.
     pub fn dequeue(&mut self, channel: &str, action: &ActionId, topic: Topic) -> Result<(), StoreError> {
-        self.execute(
+        self.send(
             "DELETE FROM outbox \
              WHERE workspace = ?1 AND channel = ?2 AND action_id = ?3 AND topic = ?4 AND sender IS NULL",
             params![channel, action.as_str(), topic.as_str()],
         )
-        .map(drop)
     }
 
     /// Makes the messages that a channel failed to take due now.
@@ -107,7 +105,7 @@ impl Tx<'_> {
         );
         let process = self.process.clone();
         let Some(row) = self.first(&sql, params![channel, &process, self.now])? else { return Ok(None) };
-        self.execute(
+        self.send(
             &format!("UPDATE outbox SET sender = ?5 WHERE {ONE}"),
             params![channel, row.text(0), row.int(1), &process],
         )?;
@@ -128,13 +126,12 @@ impl Tx<'_> {
     ) -> Result<(), StoreError> {
         let key = params![&delivery.channel, delivery.action.as_str(), delivery.seq];
         match retry_at {
-            None => self.execute(&format!("DELETE FROM outbox WHERE {ONE}"), key),
-            Some(moment) => self.execute(
+            None => self.send(&format!("DELETE FROM outbox WHERE {ONE}"), key),
+            Some(moment) => self.send(
                 &format!("UPDATE outbox SET sender = NULL, attempts = attempts + 1, due_at = ?5 WHERE {ONE}"),
                 &[&key[..], params![moment]].concat(),
             ),
         }
-        .map(drop)
     }
 
     /// The processes that hold a message.
@@ -146,8 +143,7 @@ impl Tx<'_> {
 
     pub fn free_deliveries_of(&mut self, sender: &str) -> Result<(), StoreError> {
         self.change.outbox = true;
-        self.execute("UPDATE outbox SET sender = NULL WHERE workspace = ?1 AND sender = ?2", params![sender])
-            .map(drop)
+        self.send("UPDATE outbox SET sender = NULL WHERE workspace = ?1 AND sender = ?2", params![sender])
     }
 
     /// The channels that have messages, each with when its first one was due.
@@ -158,7 +154,7 @@ impl Tx<'_> {
     }
 
     pub fn drop_deliveries_of(&mut self, channel: &str) -> Result<(), StoreError> {
-        self.execute("DELETE FROM outbox WHERE workspace = ?1 AND channel = ?2", params![channel]).map(drop)
+        self.send("DELETE FROM outbox WHERE workspace = ?1 AND channel = ?2", params![channel])
     }
 
     pub fn count_deliveries(&mut self) -> Result<u64, StoreError> {

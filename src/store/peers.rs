@@ -108,7 +108,7 @@ impl Peers {
 }
 
 async fn listen(socket: tokio::net::UdpSocket, changes: broadcast::Sender<Change>) {
-    let mut datagram = vec![0; 4096];
+    let mut datagram = vec![0; 8192];
     while let Ok(length) = socket.recv(&mut datagram).await {
         if let Ok(change) = serde_json::from_slice(&datagram[..length]) {
             let _ = changes.send(change);

@@ -16,12 +16,11 @@ impl Tx<'_> {
         self.change.calls.push(CallMark::new(&action.call.tool_id(), fingerprint));
         let sql = "INSERT INTO edits (workspace, fingerprint, action_id, seq) VALUES (?1, ?2, ?3, ?4) \
                    ON CONFLICT DO NOTHING";
-        self.execute(sql, params![fingerprint.as_str(), action.id.as_str(), self.head.seq + 1]).map(drop)
+        self.send(sql, params![fingerprint.as_str(), action.id.as_str(), self.head.seq + 1])
     }
 
     pub fn forget_revisions(&mut self, id: &ActionId) -> Result<(), StoreError> {
-        self.execute("DELETE FROM edits WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()])
-            .map(drop)
+        self.send("DELETE FROM edits WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()])
     }
 
     /// The agent's actions of which some revision is this call: the open ones first, then the newest.

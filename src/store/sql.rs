@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::{Change, StoreError};
-use crate::action::json;
+use crate::action::{Head, json};
 
 /// The schema's steps. A database's version is the number of steps that it has had.
 pub const MIGRATIONS: [&str; 6] = [
@@ -21,11 +21,19 @@ pub fn pending_migrations(version: i64) -> Result<&'static [&'static str], Store
     pending.ok_or(StoreError::NewerSchema { found: version, known: MIGRATIONS.len() })
 }
 
+pub const HEAD: &str = "SELECT head_seq, head_mac FROM workspaces WHERE workspace = ?1";
+
 #[derive(Clone, Copy, Debug)]
 pub enum Param<'a> {
     Text(Option<&'a str>),
     Int(Option<i64>),
 }
+
+/// A statement's parameters, from `?2` on: `?1` is always the workspace.
+macro_rules! params {
+    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Param::from($value)),*] };
+}
+pub(super) use params;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Cell {
@@ -63,7 +71,30 @@ pub trait Engine: Send + Sync {
 pub trait Session {
     fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64, StoreError>;
     fn query(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError>;
-    fn now(&mut self) -> Result<Timestamp, StoreError>;
+
+    /// Runs a statement now, or together with the next one that is waited for. With a `refusal`, it fails unless it
+    /// changes a row. A failure that shows late is repeated by all that follows, until [`Session::undo`].
+    fn send(&mut self, sql: &str, params: &[Param<'_>], refusal: Option<String>) -> Result<(), StoreError> {
+        match (self.execute(sql, params)?, refusal) {
+            (0, Some(refusal)) => Err(StoreError::Refused(refusal)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for all that was sent.
+    fn settle(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Runs the statements that go back to a savepoint, whatever has failed since.
+    fn undo(&mut self, sql: &str) -> Result<(), StoreError>;
+
+    /// The head of the audit chain, for a writer that has yet to write.
+    fn locked_head(&mut self, workspace: &str) -> Result<Head, StoreError> {
+        Ok(self.query(HEAD, params![workspace])?.first().map(Row::head).unwrap_or_default())
+    }
+
+    fn now(&self) -> Timestamp;
     fn living_processes(&mut self) -> Result<Vec<String>, StoreError>;
     /// Whether `process` may claim an action now.
     fn holds_lease(&mut self, process: &str) -> Result<bool, StoreError>;
@@ -113,12 +144,6 @@ impl From<Option<Timestamp>> for Param<'_> {
     }
 }
 
-/// A statement's parameters, from `?2` on: `?1` is always the workspace.
-macro_rules! params {
-    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Param::from($value)),*] };
-}
-pub(super) use params;
-
 impl Row {
     pub fn optional_text(&self, index: usize) -> Option<&str> {
         match self.0.get(index) {
@@ -144,6 +169,11 @@ impl Row {
 
     pub fn count(&self, index: usize) -> u64 {
         self.int(index).try_into().unwrap_or_default()
+    }
+
+    /// From a row that starts as that of [`HEAD`] does.
+    pub fn head(&self) -> Head {
+        Head { seq: self.count(0), mac: self.text(1).to_owned() }
     }
 
     pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Result<T, StoreError> {

@@ -44,7 +44,7 @@ pub fn connect(path: &Path) -> Result<Connection, StoreError> {
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
-    connection.set_prepared_statement_cache_capacity(64);
+    connection.set_prepared_statement_cache_capacity(96);
     // On macOS only `fullfsync` empties the drive's own cache.
     // `secure_delete` makes retention remove the bytes, not just the reference to them.
     connection
@@ -118,9 +118,9 @@ impl Engine for Sqlite {
             return Err(StoreError::Unavailable(format!("{} is gone", self.path.display())));
         }
         let idle = self.idle.lock().pop();
-        let mut session =
-            Transaction { engine: self, connection: Some(idle.map_or_else(|| connect(&self.path), Ok)?) };
-        session.execute(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[])?;
+        let connection = idle.map_or_else(|| connect(&self.path), Ok)?;
+        connection.prepare_cached(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })?.execute([])?;
+        let mut session = Transaction { engine: self, connection: Some(connection) };
         if access == Access::Write {
             // A newer release may have upgraded the store while this process ran.
             pending_migrations(
@@ -150,12 +150,15 @@ struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
+    /// After some errors, such as a full disk, SQLite has rolled all back, and would commit each further statement
+    /// by itself.
+    fn connection(&self) -> Result<&Connection, StoreError> {
+        let open = self.connection.as_ref().filter(|connection| !connection.is_autocommit());
+        open.ok_or_else(|| StoreError::Unavailable("the transaction was rolled back".into()))
+    }
+
     fn statement(&self, sql: &str) -> Result<rusqlite::CachedStatement<'_>, StoreError> {
-        let connection = self
-            .connection
-            .as_ref()
-            .ok_or_else(|| StoreError::Unavailable("the transaction is over".into()))?;
-        Ok(connection.prepare_cached(sql)?)
+        Ok(self.connection()?.prepare_cached(sql)?)
     }
 }
 
@@ -190,8 +193,12 @@ impl Session for Transaction<'_> {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
-    fn now(&mut self) -> Result<Timestamp, StoreError> {
-        Ok(Timestamp::now())
+    fn undo(&mut self, sql: &str) -> Result<(), StoreError> {
+        Ok(self.connection()?.execute_batch(sql)?)
+    }
+
+    fn now(&self) -> Timestamp {
+        Timestamp::now()
     }
 
     fn living_processes(&mut self) -> Result<Vec<String>, StoreError> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::sql::{Row, params};
+use super::sql::{Param, Row, params};
 use super::{StoreError, Tx};
 use crate::action::{Action, AgentKey, Proof, Status, ToolId, time};
 
@@ -13,6 +13,14 @@ const ALL_TIME: i64 = -1;
 const BY_AGENT: i64 = -2;
 
 const DAY_MILLIS: i64 = 24 * 3600 * 1000;
+
+const ROWS_AT_ONCE: usize = 16;
+
+/// PostgreSQL may refuse to index a longer one. That must fail the write that brought it, and not the shared commit.
+const LONGEST_SHARED_SUBJECT: usize = 1000;
+
+/// The amounts that a transaction has yet to add, by day, subject and measure.
+pub(super) type Unwritten = BTreeMap<(i64, String, &'static str), i64>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Figures {
@@ -98,18 +106,35 @@ fn grouped<K: Ord>(rows: &[Row], key: impl Fn(&Row) -> K) -> BTreeMap<K, Figures
 }
 
 impl Tx<'_> {
-    fn bump(&mut self, day: i64, subject: &str, measure: &str, amount: i64) -> Result<(), StoreError> {
-        self.execute(
-            "INSERT INTO tallies (workspace, day, subject, measure, amount) VALUES (?1, ?2, ?3, ?4, ?5)
-             ON CONFLICT (workspace, day, subject, measure)
-             DO UPDATE SET amount = tallies.amount + excluded.amount",
-            params![day, subject, measure, amount],
-        )
-        .map(drop)
+    fn bump(&mut self, day: i64, subject: &str, measure: &'static str, amount: i64) -> Result<(), StoreError> {
+        *self.tallies.entry((day, subject.to_owned(), measure)).or_default() += amount;
+        if subject.len() > LONGEST_SHARED_SUBJECT { self.write_tallies() } else { Ok(()) }
+    }
+
+    /// Before the commit, and before any is read.
+    pub(super) fn write_tallies(&mut self) -> Result<(), StoreError> {
+        let amounts: Vec<_> = std::mem::take(&mut self.tallies).into_iter().filter(|(_, amount)| *amount != 0).collect();
+        for rows in amounts.chunks(ROWS_AT_ONCE) {
+            let places = |row| format!("(?1, ?{}, ?{}, ?{}, ?{})", 4 * row + 2, 4 * row + 3, 4 * row + 4, 4 * row + 5);
+            let sql = format!(
+                "INSERT INTO tallies (workspace, day, subject, measure, amount) VALUES {}
+                 ON CONFLICT (workspace, day, subject, measure)
+                 DO UPDATE SET amount = tallies.amount + excluded.amount",
+                (0..rows.len()).map(places).collect::<Vec<_>>().join(", ")
+            );
+            let values = rows.iter().flat_map(|((day, subject, measure), amount)| *params![*day, subject, *measure, *amount]);
+            self.send(&sql, &values.collect::<Vec<_>>())?;
+        }
+        Ok(())
+    }
+
+    fn query_tallies(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>, StoreError> {
+        self.write_tallies()?;
+        self.query(sql, params)
     }
 
     /// Adds to the tool's total, and to today's over all tools.
-    fn tally(&mut self, tool_id: &ToolId, measure: &str, amount: i64) -> Result<(), StoreError> {
+    fn tally(&mut self, tool_id: &ToolId, measure: &'static str, amount: i64) -> Result<(), StoreError> {
         self.bump(ALL_TIME, tool_id.as_str(), measure, amount)?;
         self.bump(day_of(self.now), "", measure, amount)
     }
@@ -161,13 +186,13 @@ impl Tx<'_> {
     pub fn waiting_for(&mut self, agent: &AgentKey) -> Result<Figures, StoreError> {
         let sql =
             "SELECT subject, measure, amount FROM tallies WHERE workspace = ?1 AND day = ?2 AND subject = ?3";
-        Ok(grouped(&self.query(sql, params![BY_AGENT, agent.as_str()])?, |_| ())
+        Ok(grouped(&self.query_tallies(sql, params![BY_AGENT, agent.as_str()])?, |_| ())
             .remove(&())
             .unwrap_or_default())
     }
 
     fn all_time(&mut self) -> Result<Vec<Row>, StoreError> {
-        self.query(
+        self.query_tallies(
             "SELECT subject, measure, amount FROM tallies WHERE workspace = ?1 AND day = ?2",
             params![ALL_TIME],
         )
@@ -185,7 +210,7 @@ impl Tx<'_> {
     pub fn figures_by_day(&mut self, days: u8) -> Result<Vec<(Timestamp, Figures)>, StoreError> {
         let today = day_of(self.now);
         let first = today + 1 - i64::from(days);
-        let rows = self.query(
+        let rows = self.query_tallies(
             "SELECT day, measure, amount FROM tallies WHERE workspace = ?1 AND day >= ?2",
             params![first],
         )?;

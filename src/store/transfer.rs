@@ -68,7 +68,7 @@ impl Store {
     /// many rows that was. The file stays as it is, but for a mark that keeps it from being served.
     pub async fn move_to(&self, target: &Store) -> Result<u64, StoreError> {
         let (source, target, workspace) =
-            (self.engine.clone(), target.engine.clone(), self.workspace.clone());
+            (self.opener.engine.clone(), target.opener.engine.clone(), self.opener.workspace.clone());
         blocking(move || {
             let mut from = source.begin(Access::Write)?;
             if !from.living_processes()?.is_empty() {
@@ -86,6 +86,7 @@ impl Store {
                 .iter()
                 .map(|(table, columns)| copy(&mut *from, &mut *to, &workspace, table, columns))
                 .sum::<Result<u64, _>>()?;
+            to.settle()?;
             // An earlier copy may have run its approvals since.
             let has_moved = "SELECT id FROM documents WHERE workspace = ?1 AND kind = ?2";
             let is_repeat = !from.query(has_moved, params![&*workspace, Moved::KIND])?.is_empty();
@@ -150,8 +151,8 @@ fn copy(
                 Cell::Text(_) if *is_number => Param::Int(None),
                 Cell::Text(text) => Param::Text(text.as_deref()),
             });
-            copied +=
-                to.execute(&insert, &[workspace.into()].into_iter().chain(cells).collect::<Vec<_>>())?;
+            to.send(&insert, &[workspace.into()].into_iter().chain(cells).collect::<Vec<_>>(), None)?;
+            copied += 1;
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::gate::rules::recheck;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace, insist};
 use crate::policy::Denial;
-use crate::store::Filter;
+use crate::store::{Change, Filter};
 
 pub struct Releases(pub(in crate::gate) Arc<Workspace>);
 
@@ -34,6 +34,11 @@ pub struct Destination {
 }
 
 impl Releases {
+    /// Whether [`Releases::due`] may have more to find after a change, besides the change's own releases.
+    pub fn may_be_due_after(&self, change: &Change) -> bool {
+        self.0.store.is_woken_by(change)
+    }
+
     /// The calls that are approved or lack their preview, and that this process parked or whose process is gone.
     pub async fn due(&self, skip: impl Fn(&ActionId) -> bool + Send + 'static) -> Result<Vec<Release>> {
         self.0

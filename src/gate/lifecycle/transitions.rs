@@ -36,7 +36,7 @@ pub fn order_preview(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
     // A hook looks at its files when it next sees the action.
     if action.preview.is_pending() && action.call.client.is_none() {
         cx.tx.put(&PreviewWanted { action: action.id.clone(), expires_at: action.expires_at })?;
-        cx.tx.wake_executors();
+        cx.tx.wake_every_executor();
     }
     Ok(())
 }

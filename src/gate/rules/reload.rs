@@ -121,7 +121,7 @@ impl Rulebook {
 
     /// Takes up the admins' gates and the phones, as a transaction sees them before it has written anything.
     pub fn read_stored_rules(&self, tx: &mut Tx<'_>, keys: Option<&Keyring>) -> Result<Arc<Rules>> {
-        let (version, (gates, phones)) = (tx.version()?, tx.documents_of_two_kinds()?);
+        let (version, (gates, phones)) = (tx.committed_version()?, tx.documents_of_two_kinds()?);
         let (gates, phones) = (admin_gates::needs(gates), phones::open_all(phones, keys));
         let (mut known, before) = (self.stored_version.lock(), self.now());
         // A reader's view can be older than what a writer has already brought in.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::preview_calls::PreviewSender;
 use super::waiters::Waiters;
 use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
-use crate::gate::{Cleared, Destination, GateError, Tool};
+use crate::gate::{Change, Cleared, Destination, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};
 use crate::spawn;
@@ -62,15 +62,16 @@ impl Executor {
             for release in self.shared.gate.releases.due(is_under_way).await.unwrap_or_default() {
                 self.start(release);
             }
-            let heard = tokio::select! {
-                change = changes.next_change(|change| change.approved) => change,
-                () = self.shared.look_for_releases.notified() => None,
+            let calls_for_a_search = |change: &Change| {
+                for release in &change.own_releases {
+                    self.start(release.clone());
+                }
+                self.shared.gate.releases.may_be_due_after(change)
             };
-            for release in heard.into_iter().flat_map(|change| change.own_releases) {
-                self.start(release);
+            tokio::select! {
+                () = changes.next(calls_for_a_search) => {}
+                () = self.shared.look_for_releases.notified() => {}
             }
-            // Let those claims reach the store before the next search does.
-            tokio::task::yield_now().await;
         }
     }
 

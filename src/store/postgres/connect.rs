@@ -1,10 +1,9 @@
 //! Opens connections to PostgreSQL, and brings its schema up to date.
 
-use deadpool_postgres::Connect;
+use std::time::Duration;
+
 use futures::StreamExt;
-use futures::future::BoxFuture;
 use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
 use tokio_postgres::{AsyncMessage, Client, Config, Error, Notification, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -17,6 +16,9 @@ use crate::store::sql::{MIGRATIONS, pending_migrations};
 /// A replica that is paused inside a transaction must not keep the others waiting for long.
 const SESSION_SETTINGS: &str =
     "SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '10s'; SET synchronous_commit = on";
+
+/// A server that has gone silent must not hang the gate.
+const ANSWER_LIMIT: Duration = Duration::from_secs(15);
 
 /// An arbitrary number under which replicas take turns to migrate.
 const MIGRATION_LOCK: i64 = 0x636f_756e_7465_7273;
@@ -37,10 +39,11 @@ impl From<Error> for StoreError {
     }
 }
 
-impl Connect for Connector {
-    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), Error>> {
-        Box::pin(self.open_session(None))
-    }
+pub async fn within_limit<T, E: Into<StoreError>>(
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T, StoreError> {
+    let answer = tokio::time::timeout(ANSWER_LIMIT, work).await;
+    answer.map_err(|_| StoreError::Unavailable("PostgreSQL does not answer".into()))?.map_err(Into::into)
 }
 
 /// The server process that a connection's next statement reaches.
@@ -62,9 +65,9 @@ impl Connector {
     async fn open(
         &self,
         listener: Option<mpsc::Sender<Notification>>,
-    ) -> Result<(Client, JoinHandle<()>), Error> {
+    ) -> Result<Client, Error> {
         let (client, mut connection) = self.config.connect(self.tls.clone()).await?;
-        let task = spawn::task(async move {
+        spawn::task(async move {
             let mut messages = futures::stream::poll_fn(|context| connection.poll_message(context));
             while let Some(Ok(message)) = messages.next().await {
                 if let (AsyncMessage::Notification(notification), Some(listener)) = (message, &listener) {
@@ -72,23 +75,23 @@ impl Connector {
                 }
             }
         });
-        Ok((client, task))
+        Ok(client)
     }
 
     /// `listener` gets what the connection listens to, and is dropped with it.
     pub async fn open_session(
         &self,
         listener: Option<mpsc::Sender<Notification>>,
-    ) -> Result<(Client, JoinHandle<()>), Error> {
-        let opened = self.open(listener).await?;
-        opened.0.batch_execute(SESSION_SETTINGS).await?;
-        Ok(opened)
+    ) -> Result<Client, Error> {
+        let client = self.open(listener).await?;
+        client.batch_execute(SESSION_SETTINGS).await?;
+        Ok(client)
     }
 
     /// Opens a connection, and makes sure that it has a server process to itself. Behind a pooler that
     /// shares them, settings would reach other clients and `LISTEN` would hear nothing, with no error.
     pub async fn open_checked(&self) -> Result<Client, StoreError> {
-        let ((client, _), (other, _)) = tokio::try_join!(self.open(None), self.open(None))?;
+        let (client, other) = tokio::try_join!(self.open(None), self.open(None))?;
         let own = backend(&client).await?;
         other.batch_execute("BEGIN").await?;
         let is_shared = backend(&other).await? == own || backend(&client).await? != own;

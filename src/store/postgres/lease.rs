@@ -8,8 +8,8 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::time::Instant;
 use tokio_postgres::Client;
 
-use super::connect::Connector;
-use super::{CHANNEL, Notice, within_limit};
+use super::connect::{Connector, within_limit};
+use super::{CHANNEL, Notice};
 use crate::action::random_text;
 use crate::store::{Change, StoreError};
 
@@ -52,7 +52,7 @@ impl Lease {
 
     async fn stay_connected(&self, was_up: &mut bool) -> Result<std::convert::Infallible, StoreError> {
         let (listener, mut notices) = mpsc::channel(256);
-        let (client, _) = within_limit(self.connector.open_session(Some(listener))).await?;
+        let client = within_limit(self.connector.open_session(Some(listener))).await?;
         within_limit(client.batch_execute(&format!("LISTEN {CHANNEL}"))).await?;
         within_limit(self.renew(&client, false)).await?;
         if !std::mem::replace(was_up, true) {
