@@ -33,7 +33,7 @@ use self::lifecycle::retry::RetryIndex;
 pub use self::lifecycle::runs::Run;
 use self::lifecycle::runs::Runs;
 use self::lifecycle::submit::Calls;
-pub use self::lifecycle::submit::{Proposal, Sender, Submitted};
+pub use self::lifecycle::submit::{Proposal, Sender, Submitted, UnstoredCall};
 use self::lifecycle::tool_changes::Tools;
 use self::lifecycle::trust::Trust;
 use self::people::callbacks::Callbacks;

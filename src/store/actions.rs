@@ -222,13 +222,11 @@ impl Tx<'_> {
         if !self.session.holds_lease(&self.process)? {
             return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
         }
-        let claimed = Action {
-            status: Status::Executing,
-            obstacle: None,
-            owner: Some(self.process.clone()),
-            started_at: Some(self.now),
-            ..action.clone()
-        };
+        let mut claimed = action.clone();
+        claimed.status = Status::Executing;
+        claimed.obstacle = None;
+        claimed.owner = Some(self.process.clone());
+        claimed.started_at = Some(self.now);
         let is_claimed = self.execute(
             "UPDATE actions SET status = 'executing', due_at = NULL, record = ?5 \
              WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
@@ -276,7 +274,8 @@ impl Tx<'_> {
 
     pub fn set_outcome(&mut self, id: &ActionId, outcome: Option<&Outcome>) -> Result<(), StoreError> {
         match outcome {
-            None => self.send("DELETE FROM outcomes WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()]),
+            None => self
+                .send("DELETE FROM outcomes WHERE workspace = ?1 AND action_id = ?2", params![id.as_str()]),
             Some(outcome) => self.send(
                 "INSERT INTO outcomes (workspace, action_id, outcome) VALUES (?1, ?2, ?3)
                  ON CONFLICT (workspace, action_id) DO UPDATE SET outcome = excluded.outcome",

@@ -49,7 +49,9 @@ impl Tx<'_> {
         if let Some(rows) = self.known_documents.get(&question) {
             return Ok(rows.clone());
         }
-        let sql = format!("SELECT body, id, kind, expires_at FROM documents WHERE workspace = ?1 AND {test} ORDER BY id");
+        let sql = format!(
+            "SELECT body, id, kind, expires_at FROM documents WHERE workspace = ?1 AND {test} ORDER BY id"
+        );
         let rows = Rc::from(self.query(&sql, &values.iter().copied().map(Param::from).collect::<Vec<_>>())?);
         Ok(self.known_documents.entry(question).or_insert(rows).clone())
     }

@@ -94,8 +94,11 @@ impl Store {
                 Database::Postgres(url) => Arc::new(postgres::Postgres::open(&url, &name, sender)?),
             })
         });
-        let opener =
-            Arc::new(Opener { engine: engine.await??, workspace: workspace.into(), skew: Default::default() });
+        let opener = Arc::new(Opener {
+            engine: engine.await??,
+            workspace: workspace.into(),
+            skew: Default::default(),
+        });
         let writer = Writer::new(opener.clone(), changes.clone());
         Ok(Self { opener, changes, readers: Arc::new(Semaphore::new(READERS)), writer })
     }

@@ -119,7 +119,9 @@ impl Engine for Sqlite {
         }
         let idle = self.idle.lock().pop();
         let connection = idle.map_or_else(|| connect(&self.path), Ok)?;
-        connection.prepare_cached(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })?.execute([])?;
+        connection
+            .prepare_cached(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })?
+            .execute([])?;
         let mut session = Transaction { engine: self, connection: Some(connection) };
         if access == Access::Write {
             // A newer release may have upgraded the store while this process ran.

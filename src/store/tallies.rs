@@ -106,23 +106,33 @@ fn grouped<K: Ord>(rows: &[Row], key: impl Fn(&Row) -> K) -> BTreeMap<K, Figures
 }
 
 impl Tx<'_> {
-    fn bump(&mut self, day: i64, subject: &str, measure: &'static str, amount: i64) -> Result<(), StoreError> {
+    fn bump(
+        &mut self,
+        day: i64,
+        subject: &str,
+        measure: &'static str,
+        amount: i64,
+    ) -> Result<(), StoreError> {
         *self.tallies.entry((day, subject.to_owned(), measure)).or_default() += amount;
         if subject.len() > LONGEST_SHARED_SUBJECT { self.write_tallies() } else { Ok(()) }
     }
 
     /// Before the commit, and before any is read.
     pub(super) fn write_tallies(&mut self) -> Result<(), StoreError> {
-        let amounts: Vec<_> = std::mem::take(&mut self.tallies).into_iter().filter(|(_, amount)| *amount != 0).collect();
+        let amounts: Vec<_> =
+            std::mem::take(&mut self.tallies).into_iter().filter(|(_, amount)| *amount != 0).collect();
         for rows in amounts.chunks(ROWS_AT_ONCE) {
-            let places = |row| format!("(?1, ?{}, ?{}, ?{}, ?{})", 4 * row + 2, 4 * row + 3, 4 * row + 4, 4 * row + 5);
+            let places =
+                |row| format!("(?1, ?{}, ?{}, ?{}, ?{})", 4 * row + 2, 4 * row + 3, 4 * row + 4, 4 * row + 5);
             let sql = format!(
                 "INSERT INTO tallies (workspace, day, subject, measure, amount) VALUES {}
                  ON CONFLICT (workspace, day, subject, measure)
                  DO UPDATE SET amount = tallies.amount + excluded.amount",
                 (0..rows.len()).map(places).collect::<Vec<_>>().join(", ")
             );
-            let values = rows.iter().flat_map(|((day, subject, measure), amount)| *params![*day, subject, *measure, *amount]);
+            let values = rows
+                .iter()
+                .flat_map(|((day, subject, measure), amount)| *params![*day, subject, *measure, *amount]);
             self.send(&sql, &values.collect::<Vec<_>>())?;
         }
         Ok(())

@@ -6,9 +6,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::sql::params;
 use super::*;
 use crate::action::{
-    Action, Actor, Agent, Call, EventKind, Mask, Origin, Outcome, Secret, Status, json, random_text,
+    Action, Actor, Agent, Call, EventKind, Head, Mask, Origin, Outcome, Secret, Status, json, random_text,
+    time,
 };
 
 /// Two handles on one fresh workspace, as two processes would have, and one on a neighbouring workspace.
@@ -47,6 +49,8 @@ on_both_engines!(
     filters_pages_and_totals_agree,
     workspaces_are_apart,
     racing_writers_make_one_chain,
+    writes_that_wait_share_a_commit_and_fail_alone,
+    a_write_that_changes_a_document_is_the_last_of_its_transaction,
     documents_expire,
     every_revision_finds_its_action,
     what_cannot_be_read_back_is_not_stored_and_a_damaged_row_hides_no_other,
@@ -234,16 +238,18 @@ async fn filters_pages_and_totals_agree(stores: Stores) {
 
 async fn workspaces_are_apart(stores: Stores) {
     let action = write(&stores.one, |tx| tx.put(&Note(None)).and_then(|()| approved(tx))).await;
+    let id = action.id.clone();
     write(&stores.foreign, move |tx| {
         assert!(
-            tx.action(&action.id)?.is_none()
+            tx.action(&id)?.is_none()
                 && tx.chain_after(0, 10)?.is_empty()
                 && tx.documents::<Note>()?.is_empty()
         );
-        assert!(tx.save(&action).is_err());
         Ok(())
     })
     .await;
+    let saved = stores.foreign.write(Some(keys()), move |tx| tx.save(&action)).await;
+    assert!(matches!(saved, Err(StoreError::Refused(_))));
 }
 
 async fn racing_writers_make_one_chain(stores: Stores) {
@@ -255,6 +261,73 @@ async fn racing_writers_make_one_chain(stores: Stores) {
     let mut head = Head::default();
     links.iter().for_each(|link| drop(head.follow(link, &keys()).unwrap()));
     assert_eq!((head.seq, head), (20, stored));
+}
+
+type Body = Box<dyn FnOnce(&mut Tx<'_>) -> Result<u64, StoreError> + Send>;
+
+/// Runs these writes while a first one waits until all are queued.
+async fn queued_together(store: &Store, bodies: Vec<Body>) -> Vec<Result<u64, StoreError>> {
+    let (open, opened) = std::sync::mpsc::channel();
+    let first = write(store, move |_| Ok(opened.recv().is_ok()));
+    let rest = futures::future::join_all(bodies.into_iter().map(|body| store.write(Some(keys()), body)));
+    tokio::join!(biased; first, rest, async { open.send(()).unwrap() }).1
+}
+
+async fn writes_that_wait_share_a_commit_and_fail_alone(stores: Stores) {
+    let kept = || -> Body { Box::new(|tx| park(tx, "kept").and_then(|_| tx.committed_version())) };
+    let failing = |fail: fn(&mut Tx<'_>, Action) -> Result<(), StoreError>| -> Body {
+        Box::new(move |tx| park(tx, "undone").and_then(|action| fail(tx, action)).map(|()| 0))
+    };
+    let mut rounds = 0;
+    // A busy machine may end a transaction's turn early.
+    loop {
+        rounds += 1;
+        let bodies = vec![
+            kept(),
+            failing(|tx, _| tx.totals().and(Err(StoreError::Refused("by its body".into())))),
+            kept(),
+            failing(|tx, action| tx.insert(&action)),
+            kept(),
+            failing(|tx, mut action| {
+                action.status = Status::Approved;
+                tx.save(&action)
+            }),
+            failing(|tx, _| tx.send("UPDATE no_table SET workspace = ?1", &[])),
+            failing(|_, _| panic!("in a write")),
+            kept(),
+        ];
+        let answers = queued_together(&stores.one, bodies).await;
+        let is_ok: Vec<_> = answers.iter().map(Result::is_ok).collect();
+        assert_eq!(is_ok, [true, false, true, false, true, false, false, false, true]);
+        if answers[0].as_ref().ok() == answers[8].as_ref().ok() {
+            break;
+        }
+        assert!(rounds < 200, "the writes never shared a transaction");
+    }
+    let found = |tx: &mut Tx<'_>| {
+        Ok((
+            tx.chain_after(0, 1000)?,
+            tx.stored_head()?,
+            tx.figures_by_tool()?,
+            tx.action_ids(&Filter::default())?,
+        ))
+    };
+    let (links, stored, figures, ids) = write(&stores.two, found).await;
+    let mut head = Head::default();
+    links.iter().for_each(|link| drop(head.follow(link, &keys()).unwrap()));
+    assert_eq!((head.seq, ids.len() as u64, head), (4 * rounds, 4 * rounds, stored));
+    let requested: Vec<_> =
+        figures.iter().map(|(tool, figures)| (tool.as_str(), figures.requested)).collect();
+    assert_eq!(requested, [("up.kept", 4 * rounds)]);
+}
+
+async fn a_write_that_changes_a_document_is_the_last_of_its_transaction(stores: Stores) {
+    let bodies: Vec<Body> = vec![
+        Box::new(|tx| park(tx, "a").and_then(|_| tx.put(&Note(None))).and_then(|()| tx.committed_version())),
+        Box::new(|tx| tx.committed_version()),
+    ];
+    let versions = queued_together(&stores.one, bodies).await;
+    assert_eq!(versions.into_iter().map(Result::unwrap).collect::<Vec<_>>(), [0, 1]);
 }
 
 #[derive(Serialize, Deserialize)]
@@ -306,9 +379,12 @@ async fn a_commit_is_heard_in_the_other_process(stores: Stores) {
     let mut heard = stores.two.changes().0;
     // The listener may still be connecting, so the hint is given until it arrives.
     for _ in 0..600 {
-        let id = write(&stores.one, approved).await.id;
+        let mut action = write(&stores.two, |tx| park(tx, "send")).await;
+        let id = action.id.clone();
+        write(&stores.one, move |tx| tx.advance(&mut action, Status::Approved)).await;
         while let Ok(Ok(change)) = tokio::time::timeout(Duration::from_millis(100), heard.recv()).await {
-            if change.approved && change.actions.contains(&id) {
+            if stores.two.is_woken_by(&change) && change.actions.contains(&id) {
+                assert!(!stores.one.is_woken_by(&change));
                 return assert_eq!(write(&stores.two, |tx| tx.living_processes()).await.len(), 2);
             }
         }

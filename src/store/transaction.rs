@@ -97,7 +97,12 @@ impl<'a> Tx<'a> {
     }
 
     /// The same, for one that fails with `refusal` unless it changes a row.
-    pub(super) fn send_change(&mut self, sql: &str, params: &[Param<'_>], refusal: String) -> Result<(), StoreError> {
+    pub(super) fn send_change(
+        &mut self,
+        sql: &str,
+        params: &[Param<'_>],
+        refusal: String,
+    ) -> Result<(), StoreError> {
         self.session.send(sql, &self.with_workspace(params), Some(refusal))
     }
 

@@ -67,6 +67,15 @@ impl Connection {
 }
 
 impl Upstream {
+    /// Whether [`Upstream::ready_for`] would give this very connection and tool, with no wait and no check.
+    pub fn is_ready_for(&self, connection: &Connection, tool: &Arc<Tool>) -> bool {
+        !self.server.is_remote()
+            && !self.follows_roots()
+            && !self.is_stale()
+            && self.is_instance(&connection.instance.id)
+            && self.catalog().tool_named(tool.name()).is_some_and(|listed| Arc::ptr_eq(&listed, tool))
+    }
+
     /// A connection that an approved call can be sent on, and the tool as the server now describes it.
     pub async fn ready_for(&self, tool: &str) -> Result<(Arc<Connection>, Arc<Tool>), String> {
         self.settled().await;

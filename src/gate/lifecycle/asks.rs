@@ -38,7 +38,9 @@ impl Asks {
     pub(super) async fn submit(&self, proposal: Proposal, sender: Sender) -> Result<Option<Action>> {
         match self.0.submit(proposal, sender).await? {
             Submitted::Passed(_) => Ok(None),
-            Submitted::NeedsPreview(_) => Err(GateError::Invalid("An ask has no preview.".into())),
+            Submitted::NeedsPreview(_) | Submitted::Claimed(..) => {
+                Err(GateError::Invalid("An ask has no server.".into()))
+            }
             Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde_json::json;
+use tokio::sync::oneshot;
 
 use super::cleared::Cleared;
 use super::previews::{self, FreshPreview};
@@ -14,7 +15,7 @@ use crate::action::{
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::report::integrity;
-use crate::gate::report::query::masked;
+use crate::gate::report::query::{Detail, masked};
 use crate::gate::rules::recheck;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace, insist};
@@ -31,6 +32,15 @@ pub struct Destination {
     pub instance: Option<String>,
     /// What the second look found there.
     pub fresh: Option<FreshPreview>,
+}
+
+/// Whether an outcome goes to its agent as it is stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Delivery {
+    Promised,
+    /// It was promised, and did not arrive.
+    Failed,
+    Later,
 }
 
 impl Releases {
@@ -149,33 +159,31 @@ impl Releases {
         Ok(claimed?.as_ref().map(Cleared::claimed))
     }
 
-    /// Stores what came of a claimed call, however long the store takes to accept it.
-    pub async fn record(&self, id: &ActionId, outcome: Outcome) -> Result<()> {
-        let outcome = Arc::new(outcome);
-        insist("storing a result", |_| {
+    /// Stores what came of a claimed call, however long the store takes to accept it. If a request is sure to wait for
+    /// the outcome, the same commit notes that the agent has had it, and it is handed to `waiter`.
+    pub async fn record(
+        &self,
+        id: &ActionId,
+        outcome: Outcome,
+        waiter: Option<oneshot::Sender<Detail>>,
+    ) -> Result<()> {
+        let (outcome, was_promised) = (Arc::new(outcome), waiter.is_some());
+        let store = |delivery| {
             let (id, outcome) = (id.clone(), outcome.clone());
-            self.0.write(move |cx| {
-                let mut action = cx.find(&id)?;
-                action.result_id = result_id(cx, &action, &outcome).or(action.result_id);
-                match action.status {
-                    Status::Executing => transitions::conclude(cx, &mut action, &outcome),
-                    // The others took this process for dead. The status is final, but the answer is
-                    // worth keeping.
-                    Status::OutcomeUnknown
-                        if outcome.status() != Status::OutcomeUnknown && !action.purged =>
-                    {
-                        cx.tx.set_outcome(&id, Some(&outcome))?;
-                        cx.tx.save(&action)?;
-                        let detail =
-                            json!({ "status": outcome.status(), "outcome": action.salted(&*outcome) });
-                        Ok(cx.tx.record(EventKind::LateResult, Some(&id), &Actor::system(), detail)?)
-                    }
-                    status if status.has_run() => Ok(()),
-                    _ => Err(transitions::too_late(&action)),
-                }
-            })
-        })
-        .await
+            self.0.write(move |cx| store_outcome(cx, &id, &outcome, delivery))
+        };
+        if let Some(waiter) = waiter {
+            let is_settled = match store(Delivery::Promised).await {
+                Ok(Some(action)) => waiter.send(Detail::ended(action, (*outcome).clone())).is_ok(),
+                Ok(None) => true,
+                Err(_) => false,
+            };
+            if is_settled {
+                return Ok(());
+            }
+        }
+        let delivery = if was_promised { Delivery::Failed } else { Delivery::Later };
+        insist("storing a result", |_| store(delivery)).await.map(drop)
     }
 
     /// Notes that the agent has had the outcome, so that its next identical call is a new one.
@@ -189,6 +197,39 @@ impl Releases {
             })
             .await
     }
+}
+
+/// Returns the action, masked, if the outcome has ended it.
+fn store_outcome(
+    cx: &mut Context<'_, '_>,
+    id: &ActionId,
+    outcome: &Outcome,
+    delivery: Delivery,
+) -> Result<Option<Action>> {
+    let mut action = cx.find(id)?;
+    action.result_id = result_id(cx, &action, outcome).or(action.result_id);
+    match action.status {
+        Status::Executing => {
+            action.collected = delivery == Delivery::Promised;
+            transitions::conclude(cx, &mut action, outcome)?;
+            return Ok(Some(masked(&cx.rules, action)));
+        }
+        // The others took this process for dead. The status is final, but the answer is worth keeping.
+        Status::OutcomeUnknown if outcome.status() != Status::OutcomeUnknown && !action.purged => {
+            cx.tx.set_outcome(id, Some(outcome))?;
+            cx.tx.save(&action)?;
+            let detail = json!({ "status": outcome.status(), "outcome": action.salted(outcome) });
+            cx.tx.record(EventKind::LateResult, Some(id), &Actor::system(), detail)?;
+        }
+        // The agent has not had it after all, so its retry must get this outcome and not a second run.
+        status if status.has_run() && delivery == Delivery::Failed => {
+            action.collected = false;
+            cx.tx.save(&action)?;
+        }
+        status if status.has_run() => {}
+        _ => return Err(transitions::too_late(&action)),
+    }
+    Ok(None)
 }
 
 /// Judges the final arguments under the rules as they are now, and claims if they still allow it.

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
+use super::claim::{Destination, Releases, check_and_claim};
 use super::cleared::{Cleared, held_context};
 use super::limits::{check_room, check_run, check_size};
 use super::previews::{Draft, FreshPreview};
@@ -11,20 +13,19 @@ use super::retry::{self, Earlier, RetryIndex};
 use super::runs::{Run, Runs};
 use super::{passed, tool_changes, transitions};
 use crate::action::{
-    Action, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Proof, Site,
-    Status, ToolId, Vote, text,
+    Action, ActionId, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Outcome,
+    Proof, Site, Status, ToolId, Vote, text,
 };
-
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances::{self, Instance};
 use crate::gate::report::query::masked;
 use crate::gate::report::{integrity, outbox};
-
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::rules::tools::Tool;
 use crate::gate::rules::{grants, pins};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Verdict};
+use crate::spawn;
 
 pub struct Calls {
     pub(super) workspace: Arc<Workspace>,
@@ -52,12 +53,17 @@ pub struct Sender {
     pub instance: Option<Instance>,
     /// Why the agent says that it wants this.
     pub reason: Option<String>,
+    /// The instance can take the call now. If grants approve it, the commit that stores it then also claims it, and the
+    /// caller must not drop the submission.
+    pub is_ready: bool,
 }
 
 pub enum Submitted {
     Passed(Cleared),
     /// A new action, which may be approved by a grant or denied already.
     Parked(Box<Action>),
+    /// A new action that grants approved. The caller must send it, and record what it gets.
+    Claimed(Box<Action>, Cleared),
     /// An earlier action for the same call.
     Joined(Box<Action>),
     /// A human will be asked, so its preview is to be made first. Nothing is stored yet.
@@ -71,9 +77,10 @@ pub struct UnstoredCall {
     pub draft: Draft,
 }
 
-/// What the transaction found. A pass becomes a clearance only once it has committed.
+/// What the transaction found. A pass or a claim becomes a clearance only once it has committed.
 enum Found {
     Pass(Box<Proposal>),
+    Claim(Box<Action>),
     Action(Submitted),
     /// What was written is kept, although the call is refused.
     Refused(GateError),
@@ -82,7 +89,16 @@ enum Found {
 impl Sender {
     /// For work that its host carries out.
     pub(super) fn of_ask(agent: Agent, run: Arc<Run>, reason: Option<String>) -> Self {
-        Self { agent, run, site: Site::default(), former_site: None, server: None, instance: None, reason }
+        Self {
+            agent,
+            run,
+            site: Site::default(),
+            former_site: None,
+            server: None,
+            instance: None,
+            reason,
+            is_ready: false,
+        }
     }
 }
 
@@ -130,7 +146,7 @@ impl Calls {
         unstored: UnstoredCall,
         fresh: FreshPreview,
     ) -> Result<Submitted> {
-        self.submit_with(unstored.proposal, unstored.sender, Some(fresh)).await
+        self.submit_with(unstored.proposal, Sender { is_ready: false, ..unstored.sender }, Some(fresh)).await
     }
 
     async fn submit_with(
@@ -143,7 +159,23 @@ impl Calls {
         if !self.workspace.rules().is_readable() {
             self.workspace.reload_rules().await?;
         }
-        match self.workspace.write(move |cx| place(cx, proposal, sender, fresh)).await? {
+        let (note_claim, mut claimed) = oneshot::channel();
+        let placed = self.workspace.write(move |cx| {
+            let found = place(cx, proposal, sender, fresh)?;
+            if let Found::Claim(action) = &found {
+                let _ = note_claim.send(action.id.clone());
+            }
+            Ok(found)
+        });
+        let found = placed.await;
+        if let (Err(_), Ok(id)) = (&found, claimed.try_recv()) {
+            self.give_up_claim(id);
+        }
+        match found? {
+            Found::Claim(action) => {
+                let cleared = Cleared::claimed(&action);
+                Ok(Submitted::Claimed(action, cleared))
+            }
             Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
                 &self.workspace.rules(),
                 proposal.call.tool_id(),
@@ -153,6 +185,13 @@ impl Calls {
             Found::Action(submitted) => Ok(submitted),
             Found::Refused(error) => Err(error),
         }
+    }
+
+    /// A commit that seemed to fail may have been made. Its agent is told that the call did not run, so it never does.
+    fn give_up_claim(&self, id: ActionId) {
+        let releases = Releases(self.workspace.clone());
+        let outcome = Outcome::NotSent("the store did not confirm its release".into());
+        spawn::task(async move { releases.record(&id, outcome, None).await });
     }
 
     fn let_through(&self, rules: &Rules, tool_id: ToolId, proposal: Proposal, run: &Run) -> Cleared {
@@ -250,6 +289,13 @@ fn place(
     }
     sender.run.remember(&cx.rules.as_rules_see(&action.call), tool_id, &action.mask, Some(action.id.clone()));
     park(cx, &mut action, verdict, votes)?;
+    if sender.is_ready && action.status == Status::Approved && cx.workspace.rulebook.is_current(&cx.rules) {
+        let destination =
+            Destination { tool: proposal.tool, instance: action.origin.instance.clone(), fresh: None };
+        if check_and_claim(cx, &mut action, &destination)? {
+            return Ok(Found::Claim(Box::new(action)));
+        }
+    }
     Ok(Found::Action(Submitted::Parked(Box::new(action))))
 }
 

@@ -135,6 +135,10 @@ impl Detail {
         Self { action, outcome: None, events: Vec::new(), is_revealed: false }
     }
 
+    pub(in crate::gate) fn ended(action: Action, outcome: Outcome) -> Self {
+        Self { outcome: Some(outcome), ..Self::of(action) }
+    }
+
     pub fn presentation(&self) -> Presentation<'_> {
         if self.is_revealed { Presentation::unmasked(&self.action) } else { Presentation::of(&self.action) }
     }

@@ -86,6 +86,12 @@ impl Rulebook {
         Ok(is_news)
     }
 
+    /// Whether a reload would leave these rules as they are, and record nothing. It blocks.
+    pub fn is_current(&self, rules: &Rules) -> bool {
+        let stamp = self.started.sources.stamp(self.last_read.lock().registry.as_deref());
+        rules.is_readable() && stamp == *rules.stamp() && self.audited.lock().as_ref() == Some(&stamp)
+    }
+
     fn read_files(&self) {
         let mut last_read = self.last_read.lock();
         let stamp = self.started.sources.stamp(last_read.registry.as_deref());

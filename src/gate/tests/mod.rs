@@ -45,6 +45,8 @@ struct Bench {
     gate: Arc<Gate>,
     runs: [Arc<Run>; 2],
     seconds_ahead: i64,
+    /// Whether calls are made as if their server could take them at once.
+    is_ready: bool,
 }
 
 enum Answer {
@@ -91,7 +93,13 @@ impl Bench {
         std::fs::create_dir(folder.path().join("policies")).unwrap();
         std::fs::write(folder.path().join("policies/org.yaml"), GOVERNANCE).unwrap();
         std::fs::write(folder.path().join("policy.yaml"), policy).unwrap();
-        Self { gate: Self::open(&folder).await, folder, runs: Default::default(), seconds_ahead: 0 }
+        Self {
+            gate: Self::open(&folder).await,
+            folder,
+            runs: Default::default(),
+            seconds_ahead: 0,
+            is_ready: false,
+        }
     }
 
     async fn open(folder: &tempfile::TempDir) -> Arc<Gate> {
@@ -153,6 +161,7 @@ impl Bench {
                     server: Some(server),
                     instance: None,
                     reason: None,
+                    is_ready: self.is_ready,
                 };
                 self.gate.calls.submit(*proposal, sender).await
             }
@@ -192,7 +201,7 @@ impl Bench {
     /// The action that a call by agent 0 makes or joins.
     async fn call_with(&self, name: &str, n: u64, context: Value) -> Action {
         match self.propose(0, name, n, context).await.unwrap() {
-            Submitted::Parked(action) | Submitted::Joined(action) => *action,
+            Submitted::Parked(action) | Submitted::Joined(action) | Submitted::Claimed(action, _) => *action,
             Submitted::Passed(_) | Submitted::NeedsPreview(_) => panic!("it was not stored"),
         }
     }
@@ -212,6 +221,6 @@ impl Bench {
 
     async fn run(&self, id: &ActionId) {
         self.claim(id, "one").await.unwrap();
-        self.gate.releases.record(id, Outcome::Result(json!({}))).await.unwrap();
+        self.gate.releases.record(id, Outcome::Result(json!({})), None).await.unwrap();
     }
 }

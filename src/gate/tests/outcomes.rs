@@ -34,7 +34,7 @@ async fn a_claim_whose_commit_was_in_doubt_is_resumed_only_by_its_own_process_an
     assert!(!claim_after_a_failure(&neighbour, &id).await);
     // To the store, this is a claim whose commit went through although it reported a failure.
     assert!(claim_after_a_failure(&bench.gate, &id).await);
-    bench.gate.releases.record(&id, Outcome::Result(json!({}))).await.unwrap();
+    bench.gate.releases.record(&id, Outcome::Result(json!({})), None).await.unwrap();
     assert!(!claim_after_a_failure(&bench.gate, &id).await);
 }
 
@@ -51,9 +51,9 @@ async fn each_end_has_its_own_event_with_its_cause() {
     for (n, (outcome, told)) in (1..).zip(ends) {
         let id = approved(&bench, n).await;
         bench.claim(&id, "one").await.unwrap();
-        bench.gate.releases.record(&id, outcome).await.unwrap();
+        bench.gate.releases.record(&id, outcome, None).await.unwrap();
         // A repeat, as after a commit whose answer was lost, changes nothing.
-        bench.gate.releases.record(&id, Outcome::Unknown("again".into())).await.unwrap();
+        bench.gate.releases.record(&id, Outcome::Unknown("again".into()), None).await.unwrap();
         assert_eq!(last(&id).await.describe(), told);
     }
     let id = bench.call("one", 0).await.id;
@@ -69,7 +69,7 @@ async fn a_late_answer_is_not_kept_for_an_action_that_was_purged() {
     bench.restart().await;
     bench.jump(3700);
     bench.gate.maintenance.sweep().await.unwrap();
-    bench.gate.releases.record(&id, Outcome::Result(json!({ "private": true }))).await.unwrap();
+    bench.gate.releases.record(&id, Outcome::Result(json!({ "private": true })), None).await.unwrap();
     let detail = bench.gate.reports.detail(&id).await.unwrap();
     assert_eq!((detail.action.purged, detail.outcome), (true, None));
 }
@@ -84,8 +84,8 @@ async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes
     assert_eq!(bench.gate.releases.due(|_| false).await.unwrap().len(), 1);
     bench.restart().await;
     assert_eq!(neighbour.releases.due(|_| false).await.unwrap()[0].id, unsent);
-    assert!(neighbour.releases.record(&unsent, Outcome::Result(json!({}))).await.is_err());
-    neighbour.releases.record(&sent, Outcome::Result(json!({ "late": true }))).await.unwrap();
+    assert!(neighbour.releases.record(&unsent, Outcome::Result(json!({})), None).await.is_err());
+    neighbour.releases.record(&sent, Outcome::Result(json!({ "late": true })), None).await.unwrap();
     let detail = bench.gate.reports.detail(&sent).await.unwrap();
     assert_eq!(
         (detail.action.status, detail.outcome),

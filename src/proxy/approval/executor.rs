@@ -7,10 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::preview_calls::PreviewSender;
 use super::waiters::Waiters;
-use crate::action::{ActionId, Outcome, Release, Site, ToolId, json, text};
+use crate::action::{ActionId, Release, Site, ToolId, json, text};
 use crate::gate::{Change, Cleared, Destination, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};
@@ -38,6 +39,36 @@ struct Place {
     upstream: Arc<Handle>,
     /// The agent's client, if it is here.
     client: Option<Arc<Relay>>,
+}
+
+/// A server that can take a call at once, should grants approve it.
+pub(super) struct Ready {
+    connection: Arc<Connection>,
+    tool: Arc<Tool>,
+    client: Arc<Relay>,
+    /// Keeps the server running, although its client may leave.
+    upstream: Arc<Handle>,
+    /// Shutdown waits for it, so that no call is claimed and then left unsent.
+    busy: TaskTrackerToken,
+}
+
+impl Ready {
+    pub fn of(
+        client: &Arc<Relay>,
+        upstream: &Arc<Handle>,
+        connection: &Arc<Connection>,
+        tool: &Arc<Tool>,
+    ) -> Option<Self> {
+        let shared = &client.client.shared;
+        let ready = Self {
+            connection: connection.clone(),
+            tool: tool.clone(),
+            client: client.clone(),
+            upstream: upstream.clone(),
+            busy: shared.busy.token(),
+        };
+        (upstream.is_ready_for(connection, tool) && !shared.closing.is_cancelled()).then_some(ready)
+    }
 }
 
 enum Attempt {
@@ -124,9 +155,21 @@ impl Executor {
         let Some(cleared) = gate.releases.claim(&release.id, destination).await? else {
             return Ok(Attempt::NotClaimed);
         };
-        let outcome = self.send(release, cleared, &connection, &tool, client).await;
-        gate.releases.record(&release.id, outcome).await?;
+        self.send_and_record(release, cleared, &connection, &tool, client).await?;
         Ok(Attempt::Done)
+    }
+
+    /// Sends a call that was claimed as it was stored, in a task of its own.
+    pub(super) fn start_claimed(self: &Arc<Self>, release: Release, cleared: Cleared, ready: Ready) {
+        let executor = self.clone();
+        spawn::task(async move {
+            let Ready { connection, tool, client, upstream: _running, busy: _busy } = ready;
+            if let Err(error) =
+                executor.send_and_record(&release, cleared, &connection, &tool, Some(client)).await
+            {
+                tracing::warn!("the result of {} was not stored: {error}", release.id);
+            }
+        });
     }
 
     async fn explain_absence(&self, release: &Release) -> Result<(), GateError> {
@@ -174,14 +217,14 @@ impl Executor {
         Some(Place { upstream, client: None })
     }
 
-    async fn send(
+    async fn send_and_record(
         &self,
         release: &Release,
         cleared: Cleared,
         connection: &Connection,
         tool: &Tool,
         client: Option<Arc<Relay>>,
-    ) -> Outcome {
+    ) -> Result<(), GateError> {
         let audience = self.waiters.of(&release.id);
         audience.connect(client.as_ref());
         self.waiters.forget_origin(&release.id);
@@ -195,14 +238,14 @@ impl Executor {
             && let Some(task) = result["task"].get("taskId")
         {
             let params = json::object(json!({ "taskId": task }));
-            let result = connection.request("tasks/result", params, audience, Rounds::Answer).await;
+            let result = connection.request("tasks/result", params, audience.clone(), Rounds::Answer).await;
             answer = result.map_err(|failure| upstream::Failure::Lost(failure.to_string()));
         }
         let outcome = upstream::outcome(answer);
         let tool_id = text::one_line(&ToolId::mcp(&release.server, &release.tool));
         let cause = outcome.bare_cause().map_or(String::new(), |cause| format!(": {cause}"));
         tracing::info!("{} ({tool_id}) is {}{cause}", release.id, outcome.status());
-        outcome
+        self.shared.gate.releases.record(&release.id, outcome, audience.promise_outcome()).await
     }
 
     /// The server's connection, and the tool as it now describes it. Meanwhile, the action says what it waits for.

@@ -1,17 +1,20 @@
 //! The life of a tool call, from its arrival to its answer.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
+use super::executor::Ready;
 use super::preview_calls::PreviewSender;
 use super::replies::Occasion;
 use super::wait::{self, Asked, Wait};
+use super::waiters::Waiting;
 use super::{chat_form, replies, tasks, tools};
 use crate::action::{Action, ActionId, Call, Digest, Object, Release, Site, Status, json};
-use crate::gate::{Cleared, Detail, GateError, Instance, Proposal, Sender, Submitted, Tool};
+use crate::gate::{Cleared, Detail, GateError, Instance, Proposal, Sender, Submitted, Tool, UnstoredCall};
 use crate::proxy::relay::calls;
 use crate::proxy::session::{Request, call_digest, invalid_state};
 use crate::upstream::{Connection, Handle};
@@ -46,6 +49,10 @@ pub async fn call(
     Box::pin(request.learn_roots()).await?;
     let held = match Box::pin(store(chat, request, upstream, name, *proposal)).await {
         Ok(Stored::Held(held)) => held,
+        // Grants approved it, and the same commit claimed it. It is being sent.
+        Ok(Stored::UnderWay(action, waiting)) => {
+            return Box::pin(Wait::under_way(chat, request, *action, waiting).reply()).await;
+        }
         Ok(Stored::Passed(cleared)) => return relay(chat, request, upstream, &tool, cleared).await,
         Err(GateError::NotFound(_)) => return Err(calls::unknown_tool(&chat.relay, name)),
         Err(error) => return Ok(replies::refused(&error)),
@@ -82,6 +89,7 @@ async fn relay(
 enum Stored {
     /// It passes after all, which only the store could tell.
     Passed(Cleared),
+    UnderWay(Box<Action>, Waiting),
     Held(Held),
 }
 
@@ -89,17 +97,23 @@ struct Held {
     action: Box<Action>,
     /// False for a retry.
     is_new: bool,
+    manner: Manner,
+    cancellation: CancelWithRequest,
+}
+
+/// How the client has made its call.
+#[derive(Clone)]
+struct Manner {
     wants_task: bool,
     /// Of the call as a modern client made it, which its second round must repeat.
     call: Option<Digest>,
-    cancellation: CancelWithRequest,
 }
 
 /// `name` is the tool's name as the client called it.
 async fn store(
     chat: &Chat,
     request: &Arc<Request>,
-    upstream: &Handle,
+    upstream: &Arc<Handle>,
     name: &str,
     mut proposal: Proposal,
 ) -> Result<Stored, GateError> {
@@ -107,17 +121,24 @@ async fn store(
         .profile
         .is_modern()
         .then(|| call_digest(&json::object(json!({ "name": name, "arguments": proposal.call.arguments }))));
-    let wants_task = tasks::is_wanted(chat, request, &proposal.context);
+    let manner = Manner { wants_task: tasks::is_wanted(chat, request, &proposal.context), call };
     if let Some(fields) = proposal.context.get_mut("_meta").and_then(Value::as_object_mut) {
         fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
     }
     let client = &request.client;
     let agent = client.agent().await;
     let connection = connection_now(request, upstream).await;
+    let site = client.site(upstream).await;
+    let mut ready = match &connection {
+        Some(connection) if !manner.wants_task => {
+            Ready::of(&chat.relay, upstream, connection, &proposal.tool)
+        }
+        _ => None,
+    };
     let sender = Sender {
         agent: agent.clone(),
         run: client.run.clone(),
-        site: client.site(upstream).await,
+        site,
         former_site: agent.former_key.as_ref().map(|_| Site::new(&upstream.server.definition, &[])),
         server: Some(upstream.server.definition_in_any_folder.clone()),
         instance: Some(
@@ -126,27 +147,20 @@ async fn store(
                 .map_or_else(Instance::already_ended, |connection| connection.instance.clone()),
         ),
         reason: None,
+        is_ready: ready.is_some(),
     };
     let gate = client.shared.gate.clone();
     let mut submitting: BoxFuture<'static, _> =
         Box::pin(async move { gate.calls.submit(proposal, sender).await });
     loop {
-        let (stored, cancellation) = commit(chat, request, submitting).await?;
-        let (action, is_new) = match stored {
-            Submitted::Passed(cleared) => return Ok(Stored::Passed(cleared)),
-            Submitted::Parked(action) => (action, true),
-            Submitted::Joined(action) => (action, false),
-            Submitted::NeedsPreview(unstored) => {
-                let (gate, server) = (
-                    client.shared.gate.clone(),
-                    PreviewSender::new(upstream, connection.as_deref(), Some(&chat.relay)),
-                );
-                let fresh = gate.previews.first_look(&unstored.draft, &server).await;
-                submitting = Box::pin(async move { gate.calls.submit_with_preview(*unstored, fresh).await });
-                continue;
-            }
+        let unstored = match commit(chat, request, submitting, ready.take(), manner.clone()).await? {
+            ControlFlow::Break(stored) => return Ok(stored),
+            ControlFlow::Continue(unstored) => unstored,
         };
-        return Ok(Stored::Held(Held { action, is_new, wants_task, call, cancellation }));
+        let gate = client.shared.gate.clone();
+        let server = PreviewSender::new(upstream, connection.as_deref(), Some(&chat.relay));
+        let fresh = gate.previews.first_look(&unstored.draft, &server).await;
+        submitting = Box::pin(async move { gate.calls.submit_with_preview(*unstored, fresh).await });
     }
 }
 
@@ -160,26 +174,43 @@ async fn connection_now(request: &Request, upstream: &Handle) -> Option<Arc<Conn
     tokio::time::timeout(patience, upstream.connection(patience)).await.ok()?.ok()
 }
 
-/// In a task of its own, so that a cancellation in the middle of the commit still finds the action.
+/// In a task of its own, so that a cancellation in the middle of the commit still finds the action. A call that needs
+/// its preview first comes back unstored.
 async fn commit(
     chat: &Chat,
     request: &Arc<Request>,
     submitting: BoxFuture<'static, Result<Submitted, GateError>>,
-) -> Result<(Submitted, CancelWithRequest), GateError> {
+    ready: Option<Ready>,
+    manner: Manner,
+) -> Result<ControlFlow<Stored, Box<UnstoredCall>>, GateError> {
     let (request, relay, executor) = (request.clone(), chat.relay.clone(), chat.executor.clone());
     let committed = tokio::spawn(async move {
-        let submitted = submitting.await?;
-        let Submitted::Parked(action) = &submitted else { return Ok((submitted, CancelWithRequest(None))) };
-        executor.waiters.note_origin(&action.id, &relay);
-        let cancellation = CancelWithRequest(Some((request, action.id.clone())));
-        Ok((submitted, cancellation))
+        let stored = match submitting.await? {
+            Submitted::NeedsPreview(unstored) => return Ok(ControlFlow::Continue(unstored)),
+            Submitted::Passed(cleared) => Stored::Passed(cleared),
+            Submitted::Claimed(action, cleared) => {
+                let ready = ready.ok_or_else(|| GateError::Invalid("Its server is not ready.".into()))?;
+                let waiting = executor.waiters.add(&action.id, &request);
+                executor.start_claimed(Release::of(&action), cleared, ready);
+                Stored::UnderWay(action, waiting)
+            }
+            Submitted::Parked(action) => {
+                executor.waiters.note_origin(&action.id, &relay);
+                let cancellation = CancelWithRequest(Some((request, action.id.clone())));
+                Stored::Held(Held { action, is_new: true, manner, cancellation })
+            }
+            Submitted::Joined(action) => {
+                Stored::Held(Held { action, is_new: false, manner, cancellation: CancelWithRequest(None) })
+            }
+        };
+        Ok(ControlFlow::Break(stored))
     });
     committed.await.map_err(|error| GateError::Invalid(error.to_string()))?
 }
 
 fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> {
     let (gate, action) = (request.gate(), &*held.action);
-    if held.wants_task && (!action.status.is_final() || !request.profile.is_modern()) {
+    if held.manner.wants_task && (!action.status.is_final() || !request.profile.is_modern()) {
         return Asked::Answer(Ok(tasks::created(request, action)));
     }
     let is_first_asking = held.is_new && action.status == Status::AwaitingApproval;
@@ -188,7 +219,7 @@ fn ask<'a>(chat: &'a Chat, request: &'a Arc<Request>, held: &Held) -> Asked<'a> 
             chat,
             request,
             action,
-            held.call.clone().unwrap_or_else(|| action.digest.clone()),
+            held.manner.call.clone().unwrap_or_else(|| action.digest.clone()),
         );
     }
     let is_asking = gate.outbox.is_asking(action) || chat.forms.is_open(&action.id);

@@ -43,6 +43,8 @@ pub struct Wait<'a> {
     last_form: Option<(Digest, u32)>,
     occasion: Occasion,
     waiting: Option<Waiting>,
+    /// Where the action stands, if that need not be read first.
+    known: Option<Detail>,
     progress_sent: u32,
 }
 
@@ -85,6 +87,7 @@ impl<'a> Wait<'a> {
             last_form: None,
             occasion: Occasion::default(),
             waiting: None,
+            known: None,
             progress_sent: 0,
         }
     }
@@ -97,6 +100,12 @@ impl<'a> Wait<'a> {
     pub fn holding(chat: &'a Chat, request: &'a Arc<Request>, id: &ActionId, is_asking: bool) -> Self {
         let for_result = hold_time(request, true).max(LONGEST_WAIT);
         Self { for_decision: hold_time(request, is_asking), ..Self::at_most(chat, request, id, for_result) }
+    }
+
+    /// For a call that was claimed as it was stored, and that its request has been waiting for since.
+    pub fn under_way(chat: &'a Chat, request: &'a Arc<Request>, action: Action, waiting: Waiting) -> Self {
+        let wait = Self::holding(chat, request, &action.id, false);
+        Self { waiting: Some(waiting), known: Some(Detail::of(action)), ..wait }
     }
 
     /// Whoever approves in a form is shown it again, if the second look sends the action back.
@@ -135,14 +144,22 @@ impl<'a> Wait<'a> {
 
     /// The action, once it is decided or the time for that is over.
     pub async fn for_decision(&mut self) -> Option<Action> {
-        let detail = self.until(|action| action.status != Status::AwaitingApproval).await;
-        Some(detail.ok()?.action)
+        let detail = self.until(|action| action.status != Status::AwaitingApproval).await.ok()?;
+        let action = detail.action.clone();
+        self.known = action.status.is_final().then_some(detail);
+        Some(action)
     }
 
     /// Waits for the action's end, and answers with its result, or else with where it stands.
     pub async fn reply(mut self) -> Reply {
         let (gate, id) = (self.request.gate(), self.id.clone());
-        let detail = match self.until(|action| action.status.is_final()).await {
+        let mut waited = self.until(|action| action.status.is_final()).await;
+        if let Some(waiting) = self.waiting.take()
+            && let Some(promised) = waiting.leave().await
+        {
+            waited = Ok(promised);
+        }
+        let detail = match waited {
             Ok(detail) => detail,
             Err(error @ GateError::UnknownAction(_)) => return Ok(replies::refused(&error)),
             Err(error) => {
@@ -178,12 +195,23 @@ impl<'a> Wait<'a> {
         replies::about(self.request, detail, self.occasion)
     }
 
+    async fn look(&mut self) -> Result<Detail, GateError> {
+        let promised = match &self.waiting {
+            Some(waiting) => waiting.promised_outcome().await,
+            None => None,
+        };
+        match promised.or(self.known.take()) {
+            Some(detail) => Ok(detail),
+            None => self.request.gate().reports.own(&self.id, self.request.client.agent().await).await,
+        }
+    }
+
     async fn until(&mut self, is_reached: fn(&Action) -> bool) -> Result<Detail, GateError> {
         let (request, id) = (self.request, self.id.clone());
-        let (gate, shared, agent) = (request.gate(), &request.client.shared, request.client.agent().await);
+        let (gate, shared) = (request.gate(), &request.client.shared);
         let mut changes = gate.changes();
         loop {
-            let detail = gate.reports.own(&id, agent).await?;
+            let detail = self.look().await?;
             let (action, gone) = (&detail.action, request.reply_to().gone);
             // Joined only after the look-up, which has shown that the action is this agent's.
             let waiting = self.waiting.get_or_insert_with(|| self.chat.executor.waiters.add(&id, request));

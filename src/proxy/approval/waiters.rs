@@ -12,6 +12,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
 use crate::action::{ActionId, Object};
+use crate::gate::Detail;
 use crate::proxy::relay::Relay;
 use crate::proxy::session::{Question, Request};
 use crate::upstream::{Caller, Profile};
@@ -35,6 +36,8 @@ pub struct Audience {
     questions: Mutex<HashMap<String, Question>>,
     asked: AtomicU64,
     last_answer: Mutex<Option<Instant>>,
+    /// The request that is sure to get the outcome, and where that arrives.
+    promise: Mutex<Option<(Arc<Request>, oneshot::Receiver<Detail>)>>,
 }
 
 /// Counts a request among an action's waiters, until it is dropped.
@@ -42,11 +45,32 @@ pub struct Waiting(Arc<Audience>, Arc<Request>);
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.0.waiters.send_modify(|waiters| waiters.retain(|waiter| !Arc::ptr_eq(waiter, &self.1)));
+        self.step_out();
+        self.take_promise();
     }
 }
 
 impl Waiting {
+    fn step_out(&self) {
+        self.0.waiters.send_modify(|waiters| waiters.retain(|waiter| !Arc::ptr_eq(waiter, &self.1)));
+    }
+
+    fn take_promise(&self) -> Option<oneshot::Receiver<Detail>> {
+        let promise = self.0.promise.lock().take_if(|(request, _)| Arc::ptr_eq(request, &self.1));
+        promise.map(|(_, outcome)| outcome)
+    }
+
+    /// The action with its outcome, if that is being stored for this request. It must then be the answer.
+    pub async fn promised_outcome(&self) -> Option<Detail> {
+        self.take_promise()?.await.ok()
+    }
+
+    /// The same, for a request that is about to be answered. Nothing is promised to it afterwards.
+    pub async fn leave(self) -> Option<Detail> {
+        self.step_out();
+        self.promised_outcome().await
+    }
+
     /// When the call last waited for the client. That time is not the call's own slowness.
     pub fn last_question(&self) -> Option<Instant> {
         if self.0.questions.lock().is_empty() { *self.0.last_answer.lock() } else { Some(Instant::now()) }
@@ -115,6 +139,16 @@ impl Audience {
 
         self.client
             .get_or_init(|| (client.map(Arc::downgrade).unwrap_or_default(), party_of(client), profile));
+    }
+
+    /// Binds the newest open request, if there is one, to wait for what is sent here.
+    pub fn promise_outcome(&self) -> Option<oneshot::Sender<Detail>> {
+        // No request can step out while the list is borrowed.
+        let waiters = self.waiters.borrow();
+        let request = waiters.iter().rfind(|request| request.is_open())?;
+        let (sender, receiver) = oneshot::channel();
+        *self.promise.lock() = Some((request.clone(), receiver));
+        Some(sender)
     }
 
     fn idle_client(&self) -> Option<Arc<Relay>> {

@@ -62,10 +62,7 @@ impl Connector {
         Ok(Self { config, tls: MakeRustlsConnect::new(tls) })
     }
 
-    async fn open(
-        &self,
-        listener: Option<mpsc::Sender<Notification>>,
-    ) -> Result<Client, Error> {
+    async fn open(&self, listener: Option<mpsc::Sender<Notification>>) -> Result<Client, Error> {
         let (client, mut connection) = self.config.connect(self.tls.clone()).await?;
         spawn::task(async move {
             let mut messages = futures::stream::poll_fn(|context| connection.poll_message(context));
@@ -79,10 +76,7 @@ impl Connector {
     }
 
     /// `listener` gets what the connection listens to, and is dropped with it.
-    pub async fn open_session(
-        &self,
-        listener: Option<mpsc::Sender<Notification>>,
-    ) -> Result<Client, Error> {
+    pub async fn open_session(&self, listener: Option<mpsc::Sender<Notification>>) -> Result<Client, Error> {
         let client = self.open(listener).await?;
         client.batch_execute(SESSION_SETTINGS).await?;
         Ok(client)

@@ -81,7 +81,10 @@ impl Connection {
         let ask = async |Request { statement, params }: &Request| {
             let params: Vec<_> = params.iter().map(AsRef::as_ref).collect();
             if statement.columns().is_empty() {
-                return Ok(Answer { rows: Vec::new(), changed: self.client.execute(statement, &params).await? });
+                return Ok(Answer {
+                    rows: Vec::new(),
+                    changed: self.client.execute(statement, &params).await?,
+                });
             }
             let rows = self.client.query(statement, &params).await?;
             Ok(Answer { rows: rows.iter().map(cells).collect::<Result<_, _>>()?, changed: 0 })

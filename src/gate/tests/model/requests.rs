@@ -23,6 +23,7 @@ impl Model {
 
     async fn call(&mut self, by: usize, name: &'static str, n: u64) {
         let (files, now) = (self.files(), self.now());
+        self.bench.is_ready = self.below(2) == 0;
         let submitted = self.bench.offer(by, proposal(self.tool(name), n)).await;
         let is_hidden = name == "hidden" || (name == "one" && files.excludes_one);
         let denied = !is_hidden && is_denied(name, n, &[self.listed, self.accepted]);
@@ -59,6 +60,7 @@ impl Model {
             Submitted::Passed(_) => assert!(passes && !must_warn),
             Submitted::Parked(action) if action.possible_repeat().is_some() => assert!(ran_elsewhere),
             Submitted::Parked(_) => assert!(!passes && !must_warn),
+            Submitted::Claimed(..) => assert!(!passes && !must_warn && self.bench.is_ready),
         }
 
         // What was asked of another server must not run beside this.
@@ -71,8 +73,16 @@ impl Model {
                 }
             }
         }
-        if let Submitted::Parked(action) = submitted {
-            self.add(*action, by, name, n, denied);
+        match submitted {
+            Submitted::Parked(action) => self.add(*action, by, name, n, denied),
+            Submitted::Claimed(action, cleared) => {
+                self.add(*action, by, name, n, denied);
+                let action = self.actions.last_mut().unwrap();
+                assert_eq!(action.status, Status::Approved, "a call was sent that no grant approves");
+                assert_eq!(cleared.spend(Clone::clone).0["arguments"], json!({ "n": n }));
+                (action.sent, action.status) = (1, Status::Executing);
+            }
+            _ => {}
         }
     }
 
@@ -261,7 +271,7 @@ impl Model {
         let (outcome, now) = (outcomes[self.below(3)].clone(), self.now());
         if self.actions[index].status == Status::Executing {
             self.actions[index].end(outcome.status(), now);
-            self.bench.gate.releases.record(&self.actions[index].id, outcome).await.unwrap();
+            self.bench.gate.releases.record(&self.actions[index].id, outcome, None).await.unwrap();
         }
     }
 }
