@@ -4,8 +4,11 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
+use std::collections::BTreeMap;
+
 use futures::{FutureExt, StreamExt};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::action::json::{self, Duplicates};
 use crate::action::{Call, Folders, Keyring, Link, Mask, Secret, text};
@@ -44,6 +47,13 @@ fn messages(bytes: &[u8]) {
                 let sent = encode::request(id, method, params);
                 assert!(!sent.contains(&b'\n'));
                 assert_eq!(codec.decode(&sent).messages, [Ok(message)]);
+            } else if let Message::Response { id, reply: reply @ Ok(_) } = message {
+                // However a result is relayed, its client gets one line, with this id and no other field.
+                let sent = encode::response(id.as_ref(), &reply);
+                let fields: BTreeMap<String, Box<RawValue>> =
+                    serde_json::from_slice(&sent).unwrap_or_default();
+                assert!(!sent.contains(&b'\n') && fields.keys().eq(["id", "jsonrpc", "result"]));
+                assert_eq!(fields["id"].get(), serde_json::json!(id).to_string());
             }
         }
     }

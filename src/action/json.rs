@@ -4,6 +4,7 @@
 use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
 pub type Object = Map<String, Value>;
@@ -51,9 +52,42 @@ pub fn parse_arguments(text: &str) -> Result<Object, String> {
 
 /// Compact JSON with sorted keys. Numbers stay as written, so `1.10` differs from `1.1`.
 pub fn canonical(value: &Value) -> String {
-    let mut sorted = value.clone();
-    sorted.sort_all_objects();
-    sorted.to_string()
+    serde_json::to_string(&Sorted(value)).unwrap_or_default()
+}
+
+struct Sorted<'a>(&'a Value);
+
+impl Serialize for Sorted<'_> {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Array(items) => output.collect_seq(items.iter().map(Sorted)),
+            Value::Object(fields) => {
+                let mut fields: Vec<_> = fields.iter().map(|(key, value)| (key, Sorted(value))).collect();
+                fields.sort_unstable_by_key(|(key, _)| *key);
+                output.collect_map(fields)
+            }
+            other => other.serialize(output),
+        }
+    }
+}
+
+/// As `get`, for the path of every call. Among a few keys, comparing them all is quicker than hashing one.
+pub fn field<'a>(fields: &'a Object, name: &str) -> Option<&'a Value> {
+    if fields.len() > 8 {
+        return fields.get(name);
+    }
+    fields.iter().find_map(|(key, value)| (key == name).then_some(value))
+}
+
+/// The values under these names. Other fields are dropped.
+pub fn into_fields<const N: usize>(fields: Object, names: [&str; N]) -> [Option<Value>; N] {
+    let mut values = [const { None }; N];
+    for (key, value) in fields {
+        if let Some(index) = names.iter().position(|name| *name == key) {
+            values[index] = Some(value);
+        }
+    }
+    values
 }
 
 /// The fields of a `json!({…})`; nothing for any other value.
@@ -75,7 +109,7 @@ pub fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
-pub fn pretty(value: &impl serde::Serialize) -> String {
+pub fn pretty(value: &impl Serialize) -> String {
     serde_json::to_string_pretty(value).unwrap_or_default()
 }
 

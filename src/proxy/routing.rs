@@ -12,19 +12,19 @@ use super::session::eras::unknown_method;
 use super::session::{Handler, Offer, Request};
 use crate::action::Object;
 use crate::gate::Tool;
-use crate::wire::Reply;
+use crate::wire::{Body, Reply};
 
 pub struct Routing(pub Chat);
 
 impl Routing {
-    async fn call_tool(&self, request: &Arc<Request>, params: Object) -> Reply {
+    async fn call_tool(&self, request: &Arc<Request>, params: Object) -> Reply<Body> {
         let chat = &self.0;
         if answers_a_form(&params) {
-            return Box::pin(hold::resume_after_form(chat, request, params)).await;
+            return Box::pin(hold::resume_after_form(chat, request, params)).await.map(Body::Json);
         }
         let (name, arguments, context) = calls::split(params)?;
         if tools::is_own(chat, &name) {
-            return Box::pin(tools::call(chat, request, &name, arguments)).await;
+            return Box::pin(tools::call(chat, request, &name, arguments)).await.map(Body::Json);
         }
         hold::call(chat, request, &name, arguments, context).await
     }
@@ -47,11 +47,11 @@ impl Handler for Routing {
         })
     }
 
-    async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply {
+    async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply<Body> {
         let (chat, relay) = (&self.0, &self.0.relay);
         // Boxed, so that the future of a plain call stays small.
-        match (method.as_str(), request.profile.is_modern()) {
-            ("tools/call", _) => self.call_tool(&request, params).await,
+        let reply = match (method.as_str(), request.profile.is_modern()) {
+            ("tools/call", _) => return self.call_tool(&request, params).await,
             ("tools/list", _) => Box::pin(calls::list(relay, &request, || tools::offered(chat))).await,
             ("subscriptions/listen", true) => Box::pin(notifications::listen(relay, &request, params)).await,
             ("resources/subscribe", false) => Box::pin(notifications::subscribe(relay, params)).await,
@@ -65,7 +65,8 @@ impl Handler for Routing {
                 Box::pin(tasks::handle(chat, &request, &method, params)).await
             }
             _ => Box::pin(resources::handle(relay, &request, &method, params)).await,
-        }
+        };
+        reply.map(Body::Json)
     }
 
     async fn notified(&self, method: &str, params: Object) {

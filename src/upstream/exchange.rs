@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 use super::link::{Outgoing, Purpose};
 use super::routing::Registration;
 use super::trouble::mentions_session;
-use super::{Answer, Caller, Connection, Failure, Profile};
+use super::{Answer, Caller, Connection, Failure, Profile, parsed};
 use crate::action::{Object, json, time};
 use crate::gate::Cleared;
 use crate::wire::meta::{self, Level};
-use crate::wire::{Reply, encode, headers};
+use crate::wire::{Body, Reply, encode, headers};
 
 const MOST_ROUNDS: usize = 20;
 
@@ -56,8 +56,8 @@ impl Caller for Itself {
     }
 }
 
-fn asks_for_input(answer: &Answer) -> Option<&Value> {
-    answer.as_ref().ok()?.as_ref().ok().filter(|result| result["resultType"] == "input_required")
+fn asks_for_input(answer: &Answer<Body>) -> Option<&Value> {
+    answer.as_ref().ok()?.as_ref().ok()?.as_json().filter(|result| result["resultType"] == "input_required")
 }
 
 /// Puts each of an `input_required` result's questions to the caller.
@@ -70,7 +70,7 @@ async fn gather(result: &Value, caller: &dyn Caller) -> Result<Object, ErrorData
     Ok(futures::future::try_join_all(questions.collect::<Vec<_>>()).await?.into_iter().collect())
 }
 
-fn too_many_rounds() -> Answer {
+fn too_many_rounds<T>() -> Answer<T> {
     Ok(Err(ErrorData::internal_error(
         format!("The server asked for input more than {MOST_ROUNDS} times."),
         None,
@@ -85,7 +85,7 @@ impl Connection {
         schema: &Value,
         caller: Arc<dyn Caller>,
         rounds: Rounds,
-    ) -> Answer {
+    ) -> Answer<Body> {
         if cleared.server() != self.server.alias {
             return Err(Failure::NotSent("it was cleared for another server".into()));
         }
@@ -135,7 +135,7 @@ impl Connection {
             let request = self.prepare(method, purpose, &params, &Value::Null, &caller);
             let answer = self.send(request, &*caller, method != "subscriptions/listen").await;
             let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
-                return answer;
+                return parsed(answer);
             };
             match gather(result, &*caller).await {
                 Ok(responses) => params.insert("inputResponses".into(), responses.into()),
@@ -165,7 +165,7 @@ impl Connection {
         caller: &Arc<dyn Caller>,
     ) -> (Outgoing, Registration<'_>) {
         let registration = self.routing.register(caller.clone(), meta::get(params, meta::PROGRESS_TOKEN));
-        let mut fields = params.get("_meta").and_then(Value::as_object).cloned().unwrap_or_default();
+        let mut fields = json::field(params, "_meta").and_then(Value::as_object).cloned().unwrap_or_default();
         fields.extend(registration.open.token.clone().map(|token| (meta::PROGRESS_TOKEN.to_owned(), token)));
         if !fields.is_empty() {
             fields.retain(|key, _| !meta::CONNECTION_KEYS.contains(&key.as_str()));
@@ -201,7 +201,7 @@ impl Connection {
         (request, mut registration): (Outgoing, Registration<'_>),
         caller: &dyn Caller,
         is_timed: bool,
-    ) -> Answer {
+    ) -> Answer<Body> {
         let limit = if is_timed { self.server.entry.call_timeout() } else { std::time::Duration::MAX };
         if let Some(level) =
             caller.log_level().filter(|level| self.log_level.lock().is_none_or(|set| *level < set))

@@ -24,6 +24,7 @@ mod transport;
 mod trouble;
 
 use futures::future::BoxFuture;
+use rmcp::ErrorData;
 use serde_json::Value;
 
 pub use catalog::Catalog;
@@ -37,7 +38,7 @@ pub use subscriptions::Subscription;
 
 use crate::action::{Object, Outcome};
 use crate::wire::meta::{self, Level};
-use crate::wire::{Reply, lines};
+use crate::wire::{Body, Reply, lines};
 
 /// Whoever an upstream's own messages are for: a request in flight, or a client at large.
 pub trait Caller: Send + Sync {
@@ -100,7 +101,21 @@ pub enum Failure {
     Lost(String),
 }
 
-pub type Answer = Result<Reply, Failure>;
+impl Failure {
+    fn unreadable(error: &ErrorData) -> Self {
+        Self::Lost(format!("its answer could not be read. {}", error.message.trim_end_matches('.')))
+    }
+}
+
+pub type Answer<T = Value> = Result<Reply<T>, Failure>;
+
+/// For whoever reads the result, and does not just relay it.
+pub fn parsed(answer: Answer<Body>) -> Answer {
+    match answer? {
+        Ok(result) => result.into_json().map(Ok).map_err(|error| Failure::unreadable(&error)),
+        Err(error) => Ok(Err(error)),
+    }
+}
 
 pub fn outcome(answer: Answer) -> Outcome {
     match answer {

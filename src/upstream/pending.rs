@@ -1,6 +1,6 @@
 //! The requests that a server has yet to answer.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::FutureExt;
@@ -13,11 +13,11 @@ use tokio_util::sync::CancellationToken;
 use super::link::{Link, Outgoing, Purpose};
 use super::{Answer, Failure};
 use crate::spawn;
-use crate::wire::encode;
+use crate::wire::{Body, encode};
 
 pub struct Pending {
     /// `None` once the connection has ended.
-    waiters: Mutex<Option<HashMap<i64, oneshot::Sender<Answer>>>>,
+    waiters: Mutex<Option<BTreeMap<i64, oneshot::Sender<Answer<Body>>>>>,
     closed: CancellationToken,
     notifications: Mutex<Notifications>,
 }
@@ -55,14 +55,14 @@ impl Drop for CancelOnDrop<'_> {
 impl Pending {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
-            waiters: Mutex::new(Some(HashMap::new())),
+            waiters: Mutex::new(Some(BTreeMap::new())),
             closed: CancellationToken::new(),
             notifications: Mutex::default(),
         })
     }
 
     /// Whoever waits for the answer with this id. The id of an answer that could not be read may be text.
-    pub fn take(&self, id: &RequestId) -> Option<oneshot::Sender<Answer>> {
+    pub fn take(&self, id: &RequestId) -> Option<oneshot::Sender<Answer<Body>>> {
         let number = match id {
             RequestId::Number(number) => *number,
             RequestId::String(text) => text.parse().ok()?,
@@ -105,7 +105,12 @@ impl Pending {
         self.closed.cancelled().await;
     }
 
-    pub async fn exchange(self: &Arc<Self>, link: &Arc<dyn Link>, id: i64, request: Outgoing) -> Answer {
+    pub async fn exchange(
+        self: &Arc<Self>,
+        link: &Arc<dyn Link>,
+        id: i64,
+        request: Outgoing,
+    ) -> Answer<Body> {
         let (waiter, answer) = oneshot::channel();
         self.waiters
             .lock()

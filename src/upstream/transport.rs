@@ -26,7 +26,7 @@ use super::responder::Addressee;
 use super::routing::Routing;
 use super::stray_errors::StrayErrors;
 use crate::config::Server;
-use crate::wire::{Fault, Message, Reply, headers};
+use crate::wire::{Body, Fault, Message, Reply, headers};
 
 /// Of the server's own requests. It gets no answer to more, or it could fill the memory with them.
 const MOST_OPEN: usize = 256;
@@ -111,10 +111,14 @@ impl ServerTransport {
     }
 
     /// The answer to the handshake, if `id` is that request's. Answers that nobody waits for are dropped.
-    fn handshake_answer(&mut self, id: Option<RequestId>, reply: Reply) -> Option<ServerJsonRpcMessage> {
+    fn handshake_answer(
+        &mut self,
+        id: Option<RequestId>,
+        reply: Reply<Body>,
+    ) -> Option<ServerJsonRpcMessage> {
         let (id, is_discover) =
             self.handshake.take_if(|(asked, _)| id.as_ref().is_none_or(|id| id == asked))?;
-        let result = match reply {
+        let result = match reply.and_then(Body::into_json) {
             Ok(result) => result,
             Err(error) => return Some(JsonRpcMessage::error(error, Some(id))),
         };
@@ -179,8 +183,7 @@ impl ServerTransport {
                 let Some(waiter) = self.pending.take(&id) else {
                     return self.handshake_answer(Some(id), Err(error));
                 };
-                let cause = format!("its answer could not be read. {}", error.message.trim_end_matches('.'));
-                waiter.send(Err(Failure::Lost(cause))).ok().and(None)
+                waiter.send(Err(Failure::unreadable(&error))).ok().and(None)
             }
             Err(_) => {
                 if !std::mem::replace(&mut self.warned_of_junk, true) {

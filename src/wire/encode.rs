@@ -4,7 +4,7 @@ use rmcp::model::RequestId;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::Reply;
+use super::{Body, Reply};
 
 fn plain(bytes: &mut Vec<u8>, value: &(impl Serialize + ?Sized)) {
     // Writing JSON values to memory cannot fail.
@@ -18,12 +18,19 @@ fn needs_escapes(text: &str) -> bool {
     })
 }
 
+/// Leaves room for the end of the message, so that a long text is not moved again.
+fn copy(bytes: &mut Vec<u8>, text: &[u8]) {
+    bytes.reserve(text.len() + 128);
+    bytes.extend_from_slice(text);
+}
+
 /// The bytes that serde_json would write. Long text without escapes, such as an image, is just copied.
 fn value(bytes: &mut Vec<u8>, json: &Value) {
     match json {
         Value::String(text) if text.len() > 64 && !needs_escapes(text) => {
-            bytes.reserve(text.len() + 256);
-            [b"\"", text.as_bytes(), b"\""].iter().for_each(|part| bytes.extend_from_slice(part));
+            bytes.push(b'"');
+            copy(bytes, text.as_bytes());
+            bytes.push(b'"');
         }
         Value::Array(items) => list(bytes, *b"[]", items, value),
         Value::Object(fields) => object(bytes, fields),
@@ -60,7 +67,7 @@ fn envelope(
     key: &str,
     last: impl FnOnce(&mut Vec<u8>),
 ) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(256);
+    let mut bytes = Vec::with_capacity(512);
     bytes.extend_from_slice(br#"{"jsonrpc":"2.0""#);
     if let Some(id) = id {
         bytes.extend_from_slice(br#","id":"#);
@@ -70,7 +77,9 @@ fn envelope(
         bytes.extend_from_slice(br#","method":"#);
         plain(&mut bytes, method);
     }
-    [",\"", key, "\":"].iter().for_each(|part| bytes.extend_from_slice(part.as_bytes()));
+    for part in [",\"", key, "\":"] {
+        bytes.extend_from_slice(part.as_bytes());
+    }
     last(&mut bytes);
     bytes.push(b'}');
     bytes
@@ -88,9 +97,10 @@ pub fn notification(method: &str, params: &impl Serialize) -> Vec<u8> {
     envelope(None, Some(method), "params", |bytes| plain(bytes, params))
 }
 
-pub fn response(id: Option<&RequestId>, reply: &Reply) -> Vec<u8> {
+pub fn response(id: Option<&RequestId>, reply: &Reply<Body>) -> Vec<u8> {
     match reply {
-        Ok(result) => envelope(Some(id), None, "result", |bytes| value(bytes, result)),
+        Ok(Body::Json(result)) => envelope(Some(id), None, "result", |bytes| value(bytes, result)),
+        Ok(Body::Verbatim(result)) => envelope(Some(id), None, "result", |bytes| copy(bytes, result.bytes())),
         Err(error) => envelope(Some(id), None, "error", |bytes| plain(bytes, error)),
     }
 }
@@ -104,7 +114,7 @@ mod tests {
         for last in (0..=255).map(char::from) {
             let result = json!({ "a\n": [[], {}, 1, null, format!("{}{last}", "x".repeat(300))] });
             let expected = json!({ "jsonrpc": "2.0", "id": null, "result": result }).to_string();
-            assert_eq!(super::response(None, &Ok(result)), expected.as_bytes());
+            assert_eq!(super::response(None, &Ok(result.into())), expected.as_bytes());
         }
     }
 }

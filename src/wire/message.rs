@@ -7,17 +7,18 @@ use rmcp::ErrorData;
 use rmcp::model::{ErrorCode, RequestId};
 use serde_json::Value;
 
+use super::verbatim::{Body, Verbatim};
 use crate::action::Object;
 use crate::action::json::{self, Duplicates};
 use crate::config::{Limits, Size};
 
-pub type Reply = Result<Value, ErrorData>;
+pub type Reply<T = Value> = Result<T, ErrorData>;
 
 #[derive(Debug, PartialEq)]
 pub enum Message {
     Request { id: RequestId, method: String, params: Object },
     Notification { method: String, params: Object },
-    Response { id: Option<RequestId>, reply: Reply },
+    Response { id: Option<RequestId>, reply: Reply<Body> },
 }
 
 /// Input that is not a message, with as much of its envelope as could be made out.
@@ -56,6 +57,13 @@ impl Codec {
 
     pub fn decode(&self, bytes: &[u8]) -> Frame {
         let text = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
+        if !self.strict
+            && let Some((id, result)) = Verbatim::of_response(text, self.max_depth)
+        {
+            let response =
+                Message::Response { id: Some(RequestId::Number(id)), reply: Ok(Body::Verbatim(result)) };
+            return Frame { messages: vec![Ok(response)], is_batch: false, size: bytes.len() };
+        }
         let parse = |text: &[u8]| {
             json::parse(
                 text,
@@ -160,12 +168,11 @@ fn request_id(value: Value) -> Option<RequestId> {
 }
 
 fn message(value: Value) -> Result<Message, Fault> {
-    let mut fields = json::object(value);
-    let written_id = fields.swap_remove("id");
+    let names = ["jsonrpc", "id", "method", "params", "result", "error"];
+    let [version, written_id, method, params, result, error] = json::into_fields(json::object(value), names);
     let has_id = written_id.is_some();
     let id = written_id.and_then(request_id);
-    let is_response =
-        !fields.contains_key("method") && (fields.contains_key("result") || fields.contains_key("error"));
+    let is_response = method.is_none() && (result.is_some() || error.is_some());
     let fault = |code, cause: &str| {
         Err(Fault {
             id: id.clone(),
@@ -173,22 +180,22 @@ fn message(value: Value) -> Result<Message, Fault> {
             is_response,
         })
     };
-    if fields.get("jsonrpc").is_none_or(|version| version != "2.0") {
+    if version.is_none_or(|version| version != "2.0") {
         return fault(ErrorCode::INVALID_REQUEST, "a message is an object with \"jsonrpc\": \"2.0\"");
     }
     if is_response {
-        let reply = match fields.swap_remove("error").filter(|error| !error.is_null()) {
+        let reply = match error.filter(|error| !error.is_null()) {
             Some(error) => Err(error_data(error)),
-            None => Ok(fields.swap_remove("result").unwrap_or_default()),
+            None => Ok(result.unwrap_or_default().into()),
         };
         return Ok(Message::Response { id, reply });
     }
-    let Some(Value::String(method)) = fields.swap_remove("method") else {
+    let Some(Value::String(method)) = method else {
         return fault(ErrorCode::INVALID_REQUEST, "`method` must be a string");
     };
-    let params = match fields.swap_remove("params") {
+    let params = match params {
         Some(Value::Object(params))
-            if params.get("_meta").is_none_or(|meta| meta.is_object() || meta.is_null()) =>
+            if json::field(&params, "_meta").is_none_or(|meta| meta.is_object() || meta.is_null()) =>
         {
             params
         }
@@ -250,6 +257,6 @@ mod tests {
         else {
             panic!("not mended")
         };
-        assert_eq!(reply, Ok(serde_json::json!(["\u{fffd}", "😀", "\\ud83d"])));
+        assert_eq!(reply, Ok(serde_json::json!(["\u{fffd}", "😀", "\\ud83d"]).into()));
     }
 }

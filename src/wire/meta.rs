@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::action::Object;
+use crate::action::{Object, json};
 
 /// The first revision without `initialize` and sessions. Revisions sort as text.
 pub const MODERN: &str = "2026-07-28";
@@ -39,7 +39,7 @@ impl Level {
 }
 
 pub fn get<'a>(params: &'a Object, key: &str) -> Option<&'a Value> {
-    params.get("_meta")?.get(key)
+    json::field(json::field(params, "_meta")?.as_object()?, key)
 }
 
 pub fn set(fields: &mut Object, key: &str, value: Value) {
@@ -52,5 +52,5 @@ pub fn set(fields: &mut Object, key: &str, value: Value) {
 
 /// The text under `key`, or nothing.
 pub fn text<'a>(params: &'a Object, key: &str) -> &'a str {
-    params.get(key).and_then(Value::as_str).unwrap_or_default()
+    json::field(params, key).and_then(Value::as_str).unwrap_or_default()
 }

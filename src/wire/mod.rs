@@ -8,5 +8,7 @@ pub mod lines;
 mod message;
 pub mod meta;
 pub mod stdio;
+mod verbatim;
 
 pub use message::{Codec, Fault, Frame, Message, Reply, error_data};
+pub use verbatim::Body;

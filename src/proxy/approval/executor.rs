@@ -230,8 +230,9 @@ impl Executor {
         self.waiters.forget_origin(&release.id);
         // A long call must not keep a client that has left alive.
         drop(client);
-        let mut answer =
-            connection.call(cleared, &tool.definition["inputSchema"], audience.clone(), Rounds::Answer).await;
+        let mut answer = upstream::parsed(
+            connection.call(cleared, &tool.definition["inputSchema"], audience.clone(), Rounds::Answer).await,
+        );
         // A call that asked to be a task of 2025-11-25 gets its result in a second request.
         if let Ok(Ok(result)) = &answer
             && result.get("content").is_none()

@@ -18,7 +18,7 @@ use crate::gate::{Cleared, Detail, GateError, Instance, Proposal, Sender, Submit
 use crate::proxy::relay::calls;
 use crate::proxy::session::{Request, call_digest, invalid_state};
 use crate::upstream::{Connection, Handle};
-use crate::wire::{Reply, meta};
+use crate::wire::{Body, Reply, meta};
 
 /// A call to one of the upstreams' tools. `context` is the request's other parameters.
 pub async fn call(
@@ -27,7 +27,7 @@ pub async fn call(
     name: &str,
     arguments: Object,
     context: Object,
-) -> Reply {
+) -> Reply<Body> {
     let (upstream, tool) = calls::find_tool(&chat.relay, name).await?;
     if upstream.follows_roots() {
         Box::pin(request.renew_roots()).await?;
@@ -51,17 +51,17 @@ pub async fn call(
         Ok(Stored::Held(held)) => held,
         // Grants approved it, and the same commit claimed it. It is being sent.
         Ok(Stored::UnderWay(action, waiting)) => {
-            return Box::pin(Wait::under_way(chat, request, *action, waiting).reply()).await;
+            return Box::pin(Wait::under_way(chat, request, *action, waiting).reply()).await.map(Body::Json);
         }
         Ok(Stored::Passed(cleared)) => return relay(chat, request, upstream, &tool, cleared).await,
         Err(GateError::NotFound(_)) => return Err(calls::unknown_tool(&chat.relay, name)),
-        Err(error) => return Ok(replies::refused(&error)),
+        Err(error) => return Ok(replies::refused(&error).into()),
     };
 
     // Ask in the chat, if the client has a way to.
     let mut wait = match ask(chat, request, &held) {
         Asked::Wait(wait) => wait,
-        Asked::Answer(reply) => return held.cancellation.disarm(reply),
+        Asked::Answer(reply) => return held.cancellation.disarm(reply).map(Body::Json),
     };
 
     // Wait for the decision.
@@ -72,7 +72,7 @@ pub async fn call(
         chat.executor.start(Release::of(&action));
     }
     let reply = Box::pin(wait.reply()).await;
-    held.cancellation.disarm(reply)
+    held.cancellation.disarm(reply).map(Body::Json)
 }
 
 async fn relay(
@@ -81,9 +81,9 @@ async fn relay(
     upstream: &Arc<Handle>,
     tool: &Tool,
     cleared: Cleared,
-) -> Reply {
+) -> Reply<Body> {
     let answer = calls::send(&chat.relay, request, upstream, tool, cleared).await;
-    answer.unwrap_or_else(|failure| Ok(replies::unanswered(&upstream.server.alias, &failure)))
+    answer.unwrap_or_else(|failure| Ok(replies::unanswered(&upstream.server.alias, &failure).into()))
 }
 
 enum Stored {

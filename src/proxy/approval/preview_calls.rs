@@ -57,7 +57,9 @@ impl PreviewServer for PreviewSender<'_> {
                 return Outcome::NotSent("its server is down".into());
             };
             let schema = &tool.definition["inputSchema"];
-            upstream::outcome(connection.call(cleared, schema, self.caller.clone(), Rounds::Answer).await)
+            upstream::outcome(upstream::parsed(
+                connection.call(cleared, schema, self.caller.clone(), Rounds::Answer).await,
+            ))
         })
     }
 }

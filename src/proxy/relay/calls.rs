@@ -14,7 +14,7 @@ use crate::action::{Object, text};
 use crate::gate::{Cleared, Tool};
 use crate::proxy::session::Request;
 use crate::upstream::{Answer, Handle};
-use crate::wire::Reply;
+use crate::wire::{Body, Reply};
 
 /// `tools/list`, with the gate's own tools last.
 pub async fn list(relay: &Arc<Relay>, request: &Request, own_tools: impl FnOnce() -> Vec<Value>) -> Reply {
@@ -43,11 +43,19 @@ pub async fn list(relay: &Arc<Relay>, request: &Request, own_tools: impl FnOnce(
 }
 
 /// Splits the parameters into name, arguments and the rest.
-pub fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> {
-    let Some(Value::String(name)) = params.shift_remove("name") else {
+pub fn split(params: Object) -> Result<(String, Object, Object), ErrorData> {
+    let (mut name, mut arguments, mut rest) = (None, None, Object::new());
+    for (key, value) in params {
+        match key.as_str() {
+            "name" => name = Some(value),
+            "arguments" => arguments = Some(value),
+            _ => drop(rest.insert(key, value)),
+        }
+    }
+    let Some(Value::String(name)) = name else {
         return Err(ErrorData::invalid_params("`name` must be a string.", None));
     };
-    let arguments = match params.shift_remove("arguments") {
+    let arguments = match arguments {
         Some(Value::Object(arguments)) => arguments,
         None | Some(Value::Null) => Object::new(),
         Some(_) => {
@@ -58,7 +66,7 @@ pub fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> 
         }
     };
     // A server that ignores letter case would read such a key in place of the one that was judged.
-    match params
+    match rest
         .keys()
         .find(|key| ["name", "arguments"].iter().any(|judged| text::equal_ignoring_case(key, judged)))
     {
@@ -68,7 +76,7 @@ pub fn split(mut params: Object) -> Result<(String, Object, Object), ErrorData> 
             ),
             None,
         )),
-        None => Ok((name, arguments, params)),
+        None => Ok((name, arguments, rest)),
     }
 }
 
@@ -110,7 +118,7 @@ pub async fn send(
     upstream: &Arc<Handle>,
     tool: &Tool,
     cleared: Cleared,
-) -> Answer {
+) -> Answer<Body> {
     let connection = match upstream.current() {
         Some(connection) if !upstream.follows_roots() && !connection.needs_check() => Ok(connection),
         _ => Box::pin(upstream.connection(RESTART_LIMIT)).await,
@@ -121,7 +129,7 @@ pub async fn send(
         }
         Err(failure) => Err(failure),
     };
-    if let Ok(Ok(result)) = &answer {
+    if let Ok(Ok(Body::Json(result))) = &answer {
         tasks::note(relay, upstream, result);
     }
     answer

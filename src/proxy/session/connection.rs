@@ -19,7 +19,7 @@ use super::outbound::Sink;
 use super::request::{ReplyTo, Request};
 use crate::action::{Object, json};
 use crate::upstream::{Profile, own_info};
-use crate::wire::Reply;
+use crate::wire::{Body, Reply};
 
 /// A request's real content. It rides through rmcp among the extensions.
 #[derive(Clone)]
@@ -47,7 +47,7 @@ impl Session {
     }
 
     /// Answers any request but the lifecycle's own.
-    pub async fn serve(self, id: RequestId, payload: Payload) -> Reply {
+    pub async fn serve(self, id: RequestId, payload: Payload) -> Reply<Body> {
         let Payload { method, params, permit: _permit } = payload;
         let reply_to = ReplyTo::new(self.sink, self.gone, id, &params);
         let (request, questions) = Request::new(self.served.client.clone(), reply_to, &params);
@@ -62,7 +62,7 @@ impl Session {
             }
             None => handler.serve(request, method, params).await?,
         };
-        Ok(eras::for_client(kind, result, is_modern))
+        eras::body_for_client(kind, result, is_modern)
     }
 
     async fn describe(&self, discovery_limit: Option<Duration>) -> Result<ServerConfig, ErrorData> {
@@ -114,6 +114,7 @@ impl ServerHandler for Session {
         let reply = context.ct.run_until_cancelled(self.clone().serve(context.id, payload)).await;
         reply
             .unwrap_or_else(|| Err(ErrorData::internal_error("The request was cancelled.", None)))
+            .and_then(Body::into_json)
             .map(CustomResult)
     }
 

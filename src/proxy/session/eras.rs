@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::action::{Object, text};
 use crate::upstream::Profile;
-use crate::wire::meta;
+use crate::wire::{Body, Reply, meta};
 
 /// What a client says of itself is kept for as long as it stays, and repeated to its servers.
 const LARGEST_INTRODUCTION: usize = 256 << 10;
@@ -91,6 +91,20 @@ impl Kind {
             | "skills/get" => Self::Cacheable,
             _ => Self::Other,
         }
+    }
+}
+
+/// As [`for_client`], but a verbatim result is parsed only if something must be taken out of it.
+pub fn body_for_client(kind: Kind, result: Body, is_modern: bool) -> Reply<Body> {
+    match result {
+        Body::Verbatim(mut result) if kind == Kind::ToolResult && is_modern => {
+            result.mark_complete();
+            Ok(Body::Verbatim(result))
+        }
+        Body::Verbatim(result) if kind == Kind::ToolResult && !result.is_marked_complete() => {
+            Ok(Body::Verbatim(result))
+        }
+        other => Ok(for_client(kind, other.into_json()?, is_modern).into()),
     }
 }
 

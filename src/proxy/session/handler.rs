@@ -12,7 +12,7 @@ use super::request::Request;
 use super::rounds::Paused;
 use crate::action::Object;
 use crate::gate::Tool;
-use crate::wire::Reply;
+use crate::wire::{Body, Reply};
 
 /// What the proxy says of itself in a handshake.
 pub struct Offer {
@@ -27,7 +27,7 @@ pub trait Handler: Send + Sync {
     async fn offer(&self, discovery_limit: Option<Duration>) -> Result<Offer, ErrorData>;
 
     /// Answers any request other than a handshake or a ping.
-    async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply;
+    async fn serve(&self, request: Arc<Request>, method: String, params: Object) -> Reply<Body>;
 
     async fn notified(&self, method: &str, params: Object);
 

@@ -8,7 +8,7 @@ use rmcp::model::RequestId;
 use tokio::task::AbortHandle;
 
 use super::outbound::{Route, Sink};
-use crate::wire::{Reply, encode};
+use crate::wire::{Body, Reply, encode};
 
 /// The answers to a JSON-RPC batch go back together.
 #[derive(Default)]
@@ -41,7 +41,7 @@ impl OpenRequests {
     }
 
     /// Answers an admitted request with what `work` gives.
-    pub fn run(self: &Arc<Self>, id: RequestId, work: impl Future<Output = Reply> + Send + 'static) {
+    pub fn run(self: &Arc<Self>, id: RequestId, work: impl Future<Output = Reply<Body>> + Send + 'static) {
         let (own, asked) = (self.clone(), id.clone());
         let task = tokio::spawn(async move { own.answer(&asked, &work.await) });
         if let Some(slot) = self.open.lock().get_mut(&id) {
@@ -50,7 +50,7 @@ impl OpenRequests {
     }
 
     /// Writes an answer, whether or not its request was admitted.
-    pub fn write(&self, id: Option<&RequestId>, reply: &Reply) {
+    pub fn write(&self, id: Option<&RequestId>, reply: &Reply<Body>) {
         self.sink.send(
             encode::response(id, reply),
             Route::Answer(id, reply.as_ref().err().map(|error| error.code.0)),
@@ -58,7 +58,7 @@ impl OpenRequests {
     }
 
     /// A request that was cancelled gets no answer.
-    pub fn answer(&self, id: &RequestId, reply: &Reply) {
+    pub fn answer(&self, id: &RequestId, reply: &Reply<Body>) {
         if self.open.lock().remove(id).is_some() && !self.settle_in_batch(id, Some(reply)) {
             self.write(Some(id), reply);
         }
@@ -91,7 +91,7 @@ impl OpenRequests {
     }
 
     /// Says whether the request belongs to a batch.
-    fn settle_in_batch(&self, id: &RequestId, reply: Option<&Reply>) -> bool {
+    fn settle_in_batch(&self, id: &RequestId, reply: Option<&Reply<Body>>) -> bool {
         let mut batches = self.batches.lock();
         let Some(index) = batches.iter_mut().position(|batch| batch.unanswered.remove(id)) else {
             return false;

@@ -14,7 +14,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::request::{Question, Request};
 use crate::action::{Digest, Object, random_text};
 use crate::spawn;
-use crate::wire::{Reply, meta};
+use crate::wire::{Body, Reply, meta};
 
 const PREFIX: &str = "countersign-round.";
 
@@ -29,7 +29,7 @@ struct Work {
     request: Arc<Request>,
     /// What the next round must repeat.
     subject: Subject,
-    future: BoxFuture<'static, Reply>,
+    future: BoxFuture<'static, Reply<Body>>,
     questions: UnboundedReceiver<Question>,
     asked: Vec<Question>,
 }
@@ -74,9 +74,9 @@ impl Paused {
         method: String,
         params: Object,
         start: impl FnOnce(Arc<Request>, String, Object) -> F,
-    ) -> Reply
+    ) -> Reply<Body>
     where
-        F: Future<Output = Reply> + Send + 'static,
+        F: Future<Output = Reply<Body>> + Send + 'static,
     {
         // Only these may be answered with `input_required`.
         if !matches!(method.as_str(), "tools/call" | "prompts/get" | "resources/read") {
@@ -135,7 +135,7 @@ impl Paused {
             let abandoned = paused.upgrade().and_then(|paused| paused.0.lock().remove(&state));
             drop(abandoned);
         });
-        Ok(result)
+        Ok(result.into())
     }
 }
 

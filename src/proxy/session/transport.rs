@@ -137,9 +137,10 @@ impl AgentTransport {
                 self.notification(method, params).map(JsonRpcMessage::notification)
             }
             _ if !self.has_asked => None,
-            Ok(Message::Response { id, reply: Ok(result) }) => {
-                Some(JsonRpcMessage::response(ClientResult::CustomResult(CustomResult(result)), id?))
-            }
+            Ok(Message::Response { id, reply: Ok(result) }) => Some(JsonRpcMessage::response(
+                ClientResult::CustomResult(CustomResult(result.into_json().ok()?)),
+                id?,
+            )),
             Ok(Message::Response { id, reply: Err(error) }) | Err(Fault { id, error, .. }) => {
                 Some(JsonRpcMessage::error(error, id))
             }
@@ -242,7 +243,7 @@ impl Transport<RoleServer> for AgentTransport {
                     ServerResult::CustomResult(result) => result.0,
                     typed => json!(typed),
                 };
-                self.open_requests.answer(&response.id, &Ok(result));
+                self.open_requests.answer(&response.id, &Ok(result.into()));
             }
             JsonRpcMessage::Error(error) => match error.id {
                 Some(id) => self.open_requests.answer(&id, &Err(error.error)),
