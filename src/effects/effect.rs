@@ -19,7 +19,7 @@ const SECRETS: &str = "secrets";
 const LONGEST_QUOTE: usize = 120;
 
 /// One simple command, or one statement.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Step {
     pub text: String,
     /// The byte at which it starts in the text that was read. One inside a word starts where that word's command does.
@@ -33,7 +33,7 @@ pub struct Step {
     pub effects: Vec<Effect>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Effect {
     Touches(Touch),
     Does {
@@ -47,7 +47,7 @@ pub enum Effect {
     },
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Touch {
     pub access: Access,
     pub location: Location,

@@ -72,8 +72,27 @@ pub struct Protected {
 
 /// Names that follow each other in a path.
 struct Named {
-    names: Vec<Pattern>,
+    names: Vec<Name>,
     protection: Protection,
+}
+
+/// A folded name, which may have `*` in it.
+struct Name {
+    /// What every match starts and ends with. Few names get past these.
+    ends: (String, String),
+    pattern: Pattern,
+}
+
+impl Name {
+    fn new(written: &str) -> Option<Self> {
+        let (name, is_special) = (folded(written), ['*', '?', '[', ']']);
+        let ends = (name.split(is_special).next()?.to_owned(), name.rsplit(is_special).next()?.to_owned());
+        Some(Self { ends, pattern: Pattern::new(&name).ok()? })
+    }
+
+    fn matches(&self, name: &str) -> bool {
+        name.starts_with(&self.ends.0) && name.ends_with(&self.ends.1) && self.pattern.matches(name)
+    }
 }
 
 static NAMED: LazyLock<Vec<Named>> = LazyLock::new(|| {
@@ -90,7 +109,7 @@ static NAMED: LazyLock<Vec<Named>> = LazyLock::new(|| {
     listed.chain(client_folders().0.into_iter().map(|path| (path, Protection::Client))).map(named).collect()
 });
 
-static SECRETS: LazyLock<Vec<Pattern>> = LazyLock::new(|| patterns(SECRET_FILES.split_whitespace()));
+static SECRETS: LazyLock<Vec<Name>> = LazyLock::new(|| patterns(SECRET_FILES.split_whitespace()));
 
 fn stands_in_for_a_program(path: &Path, project: Option<&Path>) -> bool {
     let name = || folded(&path.file_name().unwrap_or_default().to_string_lossy());
@@ -99,8 +118,8 @@ fn stands_in_for_a_program(path: &Path, project: Option<&Path>) -> bool {
         && patterns(PROGRAMS_OF_WINDOWS.split_whitespace()).iter().any(|program| program.matches(&name()))
 }
 
-fn patterns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Pattern> {
-    names.filter_map(|name| Pattern::new(&folded(name)).ok()).collect()
+fn patterns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Name> {
+    names.filter_map(Name::new).collect()
 }
 
 /// The clients' configs and hooks: paths below any folder, and paths that start with a `$VARIABLE`.
@@ -146,13 +165,9 @@ pub fn is_secret_name(name: &str) -> bool {
         && !HARMLESS_ENDINGS.iter().any(|ending| name.ends_with(ending))
 }
 
-/// How many names the two start with alike.
-fn shared_depth(a: &Path, b: &Path) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| is_same_name(a, b)).count()
-}
-
 pub fn is_in(path: &Path, folder: &Path) -> bool {
-    shared_depth(path, folder) == folder.iter().count()
+    let mut names = path.iter();
+    folder.iter().all(|own| names.next().is_some_and(|name| is_same_name(name, own)))
 }
 
 impl Protected {

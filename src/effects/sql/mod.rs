@@ -5,8 +5,10 @@ mod rows;
 mod statements;
 mod tokens;
 
+use std::collections::VecDeque;
 use std::sync::LazyLock;
 
+use parking_lot::Mutex;
 use regex::Regex;
 use sqlparser::dialect::{self, MsSqlDialect, MySqlDialect, PostgreSqlDialect, SQLiteDialect};
 
@@ -15,6 +17,11 @@ use self::tokens::Tokens;
 use super::effect::Step;
 
 const LONGEST_TEXT: usize = 64 << 10;
+
+/// The latest readings, which depend on nothing but the text and the options. A held call is read many times over.
+static LATEST: Mutex<VecDeque<(String, Options, Vec<Step>)>> = Mutex::new(VecDeque::new());
+const MOST_REMEMBERED: usize = 16;
+const LONGEST_REMEMBERED: usize = 4 << 10;
 
 /// SQLite's ways to describe a database, which the parser does not take.
 static DESCRIBING_PRAGMA: LazyLock<Option<Regex>> = LazyLock::new(|| {
@@ -67,7 +74,17 @@ impl Dialect {
 }
 
 pub fn read(text: &str, options: &Options) -> Vec<Step> {
-    read_in_each_dialect(text, options).unwrap_or_else(|why| vec![Step::unread(why)])
+    if let Some((.., steps)) = LATEST.lock().iter().find(|(known, with, _)| known == text && with == options)
+    {
+        return steps.clone();
+    }
+    let steps = read_in_each_dialect(text, options).unwrap_or_else(|why| vec![Step::unread(why)]);
+    if text.len() <= LONGEST_REMEMBERED {
+        let mut latest = LATEST.lock();
+        latest.truncate(MOST_REMEMBERED - 1);
+        latest.push_front((text.to_owned(), options.clone(), steps.clone()));
+    }
+    steps
 }
 
 fn read_in_each_dialect(text: &str, options: &Options) -> Result<Vec<Step>, &'static str> {

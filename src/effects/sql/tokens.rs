@@ -1,5 +1,8 @@
 //! SQL as one dialect's tokens, and the spellings on which databases, or servers that split SQL, disagree.
 
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 
@@ -18,6 +21,8 @@ pub const TOO_DEEP: &str = "is nested too deeply to read";
 const ACTING_WORDS: &str = "ALTER BACKUP BEGIN BULK CHECKPOINT COMMIT CREATE DBCC DEALLOCATE DECLARE DELETE DENY
     DISABLE DROP ENABLE EXEC EXECUTE GRANT INSERT INTO KILL MERGE OPENROWSET RECEIVE RECONFIGURE RESTORE REVERT REVOKE
     ROLLBACK SAVE SETUSER SHUTDOWN TRUNCATE UPDATE UPDATETEXT USE WAITFOR WRITETEXT";
+
+static ACTING: LazyLock<BTreeSet<&str>> = LazyLock::new(|| ACTING_WORDS.split_whitespace().collect());
 
 pub struct Tokens<'a> {
     pub text: &'a str,
@@ -56,7 +61,7 @@ fn has_second_statement(text: &str) -> bool {
 
 impl<'a> Tokens<'a> {
     pub fn of(text: &'a str, dialect: Dialect) -> Result<Self, &'static str> {
-        let mut all = Vec::new();
+        let mut all = Vec::with_capacity(text.len().min(MOST_TOKENS) / 2);
         let mut tokenizer = Tokenizer::new(dialect.grammar(), text).with_unescape(false);
         let is_complete = tokenizer.tokenize_with_location_into_buf(&mut all).is_ok();
         let code: Vec<_> =
@@ -113,7 +118,7 @@ impl<'a> Tokens<'a> {
             let next = self.code.get(index + 1).map(|next| &next.token);
             let is_function = next == Some(&Token::LParen) && ["INSERT", "TRUNCATE"].contains(&word.as_str());
             let acts = (!is_named || self.dialect == Dialect::SqlServer)
-                && ACTING_WORDS.split_whitespace().any(|acting| acting == word)
+                && ACTING.contains(word.as_str())
                 && !is_function
                 && !(word == "CREATE" && self.follows_show(index));
             let draws_number =
@@ -138,7 +143,8 @@ impl<'a> Tokens<'a> {
         for token in self.all.iter().map(|token| &token.token) {
             match token {
                 Token::SingleQuotedString(text) => hides_semicolon |= text.contains(';'),
-                Token::SemiColon | Token::DoubleColon | Token::Number(..) => {}
+                Token::SemiColon | Token::DoubleColon | Token::Number(..) | Token::Comma | Token::Period => {}
+                Token::LParen | Token::RParen | Token::Eq | Token::Mul => {}
                 Token::Whitespace(Whitespace::Space | Whitespace::Tab | Whitespace::Newline) => {}
                 Token::Word(word) if word.value.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') => {}
                 Token::DollarQuotedString(_) if !is_named || self.dialect != Dialect::Postgres => {
