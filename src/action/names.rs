@@ -83,7 +83,7 @@ impl Site {
 
 impl ToolId {
     pub fn mcp(alias: &str, tool: &str) -> Self {
-        Self(format!("{alias}.{tool}"))
+        Self([alias, ".", tool].concat())
     }
 
     /// The alias and the tool's name. An alias holds no dot.

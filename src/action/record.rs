@@ -260,7 +260,11 @@ impl Action {
 
     /// A digest from which no short value in `content` can be guessed.
     pub fn salted(&self, content: &impl Serialize) -> Digest {
-        Digest::of(&serde_json::json!([self.seed, content]))
+        self.salted_json(serde_json::json!(content))
+    }
+
+    pub fn salted_json(&self, content: Value) -> Digest {
+        Digest::of(&[self.seed.as_str().into(), content].into())
     }
 
     /// Removes what the agent sent, and whatever may quote it.

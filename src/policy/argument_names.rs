@@ -31,8 +31,8 @@ pub fn words_of(name: &str) -> Vec<String> {
 
 /// `names` are in lower case, and have nothing between their words.
 pub fn is_among(name: &str, names: &str) -> bool {
-    let bare = words_of(name).concat();
-    names.split_whitespace().any(|known| known == bare)
+    let bare = name.replace(|c: char| !c.is_alphanumeric(), "").to_lowercase();
+    names.split_ascii_whitespace().any(|known| known == bare)
 }
 
 /// With nothing allowed.

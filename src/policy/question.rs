@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::argument_names::{is_aside, is_content};
 use super::template::in_words;
 use super::{Case, Schema};
-use crate::action::{Call, Kind, Mask, Object, text};
+use crate::action::{Call, Kind, Mask, Object, json, text};
 use crate::clients::built_in::{FETCH, READ, SHELL, WRITE};
 
 /// A command or a statement says all that matters, and gets this much room.
@@ -104,15 +104,16 @@ fn that_matter(arguments: &Object) -> Vec<(&String, &Value)> {
 /// The name of the one argument that says most about a call, and the start of its value. Every call that passes
 /// asks this, so it looks at few of them.
 pub fn main_argument(arguments: &Object) -> Option<(String, String)> {
-    let is_simple = |(_, value): &(&String, &Value)| value.is_string() || value.is_number();
-    let named = SCRIPTS.iter().chain(&TARGETS).filter_map(|name| arguments.get_key_value(*name));
-    let (name, value) =
-        named.chain(arguments.iter().take(4)).find(is_simple).filter(|(name, _)| name.len() <= 64)?;
+    let is_simple = |(_, value): &(&str, &Value)| value.is_string() || value.is_number();
+    let named =
+        SCRIPTS.iter().chain(&TARGETS).filter_map(|name| Some((*name, json::field(arguments, name)?)));
+    let first = arguments.iter().take(4).map(|(name, value)| (name.as_str(), value));
+    let (name, value) = named.chain(first).find(is_simple).filter(|(name, _)| name.len() <= 64)?;
     let words = match value {
         Value::String(words) => text::first_line(words, SCRIPT_LIMIT),
         number => text::first_line(&number.to_string(), SCRIPT_LIMIT),
     };
-    Some((name.clone(), words))
+    Some((name.to_owned(), words))
 }
 
 #[cfg(test)]

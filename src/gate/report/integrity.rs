@@ -17,24 +17,25 @@ pub fn content_digest(action: &Action) -> Digest {
         ])
     });
     let (origin, risk) = (&action.origin, &action.requirement.risk);
-    let mut content = json!([
-        [origin.agent.key, origin.site, origin.server],
-        [action.expires_at, action.timeout],
-        [action.message, action.original, action.context],
-        [action.definition, action.former_definition],
-        [needs.collect::<Vec<_>>(), risk.level, risk.tags],
+    // `json!` would copy each part again for every list that it is put into.
+    let mut content = Value::from([
+        json!([origin.agent.key, origin.site, origin.server]),
+        json!([action.expires_at, action.timeout]),
+        json!([action.message, action.original, action.context]),
+        json!([action.definition, action.former_definition]),
+        [needs.collect(), json!(risk.level), json!(risk.tags)].into(),
     ]);
     // Schema versions 1 and 2 had neither.
     if action.call.folders != Folders::default() || action.offer != Offer::None {
-        content = json!([content, action.call.folders, action.offer]);
+        content = [content, json!(action.call.folders), json!(action.offer)].into();
     }
     // Nor had versions 1 to 3 any of these. The revision's own digest covers its preview.
     let shown = json!([action.outline, action.former_preview, action.recent_calls, action.agent_reason]);
     if origin.instance.is_some() || origin.is_stateful || shown != json!([Outline::default(), null, [], null])
     {
-        content = json!([content, [origin.instance, origin.is_stateful], shown]);
+        content = [content, json!([origin.instance, origin.is_stateful]), shown].into();
     }
-    action.salted(&content)
+    action.salted_json(content)
 }
 
 /// The part of the row that disagrees with the events, if one does.
