@@ -188,7 +188,7 @@ impl Tx<'_> {
         if *holder == self.process {
             self.change.own_releases.push(Release::of(action));
         } else if self.living_processes()?.contains(holder) {
-            self.change.wake(holder);
+            self.change.wake(holder, &action.id);
         } else {
             self.wake_every_executor();
         }

@@ -20,8 +20,8 @@ pub struct Change {
     pub actions: Vec<ActionId>,
     /// Any action may have changed.
     pub many: bool,
-    /// The other processes that have an approved call to carry out.
-    pub wakes: Vec<String>,
+    /// Calls that were approved here, each after the name of the other process that holds it.
+    pub wakes: Vec<(String, ActionId)>,
     /// Any process may have a call to carry out, or to preview.
     pub wakes_all: bool,
     /// Calls that this process both parked and saw approved, so that it need not look them up.
@@ -59,11 +59,11 @@ impl Change {
         self.many || self.actions.contains(id)
     }
 
-    pub(super) fn wake(&mut self, process: &str) {
+    pub(super) fn wake(&mut self, process: &str, id: &ActionId) {
         if self.wakes.len() == MOST_IDS {
             self.wakes_all = true;
-        } else if !self.wakes.iter().any(|known| known == process) {
-            self.wakes.push(process.to_owned());
+        } else {
+            self.wakes.push((process.to_owned(), id.clone()));
         }
     }
 

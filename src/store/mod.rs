@@ -36,7 +36,7 @@ pub use transfer::Restored;
 use self::sql::{Access, Engine};
 use self::transaction::Opener;
 use self::writer::{Outcome, Writer};
-use crate::action::Keyring;
+use crate::action::{ActionId, Keyring};
 use crate::config::Database;
 use crate::spawn;
 
@@ -124,9 +124,10 @@ impl Store {
         let _ = blocking(move || engine.retire()).await;
     }
 
-    /// Whether a change calls on this process to look for actions that it is to carry out.
-    pub fn is_woken_by(&self, change: &Change) -> bool {
-        change.wakes_all || (!change.wakes.is_empty() && change.wakes.contains(&self.opener.engine.process()))
+    /// The calls that this process holds, and that another says it has seen approved.
+    pub fn approved_elsewhere<'c>(&self, change: &'c Change) -> Vec<&'c ActionId> {
+        let own = self.opener.engine.process();
+        change.wakes.iter().filter(|(holder, _)| *holder == own).map(|(_, id)| id).collect()
     }
 
     pub fn changes(&self) -> Changes {

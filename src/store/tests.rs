@@ -383,8 +383,8 @@ async fn a_commit_is_heard_in_the_other_process(stores: Stores) {
         let id = action.id.clone();
         write(&stores.one, move |tx| tx.advance(&mut action, Status::Approved)).await;
         while let Ok(Ok(change)) = tokio::time::timeout(Duration::from_millis(100), heard.recv()).await {
-            if stores.two.is_woken_by(&change) && change.actions.contains(&id) {
-                assert!(!stores.one.is_woken_by(&change));
+            if stores.two.approved_elsewhere(&change) == [&id] && change.actions.contains(&id) {
+                assert!(stores.one.approved_elsewhere(&change).is_empty());
                 return assert_eq!(write(&stores.two, |tx| tx.living_processes()).await.len(), 2);
             }
         }

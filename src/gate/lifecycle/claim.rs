@@ -44,9 +44,9 @@ enum Delivery {
 }
 
 impl Releases {
-    /// Whether [`Releases::due`] may have more to find after a change, besides the change's own releases.
-    pub fn may_be_due_after(&self, change: &Change) -> bool {
-        self.0.store.is_woken_by(change)
+    /// This process's calls of which a change says that another process has approved them. Only a claim can tell.
+    pub fn approved_elsewhere<'c>(&self, change: &'c Change) -> Vec<&'c ActionId> {
+        self.0.store.approved_elsewhere(change)
     }
 
     /// The calls that are approved or lack their preview, and that this process parked or whose process is gone.

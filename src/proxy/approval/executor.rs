@@ -93,17 +93,23 @@ impl Executor {
             for release in self.shared.gate.releases.due(is_under_way).await.unwrap_or_default() {
                 self.start(release);
             }
-            let calls_for_a_search = |change: &Change| {
-                for release in &change.own_releases {
-                    self.start(release.clone());
-                }
-                self.shared.gate.releases.may_be_due_after(change)
-            };
             tokio::select! {
-                () = changes.next(calls_for_a_search) => {}
+                () = changes.next(|change| !self.start_all_in(change)) => {}
                 () = self.shared.look_for_releases.notified() => {}
             }
         }
+    }
+
+    /// Starts the calls that a change says are approved. False if only a search can find them all.
+    fn start_all_in(self: &Arc<Self>, change: &Change) -> bool {
+        for release in &change.own_releases {
+            self.start(release.clone());
+        }
+        for id in self.shared.gate.releases.approved_elsewhere(change) {
+            let Some(release) = self.waiters.release_as_held(id) else { return false };
+            self.start(release);
+        }
+        !change.wakes_all
     }
 
     /// Runs a call in a task of its own, so that no cancellation comes between its claim and its record.

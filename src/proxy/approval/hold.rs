@@ -195,7 +195,7 @@ async fn commit(
                 Stored::UnderWay(action, waiting)
             }
             Submitted::Parked(action) => {
-                executor.waiters.note_origin(&action.id, &relay);
+                executor.waiters.note_origin(&action, &relay);
                 let cancellation = CancelWithRequest(Some((request, action.id.clone())));
                 Stored::Held(Held { action, is_new: true, manner, cancellation })
             }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
-use crate::action::{ActionId, Object};
+use crate::action::{Action, ActionId, Object, Release};
 use crate::gate::Detail;
 use crate::proxy::relay::Relay;
 use crate::proxy::session::{Question, Request};
@@ -22,8 +22,8 @@ use crate::wire::meta::{self, Level};
 #[derive(Default)]
 pub struct Waiters {
     by_action: Mutex<HashMap<ActionId, Weak<Audience>>>,
-    /// The client that made each action that has not been sent yet.
-    origins: Mutex<HashMap<ActionId, Weak<Relay>>>,
+    /// The client that made each action that has not been sent yet, and where it may run.
+    origins: Mutex<HashMap<ActionId, (Weak<Relay>, Release)>>,
 }
 
 /// The agent's side of one action: whom its server reaches while the call runs.
@@ -78,9 +78,9 @@ impl Waiting {
 }
 
 /// Keeps a map of weak references from growing with dead ones, at a constant cost per insertion.
-fn prune<T>(map: &mut HashMap<ActionId, Weak<T>>) {
+fn prune<V, T>(map: &mut HashMap<ActionId, V>, reference: fn(&V) -> &Weak<T>) {
     if map.len() == map.capacity() {
-        map.retain(|_, value| value.strong_count() > 0);
+        map.retain(|_, value| reference(value).strong_count() > 0);
     }
 }
 
@@ -95,7 +95,7 @@ impl Waiters {
         let mut by_action = self.by_action.lock();
         by_action.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
             let audience = Arc::default();
-            prune(&mut by_action);
+            prune(&mut by_action, |audience| audience);
             by_action.insert(id.clone(), Arc::downgrade(&audience));
             audience
         })
@@ -107,19 +107,24 @@ impl Waiters {
         Waiting(audience, request.clone())
     }
 
-    pub fn note_origin(&self, id: &ActionId, client: &Arc<Relay>) {
-        // Only a hint, for choosing among one agent's clients, so it may be forgotten.
+    pub fn note_origin(&self, action: &Action, client: &Arc<Relay>) {
+        // Only a hint, for choosing among one agent's clients and for sparing a search, so it may be forgotten.
         const MOST: usize = 20_000;
         let mut origins = self.origins.lock();
-        prune(&mut origins);
+        prune(&mut origins, |(client, _)| client);
         if origins.len() >= MOST {
             origins.clear();
         }
-        origins.insert(id.clone(), Arc::downgrade(client));
+        origins.insert(action.id.clone(), (Arc::downgrade(client), Release::of(action)));
     }
 
     pub fn origin(&self, id: &ActionId) -> Option<Arc<Relay>> {
-        self.origins.lock().get(id).and_then(Weak::upgrade)
+        self.origins.lock().get(id)?.0.upgrade()
+    }
+
+    /// An edit may since have given it a preview. Its claim then fails for want of a second look, and a search follows.
+    pub fn release_as_held(&self, id: &ActionId) -> Option<Release> {
+        Some(self.origins.lock().get(id)?.1.clone())
     }
 
     pub fn forget_origin(&self, id: &ActionId) {
