@@ -18,8 +18,8 @@ const GATE: &str = "
     report/evidence report/presentation report/form report/integrity report/query report/view report/troubles
         report/pace report/listeners report/outbox report/channels report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
-        lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/submit lifecycle/edit lifecycle/decide
-        lifecycle/claim lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
+        lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/claim lifecycle/submit lifecycle/edit
+        lifecycle/decide lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
         lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
