@@ -44,6 +44,7 @@ pub struct Tx<'a> {
 /// What a transaction kept in memory when one of its writes began.
 #[must_use]
 pub(super) struct Savepoint {
+    name: &'static str,
     head: Head,
     change: Change,
     tallies: Unwritten,
@@ -145,21 +146,29 @@ impl Tx<'_> {
         self.fault = self.fault.take().or(done.err());
     }
 
-    pub(super) fn savepoint(&mut self) -> Savepoint {
-        let made = self.session.send("SAVEPOINT write", &[], None);
+    /// For the write that has `earlier_writes` before it.
+    pub(super) fn savepoint(&mut self, earlier_writes: usize) -> Savepoint {
+        // Neighbours' names differ. If this savepoint is never made, undoing it must fail, and not undo the last.
+        let name = if earlier_writes.is_multiple_of(2) { "even_write" } else { "odd_write" };
+        let made = self.session.send(&format!("SAVEPOINT {name}"), &[], None);
         self.note_fault(made);
-        Savepoint { head: self.head.clone(), change: self.change.clone(), tallies: self.tallies.clone() }
+        Savepoint {
+            name,
+            head: self.head.clone(),
+            change: self.change.clone(),
+            tallies: self.tallies.clone(),
+        }
     }
 
-    pub(super) fn release(&mut self, _: Savepoint) {
-        let released = self.session.send("RELEASE SAVEPOINT write", &[], None);
+    pub(super) fn release(&mut self, Savepoint { name, .. }: Savepoint) {
+        let released = self.session.send(&format!("RELEASE SAVEPOINT {name}"), &[], None);
         self.note_fault(released);
     }
 
-    pub(super) fn roll_back_to(&mut self, savepoint: Savepoint) {
-        Savepoint { head: self.head, change: self.change, tallies: self.tallies } = savepoint;
+    pub(super) fn roll_back_to(&mut self, Savepoint { name, head, change, tallies }: Savepoint) {
+        (self.head, self.change, self.tallies) = (head, change, tallies);
         self.known_documents.clear();
-        let undone = self.session.undo("ROLLBACK TO SAVEPOINT write; RELEASE SAVEPOINT write");
+        let undone = self.session.undo(&format!("ROLLBACK TO SAVEPOINT {name}; RELEASE SAVEPOINT {name}"));
         self.note_fault(undone);
     }
 

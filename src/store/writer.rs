@@ -111,9 +111,8 @@ impl Writer {
         };
         let (locked_at, mut answers, mut next) = (Instant::now(), Vec::new(), Some(first));
         while let Some(Write { keys, body, answer, .. }) = next {
-            let is_first = answers.is_empty();
-            let (is_kept, result) = attempt(&mut tx, keys, body, is_first);
-            if is_first && !is_kept {
+            let (is_kept, result) = attempt(&mut tx, keys, body, answers.len());
+            if answers.is_empty() && !is_kept {
                 drop(tx);
                 return drop(answer.send(result));
             }
@@ -143,8 +142,8 @@ impl Writer {
 }
 
 /// Runs one write, and says whether its changes are kept. Only the end of the transaction undoes the first.
-fn attempt(tx: &mut Tx<'_>, keys: Option<Arc<Keyring>>, body: Body, is_first: bool) -> (bool, Answer) {
-    let savepoint = (!is_first).then(|| tx.savepoint());
+fn attempt(tx: &mut Tx<'_>, keys: Option<Arc<Keyring>>, body: Body, earlier_writes: usize) -> (bool, Answer) {
+    let savepoint = (earlier_writes > 0).then(|| tx.savepoint(earlier_writes));
     tx.start_write(keys);
     let outcome = catch_unwind(AssertUnwindSafe(|| body(tx))).map_err(|_| cut_off());
     let (is_kept, result) = match outcome {

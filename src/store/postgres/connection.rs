@@ -64,6 +64,10 @@ impl Connection {
         runtime.block_on(within_limit(async { Ok::<_, StoreError>(work.await) }))
     }
 
+    pub fn has_prepared(&self, sql: &str) -> bool {
+        self.statements.contains_key(sql)
+    }
+
     pub fn prepare(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Request, StoreError> {
         let statement = match self.statements.get(sql) {
             Some(statement) => statement.clone(),

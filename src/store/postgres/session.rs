@@ -128,7 +128,8 @@ impl Session for Transaction<'_> {
     }
 
     fn send(&mut self, sql: &str, params: &[Param<'_>], refusal: Option<String>) -> Result<(), StoreError> {
-        if self.unsent.len() == MOST_UNSENT {
+        // Preparing can fail the transaction, and only a savepoint that has been sent can undo that.
+        if self.unsent.len() == MOST_UNSENT || !self.usable()?.has_prepared(sql) {
             self.exchange()?;
         }
         let request = self.usable()?.prepare(sql, params).map_err(|error| self.fail(error))?;
