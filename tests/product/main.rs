@@ -18,6 +18,7 @@ mod faults;
 mod files;
 mod forms;
 mod governance;
+mod granted;
 mod holding;
 mod hooks;
 mod http;

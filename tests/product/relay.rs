@@ -31,6 +31,27 @@ fn every_revision_reaches_every_other() {
 }
 
 #[test]
+fn a_result_is_relayed_unread_and_still_fitted_to_its_clients_era() {
+    let deep = (0..100).fold(json!(1), |inner, _| json!([inner]));
+    for (flags, revision) in
+        [(&[][..], MODERN), (&[], "2025-11-25"), (&["modern"], MODERN), (&["modern"], "2025-11-25")]
+    {
+        let world = World::new().flags(flags);
+        let mut agent = world.agent_of(revision, json!({}));
+        for sent in
+            [json!({}), json!({ "content": [], "structuredContent": { "task": deep }, "x-vendor": "}" })]
+        {
+            let mut expected = sent.clone();
+            if revision == MODERN {
+                expected["resultType"] = "complete".into();
+            }
+            let result = agent.call("read", json!({ "do": "reply", "result": sent }));
+            assert_eq!(result.to_string(), expected.to_string());
+        }
+    }
+}
+
+#[test]
 fn digits_metadata_and_unknown_fields_arrive_as_sent_held_or_not() {
     const ARGUMENTS: &str =
         r#"{"z":9007199254740993,"big":123456789012345678901234567890,"price":1.10,"nested":[{"é":null}]}"#;
