@@ -107,10 +107,10 @@ fn a_thousand_actions_on_racing_replicas_survive_a_kill_and_a_database_restart()
     let database = Postgres::new();
     let world = database.world();
     let [(a, mut doomed), (b, _b), (c, _c)] = replicas(&world);
-    let (ledger, hosts) = (Ledger::default(), [a, b, c]);
+    let (ledger, hosts) = (Ledger::of("send"), [a, b, c]);
     let carry = |n: u64| {
         let mut turn = hosts.iter().cycle().skip(n as usize % 3);
-        let id = eventually("the call to be held", || ledger.hold(turn.next()?, n));
+        let id = eventually("the call to be held", || ledger.hold(turn.next()?, json!({ "n": n })));
         let rival = if n.is_multiple_of(4) { "rejected" } else { "approved" };
         until("a decision", || {
             let (first, second) = (turn.next().unwrap(), turn.next().unwrap());
@@ -134,6 +134,7 @@ fn a_thousand_actions_on_racing_replicas_survive_a_kill_and_a_database_restart()
         database.start();
     });
     ledger.check(&hosts[2]);
+    hosts[2].run(&["audit", "verify"]).succeeded();
     let totals = hosts[1].get("/approvals/pending");
     assert_eq!((&totals["pending"], &hosts[1].get("/approvals")["total"]), (&json!(0), &json!(1000)));
 }

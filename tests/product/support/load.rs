@@ -22,10 +22,31 @@ impl Random {
     }
 }
 
+/// Decides as bob. `None` if the gate did not answer.
+pub fn send_decision(world: &World, id: &str, status: &str) -> Option<u16> {
+    let request =
+        world.api_request("bob", &format!("POST /approvals/{id}/respond"), json!({ "status": status }));
+    Response::attempt(request).map(|answer| answer.status)
+}
+
+/// Every action by its id, once none is about to run or running.
+pub fn settled_actions(world: &World) -> HashMap<String, Value> {
+    for status in ["approved", "executing"] {
+        until("every approved call to end", || {
+            world.get(&format!("/approvals?status={status}"))["total"] == 0
+        });
+    }
+    let stored = world.run(&["history", "--json", "--limit", "10000000"]).json();
+    let stored: Vec<Value> = serde_json::from_value(stored).unwrap();
+    stored.into_iter().map(|action| (action["id"].as_str().unwrap().to_owned(), action)).collect()
+}
+
+/// The calls to one tool that is held.
 #[derive(Default)]
 pub struct Ledger {
-    /// The number in each action's arguments, by its id.
-    held: Mutex<HashMap<String, u64>>,
+    tool: &'static str,
+    /// Each action's arguments, by its id.
+    held: Mutex<HashMap<String, Value>>,
     /// An approval was sent, whatever became of it.
     wanted: Mutex<HashSet<String>>,
     /// The decisions that were answered with 200.
@@ -33,15 +54,16 @@ pub struct Ledger {
 }
 
 impl Ledger {
+    pub fn of(tool: &'static str) -> Self {
+        Self { tool, ..Self::default() }
+    }
+
     /// `None` if the gate did not acknowledge the call.
-    pub fn hold(&self, world: &World, n: u64) -> Option<String> {
-        let answer = Response::attempt(world.stateless(
-            "bot",
-            "tools/call",
-            json!({ "name": "send", "arguments": { "n": n } }),
-        ))?;
+    pub fn hold(&self, world: &World, arguments: Value) -> Option<String> {
+        let call = json!({ "name": self.tool, "arguments": arguments });
+        let answer = Response::attempt(world.stateless("bot", "tools/call", call))?;
         let id = answer.json()["result"]["_meta"]["countersign/action"]["id"].as_str()?.to_owned();
-        self.held.lock().insert(id.clone(), n);
+        self.held.lock().insert(id.clone(), arguments);
         Some(id)
     }
 
@@ -50,12 +72,7 @@ impl Ledger {
         if status == "approved" {
             self.wanted.lock().insert(id.to_owned());
         }
-        let answer = Response::attempt(world.api_request(
-            "bob",
-            &format!("POST /approvals/{id}/respond"),
-            json!({ "status": status }),
-        ));
-        let code = answer.map(|answer| answer.status);
+        let code = send_decision(world, id, status);
         self.decided.lock().extend((code == Some(200)).then(|| (id.to_owned(), status)));
         matches!(code, Some(200 | 409))
     }
@@ -64,24 +81,13 @@ impl Ledger {
         self.decided.lock().len()
     }
 
-    /// Nothing acknowledged is lost, nothing ran twice, and nothing ran unapproved.
-    pub fn check(&self, world: &World) {
-        for status in ["approved", "executing"] {
-            until("every approved call to end", || {
-                world.get(&format!("/approvals?status={status}"))["total"] == 0
-            });
-        }
-        let stored = world.run(&["history", "--json", "--limit", "10000000"]).json();
-        let stored: HashMap<_, _> = stored
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|action| (action["id"].as_str().unwrap(), action))
-            .collect();
+    /// Nothing acknowledged is lost, nothing ran twice, and nothing ran unapproved. Returns the stored actions.
+    pub fn check(&self, world: &World) -> HashMap<String, Value> {
+        let stored = settled_actions(world);
         let status =
             |id: &str| stored.get(id).unwrap_or_else(|| panic!("{id} is lost"))["status"].as_str().unwrap();
         let (held, wanted, mut ran) = (self.held.lock(), self.wanted.lock(), HashSet::new());
-        for call in world.calls_to("up") {
+        for call in world.calls_to("up").into_iter().filter(|call| call["name"] == self.tool) {
             let id = call["_meta"]["countersign/idempotency-key"].as_str().unwrap().to_owned();
             assert!(wanted.contains(&id) && stored[&*id]["resolved_by"] == "bob", "{id} ran unapproved");
             assert!(
@@ -89,7 +95,7 @@ impl Ledger {
                 "{id} ran, yet is {}",
                 status(&id)
             );
-            assert_eq!(call["arguments"]["n"], held[&id]);
+            assert_eq!(call["arguments"], held[&id]);
             assert!(ran.insert(id), "it ran twice: {call}");
         }
         for id in held.keys() {
@@ -103,13 +109,14 @@ impl Ledger {
             assert!(kept.contains(&status(id)), "{id} was {decision}, yet is {}", status(id));
         }
         assert!(!ran.is_empty());
-        world.run(&["audit", "verify"]).succeeded();
-        let unknown = stored.keys().filter(|id| status(id) == "outcome_unknown").count();
+        let unknown = held.keys().filter(|id| status(id) == "outcome_unknown").count();
         println!(
-            "{} held, {} decided, {} ran, {unknown} with an unknown outcome",
+            "{}: {} held, {} decided, {} ran, {unknown} with an unknown outcome",
+            self.tool,
             held.len(),
             settled.len(),
             ran.len()
         );
+        stored
     }
 }

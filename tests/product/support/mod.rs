@@ -28,7 +28,7 @@ use std::time::{Duration, Instant};
 pub use serde_json::{Value, json};
 
 pub use self::agent::{Agent, MODERN, modern_meta};
-pub use self::load::{Ledger, Random};
+pub use self::load::{Ledger, Random, send_decision, settled_actions};
 pub use self::mock::{Mock, Received, Reply};
 pub use self::ntfy::{Ntfy, Push};
 pub use self::postgres::Postgres;
