@@ -64,13 +64,7 @@ pub enum Command {
         greet_in: Option<PathBuf>,
     },
     /// Verify the settings and the servers, and list each tool's rule
-    Check {
-        /// Start no server
-        #[arg(long)]
-        offline: bool,
-        #[command(flatten)]
-        format: Format,
-    },
+    Check(Check),
     /// Show the verdict on a call, and the rules behind it
     #[command(
         after_help = "Example:\n  countersign explain bank transfer '{\"to\": \"ACME\", \"amount\": 500}'"
@@ -301,6 +295,18 @@ pub enum HookClient {
     Codex,
     Gemini,
     Copilot,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// Start no server
+    #[arg(long)]
+    pub offline: bool,
+    /// Also list each tool's arguments
+    #[arg(long, conflicts_with = "offline")]
+    pub arguments: bool,
+    #[command(flatten)]
+    pub format: Format,
 }
 
 #[derive(Args)]

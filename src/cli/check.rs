@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::args::Format;
+use super::args::Check;
 use super::hook::{self, Standing};
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::services::{self, PhoneRow};
@@ -15,7 +15,7 @@ use super::{Result, probe, servers};
 use crate::action::{Call, Kind, Object, Risk, text};
 use crate::config::{Config, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::Rules;
-use crate::policy::{Case, Effect, Policy, Rule, Target};
+use crate::policy::{Case, Effect, Policy, Rule, Schema, Target};
 use crate::upstream::Catalog;
 use crate::web::{Port, Web};
 
@@ -23,10 +23,13 @@ use crate::web::{Port, Web};
 struct Row {
     server: String,
     tool: String,
+    /// Empty also if the server was not asked for its tools.
+    arguments: Vec<String>,
     rule: String,
 }
 
-pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
+pub async fn run(sources: &Sources, options: &Check) -> Result {
+    let offline = options.offline;
     let config = Arc::new(Config::load(sources)?);
     let (rules, mut findings) = (Rules::of(config.clone()), config.findings.clone());
     // Offline, the variables may well be ones that only the IDE has.
@@ -119,7 +122,7 @@ pub async fn run(sources: &Sources, offline: bool, format: Format) -> Result {
     findings.extend(slips.into_iter().map(|slip| {
         Finding::Fault(Diagnostic::new("", slip).help("until that is mended, the hook blocks those calls"))
     }));
-    report(&rows, &hooks, &tried.phones, &findings, format)
+    report(&rows, &hooks, &tried.phones, &findings, options)
 }
 
 /// For each client that has the hook, or that the user has and the policy has rules for.
@@ -192,10 +195,12 @@ fn row(
         .then(|| "hold (fault in the policy file)".to_owned());
     let own = target
         .approvals(tool)
-        .filter_map(|applied| Some(format!("hold{}", applied.approval.trigger.as_ref()?)));
+        .filter_map(|applied| Some(format!("hold{}", applied.approval.trigger.as_ref()?)))
+        // Beside a fault, which holds every call, a plain `hold` adds nothing.
+        .filter(|own| doubt.is_none() || own != "hold");
     let risk = policy.risk(case);
     let governed = describe_rules(policy, case, &risk);
-    let applying: Vec<_> = doubt.into_iter().chain(own).chain(governed).collect();
+    let applying: Vec<_> = doubt.clone().into_iter().chain(own).chain(governed).collect();
     let rule = match entry {
         Some(entry) if entry.disabled => "disabled".into(),
         _ if !target.lists(tool) || (target.kind == Kind::McpTool && !rules.offers(&target.alias, tool)) => {
@@ -204,7 +209,8 @@ fn row(
         _ if applying.is_empty() => "pass".into(),
         _ => applying.join("; "),
     };
-    Row { server: target.alias.clone(), tool: tool.to_owned(), rule }
+    let arguments = Schema(&definition["inputSchema"]).names().map(str::to_owned).collect();
+    Row { server: target.alias.clone(), tool: tool.to_owned(), arguments, rule }
 }
 
 /// The governance rules over a tool.
@@ -227,12 +233,23 @@ fn describe_rules(policy: &Policy, case: Case<'_>, risk: &Risk) -> Vec<String> {
     rules
 }
 
+fn print_tools(rows: &[Row], with_arguments: bool) {
+    let cells = rows
+        .iter()
+        .map(|row| [row.server.clone(), row.tool.clone(), row.arguments.join(", "), row.rule.clone()]);
+    if with_arguments {
+        output::table(["SERVER", "TOOL", "ARGUMENTS", "RULE"], cells);
+    } else {
+        output::table(["SERVER", "TOOL", "RULE"], cells.map(|[server, tool, _, rule]| [server, tool, rule]));
+    }
+}
+
 fn report(
     rows: &[Row],
     hooks: &[Standing],
     phones: &[PhoneRow],
     findings: &[Finding],
-    format: Format,
+    options: &Check,
 ) -> Result {
     let levelled = findings.iter().map(|finding| match finding {
         Finding::Fault(diagnostic) => ("fault", BAD, diagnostic),
@@ -240,7 +257,7 @@ fn report(
         Finding::Note(diagnostic) => ("warning", DIM, diagnostic),
     });
     let faults = findings.iter().filter(|finding| matches!(finding, Finding::Fault(_))).count();
-    if format.json {
+    if options.format.json {
         let findings = levelled.map(|(level, _, found)| {
             json!({ "level": level, "place": found.place, "message": found.message, "help": found.help })
         });
@@ -253,10 +270,7 @@ fn report(
         }))?;
     } else {
         if !rows.is_empty() {
-            output::table(
-                ["SERVER", "TOOL", "RULE"],
-                rows.iter().map(|row| [row.server.clone(), row.tool.clone(), row.rule.clone()]),
-            );
+            print_tools(rows, options.arguments);
             say!();
         }
         if !hooks.is_empty() {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::args::Explain;
 use super::output::{self, BAD, BOLD, DIM, GOOD, WARN};
 use super::{Result, probe, servers};
-use crate::action::{Call, Kind, Need, json, text};
+use crate::action::{Call, Kind, Need, json, text, time};
 use crate::config::{Config, Diagnostic, Finding, Sources, own_folders};
 use crate::gate::Rules;
 use crate::policy::{self, Case, Step, Target, Verdict};
@@ -69,7 +69,9 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
         Verdict::Deny(_) | Verdict::Hidden => BAD,
     };
     say!("{}: {style}{BOLD}{}{BOLD:#}", text::one_line(&call.tool_id()), verdict.name());
-    reasons.iter().for_each(|reason| say!("  {}", text::one_line(reason)));
+    for reason in &reasons {
+        say!("  {}", text::one_line(reason));
+    }
     if !risk.is_empty() {
         say!("  Its risk: {}.", text::one_line(&risk.join(", ")));
     }
@@ -105,33 +107,23 @@ async fn look_up(config: &Arc<Config>, target: &Target, name: &str) -> Result<Op
 
 fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {
     match verdict {
-        Verdict::Pass => vec![
-            "No rule in the files asks for approval of this call.".into(),
-            "A change to the tool, or a gate that an admin added, would still hold it.".into(),
-        ],
+        Verdict::Pass => vec!["No rule in the policy files holds this call.".into()],
         Verdict::Hidden => {
             vec!["The tool is not among the allowed ones: it is not listed, and a call is refused.".into()]
         }
         Verdict::Deny(denial) => vec![format!("The rule {} denies it: {}.", denial.rule, denial.why)],
         Verdict::Hold(requirement) => {
             let need = |need: &Need| {
-                format!(
-                    "The rule {} needs {}: {}.",
-                    need.rule,
-                    need.describe(need.approvers.quorum, Some("the requester")),
-                    need.why
-                )
+                let approvers = need.describe(need.approvers.quorum, Some("the requester"));
+                format!("The rule {} holds it for {approvers}: {}.", need.rule, need.why)
             };
             let now = jiff::Timestamp::now();
-            let waits = crate::action::time::between(
-                now,
-                requirement.expiry(now, config.runtime.approvals.timeout.0),
-            );
+            let waits = time::between(now, requirement.expiry(now, config.runtime.approvals.timeout.0));
             requirement
                 .needs
                 .iter()
                 .map(need)
-                .chain([format!("It waits for up to {}.", crate::action::time::rough(waits))])
+                .chain([format!("It waits for up to {}.", time::rough(waits))])
                 .collect()
         }
     }

@@ -92,10 +92,7 @@ async fn dispatch(cli: Cli) -> Result {
     let sources = || Sources::locate(cli.config.clone(), cli.runtime.clone());
     let open = async || Result::Ok(workspace::open(&sources()?).await?.0);
     if cli.config.is_none()
-        && matches!(
-            cli.command,
-            Command::Pending(_) | Command::Watch | Command::Phone(_) | Command::Check { .. }
-        )
+        && matches!(cli.command, Command::Pending(_) | Command::Watch | Command::Phone(_) | Command::Check(_))
     {
         hook::warn_of_other_policies(&sources()?);
     }
@@ -120,9 +117,7 @@ async fn dispatch(cli: Cli) -> Result {
         Command::ServeReviewers { greet_in: Some(file) } => {
             hook::start_reviewers_for(&sources()?, &file).await
         }
-        Command::Check { offline, format } => {
-            until_interrupted(check::run(&sources()?, offline, format)).await
-        }
+        Command::Check(options) => until_interrupted(check::run(&sources()?, &options)).await,
         Command::Explain(options) => until_interrupted(explain::run(&sources()?, options)).await,
         Command::Login { server } => maintenance::login(&sources()?, &server).await,
         Command::Pending(format) => show::pending(&open().await?, format).await,

@@ -62,7 +62,7 @@ fn heading(gate: &Gate, action: &Action, presentation: &Presentation<'_>) {
         fact(if index == 0 { "Earlier" } else { "" }, &format!("{call} ({fate})"));
     }
     for caution in presentation.cautions() {
-        say!("  {WARN}{}{WARN:#}", text::one_line(&caution));
+        say!("  {WARN}{:9} {}{WARN:#}", "Caution", text::one_line(&caution));
     }
 }
 

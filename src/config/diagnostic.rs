@@ -44,8 +44,11 @@ impl Diagnostic {
 
     /// Adds a sentence to the help.
     pub fn and(self, sentence: &str) -> Self {
-        let help =
-            self.help.as_ref().map_or_else(|| sentence.to_owned(), |help| format!("{help} {sentence}"));
+        let help = match &self.help {
+            None => sentence.to_owned(),
+            Some(help) if help.ends_with(['.', '?']) => format!("{help} {sentence}"),
+            Some(help) => format!("{help}. {sentence}"),
+        };
         self.help(help)
     }
 

@@ -49,7 +49,7 @@ pub struct Finding {
 }
 
 /// One effect, for `explain`.
-#[derive(serde::Serialize)]
+#[derive(PartialEq, serde::Serialize)]
 pub struct EffectFinding {
     pub step: String,
     pub effect: String,

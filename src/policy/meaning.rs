@@ -163,17 +163,27 @@ impl Meaning {
 impl fmt::Display for Meaning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Within(allowance) => write!(f, "is within {}", allowance.writes.join(" or ")),
+            Self::Within(allowance) => write!(f, "is within {}", folders_in_words(&allowance.writes)),
             Self::Domain(names) => write!(f, "is at {}", names.join(" or ")),
             Self::Sql(_) => f.write_str("is SQL that only reads"),
             Self::Shell(Allowance { reads, writes, runs, .. }) => {
-                let runs: Vec<_> = runs.iter().map(ToString::to_string).collect();
-                let parts = [("reads", reads), ("writes", writes), ("runs", &runs)].into_iter();
-                let parts = parts
-                    .filter(|(_, list)| !list.is_empty())
-                    .map(|(verb, list)| format!("{verb} [{}]", list.join(", ")));
-                write!(f, "is a command that at most {}", parts.collect::<Vec<_>>().join(", "))
+                let runs: Vec<_> = runs.iter().map(|prefix| format!("`{prefix}`")).collect();
+                let parts = [
+                    ("reads in", folders_in_words(reads)),
+                    ("writes in", folders_in_words(writes)),
+                    ("runs", runs.join(" or ")),
+                ];
+                let named = parts.iter().filter(|(_, list)| !list.is_empty());
+                match named.map(|(verb, list)| format!("{verb} {list}")).collect::<Vec<_>>() {
+                    parts if parts.is_empty() => f.write_str("uses no file and runs no program"),
+                    parts => write!(f, "only {}", parts.join(", ")),
+                }
             }
         }
     }
+}
+
+fn folders_in_words(folders: &[String]) -> String {
+    let names = folders.iter().map(|folder| if folder == "." { "the project" } else { folder });
+    names.collect::<Vec<_>>().join(" or ")
 }

@@ -108,14 +108,17 @@ impl Group {
     /// Why a demand is not met.
     pub fn fault(&self, demand: &Demand, reading: &Reading<'_>) -> Option<String> {
         let Demand { check, meaning } = demand;
-        let fault = match self.values(demand, reading.case) {
-            (_, Some(fault)) => fault.to_owned(),
-            (values, None) if values.iter().any(|value| check.matcher.test(value) != Truth::True) => {
-                return Some(format!("it is not certain that {check}"));
+        let (values, fault) = self.values(demand, reading.case);
+        if let Some(fault) = fault {
+            return Some(format!("{} {fault}", check.key));
+        }
+        match values.iter().map(|value| check.matcher.test(value)).min() {
+            Some(Truth::False) => Some(format!("it passes only if {check}")),
+            Some(Truth::Unknown) => Some(format!("it is not certain that {check}")),
+            Some(Truth::True) | None => {
+                Some(format!("{} {}", check.key, meaning.as_ref()?.fault(&values, reading)?))
             }
-            (values, None) => meaning.as_ref()?.fault(&values, reading)?,
-        };
-        Some(format!("{} {fault}", check.key))
+        }
     }
 
     /// What a demand's `within`, `sql` or `shell` finds in the call.
@@ -132,7 +135,9 @@ impl Group {
             tags: effect.tags(),
             covered_by: meaning.cover(step, effect, reading).map(|cover| cover.to_string()),
         };
-        steps.effects().map(finding).collect()
+        let mut findings: Vec<_> = steps.effects().map(finding).collect();
+        findings.dedup();
+        findings
     }
 
     /// The single values that a demand is about, and why they are not all that the server may act on.

@@ -158,6 +158,22 @@ fn check_lists_each_tools_rule_and_offline_starts_nothing() {
 }
 
 #[test]
+fn check_lists_each_tools_arguments_when_asked() {
+    let world = World::new().rules(json!({ "approval": true, "allowed_tools": ["pay", "sendd"] }));
+    let tools = json!([
+        { "name": "pay", "inputSchema": { "properties": { "amount": {}, "to\u{1b}[2J": {} } } },
+        { "name": "send" },
+    ]);
+    world.write("upstreams/up.tools", &tools.to_string());
+    let listed = world.run(&["check", "--arguments"]).failed();
+    assert_has!(listed, "ARGUMENTS", "amount, to");
+    assert_lacks!(listed, "\u{1b}", "; hold");
+    assert_lacks!(world.run(&["check"]).failed(), "ARGUMENTS");
+    let world = world.rules(json!({ "approval": true }));
+    assert_eq!(world.run(&["check", "--json"]).json()["tools"][0]["arguments"][0], "amount");
+}
+
+#[test]
 fn check_fails_on_a_foreign_argument_an_unreachable_server_and_a_key_within_reach() {
     let typo = json!({
         "allowed_tools": [{

@@ -25,7 +25,19 @@ fn explain_shows_each_effect_and_what_covered_it() {
     assert_eq!(covers, json!(["writes: src", "runs: cargo test", null]));
     assert_eq!(answer["risk"], json!(["destructive_write", "recursive_delete"]));
     assert_has!(explain("make", &[]).succeeded(), "similar calls would allow those to run `make`");
+    let printed = explain("git status", &[]).succeeded();
+    assert_has!(printed, "command only reads in the project, writes in src, runs `cargo test`");
+    let lines: Vec<_> = printed.lines().filter(|line| line.contains("covered by")).collect();
+    assert!(!lines.is_empty() && lines.windows(2).all(|pair| pair[0] != pair[1]), "{printed}");
     world.assert_nothing_ran();
+}
+
+#[test]
+fn explain_tells_a_value_that_does_not_fit_from_one_that_it_cannot_compare() {
+    let world = world(json!({ "x-unless": { "args_match": { "command": { "in": ["a", "b"] } } } }));
+    let explain = |arguments: &str| world.run(&["explain", "up", "run", arguments]).succeeded();
+    assert_has!(explain(r#"{"command": "c"}"#), r#"it passes only if command is one of "a", "b""#);
+    assert_has!(explain(r#"{"command": 1}"#), r#"it is not certain that command is one of "a", "b""#);
 }
 
 #[test]
