@@ -118,7 +118,7 @@ fn every_config_in_the_manual_loads() {
 }
 
 #[test]
-fn the_manual_names_every_command_key_and_route_and_only_real_tests_and_files() {
+fn the_manual_names_every_command_key_and_route_and_only_real_tests() {
     let (world, manual) = (World::new(), pages().into_iter().map(|(_, text)| text).collect::<String>());
     let commands = all(r"(?m)^  ([a-z-]+)  ", &world.run(&["--help"]).succeeded());
     let routes =
@@ -140,9 +140,28 @@ fn the_manual_names_every_command_key_and_route_and_only_real_tests_and_files() 
     for test in all(r"(?m)^(?:- )?`([a-z]+(?:_[a-z]+){4,})`", &manual) {
         assert!(code.contains(&format!("fn {test}(")), "there is no test {test}");
     }
+}
+
+/// As GitHub makes them of a page's headings.
+fn anchors(page: &str) -> Vec<String> {
+    let is_kept = |letter: &char| letter.is_alphanumeric() || "-_".contains(*letter);
+    let anchor =
+        |heading: &String| heading.to_lowercase().replace(' ', "-").chars().filter(is_kept).collect();
+    all(r"(?m)^#+ (.*)$", page).iter().map(anchor).collect()
+}
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
     for (path, text) in pages() {
-        for target in all(r#"(?:\]\(|src=")([^)#:"]+)[)#"]"#, &text) {
-            assert!(path.with_file_name(&target).exists(), "{} links to {target}", path.display());
+        for link in all(r#"(?:\]\(|src=")([^):"]+)[)"]"#, &text) {
+            let (file, anchor) = link.split_once('#').unwrap_or((&link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let has_anchor = || anchors(&std::fs::read_to_string(&target).unwrap()).contains(&anchor.into());
+            assert!(
+                target.exists() && (anchor.is_empty() || has_anchor()),
+                "{} links to {link}",
+                path.display()
+            );
         }
     }
 }
