@@ -1,6 +1,6 @@
 //! The short code with which a human approves in chat.
 
-use super::id::ALPHABET;
+use super::id::five_bits_each;
 use super::{Action, Secret, hmac};
 
 const LENGTH: usize = 6;
@@ -12,8 +12,7 @@ impl Action {
     pub fn code_for(&self, reviewer: &str) -> Secret {
         let context = format!("code\n{}\n{}\n{}\n{reviewer}", self.revision, self.voidings, self.digest);
         let bytes = hmac(self.seed.as_bytes(), &[context.as_bytes()]);
-        let code = bytes.iter().take(LENGTH).map(|byte| char::from(ALPHABET[usize::from(byte % 32)]));
-        Secret::new(code.collect::<String>().to_ascii_uppercase())
+        Secret::new(five_bits_each(&bytes[..LENGTH]).to_ascii_uppercase())
     }
 
     /// Whether `typed` is that code, in either case and however it was spaced.

@@ -118,6 +118,11 @@ pub enum Proof {
 }
 
 impl Proof {
+    /// Whether someone was asked about this very action, and answered.
+    pub fn is_a_humans_answer(self) -> bool {
+        !matches!(self, Self::ClientDialog | Self::Grant | Self::Agent | Self::Policy | Self::System)
+    }
+
     /// Completes "alice approved it …".
     pub fn describe(self) -> &'static str {
         match self {

@@ -32,7 +32,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn is_of_first_schema(&self) -> bool {
+    pub fn has_no_server_entry(&self) -> bool {
         self.server.is_none()
     }
 }
@@ -300,6 +300,11 @@ impl Action {
         for preview in [&mut self.preview].into_iter().chain(&mut self.former_preview) {
             preview.conceal_private();
         }
+    }
+
+    /// Whether it still waits for a decision on the version that was `shown`.
+    pub fn still_waits_as(&self, shown: &Self) -> bool {
+        self.status == Status::AwaitingApproval && self.voidings == shown.voidings
     }
 
     pub fn void_votes(&mut self) {

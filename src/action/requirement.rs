@@ -76,6 +76,11 @@ pub struct Vote {
 }
 
 impl Vote {
+    /// One that no grant cast.
+    pub fn in_person(reviewer: Reviewer, proof: Proof, at: Timestamp) -> Self {
+        Self { reviewer, proof, at, grant: None, more_grants: Vec::new() }
+    }
+
     pub fn grants(&self) -> impl Iterator<Item = &String> {
         self.grant.iter().chain(&self.more_grants)
     }

@@ -69,6 +69,15 @@ impl Action {
         Some(&self.requirement.needs.iter().find(|need| need.rule == Need::POSSIBLE_REPEAT)?.why)
     }
 
+    /// What the model is told of a rejected action, by the proxy and by a hook alike.
+    pub fn refusal_for_model(&self, advice: &str) -> String {
+        let (id, standing) = (&self.id, self.standing());
+        match self.is_denied() {
+            true => format!("DENIED. Action {id}: {standing}\nNobody can approve it. {advice}"),
+            false => format!("REJECTED. Action {id}: {standing}\n{advice}"),
+        }
+    }
+
     /// Where it stands, as a sentence that names who decided what.
     pub fn standing(&self) -> String {
         let by = self.resolution.as_ref().map_or(String::new(), |resolution| {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::args::Check;
-use super::hook::{self, Standing};
+use super::hook::{self, HookStatus};
 use super::output::{self, BAD, DIM, GOOD, WARN};
 use super::services::{self, PhoneRow};
 use super::{Result, probe, servers};
@@ -126,7 +126,7 @@ pub async fn run(sources: &Sources, options: &Check) -> Result {
 }
 
 /// For each client that has the hook, or that the user has and the policy has rules for.
-fn hook_standings(config: &Config) -> Result<Vec<Standing>> {
+fn hook_standings(config: &Config) -> Result<Vec<HookStatus>> {
     let has_rules = config.policy.has_rules_for_clients_tools();
     let setups = hook::setups(&std::env::current_dir()?);
     let standings = setups.iter().map(|setup| (setup.standing(config), setup.is_present()));
@@ -134,7 +134,7 @@ fn hook_standings(config: &Config) -> Result<Vec<Standing>> {
     Ok(told.map(|(standing, _)| standing).collect())
 }
 
-fn hook_findings(standing: &Standing) -> Vec<Finding> {
+fn hook_findings(standing: &HookStatus) -> Vec<Finding> {
     let warning =
         |message: String, help: &str| Finding::Warning(Diagnostic::new(standing.title, message).help(help));
     let off = standing.cause.iter().map(|cause| match standing.is_broken {
@@ -246,7 +246,7 @@ fn print_tools(rows: &[Row], with_arguments: bool) {
 
 fn report(
     rows: &[Row],
-    hooks: &[Standing],
+    hooks: &[HookStatus],
     phones: &[PhoneRow],
     findings: &[Finding],
     options: &Check,
@@ -274,7 +274,7 @@ fn report(
             say!();
         }
         if !hooks.is_empty() {
-            let row = |hook: &Standing| {
+            let row = |hook: &HookStatus| {
                 let (state, key) = (
                     if hook.in_force { "in force" } else { "not in force" },
                     if hook.shell_reaches_key { "within reach" } else { "hidden by the sandbox" },

@@ -11,7 +11,7 @@ use super::{Failure, Result, show, terminal};
 use crate::action::{Action, GrantScope, GrantTerms, Object, json, text};
 use crate::config::command_line::Shell;
 use crate::config::{Diagnostic, Size, TextFile};
-use crate::gate::{Choice, Decision, Gate, Shown, has_terminal};
+use crate::gate::{Audience, Choice, Decision, Gate, Shown, has_terminal};
 
 pub fn report(action: &Action) {
     let style = style_of(action.status);
@@ -27,8 +27,10 @@ fn named(action: &Action, digest: &str) -> Shown {
 
 pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     terminal::require("approve")?;
-    let (by, action) =
-        (gate.people.at_command_line()?, gate.reports.action(&options.action.id.as_str().into()).await?);
+    let (by, action) = (
+        gate.people.at_command_line()?,
+        gate.reports.action(&options.action.id.as_str().into(), Audience::of_command()).await?,
+    );
     show::print(gate, &action);
     let shown = match &options.digest {
         Some(digest) => named(&action, digest),
@@ -63,8 +65,10 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
 }
 
 pub async fn reject(gate: &Arc<Gate>, options: Reasoned, digest: Option<String>) -> Result {
-    let (by, action) =
-        (gate.people.at_command_line()?, gate.reports.action(&options.id.as_str().into()).await?);
+    let (by, action) = (
+        gate.people.at_command_line()?,
+        gate.reports.action(&options.id.as_str().into(), Audience::of_command()).await?,
+    );
     let shown = digest.map_or_else(|| Shown::of(&action), |digest| named(&action, &digest));
     report(
         &gate
@@ -86,8 +90,10 @@ pub async fn cancel(gate: &Arc<Gate>, options: Reasoned) -> Result {
 }
 
 pub async fn edit(gate: &Arc<Gate>, options: Edit) -> Result {
-    let (by, action) =
-        (gate.people.at_command_line()?, gate.reports.action(&options.id.as_str().into()).await?);
+    let (by, action) = (
+        gate.people.at_command_line()?,
+        gate.reports.action(&options.id.as_str().into(), Audience::of_command()).await?,
+    );
     let current = action.shown_arguments();
     let save = async |arguments| {
         gate.decisions.edit(&action.id, arguments, by.clone(), Some(Shown::of(&action))).await

@@ -22,8 +22,7 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     }
     let (policy, alias) = (&config.policy, &options.server);
     let aliases: Vec<_> = policy.targets.iter().map(|target| target.alias.as_str()).collect();
-    let unknown =
-        || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
+    let unknown = || Diagnostic::unknown_server("", alias, &aliases);
     let target = policy.targets.iter().find(|target| target.alias == *alias).ok_or_else(unknown)?;
     let mut call = Call {
         kind: target.kind,

@@ -11,8 +11,7 @@ use crate::upstream::oauth;
 pub async fn login(sources: &Sources, alias: &str) -> Result {
     let config = Config::load(sources)?;
     let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
-    let unknown =
-        || Diagnostic::new("", format!("the policy has no server `{alias}`")).suggest(alias, &aliases);
+    let unknown = || Diagnostic::unknown_server("", alias, &aliases);
     let server = servers::server(&config, config.policy.target(Kind::McpTool, alias).ok_or_else(unknown)?)?;
     let Endpoint::Remote(remote) = &server.endpoint else {
         return Err(format!("`{alias}` is a command, and only a server with a `url` has a sign-in").into());

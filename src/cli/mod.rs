@@ -115,7 +115,7 @@ async fn dispatch(cli: Cli) -> Result {
         Command::Hook(options) => hook::judge(&sources()?, options).await,
         Command::ServeReviewers { greet_in: None } => hook::serve_reviewers(&sources()?).await,
         Command::ServeReviewers { greet_in: Some(file) } => {
-            hook::start_reviewers_for(&sources()?, &file).await
+            hook::launch_and_write_greeting(&sources()?, &file).await
         }
         Command::Check(options) => until_interrupted(check::run(&sources()?, &options)).await,
         Command::Explain(options) => until_interrupted(explain::run(&sources()?, options)).await,

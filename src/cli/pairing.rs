@@ -8,10 +8,10 @@ use super::{Result, qr, terminal, workspace};
 use crate::action::{Subject, text};
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
-use crate::gate::{Filter, Page};
+use crate::gate::{Audience, Filter, Page};
 use crate::net::addresses::is_reachable_from_phone;
 use crate::spawn;
-use crate::web::{Port, Standing, Web};
+use crate::web::{Port, PortHolder, Web};
 
 fn print_link(config: &Config, link: &str) -> Result {
     say!("\n  {link}\n");
@@ -20,13 +20,13 @@ fn print_link(config: &Config, link: &str) -> Result {
         qr::print(link);
     }
     if !is_reachable_from_phone(link) {
-        let is_listening = config.listen()?.is_some_and(|address| !address.ip().is_loopback());
+        let is_listening = config.is_exposed()?;
         let keys = if is_listening { "`public_url`" } else { "`listen` and `public_url`" };
         say!(
             "\nA phone cannot open this link: it leads to this machine only. To bring one in, run \
              `countersign phone`, or set {keys}."
         );
-    } else if config.listen()?.is_none_or(|address| address.ip().is_loopback()) {
+    } else if !config.is_exposed()? {
         say!(
             "\n{DIM}The gate listens on loopback only, so a phone cannot open this link unless a reverse \
              proxy or tunnel forwards it (`listen`).{DIM:#}"
@@ -36,21 +36,23 @@ fn print_link(config: &Config, link: &str) -> Result {
 }
 
 /// Makes the gate's links true, and says where this process stands to the port.
-fn locate(gate: &Gate, config: &Config, port: &Port) -> Result<Standing> {
-    let standing = port.contend()?;
-    match &standing {
+fn locate(gate: &Gate, config: &Config, port: &Port) -> Result<PortHolder> {
+    let holder = port.contend()?;
+    match &holder {
         // With PostgreSQL, the replicas may be on other machines.
-        Standing::Stranger(cause) if config.runtime.database.is_none() || gate.links.base_url().is_none() => {
+        PortHolder::Stranger(cause)
+            if config.runtime.database.is_none() || gate.links.base_url().is_none() =>
+        {
             return Err(format!("{cause}, so a link would not reach this gate; change `listen`").into());
         }
-        Standing::Stranger(_) => {}
-        _ => gate.links.set_base_url(port.links(&standing)),
+        PortHolder::Stranger(_) => {}
+        _ => gate.links.set_base_url(port.links(&holder)),
     }
-    Ok(standing)
+    Ok(holder)
 }
 
-fn warn_if_unserved(config: &Config, standing: &Standing, remedy: &str) {
-    if matches!(standing, Standing::Held(..)) && config.runtime.database.is_none() {
+fn warn_if_unserved(config: &Config, holder: &PortHolder, remedy: &str) {
+    if matches!(holder, PortHolder::Held(..)) && config.runtime.database.is_none() {
         warn(format!("no proxy is running, so the link opens only once one is. {remedy}"));
     }
 }
@@ -59,7 +61,7 @@ pub async fn pair(sources: &Sources, reviewer: Option<String>, wait: bool) -> Re
     terminal::require("pair")?;
     let (gate, config) = &workspace::open(sources).await?;
     let port = if wait { Port::to_serve(config)? } else { Port::of(config)? };
-    let (standing, known) = (locate(gate, config, &port)?, gate.devices.list().await?);
+    let (holder, known) = (locate(gate, config, &port)?, gate.devices.list().await?);
     let (code, reviewer) = gate.devices.start_pairing(reviewer.as_deref()).await?;
     say!(
         "Open this link in the browser that will decide as {}. It works once, for 10 minutes.",
@@ -67,14 +69,14 @@ pub async fn pair(sources: &Sources, reviewer: Option<String>, wait: bool) -> Re
     );
     print_link(config, &format!("{}/pair/{}", gate.links.base_url().unwrap_or_default(), code.expose()))?;
     if !wait {
-        warn_if_unserved(config, &standing, "Start your IDE, or run `countersign pair --wait`.");
+        warn_if_unserved(config, &holder, "Start your IDE, or run `countersign pair --wait`.");
         return Ok(());
     }
     gate.stay_current().await?;
     spawn::task(Arc::new(port).keep(
         gate.clone(),
         Arc::new(Web::pages_only(gate, config)?).router(None),
-        standing,
+        holder,
     ));
     say!("\n{DIM}Waiting for the browser. Ctrl-C stops.{DIM:#}");
     let mut changes = gate.changes();
@@ -96,19 +98,23 @@ pub async fn link(sources: &Sources, id: &str) -> Result {
     let subject = if id.starts_with("run_") {
         let actions = gate
             .reports
-            .list(Filter { run: Some(id.as_str().into()), ..Filter::default() }, Page::newest(1))
+            .list(
+                Filter { run: Some(id.as_str().into()), ..Filter::default() },
+                Page::newest(1),
+                Audience::Anyone,
+            )
             .await?
             .total;
         (actions > 0)
             .then(|| Subject::Run(id.as_str().into()))
             .ok_or(format!("There is no run with the id {id}."))?
     } else {
-        Subject::Action(gate.reports.action(&id.as_str().into()).await?.id)
+        Subject::Action(gate.reports.action(&id.as_str().into(), Audience::Anyone).await?.id)
     };
     gate.keys()?;
-    let standing = locate(gate, config, &Port::of(config)?)?;
+    let holder = locate(gate, config, &Port::of(config)?)?;
     say!("This link decides as {}. Keep it from the agent.", text::one_line(&user.reviewer().name));
     print_link(config, &gate.links.url(subject, Some(&user.approver()?)).unwrap_or_default())?;
-    warn_if_unserved(config, &standing, "Start your IDE.");
+    warn_if_unserved(config, &holder, "Start your IDE.");
     Ok(())
 }

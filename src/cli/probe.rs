@@ -48,7 +48,7 @@ async fn probe<T>(
         probes.push(async move {
             upstream.settled().await;
             let alias = &upstream.server.alias;
-            if let Some(cause) = upstream.trouble_in_full() {
+            if let Some(cause) = upstream.why_down_with_stderr() {
                 remark!("{WARN}{alias}{WARN:#} did not start.");
                 return Err(cause);
             }

@@ -9,10 +9,10 @@ use serde::Serialize;
 use super::args::Format;
 use super::proposals::{self, Answer, HABIT, MOST_ANSWERS, Proposal};
 use super::{Result, output, workspace};
-use crate::action::{Action, ActionId, Call, Proof, Status, ToolId, text};
+use crate::action::{Action, ActionId, Call, Status, ToolId, text};
 use crate::config::{Config, Finding, Sources};
 use crate::gate::Rules;
-use crate::gate::{Filter, Page};
+use crate::gate::{Audience, Filter, Page};
 use crate::policy::Verdict;
 
 const BATCH: u64 = 2000;
@@ -65,18 +65,15 @@ fn went_through_unchanged(action: &Action) -> Option<bool> {
     if action.original.is_some() {
         return Some(false);
     }
-    let by_human = action.resolution.as_ref().is_some_and(|resolution| {
-        !matches!(resolution.by.proof, Proof::Agent | Proof::Policy | Proof::ClientDialog)
-    });
+    let by_human =
+        action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof.is_a_humans_answer());
     by_human.then_some(!matches!(action.status, Status::Rejected | Status::Cancelled))
 }
 
 /// For a call that a human was asked about, and answered.
 fn answer_to(action: &Action, rules: &Rules) -> Option<Answer> {
     let is_approved = went_through_unchanged(action)?;
-    let was_granted =
-        action.resolution.as_ref().is_some_and(|resolution| resolution.by.proof == Proof::Grant);
-    if was_granted || action.purged || action.is_damaged {
+    if action.purged || action.is_damaged {
         return None;
     }
     let arguments = action.original.as_ref().unwrap_or(&action.call.arguments).clone();
@@ -100,8 +97,11 @@ pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Re
     let (mut report, mut streaks) = (Report::default(), BTreeMap::<ToolId, Option<usize>>::new());
     let mut answers = BTreeMap::<ToolId, VecDeque<Answer>>::new();
     for skip in (0..).step_by(BATCH as usize) {
-        let actions =
-            gate.reports.list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }).await?.actions;
+        let actions = gate
+            .reports
+            .list(Filter::default(), Page { skip, ..Page::oldest(BATCH) }, Audience::Anyone)
+            .await?
+            .actions;
         if actions.is_empty() {
             break;
         }

@@ -11,7 +11,7 @@ use crate::config::{Config, Diagnostic, Endpoint, Finding, Server, Sources};
 use crate::gate::Gate;
 use crate::proxy::{Mode, Proxy, Wrapping};
 use crate::spawn;
-use crate::web::{Port, Standing, Web};
+use crate::web::{Port, PortHolder, Web};
 use crate::wire::{lines, stdio};
 
 /// How long the last answers get to reach a client that is leaving.
@@ -42,13 +42,13 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     let port = Arc::new(Port::to_serve(&config)?);
     let gate = Gate::open_to_serve(config.clone()).await?;
     let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
-    let standing = if options.http { hold(&port).await? } else { port.contend()? };
-    gate.links.set_base_url(port.links(&standing));
+    let holder = if options.http { take_port(&port).await? } else { port.contend()? };
+    gate.links.set_base_url(port.links(&holder));
 
     let proxy =
         Proxy::start(gate.clone(), servers, if options.http { Mode::Http } else { Mode::Stdio }, wrapping);
     let router = web.router(options.http.then(|| proxy.router()));
-    spawn::task(port.keep(gate.clone(), router, standing));
+    spawn::task(port.keep(gate.clone(), router, holder));
     background::start(&gate, &config, channels);
 
     let output = if options.http {
@@ -95,11 +95,7 @@ fn wrapped_server(config: &Config, alias: &str, wrap: Wrap) -> Result<Server> {
 fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
     let aliases: Vec<_> = config.targets().map(|target| target.alias.as_str()).collect();
     for absent in only.iter().filter(|alias| !aliases.contains(&alias.as_str())) {
-        tracing::warn!(
-            "{}",
-            Diagnostic::new("--only", format!("the policy has no server `{absent}`"))
-                .suggest(absent, &aliases)
-        );
+        tracing::warn!("{}", Diagnostic::unknown_server("--only", absent, &aliases));
     }
     let is_for_all = |alias: &str| config.server_entry(alias).is_none_or(|entry| !entry.only_when_named);
     let is_chosen =
@@ -126,7 +122,7 @@ fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
 
 /// With nothing to tell agents apart, whoever reaches the port would be `user`.
 fn ensure_guarded(config: &Config) -> Result {
-    let exposed = config.listen()?.is_some_and(|address| !address.ip().is_loopback());
+    let exposed = config.is_exposed()?;
     let listen = config
         .runtime
         .listen
@@ -146,23 +142,23 @@ fn ensure_guarded(config: &Config) -> Result {
 }
 
 /// Agents must find this very process at the address. The process before it may take a moment to go.
-async fn hold(port: &Port) -> Result<Standing> {
+async fn take_port(port: &Port) -> Result<PortHolder> {
     for _ in 0..10 {
         match port.contend()? {
-            held @ Standing::Held(..) => return Ok(held),
+            held @ PortHolder::Held(..) => return Ok(held),
             _ => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }
     match port.contend()? {
-        held @ Standing::Held(..) => Ok(held),
-        Standing::Peer(address) => {
+        held @ PortHolder::Held(..) => Ok(held),
+        PortHolder::Peer(address) => {
             let message = format!(
                 "another Countersign process of this workspace is listening on {address}; \
                  give this one a `listen` of its own"
             );
             Err(message.into())
         }
-        Standing::Stranger(cause) => Err(format!("{cause}; change `listen`").into()),
+        PortHolder::Stranger(cause) => Err(format!("{cause}; change `listen`").into()),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::client_config::{self, Connection, Entry, Launch, Standing, Survey, wrapping};
+use super::client_config::{self, Connection, Enablement, Entry, Launch, Survey, wrapping};
 use crate::clients::KnownClient;
 use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry, canonical};
 use crate::policy::Target;
@@ -58,10 +58,10 @@ pub fn reach(config: &Config, gates: &Gates, target: &Target) -> Result<Reachabl
     let not_started = |why: &str| settings.error(format!("the server `{alias}` is not started here: {why}"));
     match entry_of(config, gates, alias, settings) {
         Some(entry) => match entry.standing() {
-            Standing::On => {
+            Enablement::On => {
                 from_entry(config, alias, &entry).map_err(|why| Finding::Warning(not_started(&why)))
             }
-            Standing::Off(why) | Standing::OffHere(why) => Err(Finding::Note(not_started(&why))),
+            Enablement::Off(why) | Enablement::OffHere(why) => Err(Finding::Note(not_started(&why))),
         },
         None if settings.client_entry.is_some() => {
             let help = "if no client has it any more, remove it from the policy";

@@ -9,21 +9,13 @@ use super::args::{Format, History};
 use super::evidence::{block, effects, preview, steps};
 use super::output::{self, BOLD, DIM, WARN, style_of};
 use crate::action::{Action, Kind, Object, Outcome, Status, json, text, time};
-use crate::gate::{ActionView, Gate, Part, Presentation, Room, Whole, has_terminal};
+use crate::gate::{ActionView, Audience, Gate, Part, Presentation, Room, Whole};
 use crate::gate::{Filter, Page};
 
 /// The user's code, for a human's eyes only.
 fn code(gate: &Gate, shown: Option<Whole<'_>>) -> Option<String> {
     let user = gate.people.at_command_line().ok()?.approver().ok()?;
     Some(gate.reports.code(shown?, &user)?.expose().to_owned())
-}
-
-/// An agent may run these commands too, and must not be shown a file that it may not read.
-fn for_this_reader(mut action: Action) -> Action {
-    if !has_terminal() {
-        action.conceal_private_previews();
-    }
-    action
 }
 
 fn fact(label: &str, value: &str) {
@@ -109,8 +101,9 @@ pub fn print(gate: &Gate, action: &Action) {
 
 pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     let with = async |status| {
-        let listing = gate.reports.list(Filter::status(status), Page::oldest(u64::MAX)).await?;
-        Result::Ok(listing.actions.into_iter().map(for_this_reader).collect::<Vec<_>>())
+        let listing =
+            gate.reports.list(Filter::status(status), Page::oldest(u64::MAX), Audience::of_command()).await?;
+        Result::Ok(listing.actions)
     };
     let (actions, mut unstarted) = (with(Status::AwaitingApproval).await?, with(Status::Approved).await?);
     unstarted.retain(|action| action.call.kind == Kind::McpTool || action.call.client.is_some());
@@ -179,8 +172,7 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
 }
 
 pub async fn show(gate: &Arc<Gate>, id: &str, format: Format) -> Result {
-    let mut detail = gate.reports.detail(&id.into()).await?;
-    detail.action = for_this_reader(detail.action);
+    let detail = gate.reports.detail(&id.into(), Audience::of_command()).await?;
     let code = code(gate, detail.presentation().whole());
     if format.json {
         return output::json(&ActionView { code, ..ActionView::in_full(detail, &gate.links) });
@@ -224,13 +216,13 @@ pub async fn history(gate: &Arc<Gate>, options: History) -> Result {
         run: options.run.map(Into::into),
         ..Filter::default()
     };
-    let listing = gate.reports.list(filter, Page::newest(options.limit)).await?;
+    let listing = gate.reports.list(filter, Page::newest(options.limit), Audience::of_command()).await?;
     if options.format.json {
         return output::json(
             &listing
                 .actions
                 .into_iter()
-                .map(|action| ActionView::of(&for_this_reader(action), &gate.links))
+                .map(|action| ActionView::of(&action, &gate.links))
                 .collect::<Vec<_>>(),
         );
     }

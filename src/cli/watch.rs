@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::output::DIM;
 use super::{Failure, Result, decide, show, terminal};
 use crate::action::{Action, GrantScope, GrantTerms, Status, text};
-use crate::gate::{Approver, Choice, Decision, Gate, Shown};
+use crate::gate::{Approver, Audience, Choice, Decision, Gate, Shown};
 use crate::gate::{Filter, Page};
 
 enum Answer {
@@ -25,7 +25,11 @@ pub async fn run(gate: &Arc<Gate>) -> Result {
     loop {
         let waiting = gate
             .reports
-            .list(Filter::status(Status::AwaitingApproval), Page::oldest(skipped.len() as u64 + 1000))
+            .list(
+                Filter::status(Status::AwaitingApproval),
+                Page::oldest(skipped.len() as u64 + 1000),
+                Audience::of_command(),
+            )
             .await?
             .actions;
         let Some(action) = waiting
@@ -95,10 +99,8 @@ async fn ask(action: &Action, user: &Approver) -> Answer {
 pub async fn moved_on(gate: &Arc<Gate>, shown: &Action) -> Action {
     let mut changes = gate.changes();
     loop {
-        match gate.reports.action(&shown.id).await {
-            Ok(now) if now.status != Status::AwaitingApproval || now.voidings != shown.voidings => {
-                return now;
-            }
+        match gate.reports.action(&shown.id, Audience::of_command()).await {
+            Ok(now) if !now.still_waits_as(shown) => return now,
             _ => changes.next(|change| change.touches(&shown.id)).await,
         }
     }

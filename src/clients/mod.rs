@@ -14,6 +14,9 @@ pub use hooks::{Hooks, Quirk};
 pub use setup::{Json, Layers, PreApproval, Scope, Setup, Source, Switch, Trust, Variables};
 pub use table::{CLIENTS, UNKNOWN};
 
+/// The gate waits for this much of a client's time limit, and so answers before the client gives up.
+pub const SHARE_OF_TIME_LIMIT: f64 = 0.75;
+
 #[derive(Debug)]
 pub struct KnownClient {
     /// As a policy's `client_entry` names it.

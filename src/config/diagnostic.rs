@@ -42,6 +42,10 @@ impl Diagnostic {
         }
     }
 
+    pub fn unknown_server(place: &str, alias: &str, aliases: &[&str]) -> Self {
+        Self::new(place, format!("the policy has no server `{alias}`")).suggest(alias, aliases)
+    }
+
     /// Adds a sentence to the help.
     pub fn and(self, sentence: &str) -> Self {
         let help = match &self.help {

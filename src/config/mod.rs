@@ -167,6 +167,11 @@ impl Config {
         self.reviewers.iter().find(|reviewer| reviewer.is(name))
     }
 
+    /// Whether the pages listen beyond loopback.
+    pub fn is_exposed(&self) -> Result<bool, Diagnostic> {
+        Ok(self.listen()?.is_some_and(|address| !address.ip().is_loopback()))
+    }
+
     /// Whether clients over HTTP must prove who they are.
     pub fn identifies_agents(&self) -> bool {
         !self.runtime.agents.is_empty() || self.runtime.oidc.is_some()

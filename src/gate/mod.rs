@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 pub use self::error::{GateError, Result};
 pub use self::instances::Instance;
+use self::lifecycle::agent_requests::AgentRequests;
 use self::lifecycle::asks::Asks;
 pub use self::lifecycle::claim::Destination;
 use self::lifecycle::claim::Releases;
@@ -57,7 +58,7 @@ pub use self::report::outbox::{Next, Notification};
 pub use self::report::pace::{Sound, Summary};
 pub use self::report::presentation::{Fitted, Part, Presentation, Room, Shown, Whole};
 use self::report::query::Reports;
-pub use self::report::query::{Detail, Listing};
+pub use self::report::query::{Audience, Detail, Listing};
 pub use self::report::troubles::Failure;
 pub use self::report::view::ActionView;
 pub use self::rules::pins::Pin;
@@ -76,6 +77,7 @@ pub struct Gate {
     pub asks: Asks,
     pub hooks: Hooks,
     pub decisions: Decisions,
+    pub agent_requests: AgentRequests,
     pub previews: Previews,
     pub releases: Releases,
     pub runs: Runs,
@@ -120,10 +122,12 @@ impl Gate {
 
     fn of(workspace: Arc<Workspace>) -> Arc<Self> {
         let (retries, shared) = (RetryIndex::new(&workspace), || workspace.clone());
+        let calls = Calls::new(&workspace, retries.clone());
         Arc::new(Self {
-            calls: Calls::new(&workspace, retries.clone()),
-            asks: Asks(Calls::new(&workspace, retries.clone())),
-            hooks: Hooks(Asks(Calls::new(&workspace, retries.clone()))),
+            asks: Asks { calls: calls.clone() },
+            hooks: Hooks { calls: calls.clone() },
+            calls,
+            agent_requests: AgentRequests(shared()),
             decisions: Decisions(shared()),
             previews: Previews(shared()),
             releases: Releases(shared()),

@@ -176,7 +176,7 @@ impl<'a, 'tx> Context<'a, 'tx> {
 /// To an agent, another agent's action does not exist.
 pub fn ensure_own(action: &Action, agent: &Agent) -> Result<()> {
     let key = &action.origin.agent.key;
-    if *key == agent.key || (action.origin.is_of_first_schema() && agent.former_key.as_ref() == Some(key)) {
+    if *key == agent.key || (action.origin.has_no_server_entry() && agent.former_key.as_ref() == Some(key)) {
         Ok(())
     } else {
         Err(GateError::UnknownAction(action.id.clone()))

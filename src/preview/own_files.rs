@@ -14,7 +14,7 @@ pub const PATHS: &str = "paths";
 
 const LONGEST_PATHS: usize = 2000;
 
-pub enum Future {
+pub enum NewContent {
     Text(String),
     Deleted,
     /// Another file is moved to its place.
@@ -58,7 +58,7 @@ pub(super) fn is_silent(call: &Call, look: &Look) -> bool {
 }
 
 /// What a call makes of the file at `path`, which now holds `old`.
-pub(super) fn future(call: &Call, path: &str, old: &str) -> Future {
+pub(super) fn future(call: &Call, path: &str, old: &str) -> NewContent {
     let text = |name: &str| call.arguments.get(name).and_then(|value| value.as_str());
     let new = match built_in(call).map(|row| row.work) {
         Some(Work::Write { content, .. }) => text(content).map(str::to_owned),
@@ -78,7 +78,7 @@ pub(super) fn future(call: &Call, path: &str, old: &str) -> Future {
         }
         _ => None,
     };
-    new.map_or(Future::Unknown, Future::Text)
+    new.map_or(NewContent::Unknown, NewContent::Text)
 }
 
 fn replaced(old: &str, from: &str, to: &str, is_for_all: bool, drops_line_end: bool) -> Option<String> {
@@ -96,13 +96,13 @@ fn replaced(old: &str, from: &str, to: &str, is_for_all: bool, drops_line_end: b
         .then(|| old.replace(if takes_line { &line } else { &from }, &to))
 }
 
-fn patched(patch: &str, path: &str, old: &str, appends: bool) -> Future {
+fn patched(patch: &str, path: &str, old: &str, appends: bool) -> NewContent {
     let sections = patch::read(patch).unwrap_or_default();
     let own: Vec<_> = sections.iter().enumerate().filter(|(_, section)| section.path == path).collect();
-    let [(index, section)] = own[..] else { return Future::Unknown };
+    let [(index, section)] = own[..] else { return NewContent::Unknown };
     let new = match section.operation {
-        Operation::Delete => return Future::Deleted,
-        Operation::MoveTo => return Future::Displaced,
+        Operation::Delete => return NewContent::Deleted,
+        Operation::MoveTo => return NewContent::Displaced,
         Operation::Add => {
             section.lines.iter().map(|line| Some(format!("{}\n", line.strip_prefix('+')?))).collect()
         }
@@ -111,7 +111,7 @@ fn patched(patch: &str, path: &str, old: &str, appends: bool) -> Future {
             updated(old, &moved.unwrap_or(section).lines, appends)
         }
     };
-    new.map_or(Future::Unknown, Future::Text)
+    new.map_or(NewContent::Unknown, NewContent::Text)
 }
 
 /// Each hunk goes to the first place after the one before it where its lines are. One that only adds

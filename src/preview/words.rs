@@ -6,7 +6,7 @@ use serde_json::Value;
 use similar::{ChangeTag, TextDiff};
 
 use super::exhibit::{Body, DIFF_TIME, Exhibit};
-use super::own_files::{self, Future};
+use super::own_files::{self, NewContent};
 use super::patch;
 use crate::action::{Action, Consequence, Found, Look, MASK, Mask, Secrets, Weight, json, text};
 use crate::policy::words_of;
@@ -157,7 +157,7 @@ impl Wording<'_> {
             }
             Found::Withheld { why, .. } => shown.lack("withheld", why, format!("It is not shown: {why}.")),
             Found::Absent => {
-                if matches!(self.future(look, ""), Some(Future::Text(_) | Future::Displaced)) {
+                if matches!(self.future(look, ""), Some(NewContent::Text(_) | NewContent::Displaced)) {
                     shown.say(Weight::Plain, format!("Creates {title}"));
                 }
                 (shown.status, shown.gist) = ("absent", Some("not there".into()));
@@ -202,29 +202,29 @@ impl Wording<'_> {
     }
 
     /// What the call makes of the text that a look with a `diff` found.
-    fn future(&self, look: &Look, old: &str) -> Option<Future> {
+    fn future(&self, look: &Look, old: &str) -> Option<NewContent> {
         let (call, argument) = (&self.action.call, look.recipe.diff.as_ref()?);
         Some(match call.client {
             Some(_) => own_files::future(call, &look.recipe.title, old),
-            None => Future::Text(self.argument(argument)),
+            None => NewContent::Text(self.argument(argument)),
         })
     }
 
     fn change(&self, look: &Look, argument: &str, old: &str, shown: &mut Exhibit) {
         let (title, lines) = (shown.title.clone(), text::count(old.lines().count(), "line"));
-        let (weight, words, body) = match self.future(look, old).unwrap_or(Future::Unknown) {
-            Future::Text(new) => return self.diff(argument, old, new, shown),
-            Future::Deleted => (
+        let (weight, words, body) = match self.future(look, old).unwrap_or(NewContent::Unknown) {
+            NewContent::Text(new) => return self.diff(argument, old, new, shown),
+            NewContent::Deleted => (
                 Weight::Danger,
                 format!("Deletes {title}, with its {lines}"),
                 Body::Diff { old: old.into(), new: String::new() },
             ),
-            Future::Displaced => (
+            NewContent::Displaced => (
                 Weight::Danger,
                 format!("Moves a file over {title}, which has {lines}"),
                 Body::Text(old.into()),
             ),
-            Future::Unknown => (
+            NewContent::Unknown => (
                 Weight::Caution,
                 format!("Changes {title}, and the gate cannot tell just where"),
                 Body::Text(old.into()),

@@ -13,7 +13,7 @@ use tokio::io::AsyncRead;
 pub use self::approval::tools::AWAIT as AWAIT_TOOL;
 use self::approval::{Chat, Executor};
 use self::relay::Relays;
-use self::routing::Routing;
+use self::routing::Dispatcher;
 use self::session::{Client, Identity, ServedClient, Session, Shared};
 pub use self::session::{Mode, Wrapping};
 use crate::config::Server;
@@ -45,7 +45,7 @@ impl Proxy {
     fn accept(&self, identity: Identity) -> Arc<ServedClient> {
         let client = Client::new(&self.shared, identity);
         let chat = Chat::new(self.relays.add(client.clone()), self.executor.clone());
-        ServedClient::new(client, Arc::new(Routing(chat)))
+        ServedClient::new(client, Arc::new(Dispatcher(chat)))
     }
 
     /// `/mcp` and `/sse`. Each request must carry the `Agent` that made it, as an extension.

@@ -14,9 +14,9 @@ use crate::action::Object;
 use crate::gate::Tool;
 use crate::wire::{Body, Reply};
 
-pub struct Routing(pub Chat);
+pub struct Dispatcher(pub Chat);
 
-impl Routing {
+impl Dispatcher {
     async fn call_tool(&self, request: &Arc<Request>, params: Object) -> Reply<Body> {
         let chat = &self.0;
         if answers_a_form(&params) {
@@ -31,7 +31,7 @@ impl Routing {
 }
 
 #[async_trait]
-impl Handler for Routing {
+impl Handler for Dispatcher {
     async fn offer(&self, limit: Option<Duration>) -> Result<Offer, ErrorData> {
         let upstreams = self.0.relay.upstreams();
         match limit {

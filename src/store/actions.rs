@@ -15,7 +15,7 @@ pub struct Filter {
     pub tool: Option<String>,
     pub agent: Option<AgentKey>,
     /// Only the agents whose keys start like this.
-    pub agents_from: Option<String>,
+    pub agent_source: Option<String>,
     pub requester: Option<String>,
     pub run: Option<RunId>,
     pub since: Option<Timestamp>,
@@ -49,7 +49,7 @@ impl Filter {
             ("status = ?", self.status.map(|status| status.as_str().into())),
             ("(tool = ? OR tool_id = ?)", self.tool.as_ref().map(Param::from)),
             ("agent = ?", self.agent.as_ref().map(|agent| agent.as_str().into())),
-            ("agent LIKE ? || ':%'", self.agents_from.as_ref().map(Param::from)),
+            ("agent LIKE ? || ':%'", self.agent_source.as_ref().map(Param::from)),
             ("requester = ?", self.requester.as_ref().map(Param::from)),
             ("run = ?", self.run.as_ref().map(|run| run.as_str().into())),
             ("created_at >= ?", self.since.map(Param::from)),
@@ -64,6 +64,10 @@ impl Filter {
         (sql, params)
     }
 }
+
+/// The proof that a transaction has claimed an action. A write hands out its result only once it has committed.
+#[must_use]
+pub struct Claim(());
 
 impl Tx<'_> {
     fn actions_from(&mut self, from: &str, params: &[Param<'_>]) -> Result<Vec<Action>, StoreError> {
@@ -107,7 +111,7 @@ impl Tx<'_> {
                 status: status @ (None | Some(Status::AwaitingApproval)),
                 tool: None,
                 agent: None,
-                agents_from: None,
+                agent_source: None,
                 requester: None,
                 run: None,
                 since: None,
@@ -141,7 +145,7 @@ impl Tx<'_> {
     }
 
     /// Finished actions that still have their content, and ended before `moment`.
-    pub fn kept_since_before(&mut self, moment: Timestamp, most: u64) -> Result<Vec<Action>, StoreError> {
+    pub fn unpurged_ended_before(&mut self, moment: Timestamp, most: u64) -> Result<Vec<Action>, StoreError> {
         self.actions_from(
             "FROM actions WHERE workspace = ?1 AND kept_since < ?2 ORDER BY kept_since LIMIT ?3",
             params![moment, most],
@@ -218,7 +222,7 @@ impl Tx<'_> {
 
     /// The one change from `approved` to `executing`. It succeeds once, for the revision that was
     /// approved, before its expiry, and for a process that still holds its lease.
-    pub fn claim(&mut self, action: &mut Action) -> Result<bool, StoreError> {
+    pub fn claim(&mut self, action: &mut Action) -> Result<Option<Claim>, StoreError> {
         if !self.session.holds_lease(&self.process)? {
             return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
         }
@@ -232,12 +236,20 @@ impl Tx<'_> {
              WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
             params![action.id.as_str(), action.digest.as_str(), self.now, &to_stored(&claimed)?],
         )? == 1;
-        if is_claimed {
-            *action = claimed;
-            self.change.touch(&action.id);
-            self.change.own_releases.retain(|release| release.id != action.id);
+        if !is_claimed {
+            return Ok(None);
         }
-        Ok(is_claimed)
+        *action = claimed;
+        self.change.touch(&action.id);
+        self.change.own_releases.retain(|release| release.id != action.id);
+        Ok(Some(Claim(())))
+    }
+
+    /// The claim that this process has committed on an action. It is only for a caller that lost the answer to that
+    /// commit, and so has not sent the call.
+    pub fn recover_claim(&self, action: &Action) -> Option<Claim> {
+        let is_ours = action.status == Status::Executing && action.owner.as_ref() == Some(&self.process);
+        is_ours.then_some(Claim(()))
     }
 
     fn update(&mut self, action: &Action, from: Status) -> Result<(), StoreError> {

@@ -24,7 +24,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::sync::{Semaphore, broadcast};
 
-pub use actions::{Filter, Page};
+pub use actions::{Claim, Filter, Page};
 pub use changes::{CallMark, Change, Changes};
 pub(crate) use documents::expiring_document;
 pub use documents::{ById, Document};
@@ -35,7 +35,7 @@ pub use transfer::Restored;
 
 use self::sql::{Access, Engine};
 use self::transaction::Opener;
-use self::writer::{Outcome, Writer};
+use self::writer::{BodyResult, Writer};
 use crate::action::{ActionId, Keyring};
 use crate::config::Database;
 use crate::spawn;
@@ -174,7 +174,7 @@ impl Store {
     {
         let body = move |tx: &mut Tx<'_>| {
             let result = body(tx);
-            Outcome { is_kept: result.is_ok(), result: Box::new(result) }
+            BodyResult { is_kept: result.is_ok(), result: Box::new(result) }
         };
         *self.writer.write(keys, Box::new(body)).await?.downcast().map_err(|_| cut_off())?
     }

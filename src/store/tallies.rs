@@ -175,9 +175,7 @@ impl Tx<'_> {
             Status::AwaitingApproval => {}
             _ => self.tally(&tool_id, to.as_str(), 1)?,
         }
-        if matches!(to, Status::Approved | Status::Rejected)
-            && !matches!(proof, Some(Proof::Grant | Proof::Policy | Proof::Agent))
-        {
+        if matches!(to, Status::Approved | Status::Rejected) && proof.is_some_and(Proof::is_a_humans_answer) {
             self.tally(&tool_id, "answered", 1)?;
             self.tally(
                 &tool_id,

@@ -182,28 +182,32 @@ async fn of_racing_claims_one_succeeds(stores: Stores) {
     let action = write(&stores.one, approved).await;
     let claim = |store| {
         let mut action = action.clone();
-        write(store, move |tx| tx.claim(&mut action))
+        write(store, move |tx| Ok(tx.claim(&mut action)?.is_some()))
     };
     let claims = futures::future::join_all([&stores.one, &stores.two].repeat(5).into_iter().map(claim)).await;
     assert_eq!(claims.iter().filter(|claimed| **claimed).count(), 1);
 }
 
 async fn a_claim_needs_approval_digest_time_and_a_lease(stores: Stores) {
-    assert!(!write(&stores.one, |tx| park(tx, "send").and_then(|mut waiting| tx.claim(&mut waiting))).await);
+    assert!(
+        write(&stores.one, |tx| park(tx, "send").and_then(|mut waiting| tx.claim(&mut waiting)))
+            .await
+            .is_none()
+    );
     let mut action = write(&stores.one, approved).await;
     let mut other = action.clone();
     other.digest = "other".into();
-    assert!(!write(&stores.one, move |tx| tx.claim(&mut other)).await);
+    assert!(write(&stores.one, move |tx| tx.claim(&mut other)).await.is_none());
     stores.one.set_clock_ahead(60_000);
     assert_eq!(
-        write(&stores.one, move |tx| Ok((tx.claim(&mut action)?, tx.overdue(10)?.len()))).await,
+        write(&stores.one, move |tx| Ok((tx.claim(&mut action)?.is_some(), tx.overdue(10)?.len()))).await,
         (false, 2)
     );
     let unlisted = stores
         .foreign
         .write(Some(keys()), |tx| approved(tx).and_then(|mut action| tx.claim(&mut action)))
         .await;
-    assert!(unlisted.unwrap_err().to_string().contains("lease"));
+    assert!(unlisted.err().unwrap().to_string().contains("lease"));
 }
 
 async fn filters_pages_and_totals_agree(stores: Stores) {

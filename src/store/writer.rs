@@ -22,13 +22,13 @@ const MOST_WRITES: usize = 32;
 const LONGEST_TURN: Duration = Duration::from_millis(25);
 
 /// What a write's body came to.
-pub struct Outcome {
+pub struct BodyResult {
     pub is_kept: bool,
     /// The `Result` that the body returned.
     pub result: Box<dyn Any + Send>,
 }
 
-pub type Body = Box<dyn FnOnce(&mut Tx<'_>) -> Outcome + Send>;
+pub type Body = Box<dyn FnOnce(&mut Tx<'_>) -> BodyResult + Send>;
 type Answer = Result<Box<dyn Any + Send>, StoreError>;
 
 struct Write {
@@ -147,8 +147,8 @@ fn attempt(tx: &mut Tx<'_>, keys: Option<Arc<Keyring>>, body: Body, earlier_writ
     tx.start_write(keys);
     let outcome = catch_unwind(AssertUnwindSafe(|| body(tx))).map_err(|_| cut_off());
     let (is_kept, result) = match outcome {
-        Ok(Outcome { is_kept: false, result }) => (false, Ok(result)),
-        Ok(Outcome { is_kept: true, result }) => {
+        Ok(BodyResult { is_kept: false, result }) => (false, Ok(result)),
+        Ok(BodyResult { is_kept: true, result }) => {
             let settled = tx.settle();
             (settled.is_ok(), settled.map(|()| result))
         }

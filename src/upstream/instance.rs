@@ -124,11 +124,11 @@ impl Upstream {
     /// Why it is not up, for an agent to read. Standard error may quote any call, so only an agent that
     /// had the instance to itself is told what that said.
     pub fn trouble(&self) -> Option<String> {
-        if self.has_one_agent.load(Ordering::Relaxed) { self.trouble_in_full() } else { self.cause() }
+        if self.has_one_agent.load(Ordering::Relaxed) { self.why_down_with_stderr() } else { self.cause() }
     }
 
     /// The same with the server's last words, for whoever runs the proxy.
-    pub fn trouble_in_full(&self) -> Option<String> {
+    pub fn why_down_with_stderr(&self) -> Option<String> {
         Some(self.cause()? + &self.routing.log.last_words())
     }
 

@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::api::openapi;
 pub use self::phone::PhoneSite;
-pub use self::port::{Port, Standing};
+pub use self::port::{Port, PortHolder};
 use self::settings::Settings;
 use crate::action::AgentKey;
 use crate::config::{Channel, Config, Diagnostic};

@@ -27,7 +27,7 @@ pub struct Port {
     tls: Option<TlsAcceptor>,
 }
 
-pub enum Standing {
+pub enum PortHolder {
     Held(TcpListener, File),
     /// Another process of this workspace serves at this address.
     Peer(SocketAddr),
@@ -72,7 +72,7 @@ impl Port {
     }
 
     /// Takes the port if it is free. It blocks while another process does the same.
-    pub fn contend(&self) -> io::Result<Standing> {
+    pub fn contend(&self) -> io::Result<PortHolder> {
         private_files::create_folder(&self.folder)?;
         let turn = private_files::open(&self.file("turn"))?;
         turn.lock()?;
@@ -80,7 +80,7 @@ impl Port {
         let holder = private_files::open(&self.file("holder"))?;
         match (holder.try_lock(), remembered) {
             (Ok(()), _) => {}
-            (Err(TryLockError::WouldBlock), Some(address)) => return Ok(Standing::Peer(address)),
+            (Err(TryLockError::WouldBlock), Some(address)) => return Ok(PortHolder::Peer(address)),
             (Err(error), _) => return Err(error.into()),
         }
         let any_port = self.configured.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
@@ -93,10 +93,10 @@ impl Port {
         let listener = match patiently.map_or_else(|| TcpListener::bind(wanted), Ok) {
             Ok(listener) => listener,
             Err(error) if wanted == any_port && error.kind() == io::ErrorKind::AddrInUse => {
-                return Ok(Standing::Stranger(format!("another program is listening on {wanted}")));
+                return Ok(PortHolder::Stranger(format!("another program is listening on {wanted}")));
             }
             Err(error) if wanted == any_port => {
-                return Ok(Standing::Stranger(format!("cannot listen on {wanted}: {error}")));
+                return Ok(PortHolder::Stranger(format!("cannot listen on {wanted}: {error}")));
             }
             Err(_) => {
                 tracing::warn!(
@@ -112,15 +112,15 @@ impl Port {
             file.set_len(0)?;
             io::Write::write_all(&mut file, listener.local_addr()?.to_string().as_bytes())?;
         }
-        Ok(Standing::Held(listener, holder))
+        Ok(PortHolder::Held(listener, holder))
     }
 
-    /// What links start with in this standing; `None` if they would lead to a stranger.
-    pub fn links(&self, standing: &Standing) -> Option<String> {
-        match standing {
-            Standing::Held(listener, _) => Some(self.base_url(listener.local_addr().ok()?)),
-            Standing::Peer(address) => Some(self.base_url(*address)),
-            Standing::Stranger(_) => None,
+    /// What links start with in this holder; `None` if they would lead to a stranger.
+    pub fn links(&self, holder: &PortHolder) -> Option<String> {
+        match holder {
+            PortHolder::Held(listener, _) => Some(self.base_url(listener.local_addr().ok()?)),
+            PortHolder::Peer(address) => Some(self.base_url(*address)),
+            PortHolder::Stranger(_) => None,
         }
     }
 
@@ -135,29 +135,29 @@ impl Port {
     }
 
     /// Serves `router` whenever this process can have the port, and keeps the gate's links true.
-    pub async fn keep(self: Arc<Self>, gate: Arc<Gate>, router: Router, mut standing: Standing) {
+    pub async fn keep(self: Arc<Self>, gate: Arc<Gate>, router: Router, mut holder: PortHolder) {
         let mut was_stranger = false;
         loop {
-            gate.links.set_base_url(self.links(&standing));
-            match standing {
-                Standing::Held(listener, _holder) => {
+            gate.links.set_base_url(self.links(&holder));
+            match holder {
+                PortHolder::Held(listener, _holder) => {
                     tracing::info!("review pages: {}/inbox", gate.links.base_url().unwrap_or_default());
                     let _ = server::serve(listener, self.tls.clone(), router.clone())
                         .await
                         .inspect_err(|error| tracing::error!("the review pages stopped: {error}"));
                 }
-                Standing::Stranger(ref cause) if !was_stranger => tracing::warn!(
+                PortHolder::Stranger(ref cause) if !was_stranger => tracing::warn!(
                     "{cause}, so held calls get no link until it is free; \
                      change `listen`, or decide with `countersign approve`"
                 ),
-                Standing::Stranger(_) | Standing::Peer(_) => {}
+                PortHolder::Stranger(_) | PortHolder::Peer(_) => {}
             }
             was_stranger = gate.links.base_url().is_none();
             tokio::time::sleep(RETRY_EVERY).await;
             let port = self.clone();
             let contended = spawn::blocking(move || port.contend()).await.flatten();
-            standing = contended.unwrap_or_else(|error| {
-                Standing::Stranger(format!("the state folder cannot be used: {error}"))
+            holder = contended.unwrap_or_else(|error| {
+                PortHolder::Stranger(format!("the state folder cannot be used: {error}"))
             });
         }
     }

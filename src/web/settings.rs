@@ -19,7 +19,7 @@ impl Settings {
         Ok(Self {
             http: config.runtime.http.clone(),
             public_url: config.public_url()?,
-            is_exposed: config.listen()?.is_some_and(|address| !address.ip().is_loopback()),
+            is_exposed: config.is_exposed()?,
             identifies_agents: config.identifies_agents(),
             store_tag: Digest::of_text(&config.state_dir.to_string_lossy()),
         })

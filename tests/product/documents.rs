@@ -99,8 +99,9 @@ fn every_config_in_the_manual_loads() {
         let (world, example) =
             (World::new().with(json!({ "servers": { "bank": { "command": "bank" } } })), yaml(&block));
         let named = example["action_space"]["mcp_servers"].as_array().into_iter().flatten();
-        let servers: Value =
-            named.map(|server| (server["alias"].as_str().unwrap(), json!({ "command": "a" }))).collect();
+        let aliases = named.map(|server| server["alias"].as_str().unwrap());
+        let undefined = aliases.filter(|alias| example["x-countersign"]["servers"][alias].is_null());
+        let servers: Value = undefined.map(|alias| (alias, json!({ "command": "a" }))).collect();
         let world = world.with(json!({ "servers": servers }));
         let world = match example.get("rules") {
             Some(_) => {

@@ -19,7 +19,7 @@ const GATE: &str = "
         report/pace report/listeners report/outbox report/channels report/audit report/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/claim lifecycle/submit lifecycle/edit
-        lifecycle/decide lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
+        lifecycle/decide lifecycle/agent_requests lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
         lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod
     mod";
 const PROXY: &str = "
@@ -30,7 +30,7 @@ const PROXY: &str = "
     relay/apps relay/upstream_set relay/subscribers relay/clients relay/tasks relay/resources relay/notifications
         relay/calls relay/mod
     approval/notes approval/replies approval/waiters approval/preview_calls approval/executor approval/chat_form
-        approval/chat approval/wait approval/tools approval/tasks approval/hold approval/mod
+        approval/chat approval/wait approval/tools approval/tasks approval/storing approval/hold approval/mod
     routing mod";
 
 /// A file without its comments and its own tests.
@@ -119,7 +119,7 @@ fn surfaces_reach_neither_the_store_nor_the_rules_files() {
     for module in ["proxy", "web", "notify", "upstream", "cli"] {
         for path in sources(module) {
             let text = code(&path);
-            assert_lacks!(text, "crate::store");
+            assert_lacks!(text, "crate::store", ".code_for(");
             // `check`, `explain` and `init` are about the files themselves.
             if module != "cli" {
                 assert_lacks!(

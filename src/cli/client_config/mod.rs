@@ -25,5 +25,5 @@ pub use file::{ClientFile, Found, at, is_toml};
 pub use launch::{Launch, server};
 pub use remote::wrapped_url;
 pub use survey::Survey;
-pub use switches::Standing;
+pub use switches::Enablement;
 pub use trust::Trusted;

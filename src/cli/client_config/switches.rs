@@ -13,7 +13,7 @@ use crate::clients::{Scope, Source, Switch};
 use crate::policy::NamePattern;
 
 /// Each but `On` says why.
-pub enum Standing {
+pub enum Enablement {
     On,
     /// It is wrapped, and not started: this project does without it, or is not trusted yet.
     OffHere(String),
@@ -22,7 +22,7 @@ pub enum Standing {
 }
 
 impl Entry {
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> Enablement {
         let mut refusals = Vec::new();
         let layers = self.layers();
         // A file that the client may not read can switch a server off here, and never on.
@@ -50,12 +50,12 @@ impl Entry {
         }
         let holds_everywhere = |scope: &Scope| *scope != Scope::Project || self.scope == Scope::Project;
         match refusals.iter().position(|(scope, _)| holds_everywhere(scope)) {
-            Some(index) => Standing::Off(refusals.swap_remove(index).1),
+            Some(index) => Enablement::Off(refusals.swap_remove(index).1),
             None => refusals
                 .pop()
                 .map(|(_, why)| why)
                 .or_else(|| self.why_untrusted())
-                .map_or(Standing::On, Standing::OffHere),
+                .map_or(Enablement::On, Enablement::OffHere),
         }
     }
 

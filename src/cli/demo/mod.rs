@@ -15,7 +15,7 @@ use super::signals::Signals;
 use super::{Result, terminal, watch, workspace};
 use crate::action::{Action, Link, Status, Subject, text};
 use crate::config::{FILE_NAME, Sources};
-use crate::gate::{Choice, Evidence, Gate, Shown, has_terminal};
+use crate::gate::{Audience, Choice, Evidence, Gate, Shown, has_terminal};
 
 const POLICY: &str = include_str!("policy.yaml");
 
@@ -113,7 +113,7 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
 
     let (gate, config) = workspace::open(sources).await?;
     gate.stay_current().await?;
-    let mut action = gate.reports.action(&id.into()).await?;
+    let mut action = gate.reports.action(&id.into(), Audience::of_command()).await?;
     // This workspace is the demo's own, key and all, so it signs the link even without a terminal.
     let (subject, expires_at) = (Subject::Action(action.id.clone()), action.expires_at);
     let token = Link { subject, expires_at, reviewer: Some(config.user.clone()), bearer: false, phone: None }

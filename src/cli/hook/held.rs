@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::adapter::{Adapter, Answer, Edit, Event};
 use super::fail_closed::{self, Deadline};
 use super::settings::Settings;
-use super::{reviewers, words};
+use super::{launch, words};
 use crate::action::{Action, Status};
 use crate::cli::Result;
-use crate::clients::built_in::SHELL;
+use crate::clients::SHARE_OF_TIME_LIMIT;
 use crate::config::{Config, started_in};
-use crate::gate::{Claimed, Gate};
+use crate::gate::{Audience, Claimed, Gate};
 
 /// How often a waiting hook sees whether its client, and whoever is asking, are still there.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -34,16 +34,10 @@ impl Held<'_> {
             if fail_closed::is_client_gone() {
                 return Err("its client has gone".into());
             }
+            let mut may_wait = true;
             match action.status {
-                Status::Approved if !self.can_hand_over(&action) => {
-                    return Ok(Answer::Block(words::resend(&action)));
-                }
-                Status::Approved => {
-                    if let Some(claimed) = gate.hooks.claim(&action.id, action.digest.clone()).await? {
-                        return Ok(self.allow(&claimed));
-                    }
-                }
                 Status::AwaitingApproval => {
+                    // Ask: by a channel or `watch`, or else in the client's own dialog.
                     if action.preview.is_pending() {
                         gate.hooks.complete_preview(&action.id).await?;
                     }
@@ -54,24 +48,43 @@ impl Held<'_> {
                     {
                         return Ok(Answer::Ask(words::for_dialog(&left)));
                     }
-                    match std::mem::replace(&mut is_served, true) {
-                        true => reviewers::keep_running(gate, self.config).await?,
-                        false => reviewers::start(gate, self.config).await?,
+                    if is_served {
+                        launch::keep_running(gate, self.config).await?;
+                    } else {
+                        launch::start(gate, self.config).await?;
+                        is_served = true;
                     }
-                    if !is_asked || deadline.left().is_zero() {
-                        action = gate.reports.action(&action.id).await?;
-                        if action.status == Status::AwaitingApproval {
-                            return Ok(Answer::Block(words::waiting(gate, &action)));
-                        }
-                        continue;
+
+                    // Wait, but only while someone is being asked.
+                    may_wait = is_asked && !deadline.left().is_zero();
+                    if may_wait {
+                        let news = changes.next(|change| change.touches(&action.id));
+                        let _ = tokio::time::timeout(deadline.left().min(LOOK_EVERY), news).await;
                     }
-                    let news = changes.next(|change| change.touches(&action.id));
-                    let _ = tokio::time::timeout(deadline.left().min(LOOK_EVERY), news).await;
+                }
+                // Claim. If the second look differs, the action goes back to its reviewers.
+                Status::Approved => {
+                    if let Some(answer) = self.claim(&action).await? {
+                        return Ok(answer);
+                    }
                 }
                 _ => return Ok(Answer::Block(words::ended(&action))),
             }
-            action = gate.reports.action(&action.id).await?;
+            action = gate.reports.action(&action.id, Audience::Anyone).await?;
+            if !may_wait && action.status == Status::AwaitingApproval {
+                return Ok(Answer::Block(words::waiting(gate, &action)));
+            }
         }
+    }
+
+    /// `None` if it may not run after all.
+    async fn claim(&self, action: &Action) -> Result<Option<Answer>> {
+        let (hooks, sent) = (&self.gate.hooks, &self.event.arguments);
+        if hooks.edited_arguments(action, sent).is_some_and(|edited| !self.adapter.can_replace(sent, edited))
+        {
+            return Ok(Some(Answer::Block(words::resend(action))));
+        }
+        Ok(hooks.claim(&action.id, action.digest.clone()).await?.map(|claimed| self.allow(&claimed)))
     }
 
     /// The entry that the client reads may give less time than the hook was told.
@@ -79,27 +92,15 @@ impl Held<'_> {
         let installed = settings.installed(&self.adapter.layout());
         let limit = installed.iter().map(|hook| hook.limit).fold(self.limit, Duration::min);
         fail_closed::allow_until(self.started.plus(fail_closed::time_to_answer(limit)));
-        let wait = limit.mul_f64(0.75);
+        let wait = limit.mul_f64(SHARE_OF_TIME_LIMIT);
         self.started.plus(self.gate.settings().hold_in_hook.map_or(wait, |hold| hold.min(wait)))
-    }
-
-    fn is_edited(&self, action: &Action) -> bool {
-        // Only a command's description is passed over, and only a reviewer changes anything else.
-        let is_reworded =
-            action.call.server == SHELL && action.call.does_the_same_with(&self.event.arguments);
-        action.call.arguments != self.event.arguments && !is_reworded
-    }
-
-    fn can_hand_over(&self, action: &Action) -> bool {
-        !self.is_edited(action) || self.adapter.can_replace(&self.event.arguments, &action.call.arguments)
     }
 
     fn allow(&self, claimed: &Claimed) -> Answer {
         let action = claimed.action();
-        let is_edited = self.is_edited(action);
+        let edited = self.gate.hooks.edited_arguments(action, &self.event.arguments);
         Answer::Allow {
-            edit: is_edited
-                .then(|| Edit { arguments: action.call.arguments.clone(), note: words::edited(action) }),
+            edit: edited.map(|arguments| Edit { arguments: arguments.clone(), note: words::edited(action) }),
         }
     }
 }

@@ -8,7 +8,8 @@ mod fail_closed;
 mod gemini;
 mod held;
 mod hook_line;
-mod reviewers;
+mod launch;
+mod serve_reviewers;
 mod settings;
 mod setup;
 mod words;
@@ -24,8 +25,9 @@ use indexmap::IndexSet;
 use self::adapter::{Adapter, Answer, Event};
 use self::fail_closed::Deadline;
 use self::held::Held;
-pub use self::reviewers::{serve as serve_reviewers, start_for as start_reviewers_for};
-pub use self::setup::{Change, Setup, Standing};
+pub use self::launch::launch_and_write_greeting;
+pub use self::serve_reviewers::run as serve_reviewers;
+pub use self::setup::{Change, HookStatus, Setup};
 use super::args::{Hook, HookClient};
 use super::{Result, output, until_interrupted};
 use crate::action::{Call, Folders, Kind, json, text};
@@ -73,6 +75,8 @@ pub async fn judge(sources: &Sources, options: Hook) -> Result {
             .map_err(|error| format!("cannot enter {}: {error}", project.display()))?;
     }
     let config = Arc::new(Config::load(&sources)?);
+
+    // Judge, and store what is held.
     let Some(call) = Rules::of(config.clone()).take_from_client(call_of(&event, adapter, folders))? else {
         fail_closed::answer(adapter.word(&Answer::Nothing));
         return Ok(());
@@ -82,6 +86,8 @@ pub async fn judge(sources: &Sources, options: Hook) -> Result {
         fail_closed::answer(adapter.word(&Answer::Nothing));
         return Ok(());
     };
+
+    // Ask, wait and claim.
     let held = Held { gate: &gate, config: &config, adapter, event: &event, started, limit: options.limit() };
     let answered = until_interrupted(async {
         held.answer(action).await.map(|answer| fail_closed::answer(adapter.word(&answer)))
@@ -89,7 +95,7 @@ pub async fn judge(sources: &Sources, options: Hook) -> Result {
     .await;
     if gate.channels.tells_of_outcomes() {
         // Only news of the outcome is at stake, and the answer is given.
-        let _ = reviewers::keep_running(&gate, &config).await;
+        let _ = launch::keep_running(&gate, &config).await;
     }
     gate.maintenance.close().await;
     answered

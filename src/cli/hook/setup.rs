@@ -42,7 +42,7 @@ pub struct Upgrade<'a> {
 }
 
 #[derive(Serialize)]
-pub struct Standing {
+pub struct HookStatus {
     pub client: &'static str,
     #[serde(skip)]
     pub title: &'static str,
@@ -196,7 +196,7 @@ impl Setup {
         Ok(changes)
     }
 
-    pub fn standing(&self, config: &Config) -> Standing {
+    pub fn standing(&self, config: &Config) -> HookStatus {
         let own: Vec<_> = self
             .installed
             .iter()
@@ -221,7 +221,7 @@ impl Setup {
             }
             Sandbox::Absent(why) => Some(why),
         };
-        Standing {
+        HookStatus {
             client: self.client().id,
             title: self.client().title,
             installed: !own.is_empty(),

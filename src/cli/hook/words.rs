@@ -50,10 +50,7 @@ pub fn waiting(gate: &Gate, action: &Action) -> String {
 pub fn ended(action: &Action) -> String {
     let (id, standing) = (&action.id, action.standing());
     match action.status {
-        Status::Rejected if action.is_denied() => {
-            format!("DENIED. Action {id}: {standing}\nNobody can approve it. {NO_DETOUR}")
-        }
-        Status::Rejected => format!("REJECTED. Action {id}: {standing}\n{NO_DETOUR}"),
+        Status::Rejected => action.refusal_for_model(NO_DETOUR),
         Status::Expired | Status::Cancelled => {
             format!("NOT RUN. Action {id}: {standing}\nSend it again only if the user asks for it.")
         }

@@ -12,7 +12,7 @@ use crate::clients::Trust;
 use crate::config::{Diagnostic, Sources, own_program};
 
 #[derive(Default)]
-pub struct Account {
+pub struct Summary {
     /// Those that this run wraps.
     gated: Vec<Entry>,
     already_gated: Vec<Entry>,
@@ -55,7 +55,7 @@ fn print_list(heading: &str, entries: &[&Entry]) {
     }
 }
 
-impl Account {
+impl Summary {
     pub fn gated(&mut self, entry: &Entry) {
         self.gated.push(entry.clone());
     }

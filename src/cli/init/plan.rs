@@ -6,11 +6,11 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::account::Account;
+use super::account::Summary;
 use super::aliases;
 use super::allowances;
 use crate::action::Object;
-use crate::cli::client_config::{Addition, Connection, Entry, Found, Standing, Survey, places, wrapping};
+use crate::cli::client_config::{Addition, Connection, Enablement, Entry, Found, Survey, places, wrapping};
 use crate::cli::{lasting_program, servers};
 use crate::clients::Scope;
 use crate::config::{Config, Server, escape};
@@ -20,7 +20,7 @@ pub struct Plan<'a> {
     /// The servers that the policy lacks, by alias.
     pub new: IndexMap<String, NewServer>,
     pub changes: Vec<Change>,
-    pub account: Account,
+    pub account: Summary,
     /// The entries that offer all of the gate's own tools.
     leads: Vec<Entry>,
     /// Some client's entry would offer every server that is added to the policy.
@@ -60,7 +60,7 @@ impl<'a> Plan<'a> {
             config,
             new: IndexMap::new(),
             changes: Vec::new(),
-            account: Account::default(),
+            account: Summary::default(),
             leads: Vec::new(),
             has_plain_serve: false,
             program: lasting_program::path()?,
@@ -130,7 +130,7 @@ impl<'a> Plan<'a> {
     /// An error says why the entry is left alone.
     fn wrap(&mut self, entry: &Entry) -> Result<(), String> {
         let standing = entry.standing();
-        if let Standing::Off(why) = standing {
+        if let Enablement::Off(why) = standing {
             return Err(why);
         }
         if let Some(why) = entry.conflict() {
@@ -141,7 +141,7 @@ impl<'a> Plan<'a> {
         // With a folder of its own it is another agent to the gate, and no other entry can act for it.
         let has_own_folder = entry.has_own_folder();
         let is_lead = !has_own_folder
-            && matches!(standing, Standing::On)
+            && matches!(standing, Enablement::On)
             && allowances::tool_list(entry).is_none()
             && !self.has_lead(entry);
         gate.extend((is_lead || has_own_folder).then(|| "--all-tools".into()));
@@ -196,10 +196,12 @@ impl<'a> Plan<'a> {
         aliases::candidates(entry.name()).find(fits).unwrap_or_default()
     }
 
-    fn add_server(&mut self, alias: &str, entry: &Entry, standing: &Standing) {
+    fn add_server(&mut self, alias: &str, entry: &Entry, standing: &Enablement) {
         let server = match standing {
-            Standing::On => servers::from_entry(self.config, alias, entry).map(|reachable| reachable.server),
-            Standing::Off(why) | Standing::OffHere(why) => Err(why.clone()),
+            Enablement::On => {
+                servers::from_entry(self.config, alias, entry).map(|reachable| reachable.server)
+            }
+            Enablement::Off(why) | Enablement::OffHere(why) => Err(why.clone()),
         };
 
         let keys: Vec<_> = entry.keys.iter().map(|key| escape(key)).collect();

@@ -11,8 +11,11 @@ use super::transitions;
 use crate::action::{Action, ActionId, Agent, Call, IDEMPOTENCY_KEY, Kind, Outcome, Status, json};
 use crate::gate::error::{GateError, Result};
 use crate::gate::workspace::Context;
+use crate::store::Claim;
 
-pub struct Asks(pub(in crate::gate) Calls);
+pub struct Asks {
+    pub(in crate::gate) calls: Calls,
+}
 
 impl Asks {
     /// `None` if the work needs no approval.
@@ -29,25 +32,16 @@ impl Asks {
         }
         let context =
             key.map(|key| json::object(json!({ "_meta": { IDEMPOTENCY_KEY: key } }))).unwrap_or_default();
-        let Err(proposal) = self.0.pass(Proposal { call, context, tool: Arc::default() }, &run).await else {
+        let Err(proposal) = self.calls.pass(Proposal { call, context, tool: Arc::default() }, &run).await
+        else {
             return Ok(None);
         };
-        self.submit(*proposal, Sender::of_ask(agent, run, reason)).await
-    }
-
-    pub(super) async fn submit(&self, proposal: Proposal, sender: Sender) -> Result<Option<Action>> {
-        match self.0.submit(proposal, sender).await? {
-            Submitted::Passed(_) => Ok(None),
-            Submitted::NeedsPreview(_) | Submitted::Claimed(..) => {
-                Err(GateError::Invalid("An ask has no server.".into()))
-            }
-            Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
-        }
+        submit(&self.calls, *proposal, Sender::of_ask(agent, run, reason)).await
     }
 
     /// Succeeds once, and only for the target and arguments that were approved.
     pub async fn claim(&self, id: &ActionId, intended: Call, agent: Agent) -> Result<Action> {
-        let (id, workspace) = (id.clone(), &self.0.workspace);
+        let (id, workspace) = (id.clone(), &self.calls.workspace);
         workspace.reload_rules().await?;
         let claimed = workspace.write(move |cx| {
             cx.read_stored_rules()?;
@@ -63,7 +57,7 @@ impl Asks {
                 return Err(GateError::Conflict(message.into()));
             }
             // What the last check did to the action must be kept, although the claim fails.
-            if !hand_to_host(cx, &mut action, &Destination::default())? {
+            if hand_to_host(cx, &mut action, &Destination::default())?.is_none() {
                 let message = format!("This ask cannot be claimed. {}", action.standing());
                 return Ok(Err(GateError::Conflict(message)));
             }
@@ -73,17 +67,27 @@ impl Asks {
     }
 }
 
+/// `None` if the work needs no approval after all.
+pub(super) async fn submit(calls: &Calls, proposal: Proposal, sender: Sender) -> Result<Option<Action>> {
+    match calls.submit(proposal, sender).await? {
+        Submitted::Passed(_) => Ok(None),
+        Submitted::NeedsPreview(_) | Submitted::Claimed(..) => {
+            Err(GateError::Invalid("An ask has no server.".into()))
+        }
+        Submitted::Parked(action) | Submitted::Joined(action) => Ok(Some(*action)),
+    }
+}
+
 /// Claims an action that the gate does not carry out, and so ends it.
 pub(super) fn hand_to_host(
     cx: &mut Context<'_, '_>,
     action: &mut Action,
     destination: &Destination,
-) -> Result<bool> {
-    if !check_and_claim(cx, action, destination)? {
-        return Ok(false);
-    }
+) -> Result<Option<Claim>> {
+    let Some(claim) = check_and_claim(cx, action, destination)? else { return Ok(None) };
     action.collected = true;
     let text = "The host claimed this approval, and carries the work out itself.";
     let note = json!({ "content": [{ "type": "text", "text": text }] });
-    transitions::conclude(cx, action, &Outcome::Result(note)).map(|()| true)
+    transitions::conclude(cx, action, &Outcome::Result(note))?;
+    Ok(Some(claim))
 }

@@ -20,7 +20,7 @@ use crate::gate::rules::recheck;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace, insist};
 use crate::policy::Denial;
-use crate::store::{Change, Filter};
+use crate::store::{Change, Claim, Filter};
 
 pub struct Releases(pub(in crate::gate) Arc<Workspace>);
 
@@ -126,10 +126,10 @@ impl Releases {
                         let (mut action, tool) = (cx.find(&id)?, &destination.tool);
                         // The earlier attempt did commit, but its answer was lost. It gave no clearance, so the
                         // call is unsent.
-                        let is_ours = is_repeat
-                            && action.status == Status::Executing
-                            && action.owner.as_ref() == Some(&cx.tx.process);
-                        if !is_ours && action.status == Status::Approved {
+                        if is_repeat && let Some(claim) = cx.tx.recover_claim(&action) {
+                            return Ok(Some((masked(&cx.rules, action), claim)));
+                        }
+                        if action.status == Status::Approved {
                             let accepted = tool_changes::check_pin(
                                 cx,
                                 &action.call.server,
@@ -142,8 +142,8 @@ impl Releases {
                             }
                             tool_changes::follow_definition(cx, &mut action, tool, accepted)?;
                         }
-                        Ok((is_ours || check_and_claim(cx, &mut action, &destination)?)
-                            .then(|| masked(&cx.rules, action)))
+                        let claim = check_and_claim(cx, &mut action, &destination)?;
+                        Ok(claim.map(|claim| (masked(&cx.rules, action), claim)))
                     })
                     .await
             }
@@ -156,7 +156,7 @@ impl Releases {
                 .write(move |cx| cx.find(&id).and_then(|action| set_obstacle(cx, action, obstacle)))
                 .await?;
         }
-        Ok(claimed?.as_ref().map(Cleared::claimed))
+        Ok(claimed?.map(|(action, claim)| Cleared::claimed(&action, claim)))
     }
 
     /// Stores what came of a claimed call, however long the store takes to accept it. If a request is sure to wait for
@@ -227,7 +227,7 @@ fn store_outcome(
             cx.tx.save(&action)?;
         }
         status if status.has_run() => {}
-        _ => return Err(transitions::too_late(&action)),
+        _ => return Err(transitions::too_late(cx, &action)),
     }
     Ok(None)
 }
@@ -237,7 +237,7 @@ pub(super) fn check_and_claim(
     cx: &mut Context<'_, '_>,
     action: &mut Action,
     destination: &Destination,
-) -> Result<bool> {
+) -> Result<Option<Claim>> {
     let Destination { tool, instance, fresh } = destination;
     transitions::escalate_or_expire(cx, action)?;
     if action.status.is_unsent() && instances::is_bound(cx, action) && *instance != action.origin.instance {
@@ -247,12 +247,12 @@ pub(super) fn check_and_claim(
         previews::follow(cx, action, fresh.as_ref())?;
     }
     if action.status != Status::Approved {
-        return Ok(false);
+        return Ok(None);
     }
     let events = cx.tx.events_of(&action.id)?;
     if integrity::disagreement(action, &events, cx.workspace_id()).is_some() {
         deny_as_changed(cx, action)?;
-        return Ok(false);
+        return Ok(None);
     }
     let verdict = recheck::judge(cx.tx, &cx.rules, action, Some(&tool.definition), tool.list.as_deref())?;
     let found = recheck::apply(cx.tx, &cx.rules, action, verdict)?;
@@ -261,19 +261,17 @@ pub(super) fn check_and_claim(
     if action.status == Status::Approved && !action.is_approvable() {
         transitions::reopen(cx, action, "its votes do not meet its rules")?;
     }
-    if action.status != Status::Approved
-        || !previews::follow(cx, action, fresh.as_ref())?
-        || !cx.tx.claim(action)?
-    {
-        return Ok(false);
+    if action.status != Status::Approved || !previews::follow(cx, action, fresh.as_ref())? {
+        return Ok(None);
     }
+    let Some(claim) = cx.tx.claim(action)? else { return Ok(None) };
     let detail = json!({
         "digest": action.digest,
         "approvers": transitions::approvers(action),
         "rules": action.requirement.rules(),
     });
     cx.tx.record(EventKind::Released, Some(&action.id), &Actor::system(), detail)?;
-    Ok(true)
+    Ok(Some(claim))
 }
 
 fn set_obstacle(cx: &mut Context<'_, '_>, mut action: Action, obstacle: Obstacle) -> Result<()> {

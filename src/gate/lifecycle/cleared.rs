@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use crate::action::{Action, Call, IDEMPOTENCY_KEY, Mask, Object, text};
+use crate::store::Claim;
 
 /// A call that may be sent, once. Only a policy pass or a committed claim makes one.
 #[must_use]
@@ -47,7 +48,7 @@ impl Cleared {
     }
 
     /// The stored call, never a later copy from the agent.
-    pub(super) fn claimed(action: &Action) -> Self {
+    pub(super) fn claimed(action: &Action, _: Claim) -> Self {
         let mut context = held_context(action.context.clone());
         context.entry("_meta").or_insert_with(|| Object::new().into())[IDEMPOTENCY_KEY] =
             action.id.as_str().into();

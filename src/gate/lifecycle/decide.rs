@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::edit::{self, Findings};
+use super::edit::{self, PreviewReuse};
 use super::previews;
 use super::transitions::{self, change_action, tidy_reason, too_late};
 use crate::action::{
-    Action, ActionId, Actor, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote,
+    Action, ActionId, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote,
 };
 use crate::config::InChat;
 use crate::gate::error::{GateError, Result};
@@ -20,12 +20,8 @@ use crate::gate::report::form::{Form, Viewer};
 use crate::gate::report::outbox;
 use crate::gate::report::presentation::{Presentation, Room, Shown};
 use crate::gate::report::query::masked;
-use crate::gate::rules::budgets::Budget;
 use crate::gate::rules::grants;
 use crate::gate::workspace::{Context, Workspace, ensure_own, insist};
-
-/// How often an agent may give another reason for one action. Each is an event.
-const MOST_REASONS: usize = 3;
 
 pub struct Decisions(pub(in crate::gate) Arc<Workspace>);
 
@@ -127,7 +123,7 @@ impl Decisions {
         let (action, verified) = change_action(&self.0, id, move |cx, action| {
             ensure_own(action, &agent)?;
             if action.status != Status::AwaitingApproval {
-                return Err(too_late(action));
+                return Err(too_late(cx, action));
             }
             let switched_off = || GateError::Invalid("Approval in the chat is switched off.".into());
             let (by, shown) = match code {
@@ -142,18 +138,6 @@ impl Decisions {
         })
         .await?;
         verified.map(|()| Some(action))
-    }
-
-    /// Uses up the state with which a form was handed to an agent's client. False if it was used before.
-    pub async fn redeem_form(&self, agent: &Agent, state: Once) -> Result<bool> {
-        let agent = agent.key.clone();
-        self.0
-            .write(move |cx| {
-                Budget::FormAnswers.check(cx.tx, &agent, &cx.workspace.settings.limits)?;
-                Budget::FormAnswers.spend(cx.tx, &agent)?;
-                state.spend(cx.tx)
-            })
-            .await
     }
 
     /// An edit approves nothing, so it need not name a revision. If it does, that must be the current one.
@@ -173,7 +157,7 @@ impl Decisions {
                     action.standing()
                 )));
             }
-            let is_new = edit::revise(cx, action, arguments, &by, Findings::Renew)?;
+            let is_new = edit::revise(cx, action, arguments, &by, PreviewReuse::Renew)?;
             let awaits_preview = is_new && previews::lacks_preview(action);
             if is_new && !awaits_preview {
                 outbox::ask_reviewers(cx, action)?;
@@ -186,28 +170,6 @@ impl Decisions {
         }
     }
 
-    /// The agent says why it wants a waiting action. That decides nothing, and voids no vote.
-    pub async fn explain(&self, id: &ActionId, agent: Agent, reason: String) -> Result<()> {
-        let id = id.clone();
-        self.0
-            .write(move |cx| {
-                let mut action = cx.find_own(&id, &agent)?;
-                let reason = transitions::agents_reason(&masked(&cx.rules, action.clone()), Some(&reason));
-                let given =
-                    cx.tx.events_of(&id)?.iter().filter(|event| event.kind == EventKind::Explained).count();
-                let is_open = action.status == Status::AwaitingApproval && !action.is_damaged;
-                if !is_open || reason == action.agent_reason || given >= MOST_REASONS {
-                    return Ok(());
-                }
-                action.agent_reason = reason;
-                let detail = json!({ "content": transitions::signed_content(cx, &action)? });
-                cx.tx.save(&action)?;
-                cx.tx.record(EventKind::Explained, Some(&id), &Actor::agent(&agent), detail)?;
-                outbox::tell_followers(cx, &action)
-            })
-            .await
-    }
-
     /// A reviewer withdraws an action that has not been sent: an admin, its requester, or one who
     /// could decide it.
     pub async fn cancel(&self, id: &ActionId, by: Human, reason: Option<String>) -> Result<Action> {
@@ -218,46 +180,17 @@ impl Decisions {
                 Some(objection) if !is_exempt && action.status.is_unsent() => {
                     Err(GateError::Ineligible(objection))
                 }
-                _ => withdraw(cx, action, Status::Cancelled, by.actor(), reason),
+                _ => transitions::withdraw(cx, action, Status::Cancelled, by.actor(), reason),
             }
         });
         Ok(cancelled.await?.0)
-    }
-
-    /// The agent rejects or cancels its own action. That needs no proof, and is recorded as its word.
-    pub async fn withdraw_own(
-        &self,
-        id: &ActionId,
-        agent: Agent,
-        next: Status,
-        reason: Option<String>,
-    ) -> Result<Action> {
-        let withdrawn = change_action(&self.0, id, move |cx, action| {
-            ensure_own(action, &agent)?;
-            withdraw_for_agent(cx, action, next, reason)
-        });
-        Ok(withdrawn.await?.0)
-    }
-
-    /// The open call that made an action was cancelled. If another call has joined it, it stays.
-    pub async fn abandon(&self, id: &ActionId) -> Result<()> {
-        let abandoned = change_action(&self.0, id, |cx, action| match action.joined {
-            true => Ok(()),
-            false => withdraw_for_agent(
-                cx,
-                action,
-                Status::Cancelled,
-                Some("the client cancelled the call".into()),
-            ),
-        });
-        abandoned.await.map(drop)
     }
 }
 
 /// Who this human is now, if they may act on this version of a waiting action.
 fn admit(cx: &mut Context<'_, '_>, action: &Action, by: &Human, shown: &Shown) -> Result<Identity> {
     if action.status != Status::AwaitingApproval {
-        return Err(too_late(&masked(&cx.rules, action.clone())));
+        return Err(too_late(cx, action));
     }
     let by = by.now(cx)?;
     if let Some(objection) = action.objection(&by.reviewer) {
@@ -290,7 +223,7 @@ fn apply(cx: &mut Context<'_, '_>, action: &mut Action, decision: Decision) -> R
     if let Some(arguments) = arguments {
         let words = |action: &Action| action.offer.drawn().map(|similar| similar.words.clone());
         let read = words(action);
-        is_edited = edit::revise(cx, action, arguments, &by, Findings::Keep)?;
+        is_edited = edit::revise(cx, action, arguments, &by, PreviewReuse::Keep)?;
         if grant.as_ref().is_some_and(|terms| terms.similar.is_some()) && words(action) != read {
             return Err(GateError::Invalid(
                 "The edit changes which calls are similar. Edit first, and read the new grant.".into(),
@@ -335,13 +268,7 @@ fn vote(cx: &mut Context<'_, '_>, action: &mut Action, by: &Identity, reason: Op
         )));
     }
     action.votes.retain(|vote| !vote.reviewer.is(name));
-    action.votes.push(Vote {
-        reviewer: by.reviewer.clone(),
-        proof: by.proof,
-        at: cx.tx.now,
-        grant: None,
-        more_grants: Vec::new(),
-    });
+    action.votes.push(Vote::in_person(by.reviewer.clone(), by.proof, cx.tx.now));
     if action.is_approvable() {
         return transitions::resolve(cx, action, Status::Approved, by.actor(), reason);
     }
@@ -354,36 +281,4 @@ fn vote(cx: &mut Context<'_, '_>, action: &mut Action, by: &Identity, reason: Op
         "still_needed": action.still_needed(),
     });
     Ok(cx.tx.record(EventKind::Voted, Some(&action.id), &by.actor(), detail)?)
-}
-
-fn withdraw(
-    cx: &mut Context<'_, '_>,
-    action: &mut Action,
-    next: Status,
-    by: Actor,
-    reason: Option<String>,
-) -> Result<()> {
-    // The first decision wins, so only a cancellation can follow an approval.
-    match (action.status, next) {
-        (Status::AwaitingApproval, Status::Rejected | Status::Cancelled)
-        | (Status::Approved, Status::Cancelled) => {
-            transitions::resolve(cx, action, next, by, tidy_reason(reason))
-        }
-        _ => Err(too_late(&masked(&cx.rules, action.clone()))),
-    }
-}
-
-fn withdraw_for_agent(
-    cx: &mut Context<'_, '_>,
-    action: &mut Action,
-    next: Status,
-    reason: Option<String>,
-) -> Result<()> {
-    // Its reason goes to the audit trail, which holds no masked value.
-    let secrets = masked(&cx.rules, action.clone()).secrets();
-    let reason = tidy_reason(reason).map(|reason| secrets.scrub(&reason).unwrap_or(reason));
-    withdraw(cx, action, next, Actor::agent(&action.origin.agent), reason)?;
-    Budget::Withdrawals.spend(cx.tx, &action.origin.agent.key)?;
-    let has_review = action.edited_by.is_some() || !action.votes.is_empty();
-    if has_review { Ok(()) } else { transitions::purge_if_large(cx, action) }
 }

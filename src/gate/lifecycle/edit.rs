@@ -23,7 +23,7 @@ pub(super) const BEFORE_AN_EDIT: &str = "before an edit, ";
 
 /// Whether a new revision's preview may keep what the same calls found for the one before.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Findings {
+pub enum PreviewReuse {
     /// The editor approves at once, having seen them.
     Keep,
     Renew,
@@ -35,7 +35,7 @@ pub fn revise(
     action: &mut Action,
     mut arguments: Object,
     by: &Identity,
-    findings: Findings,
+    findings: PreviewReuse,
 ) -> Result<bool> {
     let shown = masked(&cx.rules, action.clone()).mask;
     shown.restore(&mut arguments, &action.call.arguments).map_err(|pointer| {
@@ -62,7 +62,7 @@ pub fn revise(
     let edited = Call { arguments, ..action.call.without_arguments() };
     let mut preview = cx.rules.preview(Case { call: &edited, definition: &action.definition }, &action.mask);
     // No hook may be there to look at a client's files, and the second look covers what has changed in them.
-    if findings == Findings::Keep || action.call.client.is_some() {
+    if findings == PreviewReuse::Keep || action.call.client.is_some() {
         preview.keep_findings_of(&action.preview);
     }
     action.revise(cx.workspace_id(), edited.arguments, preview, &by.reviewer.name);

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::transitions;
-use crate::action::{Action, Actor, Grant, Outcome, Status, time};
+use crate::action::{Action, Grant, Outcome, Status, time};
 use crate::gate::error::Result;
 use crate::gate::instances::{self, InUse};
-use crate::gate::rules::grants::revoke_where;
+use crate::gate::rules::grants::end_with_run;
 use crate::gate::workspace::{Context, Workspace};
 use crate::store::{Filter, Page};
 
@@ -68,7 +68,7 @@ impl Chores {
             !cx.rules.has_channel(name) && (is_alone || time::between(*due, tx.now) > UNCLAIMED)
         });
         let to_purge = match cx.workspace.started.runtime.retention {
-            Some(kept) => tx.kept_since_before(time::before(tx.now, kept.0), BATCH)?,
+            Some(kept) => tx.unpurged_ended_before(time::before(tx.now, kept.0), BATCH)?,
             None => Vec::new(),
         };
         Ok(Self {
@@ -116,9 +116,7 @@ impl Chores {
         }
         for process in &self.dead {
             cx.tx.free_deliveries_of(process)?;
-            revoke_where(cx.tx, &Actor::system(), Some("its run ended"), |grant| {
-                grant.process.as_ref() == Some(process)
-            })?;
+            end_with_run(cx.tx, |grant| grant.process.as_ref() == Some(process))?;
         }
         for channel in &self.removed_channels {
             cx.tx.drop_deliveries_of(channel)?;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::asks::{Asks, hand_to_host};
+use super::asks::{self, hand_to_host};
 use super::claim::Destination;
 use super::previews::{self, FreshPreview};
 use super::sessions::Session;
-use super::submit::{Proposal, Sender};
+use super::submit::{Calls, Proposal, Sender};
 use super::{passed, startup, transitions};
 use crate::action::{
     Action, ActionId, Actor, Agent, AgentKey, Call, Digest, Object, Proof, RunId, Status, Vote,
@@ -20,20 +20,26 @@ use crate::gate::report::outbox;
 use crate::gate::report::troubles::Trouble;
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::built_in;
-use crate::store::{Filter, Page, StoreError};
+use crate::store::{Claim, Filter, Page};
 
 const MOST_COMPARED: u64 = 100;
 
 /// After this many failures, about half a minute, a channel no longer counts as asking.
 const MOST_ATTEMPTS: u32 = 5;
 
-pub struct Hooks(pub(in crate::gate) Asks);
+pub struct Hooks {
+    pub(in crate::gate) calls: Calls,
+}
 
 /// The proof that a client may run its own tool with these arguments, once. Only a committed claim makes one.
 #[must_use]
 pub struct Claimed(Box<Action>);
 
 impl Claimed {
+    fn new(action: Action, _: Claim) -> Self {
+        Self(Box::new(action))
+    }
+
     pub fn action(&self) -> &Action {
         &self.0
     }
@@ -41,7 +47,7 @@ impl Claimed {
 
 impl Hooks {
     fn workspace(&self) -> &Arc<Workspace> {
-        &self.0.0.workspace
+        &self.calls.workspace
     }
 
     /// `None` if the call passes. `session` is the client's own name for its session.
@@ -55,19 +61,19 @@ impl Hooks {
             client.title,
         );
         let run = session.map_or_else(RunId::random, |session| RunId::of_session(&agent.key, session));
-        let session = Session::open(workspace, run).map_err(StoreError::from)?;
+        let session = Session::open(workspace, run)?;
         let proposal = Proposal { call, context: Object::new(), tool: Arc::default() };
-        let asked = match self.0.0.pass(proposal, &session.run).await {
+        let asked = match self.calls.pass(proposal, &session.run).await {
             Ok(_) => Ok(None),
             Err(mut proposal) => {
                 startup::join(workspace).await?;
                 let (call, key) = (proposal.call, agent.key.clone());
                 proposal.call = workspace.read(move |cx| as_first_worded(cx, call, key)).await?;
                 passed::write(workspace).await?;
-                self.0.submit(*proposal, Sender::of_ask(agent, session.run.clone(), None)).await
+                asks::submit(&self.calls, *proposal, Sender::of_ask(agent, session.run.clone(), None)).await
             }
         };
-        session.close(workspace).map_err(StoreError::from)?;
+        session.close(workspace)?;
         asked
     }
 
@@ -82,12 +88,18 @@ impl Hooks {
                 if action.digest != digest || action.call.client.is_none() {
                     return Ok(None);
                 }
-                let fresh = (!action.is_granted()).then(|| FreshPreview::of_files(cx, &action));
-                let is_claimed =
-                    hand_to_host(cx, &mut action, &Destination { fresh, ..Destination::default() })?;
-                Ok(is_claimed.then(|| Claimed(action.into())))
+                let fresh =
+                    if action.is_granted() { None } else { Some(FreshPreview::of_files(cx, &action)) };
+                let claim = hand_to_host(cx, &mut action, &Destination { fresh, ..Destination::default() })?;
+                Ok(claim.map(|claim| Claimed::new(action, claim)))
             })
             .await
+    }
+
+    /// The arguments that the client must run in place of those that it `sent`, if a reviewer has changed them.
+    pub fn edited_arguments<'a>(&self, action: &'a Action, sent: &Object) -> Option<&'a Object> {
+        let call = &action.call;
+        (call.arguments != *sent && !is_reworded(call, sent)).then_some(&call.arguments)
     }
 
     /// Gives a waiting action the preview that an edit left it without.
@@ -139,7 +151,7 @@ impl Hooks {
         self.workspace()
             .read(|cx| {
                 for status in [Status::AwaitingApproval, Status::Approved] {
-                    let filter = Filter { agents_from: Some(Agent::HOOK.into()), ..Filter::status(status) };
+                    let filter = Filter { agent_source: Some(Agent::HOOK.into()), ..Filter::status(status) };
                     if !cx.tx.actions(&filter, Page::oldest(1))?.is_empty() {
                         return Ok(true);
                     }
@@ -150,9 +162,18 @@ impl Hooks {
     }
 }
 
+fn is_command(call: &Call) -> bool {
+    built_in(call).is_some_and(|row| row.work.alias() == SHELL)
+}
+
+/// Whether these arguments run the same command as the call does, whatever description they give it.
+fn is_reworded(call: &Call, arguments: &Object) -> bool {
+    is_command(call) && call.does_the_same_with(arguments)
+}
+
 /// The call of an open action, if this one differs from it only in its description.
 fn as_first_worded(cx: &mut Context<'_, '_>, call: Call, agent: AgentKey) -> Result<Call> {
-    if built_in(&call).is_none_or(|row| row.work.alias() != SHELL) {
+    if !is_command(&call) {
         return Ok(call);
     }
     for status in [Status::Approved, Status::AwaitingApproval] {
@@ -160,8 +181,9 @@ fn as_first_worded(cx: &mut Context<'_, '_>, call: Call, agent: AgentKey) -> Res
             Filter { agent: Some(agent.clone()), tool: Some(call.tool.clone()), ..Filter::status(status) };
         for open in cx.tx.actions(&filter, Page::newest(MOST_COMPARED))? {
             let mut revisions = [open.call.arguments.clone()].into_iter().chain(open.original);
-            let same = revisions.find(|arguments| call.does_the_same_with(arguments));
-            if let Some(arguments) = same.filter(|_| open.call.folders.start == call.folders.start) {
+            if open.call.folders.start == call.folders.start
+                && let Some(arguments) = revisions.find(|arguments| is_reworded(&call, arguments))
+            {
                 return Ok(Call { arguments, ..call });
             }
         }
@@ -177,12 +199,6 @@ fn sole_approver(cx: &Context<'_, '_>, action: &Action) -> Option<String> {
     if cx.rules.in_chat() == InChat::Off || !is_as_asked || !action.awaits(&user) {
         return None;
     }
-    let vote = Vote {
-        reviewer: user.clone(),
-        proof: Proof::ClientDialog,
-        at: cx.tx.now,
-        grant: None,
-        more_grants: Vec::new(),
-    };
+    let vote = Vote::in_person(user.clone(), Proof::ClientDialog, cx.tx.now);
     action.requirement.is_met(&[vote], agent).then_some(user.name)
 }

@@ -1,5 +1,6 @@
 //! Every change to an action, from the call's arrival to its outcome.
 
+pub mod agent_requests;
 pub mod asks;
 pub mod claim;
 pub mod cleared;

@@ -33,13 +33,21 @@ pub async fn write(workspace: &Arc<Workspace>) -> Result<()> {
     if counts.is_empty() {
         return Ok(());
     }
-    workspace
+    let to_write = counts.clone();
+    let written = workspace
         .write(move |cx| {
-            for (tool_id, calls) in counts {
+            for (tool_id, calls) in to_write {
                 let name = counted_as(cx, &tool_id)?.unwrap_or(tool_id);
                 cx.tx.tally_passed(&name, calls)?;
             }
             Ok(())
         })
-        .await
+        .await;
+    if written.is_err() {
+        let mut passed = workspace.passed.lock();
+        for (tool_id, calls) in counts {
+            *passed.entry(tool_id).or_default() += calls;
+        }
+    }
+    written
 }

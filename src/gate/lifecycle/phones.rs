@@ -40,11 +40,11 @@ impl Phones {
 
     /// Stores a phone, or new settings for it. A new one takes the place of its reviewer's last, and is asked about
     /// what already waits.
-    pub async fn save(&self, phone: Phone, leave: Enrolment) -> Result<()> {
+    pub async fn save(&self, phone: Phone, enrolment: Enrolment) -> Result<()> {
         let by = operator(&self.0);
         self.0
             .write(move |cx| {
-                if phone.reviewer != leave.reviewer() {
+                if phone.reviewer != enrolment.reviewer() {
                     return Err(GateError::Ineligible("this phone is someone else's".into()));
                 }
                 let stored = StoredPhone::new(&*cx.workspace.keys()?, &phone);

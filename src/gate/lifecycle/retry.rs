@@ -32,7 +32,7 @@ pub(super) struct Attempt<'a> {
 
 impl Attempt<'_> {
     fn concerns(&self, action: &Action) -> bool {
-        !self.is_former || action.origin.is_of_first_schema()
+        !self.is_former || action.origin.has_no_server_entry()
     }
 }
 

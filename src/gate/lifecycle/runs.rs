@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{ActionId, Actor, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
+use crate::action::{ActionId, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
 use crate::gate::instances::Instance;
-use crate::gate::rules::grants::revoke_where;
+use crate::gate::rules::grants::end_with_run;
 use crate::gate::workspace::Workspace;
 use crate::policy::main_argument;
 use crate::store::{Filter, Page};
@@ -23,6 +23,7 @@ const RECENT: usize = 5;
 #[derive(Default)]
 pub struct Run(Mutex<Option<State>>);
 
+#[derive(Clone)]
 pub struct Runs(pub(in crate::gate) Arc<Workspace>);
 
 struct State {
@@ -153,11 +154,7 @@ impl Runs {
     /// Ends a run, and the grants that were for it.
     pub async fn end(&self, run: &Run) {
         let Some(State { id, has_actions: true, .. }) = run.0.lock().take() else { return };
-        let ended = self.0.write(move |cx| {
-            revoke_where(cx.tx, &Actor::system(), Some("its run ended"), |grant| {
-                grant.run.as_ref() == Some(&id)
-            })
-        });
+        let ended = self.0.write(move |cx| end_with_run(cx.tx, |grant| grant.run.as_ref() == Some(&id)));
         // The run's id never recurs, so a grant that is left behind covers nothing.
         if let Err(error) = ended.await {
             tracing::debug!("the grants of a run were not cleared: {error}");

@@ -4,14 +4,14 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::runs::{Memory, Run};
 use crate::action::{LONGEST_SESSION, RunId, ToolId};
-use crate::config::private_files;
+use crate::config::{Diagnostic, private_files};
 use crate::gate::workspace::Workspace;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -28,8 +28,16 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn open(workspace: &Workspace, id: RunId) -> io::Result<Self> {
-        let folder = workspace.started.state_dir.join("sessions");
+    pub fn open(workspace: &Workspace, id: RunId) -> Result<Self, Diagnostic> {
+        Self::read(workspace, id).map_err(|error| fault(workspace, &error))
+    }
+
+    pub fn close(self, workspace: &Workspace) -> Result<(), Diagnostic> {
+        self.write(workspace).map_err(|error| fault(workspace, &error))
+    }
+
+    fn read(workspace: &Workspace, id: RunId) -> io::Result<Self> {
+        let folder = folder(workspace);
         let path = folder.join(id.as_str());
         if !path.exists() {
             private_files::create_folder(&folder)?;
@@ -43,13 +51,21 @@ impl Session {
         Ok(Self { run: Arc::new(Run::resume(id, saved.run, workspace.store.now())), file })
     }
 
-    pub fn close(mut self, workspace: &Workspace) -> io::Result<()> {
+    fn write(mut self, workspace: &Workspace) -> io::Result<()> {
         let saved = Saved { run: self.run.memory(), passed: std::mem::take(&mut *workspace.passed.lock()) };
         let bytes = serde_json::to_vec(&saved)?;
         self.file.rewind()?;
         self.file.write_all(&bytes)?;
         self.file.set_len(bytes.len() as u64)
     }
+}
+
+fn folder(workspace: &Workspace) -> PathBuf {
+    workspace.started.state_dir.join("sessions")
+}
+
+fn fault(workspace: &Workspace, error: &io::Error) -> Diagnostic {
+    Diagnostic::new(folder(workspace).display(), format!("cannot keep this session's file here: {error}"))
 }
 
 fn forget_old(folder: &Path) -> io::Result<()> {

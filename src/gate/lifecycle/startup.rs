@@ -49,7 +49,7 @@ async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
     workspace
         .write(|cx| {
             if cx.tx.take::<Restored>("")?.is_some() {
-                distrust_the_copy(cx)?;
+                reset_after_restore(cx)?;
             }
             take_over_edits(cx)?;
             bind_grants(cx)
@@ -60,7 +60,7 @@ async fn settle(workspace: &Arc<Workspace>) -> Result<()> {
 
 /// A backup cannot know which of its approvals were used, or its grants, browsers and phones revoked,
 /// after it was made.
-fn distrust_the_copy(cx: &mut Context<'_, '_>) -> Result<()> {
+fn reset_after_restore(cx: &mut Context<'_, '_>) -> Result<()> {
     let reason = "the store was restored from a copy";
     revoke_where(cx.tx, &Actor::policy(), Some(reason), |_| true)?;
     devices::sign_out_all(cx.tx, reason)?;

@@ -26,7 +26,9 @@ use crate::gate::rules::{grants, pins};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Verdict};
 use crate::spawn;
+use crate::store::Claim;
 
+#[derive(Clone)]
 pub struct Calls {
     pub(super) workspace: Arc<Workspace>,
     retries: Arc<RetryIndex>,
@@ -78,9 +80,9 @@ pub struct UnstoredCall {
 }
 
 /// What the transaction found. A pass or a claim becomes a clearance only once it has committed.
-enum Found {
+enum Placed {
     Pass(Box<Proposal>),
-    Claim(Box<Action>),
+    Claim(Box<Action>, Claim),
     Action(Submitted),
     /// What was written is kept, although the call is refused.
     Refused(GateError),
@@ -162,7 +164,7 @@ impl Calls {
         let (note_claim, mut claimed) = oneshot::channel();
         let placed = self.workspace.write(move |cx| {
             let found = place(cx, proposal, sender, fresh)?;
-            if let Found::Claim(action) = &found {
+            if let Placed::Claim(action, _) = &found {
                 let _ = note_claim.send(action.id.clone());
             }
             Ok(found)
@@ -172,18 +174,18 @@ impl Calls {
             self.give_up_claim(id);
         }
         match found? {
-            Found::Claim(action) => {
-                let cleared = Cleared::claimed(&action);
+            Placed::Claim(action, claim) => {
+                let cleared = Cleared::claimed(&action, claim);
                 Ok(Submitted::Claimed(action, cleared))
             }
-            Found::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
+            Placed::Pass(proposal) => Ok(Submitted::Passed(self.let_through(
                 &self.workspace.rules(),
                 proposal.call.tool_id(),
                 *proposal,
                 &run,
             ))),
-            Found::Action(submitted) => Ok(submitted),
-            Found::Refused(error) => Err(error),
+            Placed::Action(submitted) => Ok(submitted),
+            Placed::Refused(error) => Err(error),
         }
     }
 
@@ -207,7 +209,7 @@ fn place(
     proposal: Proposal,
     sender: Sender,
     fresh: Option<FreshPreview>,
-) -> Result<Found> {
+) -> Result<Placed> {
     cx.read_stored_rules()?;
     let (call, tool_id) = (&proposal.call, proposal.call.tool_id());
     let accepted = tool_changes::check_pin(cx, &call.server, &tool_id, &proposal.tool)?;
@@ -229,7 +231,7 @@ fn place(
     }
     match earlier {
         Some(Earlier::Retried(action)) => {
-            return Ok(Found::Action(Submitted::Joined(Box::new(masked(&cx.rules, *action)))));
+            return Ok(Placed::Action(Submitted::Joined(Box::new(masked(&cx.rules, *action)))));
         }
         Some(Earlier::OnAnotherServer(id)) => {
             verdict = verdict.and(Verdict::hold(Need::possible_repeat(&id)))
@@ -258,10 +260,10 @@ fn place(
         && fresh.is_none()
         && let Some(refusal) = check_run(cx, &sender.agent, &sender.run, &tool_id)?
     {
-        return Ok(Found::Refused(refusal));
+        return Ok(Placed::Refused(refusal));
     }
     if verdict == Verdict::Pass {
-        return Ok(Found::Pass(Box::new(proposal)));
+        return Ok(Placed::Pass(Box::new(proposal)));
     }
 
     let mut action = draft(cx, &proposal, &sender, &verdict)?;
@@ -275,7 +277,7 @@ fn place(
         }
         None => {
             let draft = Draft(Box::new(action));
-            return Ok(Found::Action(Submitted::NeedsPreview(Box::new(UnstoredCall {
+            return Ok(Placed::Action(Submitted::NeedsPreview(Box::new(UnstoredCall {
                 proposal,
                 sender,
                 draft,
@@ -284,7 +286,7 @@ fn place(
         Some(_) => {}
     }
     cx.rules.describe(&mut action);
-    if let Some(instance) = sender.instance.as_ref().filter(|_| !is_denied) {
+    if !is_denied && let Some(instance) = &sender.instance {
         instances::note(cx, instance, action.origin.is_stateful)?;
     }
     sender.run.remember(&cx.rules.as_rules_see(&action.call), tool_id, &action.mask, Some(action.id.clone()));
@@ -292,11 +294,11 @@ fn place(
     if sender.is_ready && action.status == Status::Approved && cx.workspace.rulebook.is_current(&cx.rules) {
         let destination =
             Destination { tool: proposal.tool, instance: action.origin.instance.clone(), fresh: None };
-        if check_and_claim(cx, &mut action, &destination)? {
-            return Ok(Found::Claim(Box::new(action)));
+        if let Some(claim) = check_and_claim(cx, &mut action, &destination)? {
+            return Ok(Placed::Claim(Box::new(action), claim));
         }
     }
-    Ok(Found::Action(Submitted::Parked(Box::new(action))))
+    Ok(Placed::Action(Submitted::Parked(Box::new(action))))
 }
 
 fn draft(

@@ -41,7 +41,8 @@ pub fn order_preview(cx: &mut Context<'_, '_>, action: &Action) -> Result<()> {
     Ok(())
 }
 
-pub fn too_late(action: &Action) -> GateError {
+pub fn too_late(cx: &Context<'_, '_>, action: &Action) -> GateError {
+    let action = masked(&cx.rules, action.clone());
     GateError::Conflict(format!("This action is already decided. {}", action.standing()))
 }
 
@@ -303,10 +304,25 @@ pub async fn change_action<T: Send + 'static>(
         bring_up_to_date(cx, &mut action)?;
         if was_open && action.status.is_final() {
             // Its end is kept, although the request fails.
-            return Ok(Err(too_late(&masked(&cx.rules, action))));
+            return Ok(Err(too_late(cx, &action)));
         }
         let value = change(cx, &mut action)?;
         Ok(Ok((masked(&cx.rules, action), value)))
     });
     committed.await?
+}
+
+pub fn withdraw(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    by: Actor,
+    reason: Option<String>,
+) -> Result<()> {
+    // The first decision wins, so only a cancellation can follow an approval.
+    match (action.status, next) {
+        (Status::AwaitingApproval, Status::Rejected | Status::Cancelled)
+        | (Status::Approved, Status::Cancelled) => resolve(cx, action, next, by, tidy_reason(reason)),
+        _ => Err(too_late(cx, action)),
+    }
 }

@@ -166,8 +166,9 @@ impl People {
     /// A role that the provider has taken away no longer counts in earlier votes, grants and sessions.
     async fn note_roles(&self, latest: SignedOn) -> Result<()> {
         let asked = latest.clone();
-        if self.0.read(move |cx| asked.is_news(cx.tx)).await? {
-            self.0.write(move |cx| latest.note(cx.tx)).await?;
+        if self.0.read(move |cx| asked.is_news(cx.tx)).await?
+            && self.0.write(move |cx| latest.note(cx.tx)).await?
+        {
             self.0.recheck_wanted.notify_one();
         }
         Ok(())

@@ -15,6 +15,7 @@ use crate::action::{
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::people::codes;
+use crate::gate::people::identify::has_terminal;
 use crate::gate::people::proof::{Approver, Human};
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::workspace::{Context, Workspace};
@@ -25,6 +26,14 @@ const SOON: Duration = Duration::from_secs(3600);
 const CHART_DAYS: u8 = 14;
 
 pub struct Reports(pub(in crate::gate) Arc<Workspace>);
+
+/// Who will read a report.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Audience {
+    Reviewer,
+    /// It may be the agent, so a preview leaves out the files that the agent may not read.
+    Anyone,
+}
 
 pub struct Detail {
     pub action: Action,
@@ -129,6 +138,24 @@ fn scrubbed(action: &Action, outcome: Outcome) -> Outcome {
     }
 }
 
+impl Audience {
+    pub fn of(human: Option<&Human>) -> Self {
+        if human.is_some() { Self::Reviewer } else { Self::Anyone }
+    }
+
+    /// An agent may run commands too, but it has no terminal.
+    pub fn of_command() -> Self {
+        if has_terminal() { Self::Reviewer } else { Self::Anyone }
+    }
+
+    fn share(self, mut action: Action) -> Action {
+        if self == Self::Anyone {
+            action.conceal_private_previews();
+        }
+        action
+    }
+}
+
 impl Detail {
     /// Of an action that has no outcome yet.
     pub fn of(action: Action) -> Self {
@@ -149,13 +176,14 @@ impl Detail {
 }
 
 impl Reports {
-    /// An action for a reviewer, without its outcome and events.
-    pub async fn action(&self, id: &ActionId) -> Result<Action> {
+    /// An action without its outcome and events.
+    pub async fn action(&self, id: &ActionId, audience: Audience) -> Result<Action> {
         let id = id.clone();
-        self.0.read(move |cx| cx.find(&id).and_then(|action| in_context(cx, action))).await
+        let action = self.0.read(move |cx| cx.find(&id).and_then(|action| in_context(cx, action))).await?;
+        Ok(audience.share(action))
     }
 
-    pub async fn detail(&self, id: &ActionId) -> Result<Detail> {
+    pub async fn detail(&self, id: &ActionId, audience: Audience) -> Result<Detail> {
         let id = id.clone();
         self.0
             .read(move |cx| {
@@ -165,7 +193,7 @@ impl Reports {
                 for reason in detail.events.iter_mut().filter_map(|event| event.detail.get_mut("reason")) {
                     secrets.scrub_value(reason);
                 }
-                Ok(detail)
+                Ok(Detail { action: audience.share(detail.action), ..detail })
             })
             .await
     }
@@ -193,7 +221,8 @@ impl Reports {
         self.0
             .read(move |cx| {
                 let action = cx.find_own(&id, &agent)?;
-                Ok(Detail { outcome: outcome_of(cx, &action)?, ..Detail::of(as_of_now(cx, action)?) })
+                let outcome = outcome_of(cx, &action)?;
+                Ok(Detail { outcome, ..Detail::of(as_of_now(cx, Audience::Anyone.share(action))?) })
             })
             .await
     }
@@ -208,11 +237,12 @@ impl Reports {
         codes::code_for(&self.0.rules(), shown.0, &identity.reviewer)
     }
 
-    pub async fn list(&self, filter: Filter, page: Page) -> Result<Listing> {
+    pub async fn list(&self, filter: Filter, page: Page, audience: Audience) -> Result<Listing> {
         self.0
             .read(move |cx| {
                 let stored = cx.tx.actions(&filter, page)?.into_iter();
-                let mut actions = stored.map(|action| as_of_now(cx, action)).collect::<Result<Vec<_>>>()?;
+                let mut actions =
+                    stored.map(|action| as_of_now(cx, audience.share(action))).collect::<Result<Vec<_>>>()?;
                 let found = actions.len();
                 actions.retain(|action| filter.status.is_none_or(|status| status == action.status));
                 let total = cx.tx.count_actions(&filter)?.saturating_sub((found - actions.len()) as u64);

@@ -74,8 +74,26 @@ pub fn add(tx: &mut Tx<'_>, grant: &Grant, action: Option<&Action>) -> Result<()
     Ok(tx.record(EventKind::Granted, action.map(|action| &action.id), &grant.by.actor(), detail)?)
 }
 
-/// Revokes the grants that `chosen` picks, and returns them.
+/// Revokes the grants that `chosen` picks, and returns them. Their votes no longer stand.
 pub fn revoke_where(
+    tx: &mut Tx<'_>,
+    by: &Actor,
+    reason: Option<&str>,
+    chosen: impl Fn(&Grant) -> bool,
+) -> Result<Vec<Grant>> {
+    let grants = remove_where(tx, by, reason, chosen)?;
+    for grant in &grants {
+        tx.put(&GrantStanding { grant: grant.id.clone(), proof: None })?;
+    }
+    Ok(grants)
+}
+
+/// Ends the grants whose run is over. They still stand for the calls that they approved.
+pub fn end_with_run(tx: &mut Tx<'_>, chosen: impl Fn(&Grant) -> bool) -> Result<()> {
+    remove_where(tx, &Actor::system(), Some("its run ended"), chosen).map(drop)
+}
+
+fn remove_where(
     tx: &mut Tx<'_>,
     by: &Actor,
     reason: Option<&str>,
@@ -85,16 +103,8 @@ pub fn revoke_where(
     grants.retain(chosen);
     for grant in &grants {
         tx.take::<Grant>(&grant.id)?;
-        // A grant that merely outlived its run still stands for the calls that it approved.
-        if by.proof != Proof::System {
-            tx.put(&GrantStanding { grant: grant.id.clone(), proof: None })?;
-        }
-        tx.record(
-            EventKind::GrantRevoked,
-            None,
-            by,
-            json!({ "grant": grant.id, "tool_id": grant.tool_id, "reason": reason }),
-        )?;
+        let detail = json!({ "grant": grant.id, "tool_id": grant.tool_id, "reason": reason });
+        tx.record(EventKind::GrantRevoked, None, by, detail)?;
     }
     Ok(grants)
 }
@@ -141,7 +151,7 @@ pub fn votes_for(tx: &mut Tx<'_>, rules: &Rules, action: &Action) -> Result<Vec<
     Ok(by_person.into_iter().filter_map(vote).collect())
 }
 
-/// Those of one person's grants that it takes to cover a call. None if they do not.
+/// Those of one person's grants that it takes to cover a call. It is empty if they do not cover it.
 fn needed<'g>(rules: &Rules, action: &Action, grants: &'g [Grant]) -> Vec<&'g Grant> {
     if let Some(for_any_call) = grants.iter().find(|grant| grant.similar.is_none()) {
         return vec![for_any_call];
@@ -181,5 +191,6 @@ pub fn proof_behind(tx: &mut Tx<'_>, rules: &Rules, action: &Action, vote: &Vote
         proof.get_or_insert(standing);
     }
     let can_be_checked = living.len() == vote.grants().count();
-    Ok(proof.filter(|_| !can_be_checked || !needed(rules, action, &living).is_empty()))
+    let has_lapsed = can_be_checked && needed(rules, action, &living).is_empty();
+    Ok(if has_lapsed { None } else { proof })
 }

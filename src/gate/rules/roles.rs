@@ -26,24 +26,30 @@ impl Document for SignedOn {
 }
 
 impl SignedOn {
-    /// Whether this differs from the provider's latest word so far, and is not older.
+    /// Whether this is later than the provider's latest word so far. Of two at the same time, the last to come counts.
     pub fn is_news(&self, tx: &mut Tx<'_>) -> Result<bool> {
-        let known = tx.document::<Self>(&self.id())?;
-        Ok(known.is_none_or(|known| {
-            known.reviewer.roles != self.reviewer.roles && known.issued_at <= self.issued_at
+        Ok(tx.document::<Self>(&self.id())?.is_none_or(|known| {
+            known.issued_at < self.issued_at
+                || (known.issued_at == self.issued_at && known.reviewer.roles != self.reviewer.roles)
         }))
     }
 
-    pub fn note(&self, tx: &mut Tx<'_>) -> Result<()> {
+    /// Returns whether it changes the person's roles, or is the first word of them.
+    pub fn note(&self, tx: &mut Tx<'_>) -> Result<bool> {
         if !self.is_news(tx)? {
-            return Ok(());
+            return Ok(false);
         }
-        if let Some(before) = tx.document::<Self>(&self.id())? {
-            let Reviewer { name, roles } = &self.reviewer;
-            let detail = json!({ "reviewer": name, "roles": roles, "previous": before.reviewer.roles });
-            tx.record(EventKind::RolesChanged, None, &Actor::system(), detail)?;
+        let (Reviewer { name, roles }, before) = (&self.reviewer, tx.document::<Self>(&self.id())?);
+        tx.put(self)?;
+        match before {
+            Some(before) if before.reviewer.roles == *roles => return Ok(false),
+            Some(before) => {
+                let detail = json!({ "reviewer": name, "roles": roles, "previous": before.reviewer.roles });
+                tx.record(EventKind::RolesChanged, None, &Actor::system(), detail)?;
+            }
+            None => {}
         }
-        Ok(tx.put(self)?)
+        Ok(true)
     }
 }
 

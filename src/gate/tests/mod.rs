@@ -184,7 +184,7 @@ impl Bench {
     }
 
     async fn action(&self, id: &ActionId) -> Action {
-        self.gate.reports.detail(id).await.unwrap().action
+        self.gate.reports.detail(id, Audience::Reviewer).await.unwrap().action
     }
 
     /// What would go on the wire, if the claim succeeds.

@@ -41,7 +41,9 @@ async fn a_claim_whose_commit_was_in_doubt_is_resumed_only_by_its_own_process_an
 #[tokio::test]
 async fn each_end_has_its_own_event_with_its_cause() {
     let bench = Bench::new(POLICY).await;
-    let last = async |id: &ActionId| bench.gate.reports.detail(id).await.unwrap().events.pop().unwrap();
+    let last = async |id: &ActionId| {
+        bench.gate.reports.detail(id, Audience::Reviewer).await.unwrap().events.pop().unwrap()
+    };
     let ends = [
         (Outcome::Result(json!({})), "Executed"),
         (Outcome::Result(json!({ "isError": true })), "Failed"),
@@ -70,7 +72,7 @@ async fn a_late_answer_is_not_kept_for_an_action_that_was_purged() {
     bench.jump(3700);
     bench.gate.maintenance.sweep().await.unwrap();
     bench.gate.releases.record(&id, Outcome::Result(json!({ "private": true })), None).await.unwrap();
-    let detail = bench.gate.reports.detail(&id).await.unwrap();
+    let detail = bench.gate.reports.detail(&id, Audience::Reviewer).await.unwrap();
     assert_eq!((detail.action.purged, detail.outcome), (true, None));
 }
 
@@ -86,7 +88,7 @@ async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes
     assert_eq!(neighbour.releases.due(|_| false).await.unwrap()[0].id, unsent);
     assert!(neighbour.releases.record(&unsent, Outcome::Result(json!({})), None).await.is_err());
     neighbour.releases.record(&sent, Outcome::Result(json!({ "late": true })), None).await.unwrap();
-    let detail = bench.gate.reports.detail(&sent).await.unwrap();
+    let detail = bench.gate.reports.detail(&sent, Audience::Reviewer).await.unwrap();
     assert_eq!(
         (detail.action.status, detail.outcome),
         (Status::OutcomeUnknown, Some(Outcome::Result(json!({ "late": true }))))

@@ -61,7 +61,7 @@ async fn a_decision_keeps_its_reason_tidied_and_a_late_one_learns_of_it() {
     assert_eq!(cancel(&second, " ").await.unwrap().resolution.unwrap().reason, None);
     assert!(cancel(&first, "").await.unwrap_err().to_string().contains("already decided. Cancelled by bob"));
     assert_eq!(
-        bench.gate.reports.detail(&first).await.unwrap().events.last().unwrap().kind,
+        bench.gate.reports.detail(&first, Audience::Reviewer).await.unwrap().events.last().unwrap().kind,
         EventKind::Cancelled
     );
 }

@@ -41,7 +41,7 @@ async fn a_cancelled_call_takes_its_action_along_unless_another_has_joined() {
     let (alone, joined) = (bench.call("one", 1).await.id, bench.call("one", 2).await.id);
     bench.call("one", 2).await;
     for (id, status) in [(alone, Status::Cancelled), (joined, Status::AwaitingApproval)] {
-        bench.gate.decisions.abandon(&id).await.unwrap();
+        bench.gate.agent_requests.abandon(&id).await.unwrap();
         assert_eq!(bench.action(&id).await.status, status);
     }
 }
@@ -138,7 +138,7 @@ async fn after_a_vote_that_edits_the_others_are_asked_again_and_a_wrong_code_is_
 async fn a_call_that_was_cancelled_or_expired_is_asked_anew() {
     let mut bench = Bench::new(POLICY).await;
     let cancelled = bench.call("one", 1).await.id;
-    bench.gate.decisions.abandon(&cancelled).await.unwrap();
+    bench.gate.agent_requests.abandon(&cancelled).await.unwrap();
     let expiring = bench.call("one", 1).await.id;
     bench.jump(3601);
     let last = bench.call("one", 1).await.id;

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::action::{
-    Action, ActionId, Agent, Digest, GrantTerms, Object, Status, json, random_text, text, time,
+    Action, ActionId, Agent, Digest, GrantTerms, Object, json, random_text, text, time,
 };
 
 use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
@@ -182,9 +182,13 @@ pub fn show(
         let (gate, agent) = (&client.shared.gate, &action.origin.agent);
         let outdated = async {
             let mut changes = gate.changes();
-            let is_current =
-                |now: &Action| now.status == Status::AwaitingApproval && now.voidings == action.voidings;
-            while gate.reports.own(&action.id, agent).await.ok().is_none_or(|now| is_current(&now.action)) {
+            while gate
+                .reports
+                .own(&action.id, agent)
+                .await
+                .ok()
+                .is_none_or(|now| now.action.still_waits_as(&action))
+            {
                 changes.next(|change| change.touches(&action.id)).await;
             }
         };
@@ -256,7 +260,7 @@ impl State {
         // Remembered a little longer than it is good, since the store has a clock of its own.
         let nonce =
             Once::new(&state.nonce, time::between(gate.now(), state.expires_at) + Duration::from_secs(3600));
-        Ok(gate.decisions.redeem_form(agent, nonce).await?.then_some(state))
+        Ok(gate.agent_requests.redeem_form(agent, nonce).await?.then_some(state))
     }
 
     pub async fn record(&self, request: &Request, agent: &Agent, params: &Object) -> Result<(), GateError> {

@@ -7,6 +7,7 @@ pub mod hold;
 mod notes;
 mod preview_calls;
 mod replies;
+mod storing;
 pub mod tasks;
 pub mod tools;
 mod wait;

@@ -155,10 +155,7 @@ pub fn standing(gate: &Gate, action: &Action, outcome: Option<&Outcome>) -> Stri
             format!("APPROVED, NOT RUN YET. Action {id} will run as soon as its server is available. {wait}")
         }
         (Status::Executing, _) => format!("RUNNING. Action {id}: {standing} {wait}"),
-        (Status::Rejected, _) if action.is_denied() => {
-            format!("DENIED. Action {id}: {standing}\nNobody can approve it. {NO_DETOUR}")
-        }
-        (Status::Rejected, _) => format!("REJECTED. Action {id}: {standing}\n{NO_DETOUR}"),
+        (Status::Rejected, _) => action.refusal_for_model(NO_DETOUR),
         (Status::Cancelled | Status::LeftToClient, _) => {
             format!("CANCELLED. Action {id}: {standing}\nCall the tool again only if the user asks for it.")
         }

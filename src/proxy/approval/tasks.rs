@@ -139,7 +139,7 @@ async fn own(
             Ok(Wait::at_most(chat, request, &id, Duration::from_secs(365 * 24 * 3600)).reply().await)
         }
         "tasks/cancel" => {
-            match gate.decisions.withdraw_own(&id, agent.clone(), Status::Cancelled, None).await {
+            match gate.agent_requests.withdraw(&id, agent.clone(), Status::Cancelled, None).await {
                 // A modern cancellation is only a wish, and is acknowledged either way.
                 Ok(_) | Err(GateError::Conflict(_)) if is_modern => Ok(Ok(json!({}))),
                 cancelled => Ok(Ok(task(request, &cancelled?, "cancelled"))),

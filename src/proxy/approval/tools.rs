@@ -11,7 +11,7 @@ use super::{chat_form, replies};
 use crate::action::{ActionId, Agent, Object, Status, json, text};
 use crate::config::InChat;
 use crate::gate::GateError;
-use crate::gate::{Filter, Page};
+use crate::gate::{Audience, Filter, Page};
 use crate::proxy::session::{Request, Wrapping, call_digest};
 use crate::wire::{Reply, meta};
 
@@ -145,7 +145,11 @@ async fn attempt(
             .map_err(GateError::Invalid)?;
         let listing = gate
             .reports
-            .list(Filter { status, agent: Some(agent.key), ..Filter::default() }, Page::newest(MOST_LISTED))
+            .list(
+                Filter { status, agent: Some(agent.key), ..Filter::default() },
+                Page::newest(MOST_LISTED),
+                Audience::Anyone,
+            )
             .await?;
         return Ok(Ok(replies::listing(gate, &listing.actions, listing.total)));
     }
@@ -163,7 +167,7 @@ async fn attempt(
                 })
                 .transpose()?;
             if let Some(reason) = given("reason") {
-                gate.decisions.explain(&id, agent, reason).await?;
+                gate.agent_requests.explain(&id, agent, reason).await?;
             }
             Wait::at_most(
                 chat,
@@ -175,7 +179,7 @@ async fn attempt(
             )
         }
         "reject_action" => Wait::at_most(chat, request, &id, Duration::ZERO)
-            .after(gate.decisions.withdraw_own(&id, agent, Status::Rejected, given("reason")).await)?,
+            .after(gate.agent_requests.withdraw(&id, agent, Status::Rejected, given("reason")).await)?,
         _ => {
             let call = json::object(json!({ "name": name, "arguments": arguments }));
             return approve(chat, request, id, agent, given("code"), call_digest(&call)).await;

@@ -27,7 +27,7 @@ const SHORTEST_SLEEP: Duration = Duration::from_millis(100);
 
 /// A call whose server has changed is not waited for. But that may have been noted before this client
 /// came, and the executor gets this long to find otherwise.
-const SECOND_LOOK: Duration = Duration::from_secs(3);
+const SERVER_CHANGED_GRACE: Duration = Duration::from_secs(3);
 
 pub struct Wait<'a> {
     chat: &'a Chat,
@@ -219,7 +219,7 @@ impl<'a> Wait<'a> {
             let deadline = match action.status {
                 Status::AwaitingApproval => self.start + self.for_decision,
                 _ if action.obstacle == Some(Obstacle::ServerChanged) => {
-                    self.start + self.for_result.min(SECOND_LOOK)
+                    self.start + self.for_result.min(SERVER_CHANGED_GRACE)
                 }
                 _ => last_question.map_or(self.start, |asked| asked.max(self.start)) + self.for_result,
             };

@@ -15,7 +15,7 @@ use super::client::Client;
 use super::eras::{ensure_capable, inline_profile};
 use super::outbound::{Route, Sink};
 use crate::action::Object;
-use crate::clients::{Habits, KnownClient};
+use crate::clients::{Habits, KnownClient, SHARE_OF_TIME_LIMIT};
 use crate::gate::Gate;
 use crate::upstream::{Caller, Profile, Rounds};
 use crate::wire::Reply;
@@ -95,7 +95,7 @@ impl Request {
             Some(Duration::from_millis(millis))
         };
         let limit = self.client.shared.wrapping?.time_limit.or_else(for_every_server)?;
-        Some(limit.min(Duration::from_secs(86_400)).mul_f64(0.75))
+        Some(limit.min(Duration::from_secs(86_400)).mul_f64(SHARE_OF_TIME_LIMIT))
     }
 
     /// Asks a modern client for its roots, unless they are known. They say who the agent is, and what its

@@ -84,7 +84,7 @@ impl Lease {
         }
     }
 
-    async fn renew(&self, client: &Client, bury_the_dead: bool) -> Result<(), StoreError> {
+    async fn renew(&self, client: &Client, remove_lapsed: bool) -> Result<(), StoreError> {
         let name = self.process.lock().clone();
         let sql = format!("UPDATE processes SET lease_until = {LEASE} WHERE workspace = $1 AND id = $2");
         if client.execute(&sql, &[&self.workspace, &name]).await? == 0 {
@@ -92,7 +92,7 @@ impl Lease {
             self.register(client).await?;
         }
         let sql = "DELETE FROM processes WHERE workspace = $1 AND lease_until < clock_timestamp()";
-        if bury_the_dead && client.execute(sql, &[&self.workspace]).await? > 0 {
+        if remove_lapsed && client.execute(sql, &[&self.workspace]).await? > 0 {
             let _ = self.changes.send(Change::everything());
         }
         Ok(())

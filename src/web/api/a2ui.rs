@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, Path};
 use crate::action::{Action, Status, text, time};
-use crate::gate::{Human, Presentation, Room};
+use crate::gate::{Audience, Human, Presentation, Room};
 use crate::web::{Web, heavy};
 
 const CATALOG: &str = "https://a2ui.org/specification/v1_0/catalogs/basic/catalog.json";
@@ -23,7 +23,7 @@ fn literal(text: &str) -> String {
 }
 
 pub async fn form(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<Value> {
-    let action = web.gate.reports.action(&id.as_str().into()).await?;
+    let action = web.gate.reports.action(&id.as_str().into(), Audience::Reviewer).await?;
     Ok(Json(heavy::run(move || surface(&action)).await?))
 }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Answer, Body, Path, Query};
 use crate::action::{GrantTerms, Object, Status, json};
 use crate::config::grant_scope;
-use crate::gate::{ActionView, Choice, Decision, Human, Shown};
+use crate::gate::{ActionView, Audience, Choice, Decision, Human, Shown};
 use crate::gate::{Filter, Page};
 use crate::web::problem::Problem;
 use crate::web::{Web, heavy};
@@ -179,7 +179,11 @@ async fn listed(
     let listing = web
         .gate
         .reports
-        .list(filter, Page { skip: (page - 1).saturating_mul(page_size), take: page_size, oldest_first })
+        .list(
+            filter,
+            Page { skip: (page - 1).saturating_mul(page_size), take: page_size, oldest_first },
+            Audience::Reviewer,
+        )
         .await?;
     let (gate, total) = (web.gate.clone(), listing.total);
     let views = move || listing.actions.iter().map(|action| ActionView::of(action, &gate.links)).collect();
@@ -226,7 +230,10 @@ pub async fn history(State(web): State<Arc<Web>>, _: Human, Query(query): Query<
 }
 
 pub async fn one(State(web): State<Arc<Web>>, _: Human, Path(id): Path<String>) -> Answer<ActionView> {
-    Ok(Json(ActionView::in_full(web.gate.reports.detail(&id.as_str().into()).await?, &web.gate.links)))
+    Ok(Json(ActionView::in_full(
+        web.gate.reports.detail(&id.as_str().into(), Audience::Reviewer).await?,
+        &web.gate.links,
+    )))
 }
 
 pub async fn respond(

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::diff::{self, Budget};
-use super::layout::{Frame, badge, moment, time_left};
+use super::layout::{Frame, badge, moment, time_left, tone};
 use super::review::Opened;
 use super::values::{self, marked};
 use super::{Page, Visit, evidence, grants};
@@ -32,11 +32,7 @@ pub fn version_fields(visit: &Visit, action: &Action) -> Markup {
 }
 
 impl<'a> ActionPage<'a> {
-    pub fn new(visit: &'a Visit, opened: &'a Opened, mut detail: Detail) -> Self {
-        // The agent has this link too.
-        if opened.human.is_none() {
-            detail.action.conceal_private_previews();
-        }
+    pub fn new(visit: &'a Visit, opened: &'a Opened, detail: Detail) -> Self {
         Self { visit, opened, detail, refusal: None, reason: None, budget: Budget::for_a_page() }
     }
 
@@ -100,10 +96,7 @@ impl<'a> ActionPage<'a> {
         let action = &self.detail.action;
         let tone = match action.status {
             Status::Approved if action.obstacle.is_some() => "wait",
-            Status::Approved | Status::Executing | Status::Executed => "good",
-            Status::Failed | Status::Rejected => "bad",
-            Status::AwaitingApproval | Status::OutcomeUnknown => "wait",
-            Status::Expired | Status::Cancelled | Status::LeftToClient => "calm",
+            status => tone(status),
         };
         let is_plain_wait = action.status == Status::AwaitingApproval && !action.needs_particular_people();
         let outcome = self.detail.outcome.clone();

@@ -25,7 +25,7 @@ pub async fn show(visit: Visit, Path(token): Path<String>) -> Page {
         .answer(async |visit| {
             let opened = Opened::new(visit, &token)?;
             opened.decider()?;
-            let action = visit.web.gate.reports.action(opened.action_id()?).await?;
+            let action = visit.web.gate.reports.action(opened.action_id()?, opened.audience()).await?;
             if action.status != Status::AwaitingApproval {
                 return Ok(visit.redirect(&opened.path));
             }
@@ -39,7 +39,7 @@ pub async fn save(visit: Visit, Path(token): Path<String>, body: Bytes) -> Page 
         .answer(async |visit| {
             let (opened, gate) = (Opened::new(visit, &token)?, &visit.web.gate);
             let (id, by, form) = (opened.action_id()?, opened.decider()?, visit.form(&body)?);
-            let action = gate.reports.action(id).await?;
+            let action = gate.reports.action(id, opened.audience()).await?;
             let edited = match arguments(&action, &form) {
                 Ok(arguments) => gate.decisions.edit(id, arguments, by, Some(shown(&form))).await,
                 Err(error) => Err(error),

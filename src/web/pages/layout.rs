@@ -104,20 +104,30 @@ impl Visit {
     }
 }
 
+/// The class that gives a status its colour.
+pub fn tone(status: Status) -> &'static str {
+    match status {
+        Status::Approved | Status::Executing | Status::Executed => "good",
+        Status::Failed | Status::Rejected => "bad",
+        Status::AwaitingApproval | Status::OutcomeUnknown => "wait",
+        Status::Expired | Status::Cancelled | Status::LeftToClient => "calm",
+    }
+}
+
 pub fn badge(status: Status) -> Markup {
-    let (tone, label) = match status {
-        Status::AwaitingApproval => ("wait", "Awaiting approval"),
-        Status::Approved => ("good", "Approved"),
-        Status::Executing => ("good", "Running"),
-        Status::Executed => ("good", "Executed"),
-        Status::Failed => ("bad", "Failed"),
-        Status::OutcomeUnknown => ("wait", "Outcome unknown"),
-        Status::Rejected => ("bad", "Rejected"),
-        Status::Expired => ("calm", "Expired"),
-        Status::Cancelled => ("calm", "Cancelled"),
-        Status::LeftToClient => ("calm", "Left to the client"),
+    let label = match status {
+        Status::AwaitingApproval => "Awaiting approval",
+        Status::Approved => "Approved",
+        Status::Executing => "Running",
+        Status::Executed => "Executed",
+        Status::Failed => "Failed",
+        Status::OutcomeUnknown => "Outcome unknown",
+        Status::Rejected => "Rejected",
+        Status::Expired => "Expired",
+        Status::Cancelled => "Cancelled",
+        Status::LeftToClient => "Left to the client",
     };
-    html! { span class={ "badge " (tone) } data-status=(status) { (label) } }
+    html! { span class={ "badge " (tone(status)) } data-status=(status) { (label) } }
 }
 
 /// In UTC; the script shows it in the reader's own time.

@@ -8,7 +8,7 @@ use super::review::Opened;
 use super::values::marked;
 use super::{Page, Visit};
 use crate::action::{Action, ActionId, Reviewer, RunId, Status, Subject, text};
-use crate::gate::{self, Filter};
+use crate::gate::{self, Audience, Filter};
 use crate::gate::{Approver, Choice, Decision, GateError, Listing, Presentation, Room, Shown};
 use crate::web::problem::Problem;
 
@@ -84,13 +84,18 @@ fn page_number(visit: &Visit) -> u64 {
     visit.query.get("page").and_then(|number| number.parse().ok()).unwrap_or(1).clamp(1, 1 << 40)
 }
 
-async fn fetch(visit: &Visit, filter: Filter, oldest_first: bool) -> Result<(Listing, u64), Problem> {
+async fn fetch(
+    visit: &Visit,
+    filter: Filter,
+    oldest_first: bool,
+    audience: Audience,
+) -> Result<(Listing, u64), Problem> {
     let gate = &visit.web.gate;
     let version = visit.await_news(|_| true, || async { Ok(gate.reports.version().await?) }).await?;
     let given = |name| visit.query.get(name).map(|text| text.trim().to_owned());
     let filter = Filter { tool: given("tool"), requester: given("requester"), ..filter };
     let page = gate::Page { skip: (page_number(visit) - 1) * PAGE_SIZE, take: PAGE_SIZE, oldest_first };
-    Ok((gate.reports.list(filter, page).await?, version))
+    Ok((gate.reports.list(filter, page, audience).await?, version))
 }
 
 fn pager(visit: &Visit, total: u64) -> Markup {
@@ -146,7 +151,8 @@ pub async fn inbox(visit: Visit) -> Page {
     visit
         .answer(async |visit| {
             let reviewer = visit.reviewer()?.reviewer().clone();
-            let (listing, version) = fetch(visit, Filter::status(Status::AwaitingApproval), true).await?;
+            let (listing, version) =
+                fetch(visit, Filter::status(Status::AwaitingApproval), true, Audience::Reviewer).await?;
             visit.render(move |visit| inbox_page(visit, &listing, version, &reviewer)).await
         })
         .await
@@ -200,7 +206,8 @@ pub async fn decide_many(visit: Visit, body: Bytes) -> Page {
             }
             let mut outcomes = Vec::new();
             for (id, shown) in selected {
-                let question = text::cut(&gate.reports.action(&id).await?.message, 200).into_owned();
+                let question =
+                    text::cut(&gate.reports.action(&id, Audience::Reviewer).await?.message, 200).into_owned();
                 let choice = if is_approval { Choice::approve(by)? } else { Choice::reject(by) };
                 let reason = form.get("reason").map(str::to_owned);
                 let decision = Decision { reason, room: Some(Room::InboxRow), ..choice.of(shown) };
@@ -256,7 +263,8 @@ pub async fn history(visit: Visit) -> Page {
         .answer(async |visit| {
             visit.reviewer()?;
             let status = visit.query.get("status").map(str::parse).transpose().map_err(Problem::invalid)?;
-            let (listing, _) = fetch(visit, Filter { status, ..Filter::default() }, false).await?;
+            let (listing, _) =
+                fetch(visit, Filter { status, ..Filter::default() }, false, Audience::Reviewer).await?;
             visit
                 .render(move |visit| {
                     let content = html! {
@@ -274,7 +282,8 @@ pub async fn history(visit: Visit) -> Page {
 /// A personal link to a run gives personal links to its actions.
 pub async fn run(visit: &Visit, opened: &Opened, run: &RunId) -> Result<Page, Problem> {
     let (listing, version) =
-        fetch(visit, Filter { run: Some(run.to_owned()), ..Filter::default() }, false).await?;
+        fetch(visit, Filter { run: Some(run.to_owned()), ..Filter::default() }, false, opened.audience())
+            .await?;
     let personal = match &opened.human {
         Some(human) if opened.is_personal => Some(human.approver()?),
         _ => None,

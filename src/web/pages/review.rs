@@ -9,7 +9,7 @@ use super::visit::Fields;
 use super::{Page, Visit, grants, lists};
 use crate::action::{ActionId, LinkError, Subject};
 
-use crate::gate::{Choice, Decision, Human, Shown};
+use crate::gate::{Audience, Choice, Decision, Human, Shown};
 use crate::web::problem::Problem;
 
 /// A link, opened in a browser.
@@ -42,6 +42,11 @@ impl Opened {
             path: format!("r/{token}"),
             human: personal.or_else(|| visit.reviewer().ok().cloned()),
         })
+    }
+
+    /// The agent has the link too.
+    pub fn audience(&self) -> Audience {
+        Audience::of(self.human.as_ref())
     }
 
     pub fn action_id(&self) -> Result<&ActionId, Problem> {
@@ -79,11 +84,17 @@ pub async fn show(visit: Visit, Path(token): Path<String>) -> Page {
                 let version = || async {
                     // The link may have stopped working during the wait, as when its phone is removed.
                     Opened::new(visit, &token)?;
-                    Ok(gate.reports.detail(id).await?.events.last().map_or(0, |event| event.seq))
+                    Ok(gate
+                        .reports
+                        .detail(id, opened.audience())
+                        .await?
+                        .events
+                        .last()
+                        .map_or(0, |event| event.seq))
                 };
                 visit.await_news(|change| change.touches(id) || change.documents, version).await?;
             }
-            let detail = gate.reports.detail(id).await?;
+            let detail = gate.reports.detail(id, opened.audience()).await?;
             visit.render(move |visit| ActionPage::new(visit, &opened, detail).render()).await
         })
         .await
@@ -112,7 +123,8 @@ pub async fn decide(visit: Visit, Path(token): Path<String>, body: Bytes) -> Pag
             match decided {
                 Ok(_) => Ok(visit.redirect(&opened.path)),
                 Err(error) => {
-                    let (refusal, detail) = (Some(error.into()), gate.reports.detail(id).await?);
+                    let (refusal, detail) =
+                        (Some(error.into()), gate.reports.detail(id, opened.audience()).await?);
                     visit
                         .render(move |visit| {
                             ActionPage { refusal, reason, ..ActionPage::new(visit, &opened, detail) }.render()

@@ -100,6 +100,9 @@ fn a_preview_shows_the_agent_no_file_that_it_may_not_read_and_nobody_a_secret() 
     let link = capture(r"(http://\S+)", &words);
     assert_lacks!(format!("{words}{}", Response::get(&link).is(200)), "a private line", "of its 2 lines");
     assert_has!(world.browser_of("bob").open(&link), "a private line");
+    let run_link = capture(r#""run_url": "([^"]+)""#, &world.run(&["pending", "--json"]).succeeded());
+    assert_has!(world.browser_of("bob").open(&run_link), "-two", "of its 2 lines");
+    assert_lacks!(Response::get(&run_link).is(200), "-two", "of its 2 lines");
     for command in
         [&["show", &capture(r"(act_\w+)", &words)][..], &["pending", "--json"], &["history", "--json"]]
     {

@@ -114,8 +114,14 @@ impl Model {
     }
 
     async fn compare(&mut self) {
-        let stored =
-            self.bench.gate.reports.list(Filter::default(), Page::oldest(u64::MAX)).await.unwrap().actions;
+        let stored = self
+            .bench
+            .gate
+            .reports
+            .list(Filter::default(), Page::oldest(u64::MAX), Audience::Reviewer)
+            .await
+            .unwrap()
+            .actions;
         assert_eq!(stored.len(), self.actions.len());
         for (stored, expected) in stored.into_iter().zip(&mut self.actions) {
             let (n, tool_changes) = (expected.n, expected.tool_changes);

@@ -220,11 +220,11 @@ impl Model {
         assert!(decisions.approve_in_chat(&action.id, agent(by), Some(guess)).await.is_err());
         assert!(matches!(decisions.approve_in_chat(&action.id, agent(by), None).await, Ok(None)));
         assert!(gate.people.by_form(&agent(by)).is_err());
-        assert!(decisions.withdraw_own(&action.id, agent(by), Status::Approved, None).await.is_err());
+        assert!(gate.agent_requests.withdraw(&action.id, agent(by), Status::Approved, None).await.is_err());
         assert_eq!(gate.reports.own(&action.id, &agent(by)).await.is_ok(), by == action.agent);
         if rejects {
             let rejected =
-                decisions.withdraw_own(&action.id, agent(by), Status::Rejected, None).await.is_ok();
+                gate.agent_requests.withdraw(&action.id, agent(by), Status::Rejected, None).await.is_ok();
             assert_eq!(rejected, by == action.agent && action.status == Status::AwaitingApproval);
             if rejected {
                 action.end(Status::Rejected, now);

@@ -31,21 +31,21 @@ struct Streamable {
     session: Mutex<HeaderMap>,
     /// Closes the response stream of each request in flight.
     open: Mutex<HashMap<RequestId, CancellationToken>>,
-    standing: watch::Sender<Standing>,
+    standing: watch::Sender<StandingStream>,
     /// It has accepted a request with 202, to answer on the standing stream.
     answers_later: AtomicBool,
 }
 
 /// The stream that a legacy server may offer for messages outside any request.
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum StandingStream {
     Closed,
     Open,
     NotOffered,
 }
 
 pub fn open(http: Http) -> Opened {
-    let (incoming, standing) = (http.incoming(), watch::Sender::new(Standing::Closed));
+    let (incoming, standing) = (http.incoming(), watch::Sender::new(StandingStream::Closed));
     let (session, open, answers_later) = Default::default();
     (Arc::new(Streamable { http, session, open, standing, answers_later }), incoming)
 }
@@ -150,10 +150,10 @@ impl Streamable {
         self.answers_later.store(true, Ordering::Relaxed);
         self.http.note_accepted(purpose);
         match *self.standing.borrow() {
-            Standing::NotOffered => {
+            StandingStream::NotOffered => {
                 Err(Failure::Lost("it answered HTTP 202, and has no stream to answer on".into()))
             }
-            Standing::Open | Standing::Closed => Ok(()),
+            StandingStream::Open | StandingStream::Closed => Ok(()),
         }
     }
 }

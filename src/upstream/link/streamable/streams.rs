@@ -10,7 +10,7 @@ use reqwest::Response;
 use rmcp::model::RequestId;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Retry, Standing, Streamable, answers};
+use super::{Retry, StandingStream, Streamable, answers};
 use crate::net;
 use crate::upstream::Failure;
 use crate::upstream::stray_errors::STRAY_ERROR;
@@ -67,9 +67,11 @@ impl Streamable {
             End::Broke(cause) | End::Final(cause) => cause,
             End::Closed => {
                 // A request that is answered meanwhile no longer hears of this failure.
-                let _ =
-                    timeout(LATE_ANSWER, self.standing.subscribe().wait_for(|now| *now != Standing::Open))
-                        .await;
+                let _ = timeout(
+                    LATE_ANSWER,
+                    self.standing.subscribe().wait_for(|now| *now != StandingStream::Open),
+                )
+                .await;
                 "its response stream closed before the answer".into()
             }
         }))
@@ -128,14 +130,14 @@ impl Streamable {
             let began = Instant::now();
             match self.reopen(&position, Retry::WithSameToken).await {
                 Ok(response) if response.status() == StatusCode::METHOD_NOT_ALLOWED => {
-                    self.standing.send_replace(Standing::NotOffered);
+                    self.standing.send_replace(StandingStream::NotOffered);
                     return;
                 }
                 Ok(response) if response.status().is_success() => {
                     let before = position.last_event.clone();
-                    self.standing.send_replace(Standing::Open);
+                    self.standing.send_replace(StandingStream::Open);
                     let _ = self.relay(response, None, &mut position).await;
-                    self.standing.send_replace(Standing::Closed);
+                    self.standing.send_replace(StandingStream::Closed);
                     was_open = true;
                     if began.elapsed() > Duration::from_secs(2) || position.last_event != before {
                         pause = FIRST_PAUSE;

@@ -1,35 +1,26 @@
-//! The process that serves the pages and the channels for hooks. A hook may answer at once, or the moment that a
-//! reviewer decides, and the link must open after that too. So this outlives it, until no hook's action is open.
+//! Starts `serve-reviewers` from a hook, in such a way that it outlives the hook.
 
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::path::Path;
 use std::process::Stdio;
-use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::action::Digest;
-use crate::cli::{Result, background, logging, output};
+use crate::cli::Result;
 use crate::config::{Config, Sources, own_program, private_files};
 use crate::gate::Gate;
-use crate::spawn;
-use crate::web::{Port, Web};
 
-const TURNS: &str = "reviewers";
+pub const TURNS: &str = "reviewers";
 const LOG: &str = "reviewers.log";
 const LARGEST_LOG: u64 = 1 << 20;
 
-/// It stays this many seconds longer, for the page after a decision and for the channels' news of it.
-const LINGER: u32 = 10;
-
 /// What it prints once it has started: what links start with, or why it cannot serve.
-type Greeting = std::result::Result<Option<String>, String>;
+pub type Greeting = std::result::Result<Option<String>, String>;
 
 /// One process serves each version of the settings, so that a new channel needs no restart. `None` if one does.
-fn take_turn(config: &Config) -> Result<Option<File>> {
+pub fn take_turn(config: &Config) -> Result<Option<File>> {
     let folder = config.state_dir.join(TURNS);
     private_files::create_folder(&folder)?;
     let lock = private_files::open(&folder.join(config.stamp.short()))?;
@@ -41,7 +32,7 @@ pub async fn keep_running(gate: &Gate, config: &Config) -> Result {
     if take_turn(config)?.is_some() { start(gate, config).await } else { Ok(()) }
 }
 
-/// Returns once links open, and makes the gate's true.
+/// Returns once links open, and tells the gate where they lead.
 pub async fn start(gate: &Gate, config: &Config) -> Result {
     #[cfg(unix)]
     let line = launch(config).await?;
@@ -111,69 +102,11 @@ async fn launch_apart(config: &Config) -> Result<String> {
         )?;
         process.hProcess.WaitForSingleObject(None)
     };
-    spawn::blocking(run).await?.map_err(|error| error.to_string())?;
+    crate::spawn::blocking(run).await?.map_err(|error| error.to_string())?;
     Ok(std::fs::read_to_string(&file)?)
 }
 
 /// The other side of `launch_apart`.
-pub async fn start_for(sources: &Sources, file: &Path) -> Result {
+pub async fn launch_and_write_greeting(sources: &Sources, file: &Path) -> Result {
     Ok(std::fs::write(file, launch(&Config::load(sources)?).await?)?)
-}
-
-pub async fn serve(sources: &Sources) -> Result {
-    let greet = |greeting: Greeting| output::raw(format!("{}\n", serde_json::json!(greeting)).as_bytes());
-    let (gate, config, mut turn) = match open(sources).await {
-        Ok(opened) => opened,
-        Err(failure) => return greet(Err(failure.0.clone())).and(Err(failure)),
-    };
-    greet(Ok(gate.links.base_url()))?;
-    let (mut idle, mut stamp) = (0, config.stamp.clone());
-    // If someone clears the state folder, what this process has open is no longer the store.
-    while turn.is_some() && config.state_dir.join(TURNS).exists() {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        if has_successor(&gate, &config, &mut stamp).await {
-            break;
-        }
-        idle = if gate.hooks.has_open_actions().await.unwrap_or(false) { 0 } else { idle + 1 };
-        if idle > LINGER {
-            // A hook may have stored an action just now, and have left it to this process.
-            drop(turn.take());
-            if gate.hooks.has_open_actions().await? {
-                turn = take_turn(&config)?;
-            }
-        }
-    }
-    gate.maintenance.close().await;
-    Ok(())
-}
-
-/// Once the settings have changed, a process with the new ones takes over. It is started here once for each change,
-/// since it may need a variable that only a hook has. `tried` is the stamp of the settings that were last tried.
-async fn has_successor(gate: &Gate, own: &Config, tried: &mut Digest) -> bool {
-    if own.sources.stamp(own.registry.as_deref()) == own.stamp {
-        return false;
-    }
-    let Ok(new) = Config::load(&own.sources) else { return false };
-    if new.stamp == own.stamp {
-        return false;
-    }
-    if std::mem::replace(tried, new.stamp.clone()) != new.stamp {
-        return keep_running(gate, &new).await.is_ok();
-    }
-    matches!(take_turn(&new), Ok(None))
-}
-
-async fn open(sources: &Sources) -> Result<(Arc<Gate>, Arc<Config>, Option<File>)> {
-    let config = Arc::new(Config::load(sources)?);
-    logging::start(config.runtime.log);
-    let (channels, port) = (config.channels()?, Arc::new(Port::to_serve(&config)?));
-    let (gate, turn) = (Gate::open_to_serve(config.clone()).await?, take_turn(&config)?);
-    let standing = port.contend()?;
-    gate.links.set_base_url(port.links(&standing));
-    if turn.is_some() {
-        let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
-        spawn::task(port.keep(gate.clone(), web.router(None), standing));
-        background::start(&gate, &config, channels);
-    }
-    Ok((gate, config, turn))
 }
