@@ -71,9 +71,15 @@ fn normalize(schema: &mut Value) {
     let is_unordered = |key: &str| UNORDERED.contains(&key) && !(key == "enum" && has_labels);
     for (key, value) in fields.iter_mut() {
         match (key.as_str(), &mut *value) {
-            (key, Value::Array(schemas)) if NESTING.contains(&key) => schemas.iter_mut().for_each(normalize),
+            (key, Value::Array(schemas)) if NESTING.contains(&key) => {
+                for schema in schemas {
+                    normalize(schema);
+                }
+            }
             (key, Value::Object(schemas)) if NAMING.contains(&key) => {
-                schemas.values_mut().for_each(normalize)
+                for schema in schemas.values_mut() {
+                    normalize(schema);
+                }
             }
             (key, inner) if NESTING.contains(&key) => normalize(inner),
             // Python writes the bound 1 as 1.0.
@@ -84,7 +90,9 @@ fn normalize(schema: &mut Value) {
             }
             _ => {}
         }
-        if let Some(items) = value.as_array_mut().filter(|_| is_unordered(key)) {
+        if let Some(items) = value.as_array_mut()
+            && is_unordered(key)
+        {
             items.sort_by_cached_key(json::canonical);
             if let ("type", [only]) = (key.as_str(), items.as_mut_slice()) {
                 *value = only.take();

@@ -59,7 +59,7 @@ impl Release {
             tool: call.tool.clone(),
             agent: origin.agent.key.clone(),
             site: origin.site.clone(),
-            instance: origin.instance.clone().filter(|_| origin.is_stateful),
+            instance: if origin.is_stateful { origin.instance.clone() } else { None },
             needs_a_look: !action.preview.is_empty() && !action.is_granted(),
         }
     }
@@ -151,9 +151,11 @@ pub struct Action {
     pub started_at: Option<Timestamp>,
     pub ended_at: Option<Timestamp>,
     pub result_id: Option<String>,
-    /// Of the call as the agent made it, and of the caller's own idempotency key.
+    /// Of the call as the agent made it.
     pub fingerprint: Digest,
+    /// Of the key that the caller gave, if it gave one.
     pub idempotency_key: Option<Digest>,
+    /// A retry has joined it, so cancelling the first request does not cancel it.
     pub joined: bool,
     /// The agent has had the outcome.
     pub collected: bool,

@@ -152,9 +152,14 @@ impl Need {
     }
 
     fn roles(&self) -> Vec<&str> {
-        let escalation =
-            self.escalation.iter().filter(|_| self.escalated && !self.approvers.roles.is_empty());
-        self.approvers.roles.iter().chain(escalation.flat_map(|to| &to.roles)).map(String::as_str).collect()
+        let mut roles: Vec<_> = self.approvers.roles.iter().map(String::as_str).collect();
+        if self.escalated
+            && !roles.is_empty()
+            && let Some(to) = &self.escalation
+        {
+            roles.extend(to.roles.iter().map(String::as_str));
+        }
+        roles
     }
 
     /// Why this reviewer's vote would not count here.
@@ -176,7 +181,7 @@ impl Need {
     }
 
     /// Whether this reviewer's grant can stand in for their vote.
-    pub fn takes_grant_of(&self, reviewer: &Reviewer) -> bool {
+    fn takes_grant_of(&self, reviewer: &Reviewer) -> bool {
         self.grantable && (self.rule != Self::ADMINS_GATE || reviewer.is_admin())
     }
 
@@ -208,7 +213,7 @@ impl Need {
     /// until it escalates.
     fn deadline(&self, start: Timestamp, default: Duration) -> Option<Timestamp> {
         let first = self.timeout.map_or(default, |own| own.min(default));
-        let extra = self.escalation.as_ref().filter(|_| self.escalated).map(|to| to.timeout);
+        let extra = if self.escalated { self.escalation.as_ref().map(|to| to.timeout) } else { None };
         (self.timeout.is_some() || self.escalation.is_some())
             .then(|| time::after(start, first.saturating_add(extra.unwrap_or_default())))
     }

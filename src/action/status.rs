@@ -60,7 +60,7 @@ impl Status {
         !self.is_unsent() && self != Self::Executing
     }
 
-    /// The call was sent, or may have been, and is over.
+    /// It was claimed, and is over.
     pub fn has_run(self) -> bool {
         matches!(self, Self::Executed | Self::Failed | Self::OutcomeUnknown)
     }

@@ -146,11 +146,13 @@ fn hook_findings(standing: &HookStatus) -> Vec<Finding> {
     let gaps = standing.gaps.iter().map(|gap| {
         warning(format!("the hook has a gap: {gap}"), "`countersign init --hooks` shows one that has none")
     });
-    let key = standing
-        .why_key_is_reached
-        .filter(|_| standing.installed)
-        .map(|why| warning("a program that the agent's shell runs can reach the signing key".into(), why));
-    off.chain(gaps).chain(key).collect()
+    let mut findings: Vec<_> = off.chain(gaps).collect();
+    if standing.installed
+        && let Some(why) = standing.why_key_is_reached
+    {
+        findings.push(warning("a program that the agent's shell runs can reach the signing key".into(), why));
+    }
+    findings
 }
 
 /// Each piece once, however many tools its rule covers.
@@ -189,7 +191,7 @@ fn row(
     let (policy, tool) = (&config.policy, definition["name"].as_str().unwrap_or_default());
     let call = Call { kind: target.kind, ..Call::mcp(&target.alias, tool, Object::new()) };
     let case = Case { call: &call, definition };
-    let entry = config.server_entry(&target.alias).filter(|_| target.kind == Kind::McpTool);
+    let entry = if target.kind == Kind::McpTool { config.server_entry(&target.alias) } else { None };
     let is_suspect = catalog.is_some_and(|catalog| !rules.doubts(&catalog.list, tool).is_empty());
     let doubt = (policy.doubt.is_some() || target.doubt_about(tool).is_some() || is_suspect)
         .then(|| "hold (fault in the policy file)".to_owned());

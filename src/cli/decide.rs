@@ -48,7 +48,9 @@ pub async fn approve(gate: &Arc<Gate>, options: Approve) -> Result {
     let grant = terms.as_ref().map(|terms| by.grant_for(&action, terms, gate.now())).transpose()?;
     if let Some(grant) = &grant {
         say!("{WARN}With this approval, {}.{WARN:#}", text::one_line(&grant.describe()));
-    } else if let Some(similar) = action.offer.drawn().filter(|_| by.may_grant(&action, false)) {
+    } else if let Some(similar) = action.offer.drawn()
+        && by.may_grant(&action, false)
+    {
         say!("{DIM}--similar would also allow this run's calls {}.{DIM:#}", text::one_line(&similar.words));
     }
     // One who cannot decide is not asked. The gate says why.
@@ -145,7 +147,7 @@ fn with_changes(action: &Action, changes: &[String]) -> Result<Object> {
             return Err(unknown.suggest(name, &names).into());
         }
         let parsed = json::parse_to_store(typed.as_bytes()).ok();
-        let value = parsed.filter(|_| !arguments.get(name).is_some_and(Value::is_string));
+        let value = if arguments.get(name).is_some_and(Value::is_string) { None } else { parsed };
         arguments.insert(name.to_owned(), value.unwrap_or_else(|| typed.into()));
     }
     Ok(arguments)

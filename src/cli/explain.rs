@@ -74,7 +74,9 @@ pub async fn run(sources: &Sources, options: Explain) -> Result {
     if !risk.is_empty() {
         say!("  Its risk: {}.", text::one_line(&risk.join(", ")));
     }
-    steps.iter().for_each(print_step);
+    for step in &steps {
+        print_step(step);
+    }
     if let Some(message) = message {
         say!("\nThe reviewer is asked:\n  {}", text::one_line(&message));
     }
@@ -172,8 +174,8 @@ fn print_findings(findings: &[policy::Finding]) {
             say!("  {DIM}or{DIM:#}");
         }
         say!("  {:7}  {}", found.truth, text::one_line(&found.check));
-        if let Some(fault) =
-            found.fault.as_ref().filter(|_| found.effects.iter().all(|effect| effect.covered_by.is_some()))
+        if let Some(fault) = found.fault.as_ref()
+            && found.effects.iter().all(|effect| effect.covered_by.is_some())
         {
             say!("           {DIM}{}{DIM:#}", text::one_line(fault));
         }

@@ -108,7 +108,7 @@ pub async fn run(sources: &Sources, file: Option<PathBuf>, format: Format) -> Re
         for action in actions {
             if let Some(unchanged) = went_through_unchanged(&action) {
                 let streak = streaks.entry(action.call.tool_id()).or_insert(Some(0));
-                *streak = streak.filter(|_| unchanged).map(|approvals| approvals + 1);
+                *streak = if unchanged { streak.map(|approvals| approvals + 1) } else { None };
             }
             if let Some(answer) = answer_to(&action, &rules) {
                 let own = answers.entry(action.call.tool_id()).or_default();

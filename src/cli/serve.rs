@@ -123,12 +123,10 @@ fn chosen_servers(config: &Config, only: &[String]) -> Result<Vec<Server>> {
 /// With nothing to tell agents apart, whoever reaches the port would be `user`.
 fn ensure_guarded(config: &Config) -> Result {
     let exposed = config.is_exposed()?;
-    let listen = config
-        .runtime
-        .listen
-        .as_ref()
-        .filter(|_| exposed)
-        .map(|listen| (listen.place.as_str(), "an address beyond loopback"));
+    let listen = match &config.runtime.listen {
+        Some(listen) if exposed => Some((listen.place.as_str(), "an address beyond loopback")),
+        _ => None,
+    };
     match listen.or(config.runtime.public_url.as_ref().map(|url| (url.place(), "a `public_url`"))) {
         Some((place, what)) if !config.identifies_agents() => {
             let error = Diagnostic::new(

@@ -93,8 +93,10 @@ pub fn print(gate: &Gate, action: &Action) {
     for exhibit in &evidence.exhibits {
         preview(exhibit);
     }
-    for vote in action.votes.iter().filter(|_| action.status == Status::AwaitingApproval) {
-        fact("Vote", &format!("{} has approved", vote.reviewer.name));
+    if action.status == Status::AwaitingApproval {
+        for vote in &action.votes {
+            fact("Vote", &format!("{} has approved", vote.reviewer.name));
+        }
     }
     fact("Standing", &action.standing());
 }
@@ -108,7 +110,11 @@ pub async fn pending(gate: &Arc<Gate>, format: Format) -> Result {
     let (actions, mut unstarted) = (with(Status::AwaitingApproval).await?, with(Status::Approved).await?);
     unstarted.retain(|action| action.call.kind == Kind::McpTool || action.call.client.is_some());
     let hindrances = gate.channels.hindrances().await?;
-    let tell_of_channels = || hindrances.iter().for_each(output::warn);
+    let tell_of_channels = || {
+        for hindrance in &hindrances {
+            output::warn(hindrance);
+        }
+    };
     if format.json {
         tell_of_channels();
         // Scripts decide on what is listed, so the others go to standard error.

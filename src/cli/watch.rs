@@ -67,7 +67,7 @@ async fn ask(action: &Action, user: &Approver) -> Answer {
     let can_grant = user.human().may_grant(action, false);
     let approve =
         |grant| Answer::Decide(Box::new(Choice::Approve { by: user.clone(), arguments: None, grant }), None);
-    let similar = action.offer.drawn().filter(|_| can_grant);
+    let similar = if can_grant { action.offer.drawn() } else { None };
     if let Some(similar) = similar {
         say!("{DIM}[l] approves, and allows this run's calls {}.{DIM:#}", text::one_line(&similar.words));
     }
@@ -106,7 +106,7 @@ pub async fn moved_on(gate: &Arc<Gate>, shown: &Action) -> Action {
     }
 }
 
-pub async fn record(gate: &Arc<Gate>, action: &Action, choice: Choice, reason: Option<String>) {
+async fn record(gate: &Arc<Gate>, action: &Action, choice: Choice, reason: Option<String>) {
     match gate.decisions.decide(&action.id, Decision { reason, ..choice.of(Shown::of(action)) }).await {
         Ok(decided) => decide::report(&decided),
         Err(error) => Failure::from(error).report(),

@@ -1,9 +1,9 @@
 //! Finds the `x-countersign` block, in the policy file or in a runtime file, and checks its values.
 
 use super::governance::Governance;
-use super::typed::{Located, Variables, from_node};
+use super::typed::{Variables, from_node};
 use super::yaml::{self, Node};
-use super::{AgentLinks, BLOCK, Diagnostic, Finding, InChat, Runtime, Sources, channel, pasted};
+use super::{AgentLinks, BLOCK, Diagnostic, Finding, InChat, Runtime, Sources, pasted};
 use crate::action::{json, text};
 use crate::policy::Rule;
 
@@ -49,8 +49,12 @@ pub fn read(
         rules = inline.rules;
         findings.extend(inline.findings);
     }
-    runtime.servers.iter().try_for_each(|(name, entry)| entry.validate(name))?;
-    runtime.notify.iter().try_for_each(Located::<channel::ChannelEntry>::validate)?;
+    for (name, entry) in &runtime.servers {
+        entry.validate(name)?;
+    }
+    for channel in &runtime.notify {
+        channel.validate()?;
+    }
     let setting =
         |group: &str, key: &str| block.get(group).and_then(|group| group.get(key)).unwrap_or(&block);
     if !(8..=json::MAX_DEPTH).contains(&runtime.limits.json_depth) {

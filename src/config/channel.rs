@@ -270,8 +270,9 @@ fn webhook_key(written: &Deferred) -> Result<Vec<u8>, Diagnostic> {
         Some(encoded) => decode(encoded).ok_or_else(|| {
             written.error("what follows whsec_ is not base64").help("make one with `openssl rand -base64 32`")
         }),
-        None => Ok(decode(secret.expose())
-            .filter(|_| secret.expose().len().is_multiple_of(4))
-            .unwrap_or_else(|| secret.expose().into())),
+        None if secret.expose().len().is_multiple_of(4) => {
+            Ok(decode(secret.expose()).unwrap_or_else(|| secret.expose().into()))
+        }
+        None => Ok(secret.expose().into()),
     }
 }

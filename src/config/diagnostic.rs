@@ -66,7 +66,10 @@ impl Diagnostic {
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.headline())?;
-        self.help.iter().try_for_each(|help| write!(f, "\n  help: {}", text::one_line(help)))
+        match &self.help {
+            Some(help) => write!(f, "\n  help: {}", text::one_line(help)),
+            None => Ok(()),
+        }
     }
 }
 

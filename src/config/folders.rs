@@ -82,7 +82,7 @@ impl Endpoint {
             .get(if cfg!(windows) { "USERPROFILE" } else { "HOME" })
             .map_or(own.home, |home| known(Path::new(home.as_ref()?)));
         ServerFolders {
-            first_allowed: own.project.clone().filter(|_| is_project),
+            first_allowed: if is_project { own.project.clone() } else { None },
             usual: Folders { project: own.project, start: known(&program.cwd), home },
         }
     }

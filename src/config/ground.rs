@@ -63,7 +63,9 @@ impl Config {
         // The default in `${NAME:-default}` stands in the file too.
         let written_out =
             |secret: &Deferred| secret.variables().next().is_none() || secret.written().contains(":-");
-        let keys = settings().filter(|_| self.own_secrets().any(written_out)).chain([self.state_dir.clone()]);
+        let mut keys = if self.own_secrets().any(written_out) { settings().collect() } else { Vec::new() };
+        keys.push(self.state_dir.clone());
+        let keys = keys.into_iter();
         let entries = || self.runtime.servers.values();
         let path_of = |written: &Deferred| Some(self.path(&written.resolve().ok()?));
         let env_files = entries().flat_map(|entry| &entry.env_file).filter_map(path_of);

@@ -57,13 +57,15 @@ pub fn normalise_block(block: &mut Node, findings: &mut Vec<Finding>) {
     // VS Code keeps its prompts beside its servers.
     fields.retain(|field| field.key != "inputs" && field.key != "$schema");
     for servers in fields.iter_mut().filter(|field| matches!(field.key.as_str(), "servers" | "mcpServers")) {
-        if let Some(inner) =
-            servers.node.get("mcpServers").filter(|_| servers.node.fields().is_ok_and(|all| all.len() == 1))
+        if let Some(inner) = servers.node.get("mcpServers")
+            && servers.node.fields().is_ok_and(|all| all.len() == 1)
         {
             servers.node = inner.clone();
         }
         if let Yaml::Map(entries) = &mut servers.node.value {
-            entries.iter_mut().for_each(|entry| normalise_entry(&mut entry.node, findings));
+            for entry in entries.iter_mut() {
+                normalise_entry(&mut entry.node, findings);
+            }
         }
     }
 }
@@ -107,7 +109,9 @@ fn normalise_entry(entry: &mut Node, findings: &mut Vec<Finding>) {
             "oauth" => {
                 if let Yaml::Map(inner) = &mut field.node.value {
                     inner.retain(|field| field.key != "enabled");
-                    inner.iter_mut().for_each(|field| rename(&mut field.key));
+                    for field in inner.iter_mut() {
+                        rename(&mut field.key);
+                    }
                 }
                 fields.push(field);
             }

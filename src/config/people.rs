@@ -127,11 +127,8 @@ impl Runtime {
                 findings.push(Finding::Fault(Diagnostic::new(&rule.place, message).help(help)));
             }
             let is_nobody = |agent: &&Agent| !roster.iter().any(|reviewer| agent.acts_for(reviewer));
-            for agent in agents
-                .iter()
-                .filter(is_nobody)
-                .filter(|_| !need.approvers.allow_requester && self.oidc.is_none())
-            {
+            let needs_requester = !need.approvers.allow_requester && self.oidc.is_none();
+            for agent in agents.iter().filter(|agent| needs_requester && is_nobody(agent)) {
                 let found = Diagnostic::new(
                     &rule.place,
                     format!(

@@ -219,7 +219,7 @@ impl Config {
     /// The looks that go with a held call, none of them made yet.
     pub fn preview_of(&self, case: Case<'_>, mask: &Mask) -> Preview {
         let (call, no_arguments) = (case.call, Object::new());
-        let entry = self.server_entry(&call.server).filter(|_| call.kind == Kind::McpTool);
+        let entry = if call.kind == Kind::McpTool { self.server_entry(&call.server) } else { None };
         let own = entry.iter().flat_map(|entry| entry.all_previews());
         let own = own.filter(|(name, ..)| NamePattern::new(*name).matches(&call.tool));
         Preview(

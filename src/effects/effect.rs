@@ -200,7 +200,10 @@ impl fmt::Display for Effect {
             Self::Touches(Touch { access, location, protection, .. }) => {
                 let (verb, tail) = access.words();
                 write!(f, "{verb} {}{tail}", location.target.display())?;
-                protection.iter().try_for_each(|protection| write!(f, " ({protection})"))
+                match protection {
+                    Some(protection) => write!(f, " ({protection})"),
+                    None => Ok(()),
+                }
             }
         }
     }

@@ -147,7 +147,10 @@ impl<'a> Surroundings<'a> {
 
     /// Only to look at a share, Windows signs in to its server as the user.
     fn refuse_other_shares(&self, path: &Path) -> Result<(), &'static str> {
-        let Some(share) = windows_paths::share_of(path).filter(|_| cfg!(windows)) else { return Ok(()) };
+        if !cfg!(windows) {
+            return Ok(());
+        }
+        let Some(share) = windows_paths::share_of(path) else { return Ok(()) };
         let mut own = [&self.folders.project, &self.folders.home].into_iter().flatten();
         if own.any(|folder| windows_paths::share_of(folder).as_ref() == Some(&share)) {
             Ok(())
@@ -179,8 +182,10 @@ impl<'a> Surroundings<'a> {
                     return Err(AMBIGUOUS);
                 }
                 links += 1;
-                let next = self.look(1)?.link_target(&target).filter(|_| links <= MOST_LINKS);
-                let next = next.ok_or(UNREADABLE)?;
+                if links > MOST_LINKS {
+                    return Err(UNREADABLE);
+                }
+                let next = self.look(1)?.link_target(&target).ok_or(UNREADABLE)?;
                 self.refuse_other_shares(&next)?;
                 pending.extend(parts(&next).into_iter().filter(|part| part != "."));
                 target.pop();
@@ -241,7 +246,10 @@ impl<'a> Surroundings<'a> {
 
     /// A tool's argument with the home put in.
     pub(super) fn plain_path(&self, text: &str) -> Result<String, &'static str> {
-        self.with_home(text).filter(|_| is_plain_path(text)).ok_or("is not a plain path")
+        match self.with_home(text) {
+            Some(path) if is_plain_path(text) => Ok(path),
+            _ => Err("is not a plain path"),
+        }
     }
 
     /// Reads a tool's argument as a path.

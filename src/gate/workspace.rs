@@ -24,7 +24,7 @@ pub struct Workspace {
     pub store: Store,
     pub rulebook: Arc<Rulebook>,
     /// It carries calls, unlike a command that only looks or decides.
-    pub is_serving: bool,
+    is_serving: bool,
     /// An error here stops only what needs the key.
     keys: RwLock<std::result::Result<Arc<Keyring>, Diagnostic>>,
     /// What links start with; `None` while nothing of ours serves them.

@@ -47,7 +47,7 @@ pub fn builder(url: &Url, ca_file: Option<&Path>) -> Result<ClientBuilder, Strin
 /// The variable that may send requests for this URL through a proxy.
 pub fn proxy_variable(url: &Url) -> Option<&'static str> {
     let is_set = |name: &&str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
-    PROXY_VARIABLES.into_iter().find(is_set).filter(|_| !is_loopback(url))
+    if is_loopback(url) { None } else { PROXY_VARIABLES.into_iter().find(is_set) }
 }
 
 /// The cause of an error and its remedy, without the URL, which may hold a secret.

@@ -137,7 +137,10 @@ fn cannot_step_up(pattern: &str) -> bool {
 
 /// An exception that takes a command, a statement or a path for plain text.
 fn unread(Demand { check, meaning }: &Demand) -> Option<Lint> {
-    let language = likely_meaning(&check.key).filter(|_| meaning.is_none())?.name();
+    if meaning.is_some() {
+        return None;
+    }
+    let language = likely_meaning(&check.key)?.name();
     let (mut message, matcher) = weakness(language);
     match &check.matcher.0[..] {
         [Operator::Is(Literal::Text(text))] if text == "read_only" => {

@@ -1,5 +1,5 @@
-//! What an argument's name suggests. No call passes on such a guess: it only drafts rules, gives advice, and
-//! words a grant that a human then reads.
+//! What an argument's name suggests. No call passes on such a guess: it only drafts rules, gives advice, tells the
+//! guard where to look, and words a grant that a human then reads.
 
 use super::Meaning;
 use crate::effects::{Allowance, sql};

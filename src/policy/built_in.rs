@@ -127,7 +127,7 @@ impl Policy {
                 {
                     let found = around.locate(call.folders.start.as_deref(), folder).ok();
                     seen.folders.start =
-                        found.filter(|_| !folder.contains(['%', '@'])).map(|found| found.spelt);
+                        if folder.contains(['%', '@']) { None } else { found.map(|found| found.spelt) };
                 }
                 ("command", subject.into())
             }
@@ -232,7 +232,8 @@ fn with_other_readings(mut paths: Vec<String>, guesses: bool) -> Vec<String> {
         let stages = |start: &str| {
             std::iter::successors(Some(start.to_owned()), |path| Some(decoded(path))).take(MOST_DECODINGS)
         };
-        let guessed = stages(&path).chain(stages(without_at_sign(&path))).filter(|_| guesses);
+        let guessed =
+            if guesses { stages(&path).chain(stages(without_at_sign(&path))).collect() } else { Vec::new() };
         for other in literal.into_iter().chain(guessed) {
             if !paths.contains(&other) {
                 paths.push(other);
@@ -255,8 +256,9 @@ fn namesakes(path: &str, around: &Surroundings<'_>) -> Result<Vec<String>, Strin
     let found = RefCell::new(Vec::new());
     let is_missing =
         around.locate(around.folders.start.as_deref(), path).is_ok_and(|at| at.found == Entry::Missing);
-    if let Some(project) =
-        around.folders.project.as_ref().filter(|_| is_missing && Path::new(path).is_relative())
+    if let Some(project) = around.folders.project.as_ref()
+        && is_missing
+        && Path::new(path).is_relative()
     {
         let ending = path.replace('/', MAIN_SEPARATOR_STR);
         let searched = around.has_within(project, |file, _| {

@@ -166,7 +166,7 @@ impl<'a> Search<'a> {
             let inner = self.root.property(name, schema).unwrap_or(&Value::Null);
             let value = fields.get(name);
             // An absent object stands for its default, as an absent value does.
-            let default = inner.get("default").filter(|_| value.is_none_or(Value::is_null));
+            let default = if value.is_none_or(Value::is_null) { inner.get("default") } else { None };
             value.into_iter().chain(default).map(|value| self.within(value, rest, inner)).max()
         });
         let found = direct.into_iter().chain(nested).max();

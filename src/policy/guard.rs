@@ -86,8 +86,16 @@ fn seems_to_read(tool: &str) -> bool {
 fn gather<'a>(name: &'a str, value: &'a Value, texts: &mut Vec<(&'a str, &'a str)>) {
     match value {
         Value::String(text) => texts.push((name, text)),
-        Value::Array(items) => items.iter().for_each(|item| gather(name, item, texts)),
-        Value::Object(fields) => fields.iter().for_each(|(name, value)| gather(name, value, texts)),
+        Value::Array(items) => {
+            for item in items {
+                gather(name, item, texts);
+            }
+        }
+        Value::Object(fields) => {
+            for (name, value) in fields {
+                gather(name, value, texts);
+            }
+        }
         _ => {}
     }
 }
@@ -289,7 +297,7 @@ fn has_path(text: &str, path: &Path) -> bool {
     let is_of_name = |c: char| c.is_alphanumeric() || "_-.".contains(c);
     text.to_ascii_lowercase().match_indices(&path).any(|(at, _)| {
         let (before, after) = (&text[..at], &text[at + path.len()..]);
-        let folder = before.strip_suffix('/').filter(|_| !path.starts_with('/'));
+        let folder = if path.starts_with('/') { None } else { before.strip_suffix('/') };
         let is_below_another = folder.is_some_and(|folder| folder.ends_with(char::is_lowercase));
         !before.ends_with(is_of_name) && !after.starts_with(is_of_name) && !is_below_another
     })

@@ -66,7 +66,8 @@ impl Policy {
             for (what, name, known) in
                 named.chain(rule.selector.risk_tags.iter().map(|tag| ("risk tag", tag.as_str(), &tags)))
             {
-                let meant = text::closest(name, known.iter().copied()).filter(|_| !known.contains(&name));
+                let meant =
+                    if known.contains(&name) { None } else { text::closest(name, known.iter().copied()) };
                 lints.extend(meant.map(|meant| {
                     let message = format!(
                         "the rule `{}` names the {what} `{name}`, which this agent does not have",
@@ -98,7 +99,7 @@ impl Server<'_> {
 
     /// The pattern without this server's name, if it starts with that and fits no tool as it is.
     fn bare(&self, pattern: &NamePattern) -> Option<NamePattern> {
-        self.names().find_map(|name| pattern.without_server(name)).filter(|_| !self.has(pattern))
+        if self.has(pattern) { None } else { self.names().find_map(|name| pattern.without_server(name)) }
     }
 
     fn own_rules(&self) -> Vec<Lint> {

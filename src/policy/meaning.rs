@@ -78,9 +78,11 @@ impl<'a> Reading<'a> {
             }
             // A server may take a list for commands in one shell, or for the words of one command.
             Meaning::Shell(_) if texts.len() > 1 => {
-                let as_words = shlex::try_join(texts.iter().map(String::as_str))
-                    .ok()
-                    .filter(|_| !texts[0].contains(' '));
+                let as_words = if texts[0].contains(' ') {
+                    None
+                } else {
+                    shlex::try_join(texts.iter().map(String::as_str)).ok()
+                };
                 texts.extend([texts.join("\n")].into_iter().chain(as_words));
             }
             _ => {}

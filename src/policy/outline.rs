@@ -37,7 +37,7 @@ impl Policy {
         for (name, value) in arguments.into_iter().take(MOST_READ) {
             addresses.extend(recipients::named_in(name, value));
             let Some(meaning) = meaning_of(name, value, case, &exceptions) else { continue };
-            let command = as_one_command(value).filter(|_| matches!(meaning, Meaning::Shell(_)));
+            let command = if matches!(meaning, Meaning::Shell(_)) { as_one_command(value) } else { None };
             let mut values = items_of(command.as_ref().unwrap_or(value));
             is_all_read &= values.len() <= MOST_READ;
             values.truncate(MOST_READ);

@@ -76,6 +76,9 @@ impl fmt::Display for Trigger {
         if !self.condition.is_always() {
             write!(f, " if {}", self.condition)?;
         }
-        self.unless.iter().try_for_each(|unless| write!(f, " unless {unless}"))
+        match &self.unless {
+            Some(unless) => write!(f, " unless {unless}"),
+            None => Ok(()),
+        }
     }
 }

@@ -123,7 +123,10 @@ impl Group {
 
     /// What a demand's `within`, `sql` or `shell` finds in the call.
     pub fn steps<'d>(&self, demand: &'d Demand, reading: &Reading<'_>) -> Option<(&'d Meaning, Steps)> {
-        let meaning = demand.meaning.as_ref().filter(|_| demand.reads_effects())?;
+        if !demand.reads_effects() {
+            return None;
+        }
+        let meaning = demand.meaning.as_ref()?;
         Some((meaning, reading.steps(meaning, &self.values(demand, reading.case).0)))
     }
 
@@ -144,11 +147,12 @@ impl Group {
     pub fn values<'a>(&self, demand: &Demand, case: Case<'a>) -> (Vec<&'a Value>, Option<&'static str>) {
         let key = demand.check.key.as_str();
         let is_optional = self.optional.iter().any(|optional| optional == key);
-        let (fields, key, schema) =
-            match key.strip_prefix("parent.input.").filter(|_| case.call.kind != Kind::McpTool) {
-                Some(key) => (case.call.parent_input.as_ref(), key, &Value::Null),
-                None => (Some(&case.call.arguments), key, &case.definition["inputSchema"]),
-            };
+        let (fields, key, schema) = match key.strip_prefix("parent.input.") {
+            Some(key) if case.call.kind != Kind::McpTool => {
+                (case.call.parent_input.as_ref(), key, &Value::Null)
+            }
+            _ => (Some(&case.call.arguments), key, &case.definition["inputSchema"]),
+        };
         let mut search = Search { root: Schema(schema), is_optional, values: Vec::new(), fault: None };
         match fields {
             Some(fields) => search.object(fields, key, schema),
@@ -226,7 +230,8 @@ impl<'a> Search<'a> {
             let value = fields.get(name);
             let is_empty =
                 value.is_none_or(|value| value.is_null() || value.as_array().is_some_and(Vec::is_empty));
-            let default = self.root.default_of(name, schema).filter(|_| is_empty && property.is_some());
+            let default =
+                if is_empty && property.is_some() { self.root.default_of(name, schema) } else { None };
             if let Some(default) = default {
                 self.value(default, rest, property.unwrap_or(&Value::Null));
             }
@@ -253,7 +258,11 @@ impl<'a> Search<'a> {
                         self.value(items.get(index).unwrap_or(&Value::Null), rest, of_items)
                     }
                     None if items.is_empty() => self.missing(),
-                    None => items.iter().for_each(|item| self.value(item, key, of_items)),
+                    None => {
+                        for item in items {
+                            self.value(item, key, of_items);
+                        }
+                    }
                 }
             }
             _ if key.is_empty() => self.values.push(value),

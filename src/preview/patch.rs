@@ -62,7 +62,7 @@ fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
     text.lines().map(move |line| {
         // A hunk says how long it is, so a line in it cannot pose as a file's name.
         let is_in_hunk = left != [0, 0];
-        let sign = line.chars().next().filter(|_| is_in_hunk);
+        let sign = if is_in_hunk { line.chars().next() } else { None };
         match sign {
             Some('-') => left[0] = left[0].saturating_sub(1),
             Some('+') => left[1] = left[1].saturating_sub(1),

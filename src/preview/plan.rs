@@ -43,7 +43,7 @@ impl Rule<'_> {
         };
         // What a diff is of is nearly always the first argument that comes from the held call, such as a path.
         let subject = self.arguments.values().filter_map(Value::as_str).find(|text| text.contains("{{"));
-        let subject = subject.filter(|_| self.recipe.diff.is_some());
+        let subject = if self.recipe.diff.is_some() { subject } else { None };
         let mut recipe = Recipe {
             title: self.title.or(subject).map_or_else(|| self.tool.to_owned(), shown),
             says: self.says.iter().flat_map(|says| says.split(RESULT)).map(shown).collect(),
@@ -93,7 +93,10 @@ fn counts(model: &Look, argument: &str, policy: &Policy, case: Case<'_>) -> Vec<
         let query = step.rows.as_deref().unwrap_or_default().to_lowercase();
         // Some servers repeat the query in their answer, where the count's name could pose as the count.
         let is_sound = !query.contains(COUNT) && !words_of(&query).iter().any(|word| changed.contains(word));
-        if let Some(rows) = step.rows.as_ref().filter(|_| is_sound && looks.len() < MOST_COUNTS) {
+        if let Some(rows) = step.rows.as_ref()
+            && is_sound
+            && looks.len() < MOST_COUNTS
+        {
             let mut look = model.clone();
             look.arguments
                 .insert(argument.to_owned(), format!("SELECT count(*) AS {COUNT} FROM {rows}").into());

@@ -56,7 +56,8 @@ pub fn consequences(action: &Action, exhibits: &[Exhibit]) -> Vec<Consequence> {
         !exhibits.is_empty() && matches!(&action.outline.scripts[..], [only] if is_counted(&only.argument));
     let mut all = Vec::new();
     for mut consequence in action.outline.consequences.iter().cloned() {
-        let start = consequence.statement.take().filter(|_| has_counts);
+        let start = consequence.statement.take();
+        let start = if has_counts { start } else { None };
         let own = counts.extract_if(.., |count| count.statement == start).next();
         let rows = own.filter(|count| count.is_all_said()).map(|count| count.body.text());
         if start.is_some() {

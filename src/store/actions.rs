@@ -263,7 +263,7 @@ impl Tx<'_> {
             action.status.as_str(),
             action.digest.as_str(),
             action.status.is_unsent().then_some(action.expires_at),
-            action.ended_at.filter(|_| !action.purged),
+            if action.purged { None } else { action.ended_at },
             record.as_deref(),
             action.fingerprint.as_str()
         ];

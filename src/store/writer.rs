@@ -128,14 +128,18 @@ impl Writer {
         // The other processes must hear of a stored call before its agent can retry it there. The callers
         // need not wait while they hear of anything else.
         let is_urgent = change.is_some_and(|change| !change.calls.is_empty());
-        if let Some(change) = change.filter(|_| is_urgent) {
+        if let Some(change) = change
+            && is_urgent
+        {
             self.opener.engine.committed(change);
         }
         for (answer, result) in answers {
             // Even a refusal may rest on what an earlier write did, so it stands only if that does.
             let _ = answer.send(committed.as_ref().map_err(StoreError::clone).and(result));
         }
-        if let Some(change) = change.filter(|_| !is_urgent) {
+        if let Some(change) = change
+            && !is_urgent
+        {
             self.opener.engine.committed(change);
         }
     }

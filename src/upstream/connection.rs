@@ -70,7 +70,7 @@ impl Connection {
         let primary = handshakes
             .iter()
             .map(|handshake| (declared.unwrap_or(Transport::Http), *handshake))
-            .filter(|_| declared != Some(Transport::Sse));
+            .filter(|(transport, _)| *transport != Transport::Sse);
         let fallback = matches!(declared, None | Some(Transport::Sse))
             .then_some((Transport::Sse, Handshake::Initialize));
         let profile =

@@ -97,10 +97,10 @@ impl Connection {
             let (request, sent) =
                 cleared.spend(|params| self.prepare("tools/call", purpose, params, schema, &caller));
             let answer = self.send(request, &*caller, true).await;
-            // An earlier round did arrive.
+            // An earlier round reached the server, so the call may have run.
             let answer = answer
                 .map_err(|failure| if round > 0 { Failure::Lost(failure.to_string()) } else { failure });
-            let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
+            let (Some(result), Rounds::Answer) = (asks_for_input(&answer), rounds) else {
                 return answer;
             };
             let next = match tokio::time::timeout(self.server.entry.call_timeout(), gather(result, &*caller))
@@ -134,7 +134,7 @@ impl Connection {
         for _ in 0..MOST_ROUNDS {
             let request = self.prepare(method, purpose, &params, &Value::Null, &caller);
             let answer = self.send(request, &*caller, method != "subscriptions/listen").await;
-            let Some(result) = asks_for_input(&answer).filter(|_| rounds == Rounds::Answer) else {
+            let (Some(result), Rounds::Answer) = (asks_for_input(&answer), rounds) else {
                 return parsed(answer);
             };
             match gather(result, &*caller).await {

@@ -177,7 +177,10 @@ impl Routing {
 
     /// Those of the client that owns this upstream.
     pub fn stated_roots(&self) -> Option<Value> {
-        let owner = self.audience.lock().values().next().filter(|_| !self.is_shared)?.upgrade()?;
+        if self.is_shared {
+            return None;
+        }
+        let owner = self.audience.lock().values().next()?.upgrade()?;
         owner.stated_roots()
     }
 
@@ -223,7 +226,9 @@ impl Routing {
 
     pub fn broadcast(&self, method: &str, params: &Object) {
         let members: Vec<_> = self.audience.lock().values().filter_map(Weak::upgrade).collect();
-        members.iter().for_each(|member| member.notify(method, params.clone()));
+        for member in &members {
+            member.notify(method, params.clone());
+        }
     }
 
     /// Passes a notification on at once, so that it keeps its place before the response.

@@ -100,7 +100,8 @@ pub async fn check(State(web): State<Arc<Web>>, request: Request, next: Next) ->
         None => next.run(request).await,
     };
     let headers = response.headers_mut();
-    for (name, value) in PROTECTIONS.into_iter().chain(CORS.into_iter().filter(|_| guest.is_some())) {
+    let cors = if guest.is_some() { &CORS[..] } else { &[] };
+    for (name, value) in PROTECTIONS.into_iter().chain(cors.iter().cloned()) {
         headers.entry(name).or_insert(HeaderValue::from_static(value));
     }
     headers.extend(guest.map(|origin| (header::ACCESS_CONTROL_ALLOW_ORIGIN, origin)));

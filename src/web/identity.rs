@@ -76,7 +76,9 @@ impl Web {
 
         // A signed token cannot be guessed, so others' guesses do not lock its holder out.
         let mut refusal = "This token is not known.".to_owned();
-        if let Some(provider) = self.oidc.as_ref().filter(|_| token.matches('.').count() == 2) {
+        if let Some(provider) = self.oidc.as_ref()
+            && token.matches('.').count() == 2
+        {
             match provider.holder(&self.gate, token).await? {
                 Ok(holder) => return Ok(holder),
                 // An expired one is no guess, unless a configured token looks like it.

@@ -52,7 +52,7 @@ impl Port {
     }
 
     /// Where this machine reaches an address that it listens on.
-    pub fn local_url(&self, mut address: SocketAddr) -> String {
+    fn local_url(&self, mut address: SocketAddr) -> String {
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }

@@ -44,6 +44,16 @@ fn a_granted_call_takes_two_commits_and_leaves_a_whole_trail() {
 }
 
 #[test]
+fn replay_does_not_take_granted_calls_for_a_humans_approvals() {
+    let world = World::new();
+    let mut agent = granted(&world);
+    for n in 1..5 {
+        assert_eq!(agent.call("send", json!({ "n": n })).status(), "executed");
+    }
+    assert_eq!(world.run(&["replay", "--json"]).json()["always_approved"], json!([]));
+}
+
+#[test]
 fn a_rule_that_was_written_a_moment_ago_stops_a_granted_call() {
     let world = World::new().governed(json!([]));
     let mut agent = granted(&world);

@@ -57,8 +57,8 @@ impl Handover {
         for (key, value) in part.as_object().into_iter().flatten() {
             handover.take(key, value)?;
         }
-        if let Some(uri) =
-            entry.client().setup.oauth_redirect.filter(|_| handover.variables.contains_key(CLIENT_ID))
+        if let Some(uri) = entry.client().setup.oauth_redirect
+            && handover.variables.contains_key(CLIENT_ID)
         {
             handover.variables.entry(REDIRECT_URI).or_insert(uri.into());
         }

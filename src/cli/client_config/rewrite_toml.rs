@@ -54,13 +54,17 @@ fn note_comments(parent: &dyn TableLike, name: &str, comments: &mut String) {
     let Some((key, item)) = parent.get_key_value(name) else { return };
     let elements = item.as_array().into_iter().flatten().map(toml_edit::Value::decor);
     let own = item.as_table().map(Table::decor).or(item.as_value().map(toml_edit::Value::decor));
-    std::iter::once(key.leaf_decor())
-        .chain(elements)
-        .chain(own)
-        .for_each(|decor| note_decor(decor, comments));
-    item.as_array().inspect(|array| note_decor(&Decor::new(array.trailing().clone(), ""), comments));
-    item.as_table_like()
-        .inspect(|table| table.iter().for_each(|(name, _)| note_comments(*table, name, comments)));
+    for decor in std::iter::once(key.leaf_decor()).chain(elements).chain(own) {
+        note_decor(decor, comments);
+    }
+    if let Some(array) = item.as_array() {
+        note_decor(&Decor::new(array.trailing().clone(), ""), comments);
+    }
+    if let Some(table) = item.as_table_like() {
+        for (name, _) in table.iter() {
+            note_comments(table, name, comments);
+        }
+    }
 }
 
 /// `text` has the content `old`, and is given the content `new`.

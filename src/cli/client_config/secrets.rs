@@ -23,13 +23,11 @@ fn is_secret_name(name: &str) -> bool {
 
 /// What is left of a value without its `${…}` references, whose defaults count as its own text.
 fn literal_part(value: &str) -> String {
-    let pieces = value.split("${").enumerate().map(|(index, piece)| {
-        match piece.split_once('}').filter(|_| index > 0) {
-            Some((reference, rest)) => {
-                format!("{}{rest}", reference.split_once(":-").map_or("", |(_, default)| default))
-            }
-            None => piece.to_owned(),
+    let pieces = value.split("${").enumerate().map(|(index, piece)| match piece.split_once('}') {
+        Some((reference, rest)) if index > 0 => {
+            format!("{}{rest}", reference.split_once(":-").map_or("", |(_, default)| default))
         }
+        _ => piece.to_owned(),
     });
     pieces.collect()
 }
@@ -88,14 +86,14 @@ fn is_harmless(text: &str) -> bool {
 }
 
 /// A value under a name: an environment variable, a header, a client secret.
-pub fn is_secret_value(name: &str, value: &str) -> bool {
+fn is_secret_value(name: &str, value: &str) -> bool {
     let literal = literal_part(value);
     let is_setting = is_path(&literal) || (literal.len() <= 5 && literal.parse::<u32>().is_ok());
     !is_harmless(&literal) && (is_secret_name(name) || !is_setting)
 }
 
 /// A URL, or an argument after `previous`.
-pub fn is_secret_argument(previous: &str, value: &str) -> bool {
+fn is_secret_argument(previous: &str, value: &str) -> bool {
     // The gate's own option, which only names variables.
     if value.strip_prefix("--env=").is_some_and(|names| !names.contains('=')) {
         return false;

@@ -62,7 +62,10 @@ impl Entry {
     /// A project's config may have come with someone else's repository.
     fn why_untrusted(&self) -> Option<String> {
         let with = |trust: Trusted| self.clients.iter().find(|client| self.trust_in(client) == trust);
-        let client = with(Trusted::NotYet).filter(|_| with(Trusted::Yes).is_none())?;
+        if with(Trusted::Yes).is_some() {
+            return None;
+        }
+        let client = with(Trusted::NotYet)?;
         Some(format!("you have not trusted this folder in {}", client.title))
     }
 

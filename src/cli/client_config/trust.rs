@@ -49,10 +49,10 @@ fn verdicts(kind: &Trust, record: &Value) -> Vec<(PathBuf, bool)> {
 impl Entry {
     /// `Yes` for a file of the user's own, and for a client that asks for no trust.
     pub fn trust_in(&self, client: &KnownClient) -> Trusted {
-        let Some((kind, source)) = client.setup.trust.as_ref().filter(|_| self.found.scope == Scope::Project)
-        else {
+        let Some((kind, source)) = &client.setup.trust else { return Trusted::Yes };
+        if self.found.scope != Scope::Project {
             return Trusted::Yes;
-        };
+        }
         if matches!(kind, Trust::Verdicts { variable } if std::env::var(variable).is_ok_and(|value| value == "true"))
         {
             return Trusted::Yes;

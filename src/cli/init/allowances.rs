@@ -27,9 +27,11 @@ pub fn of(entry: &Entry) -> Vec<(PathBuf, Addition)> {
     for layer in entry.layers() {
         let list = tool_list(&layer).filter(|key| layer.value()[*key] != json!([]));
         let allowance = list.map(|key| Addition::Item(keys(&layer.keys, &[key]), AWAIT_TOOL.into()));
-        allowances.extend(
-            allowance.filter(|_| layer.scope.is_editable()).map(|one| (layer.path().to_owned(), one)),
-        );
+        if let Some(allowance) = allowance
+            && layer.scope.is_editable()
+        {
+            allowances.push((layer.path().to_owned(), allowance));
+        }
     }
     allowances
         .extend(entry.clients.iter().filter_map(|client| pre_approval(entry, &client.setup.pre_approval)));
@@ -45,7 +47,8 @@ fn pre_approval(entry: &Entry, how: &PreApproval) -> Option<(PathBuf, Addition)>
         PreApproval::AllowRule { user, project } => {
             let root = places::within_repository(&entry.project).swap_remove(0);
             let file = match entry.scope {
-                Scope::Project => places::expand(project, &root).pop().filter(|_| root.is_dir())?.path,
+                Scope::Project if !root.is_dir() => return None,
+                Scope::Project => places::expand(project, &root).pop()?.path,
                 _ => file(user)?,
             };
             let rule = format!("mcp__{server}__{AWAIT_TOOL}");

@@ -73,9 +73,11 @@ pub fn with_rules(
     if config.policy.has_rules_for_clients_tools() {
         return Ok(text.to_owned());
     }
-    let claude = places::expand("$CLAUDE_CONFIG_DIR | ~/.claude", ".".as_ref())
-        .pop()
-        .filter(|_| clients.contains(&HookClient::ClaudeCode));
+    let claude = if clients.contains(&HookClient::ClaudeCode) {
+        places::expand("$CLAUDE_CONFIG_DIR | ~/.claude", ".".as_ref()).pop()
+    } else {
+        None
+    };
     let mut lines = Vec::new();
     for line in LOCAL_TOOLS.lines() {
         match line.strip_suffix("_BY_CLAUDE") {

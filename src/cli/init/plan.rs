@@ -108,7 +108,8 @@ impl<'a> Plan<'a> {
                 {
                     self.add_server(alias, entry, &entry.standing());
                 }
-                if let Some(value) = wrapping::refreshed(entry, self.new_program(entry).filter(|_| is_ours)) {
+                let program = if is_ours { self.new_program(entry) } else { None };
+                if let Some(value) = wrapping::refreshed(entry, program) {
                     self.change_of(&entry.found).set(&entry.keys, value);
                     self.account.refreshed(entry);
                 }

@@ -126,7 +126,8 @@ fn for_reading(schema: &Value, sees_these_files: bool) -> Value {
     let (mut matched, mut ignore, mut is_narrowed) = (Object::new(), Vec::new(), false);
     let is_required = |name: &str| Schema(schema).required().any(|required| required == name);
     for name in Schema(schema).names() {
-        let choices = schema["properties"][name]["enum"].as_array().filter(|_| is_among(name, SELECTORS));
+        let choices =
+            if is_among(name, SELECTORS) { schema["properties"][name]["enum"].as_array() } else { None };
         let choices: Vec<_> = choices.into_iter().flatten().filter_map(Value::as_str).collect();
         let matcher = match likely_meaning(name) {
             _ if is_among(name, OUTPUTS) && !is_required(name) && sees_these_files => {

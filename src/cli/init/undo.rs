@@ -91,7 +91,10 @@ fn follow_moves(steps: &mut [Step], files: &[PathBuf]) {
                 && step.backup.file_name().is_some_and(|name| file.with_file_name(name).exists())
                 && !steps.iter().any(|other| other.file == **file)
         };
-        let new = files.iter().find(has_backup).filter(|_| !step.file.exists())?;
+        if step.file.exists() {
+            return None;
+        }
+        let new = files.iter().find(has_backup)?;
         Some((step.file.parent()?.to_owned(), new.parent()?.to_owned()))
     };
     for (old, new) in steps.iter().filter_map(moved).collect::<Vec<_>>() {

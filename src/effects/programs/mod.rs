@@ -257,7 +257,8 @@ impl Program {
                 }
             }
         }
-        for written in self.macos_flags.split_whitespace().filter(|_| cfg!(target_os = "macos")) {
+        let macos_flags = if cfg!(target_os = "macos") { self.macos_flags.as_str() } else { "" };
+        for written in macos_flags.split_whitespace() {
             let (name, value) = read_flag(written)?;
             known.entry(name.to_owned()).or_insert(Flag { value, variant: None }).value = value;
         }

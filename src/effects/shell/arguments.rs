@@ -129,8 +129,11 @@ impl<'w> Sorter<'w> {
     }
 
     fn role_of_operand(&self, index: usize, is_after_dashes: bool) -> Role {
-        let own = self.program.after_dashes.filter(|_| is_after_dashes);
-        own.or(self.shape.first.filter(|_| index == 0)).unwrap_or(self.shape.operands)
+        match (self.program.after_dashes, self.shape.first) {
+            (Some(role), _) if is_after_dashes => role,
+            (_, Some(role)) if index == 0 => role,
+            _ => self.shape.operands,
+        }
     }
 
     fn word(&mut self, word: &'w Word) {
@@ -164,7 +167,9 @@ impl<'w> Sorter<'w> {
         if self.program.has_subcommands && self.operands.is_empty() && !self.is_after_dashes {
             let key = format!("{} {}", self.key, word.text);
             let is_one_name = word.certainty == Certainty::Known && !word.text.contains(' ');
-            if let Some(program) = programs::find(&key).filter(|_| is_one_name) {
+            if let Some(program) = programs::find(&key)
+                && is_one_name
+            {
                 (self.program, self.key, self.shape, self.does) =
                     (program, key, program.shape(), &program.does);
                 self.instead_flag = None;
@@ -200,7 +205,10 @@ impl<'w> Sorter<'w> {
         if ["--help", "--version"].contains(&text) && self.does.iter().any(|(deed, _)| deed == Deed::Runs) {
             return Some(());
         }
-        if let Some(flag) = self.program.flag(name).filter(|_| is_whole && name != "-NUM") {
+        if let Some(flag) = self.program.flag(name)
+            && is_whole
+            && name != "-NUM"
+        {
             return self.flag(name, flag, attached, word);
         }
         if text.starts_with("--") || !self.program.joins_flags() {
@@ -208,7 +216,10 @@ impl<'w> Sorter<'w> {
         }
         for (at, letter) in text.char_indices().skip(1) {
             let (name, rest) = (format!("-{letter}"), &text[at + letter.len_utf8()..]);
-            let flag = self.program.flag(&name).filter(|_| at <= MOST_JOINED_FLAGS)?;
+            if at > MOST_JOINED_FLAGS {
+                return None;
+            }
+            let flag = self.program.flag(&name)?;
             if flag.value != Value::None {
                 return self.flag(&name, flag, Some(rest).filter(|rest| !rest.is_empty()), word);
             }
@@ -302,7 +313,7 @@ impl<'w> Sorter<'w> {
         }
         let operands = std::mem::take(&mut self.operands);
         for (index, (word, is_after_dashes)) in operands.iter().enumerate() {
-            let last = self.shape.last.filter(|_| index + 1 == operands.len() && index > 0);
+            let last = if index + 1 == operands.len() && index > 0 { self.shape.last } else { None };
             let role = last.unwrap_or(self.role_of_operand(index, *is_after_dashes));
             // With more or fewer matches, another word would have this role.
             if role != self.shape.operands

@@ -37,9 +37,9 @@ impl Reader<'_> {
         if name.contains('/') {
             return self.run_by_path(name, words, places);
         }
-        match programs::find(name).filter(|_| !name.contains(' ')) {
-            Some(program) => self.run(name, name, program, words, places),
-            None => self.run_unknown(name, words, places),
+        match programs::find(name) {
+            Some(program) if !name.contains(' ') => self.run(name, name, program, words, places),
+            _ => self.run_unknown(name, words, places),
         }
     }
 
@@ -217,9 +217,11 @@ impl Reader<'_> {
             }
             Role::Module => {
                 self.step.name.extend((source == text).then(|| "-m".to_owned()));
-                match programs::find(text).filter(|_| !text.contains(' ')) {
-                    Some(program) => self.nested(|reader| reader.run(text, text, program, rest, places)),
-                    None => self.run_unknown(text, rest, places),
+                match programs::find(text) {
+                    Some(program) if !text.contains(' ') => {
+                        self.nested(|reader| reader.run(text, text, program, rest, places))
+                    }
+                    _ => self.run_unknown(text, rest, places),
                 }
             }
             Role::Shell => {

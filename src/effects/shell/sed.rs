@@ -141,7 +141,10 @@ impl<'a> Script<'a> {
                 '[' if self.0.starts_with([':', '.', '=']) => {
                     let closing = format!("{}]", self.next()?);
                     let (name, rest) = self.0.split_once(&closing)?;
-                    self.0 = Some(rest).filter(|_| name.chars().all(char::is_alphanumeric))?;
+                    if !name.chars().all(char::is_alphanumeric) {
+                        return None;
+                    }
+                    self.0 = rest;
                 }
                 _ => {}
             }

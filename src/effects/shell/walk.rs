@@ -88,7 +88,9 @@ impl Reader<'_> {
         match command {
             _ if self.is_spent() => {}
             Command::Simple(simple) => {
-                if let Some(span) = simple.location().filter(|_| self.inner_texts == 0) {
+                if let Some(span) = simple.location()
+                    && self.inner_texts == 0
+                {
                     self.position = span.start.index;
                 }
                 return self.in_step(|reader| reader.simple(simple, places));

@@ -90,7 +90,7 @@ impl<'a> Tokens<'a> {
     }
 
     /// A bare word, in capitals.
-    pub fn word_at(&self, index: usize) -> Option<String> {
+    fn word_at(&self, index: usize) -> Option<String> {
         match &self.code.get(index)?.token {
             Token::Word(word) if word.quote_style.is_none() => Some(word.value.to_uppercase()),
             _ => None,

@@ -7,9 +7,7 @@ use serde_json::json;
 use super::edit::{self, PreviewReuse};
 use super::previews;
 use super::transitions::{self, change_action, tidy_reason, too_late};
-use crate::action::{
-    Action, ActionId, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote,
-};
+use crate::action::{Action, ActionId, Agent, EventKind, Grant, GrantTerms, Identity, Object, Status, Vote};
 use crate::config::InChat;
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::once::Once;

@@ -11,7 +11,7 @@ mod file_looks;
 pub mod hooks;
 mod limits;
 pub mod maintenance;
-mod passed;
+pub mod passed;
 pub mod phones;
 pub mod previews;
 pub mod retry;

@@ -91,7 +91,9 @@ fn take_over_edits(cx: &mut Context<'_, '_>) -> Result<()> {
             cx.tx.add_revision(&action, &retry::SALTED_REVISIONS)?;
         }
         transitions::expire_if_over(cx, &mut action)?;
-        if let Some(arguments) = action.original.clone().filter(|_| action.status.is_unsent()) {
+        if let Some(arguments) = action.original.clone()
+            && action.status.is_unsent()
+        {
             let call = Call { arguments, ..action.call.clone() };
             if let Verdict::Hold(mut asked) = cx.rules.judge(&call, &[&action.definition], None)? {
                 for need in &mut asked.needs {

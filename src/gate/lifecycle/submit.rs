@@ -323,7 +323,7 @@ fn draft(
     action.definition = tool.definition.clone();
     action.context = held_context(context.clone());
     action.counted_as = passed::counted_as(cx, &call.tool_id())?;
-    let stateful = sender.instance.as_ref().filter(|_| action.origin.is_stateful);
+    let stateful = if action.origin.is_stateful { sender.instance.as_ref() } else { None };
     action.recent_calls = sender.run.recent_calls(stateful.map(|instance| (call.server.as_str(), instance)));
     action.agent_reason = transitions::agents_reason(&action, sender.reason.as_deref());
     if let Verdict::Hold(requirement) = verdict {

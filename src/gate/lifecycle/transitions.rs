@@ -109,7 +109,7 @@ pub fn resolve(
         "reason": reason,
         "rules": action.requirement.rules(),
         "grants": Some(grants).filter(|grants| !grants.is_empty()),
-        "roles": action.votes.last().filter(|_| next == Status::Approved).map(|vote| &vote.reviewer.roles),
+        "roles": if next == Status::Approved { action.votes.last().map(|vote| &vote.reviewer.roles) } else { None },
     });
     action.resolution = Some(Resolution { by: by.clone(), at: cx.tx.now, reason });
     step(cx, action, next, kind, &by, detail)

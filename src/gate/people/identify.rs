@@ -58,7 +58,7 @@ pub(super) fn listed(rules: &Rules, name: &str, proof: Proof) -> Result<Human> {
     Ok(Human::new(rules.reviewer(name).ok_or_else(unlisted)?, proof))
 }
 
-/// Leave to make a browser or a phone decide in a reviewer's name. Only a person at a terminal gives it.
+/// Permission to make a browser or a phone decide in a reviewer's name. Only a person at a terminal gives it.
 #[derive(Clone)]
 pub struct Enrolment {
     pub(super) reviewer: String,

@@ -78,7 +78,7 @@ impl<'a> Form<'a> {
         // A client knows only the arguments that its model wrote.
         let is_as_written = cautions.is_empty()
             && !presentation.parts.iter().any(|part| matches!(part, Part::Edit { .. } | Part::AlsoSent(_)));
-        let overflow = viewer.screen.map(|screen| &screen.overflow).filter(|_| unseen > 0);
+        let overflow = if unseen > 0 { viewer.screen.map(|screen| &screen.overflow) } else { None };
         let unseen = text::count(unseen, "character");
         let rest_by = |key: &str, place: &str| match fitted.preview.is_empty() {
             true => format!("Not {place}: up to {unseen}. {key} shows the whole call."),
@@ -99,8 +99,8 @@ impl<'a> Form<'a> {
             extent: if can_approve { extent } else { format!("{extent}, so this form cannot approve it.") },
             details,
             is_scrolled: matches!(overflow, Some(Overflow::ScrollsUp { .. })),
-            whole: fitted.whole.filter(|_| can_approve),
-            similar: similar.filter(|_| can_approve),
+            whole: if can_approve { fitted.whole } else { None },
+            similar: if can_approve { similar } else { None },
         }
     }
 }
@@ -129,8 +129,10 @@ fn headline(presentation: &Presentation<'_>, fitted: &Fitted<'_>, action: &Actio
 fn similar_line(action: &Action, viewer: Viewer) -> Option<SimilarLine> {
     let is_plain =
         |need: &Need| need.grantable && need.rule != Need::ADMINS_GATE && need.approvers.quorum == 1;
-    let mut words =
-        action.offer.drawn().filter(|_| action.requirement.needs.iter().all(is_plain))?.words.clone();
+    if !action.requirement.needs.iter().all(is_plain) {
+        return None;
+    }
+    let mut words = action.offer.drawn()?.words.clone();
     if let Some(project) = action.call.folders.project.as_ref().map(|project| project.display()) {
         words = words.replace(&format!("`{project}`"), "the project").replace(&format!("`{project}/"), "`./");
     }

@@ -94,7 +94,7 @@ impl Turn {
                 if seen.last_sign.is_none() || seen.last_sign != unchanged.0 {
                     unchanged = (seen.last_sign, Instant::now());
                 }
-                let silent_since = seen.last_sign.filter(|_| unchanged.1.elapsed() > SILENT_FOR);
+                let silent_since = if unchanged.1.elapsed() > SILENT_FOR { seen.last_sign } else { None };
                 let is_free = seen.is_own || seen.is_vacant || silent_since.is_some();
                 if is_free && self.take(silent_since).await.unwrap_or(false) {
                     return;

@@ -113,6 +113,22 @@ async fn a_role_that_the_provider_takes_away_leaves_the_grants_and_browsers_of_w
 }
 
 #[tokio::test]
+async fn a_token_that_was_held_back_brings_no_role_that_a_later_one_lacks() {
+    let bench =
+        Bench::new(&format!("{POLICY}  oidc: {{ issuer: 'https://id.example', client_id: gate }}")).await;
+    for second in [10, 30] {
+        sign_on(&bench, &["reviewer"], second).await.unwrap();
+    }
+    let held_back = sign_on(&bench, &["finance", "reviewer"], 20).await.unwrap();
+    let id = bench.call("two", 1).await.id;
+    let refusal =
+        bench.gate.decisions.decide(&id, Choice::approve(&held_back).unwrap().of(Shown::default())).await;
+    assert!(matches!(refusal, Err(GateError::Ineligible(_))));
+    let chain = bench.gate.audit.chain_after(0).await.unwrap();
+    assert!(chain.iter().all(|link| !link.body.contains("roles_changed")));
+}
+
+#[tokio::test]
 async fn a_process_with_older_or_other_files_denies_nothing_that_another_holds() {
     let old = Bench::new(&POLICY.replace("one, two]", "two]")).await;
     std::fs::write(old.folder.path().join("policy.yaml"), POLICY).unwrap();

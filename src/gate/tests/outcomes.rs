@@ -94,3 +94,17 @@ async fn an_answer_that_comes_after_its_process_was_given_up_is_kept_and_changes
         (Status::OutcomeUnknown, Some(Outcome::Result(json!({ "late": true }))))
     );
 }
+
+#[tokio::test]
+async fn counts_of_passed_calls_outlast_a_write_that_fails() {
+    let bench = Bench::new(POLICY).await;
+    let database = rusqlite::Connection::open(bench.folder.path().join("state/countersign.db")).unwrap();
+    assert!(bench.propose(0, "free", 1, json!({})).await.is_ok());
+    database
+        .execute_batch("CREATE TRIGGER fault BEFORE INSERT ON tallies BEGIN SELECT RAISE(ABORT, ''); END")
+        .unwrap();
+    assert!(lifecycle::passed::write(&bench.gate.workspace).await.is_err());
+    database.execute_batch("DROP TRIGGER fault").unwrap();
+    lifecycle::passed::write(&bench.gate.workspace).await.unwrap();
+    assert_eq!(bench.gate.reports.totals().await.unwrap().passed, 1);
+}

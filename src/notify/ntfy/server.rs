@@ -95,11 +95,10 @@ pub async fn try_out(service: &Ntfy) -> Result<(), String> {
 
 /// Posts as a button does, with a priority that does not exist. ntfy checks access first, and then refuses the post.
 pub async fn buttons_may_post(service: &Ntfy) -> Result<bool, String> {
-    let Some(replies) =
-        service.replies.as_ref().filter(|_| has_credentials(service) || service.reply_token.is_some())
-    else {
+    let Some(replies) = &service.replies else { return Ok(true) };
+    if !has_credentials(service) && service.reply_token.is_none() {
         return Ok(true);
-    };
+    }
     let request = |client: reqwest::Client| {
         let request = client.post(replies.url_without_credentials()).header("x-priority", "none");
         match &service.reply_token {

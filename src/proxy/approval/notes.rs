@@ -29,7 +29,10 @@ impl TextHandling {
 
 /// `schema` is what the client holds the structured content to.
 pub fn add(result: &mut Value, notes: &[String], schema: &Value, text: TextHandling) {
-    let Some(fields) = result.as_object_mut().filter(|_| !notes.is_empty()) else { return };
+    if notes.is_empty() {
+        return;
+    }
+    let Some(fields) = result.as_object_mut() else { return };
     let Value::Array(content) = fields.entry("content").or_insert_with(|| json!([])) else { return };
     let mut content = std::mem::take(content);
     let block = |text: String| json!({ "type": "text", "text": text });
@@ -38,8 +41,10 @@ pub fn add(result: &mut Value, notes: &[String], schema: &Value, text: TextHandl
     if let Some(structured) = structured.cloned() {
         let (own, note) = (structured.as_object(), notes.join(" "));
         let fits = |noted: &Object| fits_schema(noted, schema);
-        let in_text =
-            || after_text(own.filter(|_| text == TextHandling::Drops)?, &content, &note).filter(fits);
+        let in_text = || match text {
+            TextHandling::Drops => after_text(own?, &content, &note).filter(fits),
+            _ => None,
+        };
         match own.and_then(|own| under_key(own, &note)).filter(fits).or_else(in_text) {
             Some(noted) => fields["structuredContent"] = noted.into(),
             // A client takes a result without its structured content only as an error.

@@ -81,7 +81,7 @@ impl Caller for PreviewCaller {
 
     fn ask(&self, method: String, params: Object) -> BoxFuture<'_, Reply> {
         Box::pin(async move {
-            let client = self.client.as_ref().filter(|_| method == "roots/list");
+            let client = if method == "roots/list" { self.client.as_ref() } else { None };
             let client =
                 client.ok_or_else(|| ErrorData::invalid_request("a preview answers no questions", None))?;
             match client.stated_roots() {

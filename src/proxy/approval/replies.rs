@@ -197,7 +197,8 @@ pub fn about(request: &Request, detail: Detail, occasion: Occasion) -> Reply {
     let (gate, action) = (request.gate(), &detail.action);
     let result = match detail.outcome {
         Some(Outcome::Result(mut result)) => {
-            let ran_at = action.started_at.filter(|_| is_repeat).map(|moment| {
+            let earlier_start = if is_repeat { action.started_at } else { None };
+            let ran_at = earlier_start.map(|moment| {
                 format!(
                     "This is the result of action {}, which ran at {}. It was not run again.",
                     action.id,

@@ -37,12 +37,10 @@ pub(super) fn is_wanted(chat: &Chat, request: &Request, context: &Object) -> boo
 }
 
 fn task(request: &Request, action: &Action, status: &str) -> Value {
-    let link = request
-        .gate()
-        .links
-        .agent_url(action)
-        .filter(|_| action.status == Status::AwaitingApproval)
-        .map_or(String::new(), |url| format!(" Review it at {url}"));
+    let link = match request.gate().links.agent_url(action) {
+        Some(url) if action.status == Status::AwaitingApproval => format!(" Review it at {url}"),
+        _ => String::new(),
+    };
     let updated = action
         .ended_at
         .or(action.started_at)
@@ -192,7 +190,9 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
         _ => ("input_required", Some(("inputRequests", questions.into()))),
     };
     let mut task = task(request, &action, status);
-    if let Some((key, value)) = payload.filter(|_| request.profile.is_modern()) {
+    if let Some((key, value)) = payload
+        && request.profile.is_modern()
+    {
         task[key] = value;
         if action.status.has_run() && !action.collected {
             let _ = gate.releases.mark_collected(&action.id).await;

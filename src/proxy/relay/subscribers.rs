@@ -71,7 +71,10 @@ impl Subscribers {
             stream.send(method, params.clone());
         }
 
-        let Some(legacy) = client.legacy.get().filter(|_| client.ready.is_cancelled()) else { return };
+        if !client.ready.is_cancelled() {
+            return;
+        }
+        let Some(legacy) = client.legacy.get() else { return };
         let is_wanted = match method {
             "notifications/resources/updated" => {
                 client.shared.mode == Mode::Stdio

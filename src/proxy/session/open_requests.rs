@@ -75,14 +75,20 @@ impl OpenRequests {
 
     pub fn cancel_all(&self) {
         let ids: Vec<_> = self.open.lock().keys().cloned().collect();
-        ids.iter().for_each(|id| self.cancel(id));
+        for id in &ids {
+            self.cancel(id);
+        }
     }
 
     /// Must come before any of its requests starts.
     pub fn expect(&self, batch: Batch) {
         match (&batch.first, batch.answers.is_empty()) {
             _ if !batch.unanswered.is_empty() => self.batches.lock().push(batch),
-            (first, true) => first.iter().for_each(|id| self.sink.forget(id)),
+            (first, true) => {
+                if let Some(id) = &first {
+                    self.sink.forget(id);
+                }
+            }
             (first, false) => self.sink.send(
                 [b"[", &batch.answers.join(&b',')[..], b"]"].concat(),
                 Route::Answer(first.as_ref(), None),

@@ -37,7 +37,7 @@ pub struct ReplyTo {
     /// The client has left.
     pub gone: CancellationToken,
     pub id: RequestId,
-    pub progress_token: Option<Value>,
+    progress_token: Option<Value>,
     log_level: Option<Level>,
 }
 

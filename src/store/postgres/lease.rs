@@ -1,4 +1,4 @@
-//! A replica's standing among the others: its lease, and its ear for their changes.
+//! Keeps this replica's lease, and listens for the other replicas' changes.
 
 use std::sync::Arc;
 use std::time::Duration;

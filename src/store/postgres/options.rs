@@ -135,8 +135,8 @@ fn split(url: &str) -> Result<(HashMap<&'static str, String>, Config), String> {
             .filter(|(key, _)| !has_host && (*key != "dbname" || written.get_dbname().is_none())),
     );
     for (key, name) in defaults {
-        if let Some(value) =
-            variable(name).filter(|_| !rest.iter().any(|pair| pair.starts_with(&format!("{key}="))))
+        if let Some(value) = variable(name)
+            && !rest.iter().any(|pair| pair.starts_with(&format!("{key}=")))
         {
             rest.push(format!("{key}={}", utf8_percent_encode(&value, NON_ALPHANUMERIC)));
         }

@@ -98,7 +98,9 @@ impl<'a> Transaction<'a> {
         let mut last = Answer::default();
         for (answer, refusal) in answers.map_err(|silence| self.fail(silence))?.into_iter().zip(refusals) {
             last = answer.map_err(|error| self.fail(error))?;
-            if let Some(refusal) = refusal.filter(|_| last.changed == 0) {
+            if let Some(refusal) = refusal
+                && last.changed == 0
+            {
                 return Err(self.fail(StoreError::Refused(refusal)));
             }
         }

@@ -82,7 +82,10 @@ pub fn is_event_stream(response: &Response) -> bool {
 }
 
 pub fn location(response: &Response) -> Option<Url> {
-    let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection())?;
+    if !response.status().is_redirection() {
+        return None;
+    }
+    let location = response.headers().get(LOCATION)?;
     response.url().join(location.to_str().ok()?).ok()
 }
 
@@ -240,7 +243,9 @@ impl Http {
             false => Failure::Lost(format!("the connection to it broke: {}", net::http::describe(error))),
         })?;
         self.cookies.take(url, response.headers());
-        if let Some(token) = token.filter(|_| !response.status().is_success()) {
+        if let Some(token) = token
+            && !response.status().is_success()
+        {
             self.log.hide(token.expose());
         }
         Ok(response)

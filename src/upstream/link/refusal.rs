@@ -131,7 +131,9 @@ impl Http {
 
         // A limit on one tool or resource is no reason to leave the whole server alone.
         let pause = pause.or((status == StatusCode::TOO_MANY_REQUESTS).then_some(SHORT_PAUSE));
-        if let Some(pause) = pause.filter(|_| matches!(purpose, Purpose::Handshake(_) | Purpose::Check(_))) {
+        if let Some(pause) = pause
+            && matches!(purpose, Purpose::Handshake(_) | Purpose::Check(_))
+        {
             self.trouble.note_pause(pause, cause.clone());
         }
         if matches!(purpose, Purpose::Check(_)) {
@@ -152,8 +154,8 @@ impl Http {
         }
         let Some(tokens) = &self.tokens else { return cause + ": check the Authorization in its `headers`" };
         // `login` sees for itself what a handshake needs.
-        if let Some(scopes) =
-            challenge.scope.as_ref().filter(|_| challenge.is_insufficient_scope() || purpose.is_call())
+        if let Some(scopes) = challenge.scope.as_ref()
+            && (challenge.is_insufficient_scope() || purpose.is_call())
         {
             tokens.note_missed_scopes(scopes).await;
         }

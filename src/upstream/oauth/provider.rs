@@ -58,8 +58,8 @@ impl Provider {
         let response = ask_without_token(remote).await?;
         // Where the server really answered from, which its name cannot lie about.
         let mut own_address = remote.url.clone();
-        if let Some(peer) =
-            response.remote_addr().filter(|_| net::http::proxy_variable(&remote.url).is_none())
+        if let Some(peer) = response.remote_addr()
+            && net::http::proxy_variable(&remote.url).is_none()
         {
             let _ = own_address.set_ip_host(peer.ip());
         }
@@ -79,7 +79,9 @@ impl Provider {
         let challenge = bearer_challenge(response.headers());
         let found = manager.resolve_metadata_from_challenge(challenge).await.map_err(describe)?;
         // rmcp guesses the endpoints if it finds none, also when it could not look.
-        if let Some(cause) = errors.0.lock().take().filter(|_| !found.source.is_discovered()) {
+        if let Some(cause) = errors.0.lock().take()
+            && !found.source.is_discovered()
+        {
             return Err(cause);
         }
         let issuer = found.metadata.issuer.clone();

@@ -84,7 +84,11 @@ impl<'a> ActionPage<'a> {
         };
         let latest_event = self.detail.events.last().map(|event| event.seq);
         let frame = Frame {
-            version: latest_event.filter(|_| !action.status.is_final() && !self.detail.is_revealed()),
+            version: if !action.status.is_final() && !self.detail.is_revealed() {
+                latest_event
+            } else {
+                None
+            },
             is_unsettled: matches!(action.status, Status::Approved | Status::Executing)
                 && !self.detail.is_revealed(),
             status: self.refusal.as_ref().map(Problem::status),

@@ -81,17 +81,17 @@ fn render(visit: &Visit, opened: &Opened, action: &Action, refused: Option<Refus
     let (arguments, here) = (action.shown_arguments(), visit.to(&format!("{}/edit", opened.path)));
     let fields = fields::of(&arguments, &action.definition["inputSchema"]);
     let typed_json = refused.as_ref().and_then(|refused| refused.form.raw("json"));
-    let typed_fields = refused.as_ref().map(|refused| &refused.form).filter(|_| typed_json.is_none());
-    let fault_of =
-        |name: &str| match refused.as_ref().filter(|_| typed_json.is_none()).map(|refused| &refused.error) {
-            Some(GateError::BadArguments(faults)) => faults.iter().find_map(|(at, fault)| {
-                let inside = at
-                    .strip_prefix(&pointer(name))
-                    .filter(|inside| inside.is_empty() || inside.starts_with('/'))?;
-                Some(format!("{} {fault}.", if inside.is_empty() { "This" } else { inside }))
-            }),
-            _ => None,
-        };
+    let refused_fields = if typed_json.is_none() { refused.as_ref() } else { None };
+    let typed_fields = refused_fields.map(|refused| &refused.form);
+    let fault_of = |name: &str| match refused_fields.map(|refused| &refused.error) {
+        Some(GateError::BadArguments(faults)) => faults.iter().find_map(|(at, fault)| {
+            let inside = at
+                .strip_prefix(&pointer(name))
+                .filter(|inside| inside.is_empty() || inside.starts_with('/'))?;
+            Some(format!("{} {fault}.", if inside.is_empty() { "This" } else { inside }))
+        }),
+        _ => None,
+    };
     let problem = refused.as_ref().map(|refused| Problem::from(refused.error.clone()));
     let buttons =
         html! { div.buttons { a.button href=(visit.to(&opened.path)) { "Back" } button.primary { "Save" } } };

@@ -63,8 +63,8 @@ fn row(visit: &Visit, action: &Action, personal: Option<&Approver>, is_selectabl
                 }
                 p.topline.quiet {
                     @if visit.path != "inbox" { (badge(action.status)) }
-                    @for label in action.badges().iter().filter(|_| is_waiting) {
-                        span.badge.calm { (marked(&label.replace('_', " "))) }
+                    @if is_waiting {
+                        @for label in action.badges() { span.badge.calm { (marked(&label.replace('_', " "))) } }
                     }
                     @if action.edited_by.is_some() { span.badge.wait { "edited" } }
                     code { (marked(&action.call.tool_id())) }

@@ -117,14 +117,9 @@ impl Visit {
 
     pub fn redirect(&self, path: &str) -> Page {
         // The root may have been reached without its slash, and nothing relative holds there.
-        let absolute = self
-            .web
-            .settings
-            .public_url
-            .as_ref()
-            .filter(|_| self.path.is_empty())
-            .map(|_| format!("{}/{path}", self.web.base_url()));
-        Redirect::to(&absolute.unwrap_or_else(|| self.to(path))).into_response()
+        let is_absolute = self.web.settings.public_url.is_some() && self.path.is_empty();
+        let target = if is_absolute { format!("{}/{path}", self.web.base_url()) } else { self.to(path) };
+        Redirect::to(&target).into_response()
     }
 
     /// Browsers share cookies among the ports of a host, so each workspace has names of its own.

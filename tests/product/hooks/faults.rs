@@ -87,3 +87,14 @@ fn input_that_never_ends_blocks_the_call_in_time() {
     let _open = child.stdin.take();
     assert_fails(Running(Process(child), "codex").said(), "ran out of time");
 }
+
+#[test]
+fn a_session_that_cannot_be_kept_blocks_the_call_and_names_the_folder() {
+    let world = world();
+    world.write("state/sessions", "a file, where a folder should be");
+    assert_has!(
+        Client::new(&world, "claude-code").shell("ls").blocked(),
+        "state/sessions",
+        "this session's file"
+    );
+}

@@ -13,6 +13,19 @@ fn lax_world() -> World {
 }
 
 #[test]
+fn the_guard_knows_every_command_of_the_gate() {
+    let world = lax_world();
+    let only_looks = "check explain history audit replay schema completions help devices grants pins";
+    let (client, help) = (Client::new(&world, "claude-code"), world.run(&["--help"]).succeeded());
+    let commands = crate::documents::all(r"(?m)^  ([a-z][a-z-]+)  ", &help);
+    assert!(commands.len() > 20);
+    for command in commands {
+        let wrapped = client.shell(&format!("some-launcher countersign {command}"));
+        assert_eq!(is_denied(wrapped), !only_looks.split(' ').any(|name| name == command), "{command}");
+    }
+}
+
+#[test]
 fn no_policy_lets_a_command_reach_the_state_change_the_rules_or_decide() {
     let world = lax_world();
     let (client, root) = (Client::new(&world, "claude-code"), world.path("").display().to_string());

@@ -56,8 +56,9 @@ pub async fn read_frame(shared: &Shared, headers: &HeaderMap, body: Body) -> Res
     let (codec, mut chunks) = (shared.codec(), body.into_data_stream());
     let (mut bytes, mut tail, mut length) = (Vec::new(), bytes::Bytes::new(), 0);
     // An oversized body is read on for a while, or the client would see a reset and not the reason.
-    while let Some(chunk) =
-        chunks.next().await.filter(|_| length <= codec.max_size.0.saturating_mul(4).max(64 << 20))
+    let most_read = codec.max_size.0.saturating_mul(4).max(64 << 20);
+    while length <= most_read
+        && let Some(chunk) = chunks.next().await
     {
         tail = chunk.map_err(|_| Refusal::plain(StatusCode::BAD_REQUEST, "The body was cut off."))?;
         length += tail.len();

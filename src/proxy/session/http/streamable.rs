@@ -43,7 +43,7 @@ pub async fn post(
     body: Body,
 ) -> Answer {
     let frame = read_frame(&sessions.shared, &headers, body).await?;
-    let first = frame.messages.first().filter(|_| !frame.is_batch);
+    let first = if frame.is_batch { None } else { frame.messages.first() };
     let (method, has_inline_version) = match first {
         Some(Ok(Message::Request { method, params, .. })) => {
             (method.as_str(), meta::get(params, meta::VERSION).is_some())
@@ -80,7 +80,8 @@ pub async fn post(
 }
 
 async fn stateless(sessions: &Sessions, agent: Agent, headers: &HeaderMap, frame: Frame) -> Answer {
-    let (id, method, params) = match frame.messages.first().filter(|_| !frame.is_batch) {
+    let only = if frame.is_batch { None } else { frame.messages.first() };
+    let (id, method, params) = match only {
         Some(Ok(Message::Request { id, method, params })) => (id.clone(), method, params),
         Some(Ok(Message::Notification { .. })) => return Ok(StatusCode::ACCEPTED.into_response()),
         _ => {

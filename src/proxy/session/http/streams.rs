@@ -119,7 +119,9 @@ impl Streams {
     /// Takes the place of an earlier standing stream.
     pub fn open_standing(&self) -> Outlet {
         let (mut state, (inlet, outlet)) = (self.0.lock(), pipe());
-        state.kept.drain(..).for_each(|item| inlet.push(item));
+        for item in state.kept.drain(..) {
+            inlet.push(item);
+        }
         state.standing = Some(inlet);
         outlet
     }
@@ -141,9 +143,8 @@ impl State {
             _ => None,
         };
         let may_use_standing = self.is_single || !matches!(route, Route::Answer(..));
-        own.into_iter()
-            .chain(self.standing.as_ref().filter(|_| may_use_standing))
-            .find(|inlet| inlet.is_open())
+        let standing = if may_use_standing { self.standing.as_ref() } else { None };
+        own.into_iter().chain(standing).find(|inlet| inlet.is_open())
     }
 
     /// Ends a request's stream, which a batch's other requests share.
