@@ -10,9 +10,10 @@ use futures::{FutureExt, StreamExt};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::action::json::{self, Duplicates};
-use crate::action::{Call, Folders, Keyring, Link, Mask, Secret, text};
+use crate::action::{Call, Folders, Keyring, Link, Mask, Secret};
 use crate::config::{Config, Governance, Limits, Size, Sources, yaml};
+use crate::formats::json::{self, Duplicates};
+use crate::formats::text;
 use crate::policy::{Case, Template, Verdict};
 use crate::wire::{Codec, Message, encode, events, lines};
 

@@ -8,6 +8,7 @@ mod cli;
 mod clients;
 mod config;
 mod effects;
+mod formats;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -19,6 +20,7 @@ mod preview;
 mod proxy;
 mod spawn;
 mod store;
+mod system;
 mod upstream;
 mod web;
 mod wire;

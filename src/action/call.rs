@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{ActionId, Digest, Object, Status, ToolId};
+use crate::formats::json;
 
 /// In a request's `_meta`: the caller's own name for a call. The server gets the action's id under it.
 pub const IDEMPOTENCY_KEY: &str = "countersign/idempotency-key";
@@ -107,7 +108,7 @@ impl Call {
 
     /// Whether a client's call with these arguments does the same. A model words its `description` anew each time.
     pub fn does_the_same_with(&self, arguments: &Object) -> bool {
-        super::json::differing(&self.arguments, arguments).iter().all(|name| *name == "description")
+        json::differing(&self.arguments, arguments).iter().all(|name| *name == "description")
     }
 
     /// Equal for identical calls, whatever their key order.

@@ -7,7 +7,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ActionId, Keyring, Object, Proof, json, text};
+use super::{ActionId, Keyring, Object, Proof};
+use crate::formats::{json, text};
 
 const PURPOSE: &str = "audit";
 

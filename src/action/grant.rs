@@ -5,7 +5,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Agent, Digest, Identity, Proof, RunId, Similar, Site, ToolId, Vote, random_text, time};
+use super::{Action, Agent, Digest, Identity, Proof, RunId, Similar, Site, ToolId, Vote, random_text};
+use crate::formats::time;
 
 const ANY_CALL: &str = "with any arguments";
 

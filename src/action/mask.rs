@@ -182,7 +182,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::action::json::object;
+    use crate::formats::json::object;
 
     fn mask() -> Mask {
         Mask::new(&["pin".into(), "card.number".into()])

@@ -3,7 +3,7 @@
 
 use serde_json::Value;
 
-use super::json;
+use crate::formats::json;
 
 /// JSON Schema's keywords that hold a schema or a list of them, and those that hold schemas by name.
 const NESTING: [&str; 16] = [

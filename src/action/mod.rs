@@ -5,7 +5,6 @@ mod code;
 mod event;
 mod grant;
 mod id;
-pub mod json;
 mod keys;
 mod link;
 mod mask;
@@ -24,14 +23,11 @@ mod standing;
 mod status;
 #[cfg(test)]
 mod tests;
-pub mod text;
-pub mod time;
 
 pub use call::{Call, Folders, IDEMPOTENCY_KEY, Kind, RecentCall};
 pub use event::{ChainLink, Event, EventKind, Head};
 pub use grant::{Grant, GrantScope, GrantTerms, LONGEST_SESSION, Reach};
 pub use id::{ActionId, Digest, random_text};
-pub use json::Object;
 pub use keys::{Keyring, hmac};
 pub use link::{Link, LinkError, Subject};
 pub use mask::Mask;
@@ -46,3 +42,5 @@ pub use secret::Secret;
 pub use similar::{Alike, Offer, Similar};
 pub use standing::Obstacle;
 pub use status::Status;
+
+pub use crate::formats::json::Object;

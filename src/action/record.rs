@@ -10,6 +10,7 @@ use super::{
     ActionId, Actor, Agent, AgentKey, Call, Digest, Mask, Object, Obstacle, Offer, Outline, Preview,
     RecentCall, Requirement, Reviewer, RunId, Secrets, Site, Status, ToolId, Vote, random_text,
 };
+use crate::formats::time;
 
 /// Where a call came from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -228,7 +229,7 @@ impl Action {
             voidings: 0,
             created_at: now,
             timeout,
-            expires_at: super::time::after(now, timeout),
+            expires_at: time::after(now, timeout),
             resolution: None,
             owner: None,
             started_at: None,

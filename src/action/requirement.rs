@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ActionId, Agent, Proof, Reviewer, text, time};
+use super::{ActionId, Agent, Proof, Reviewer};
+use crate::formats::{text, time};
 
 pub(super) const ANYONE: &str = "any one reviewer";
 

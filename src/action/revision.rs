@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::{Action, Digest, Object, Preview, json, text};
+use super::{Action, Digest, Object, Preview};
+use crate::formats::{json, text};
 
 impl Action {
     /// The digest of the revision as it stands.

@@ -4,8 +4,8 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::text::listed;
-use super::{Call, Digest, random_text, text};
+use super::{Call, Digest, random_text};
+use crate::formats::text::{self, listed};
 
 /// A closed group: a call with an argument that it does not name is not similar.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

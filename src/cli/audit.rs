@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::Result;
 use super::args::{ExportFormat, Format};
 use super::output::{self, GOOD};
-use crate::action::{ChainLink, Head, json, text};
+use crate::action::{ChainLink, Head};
+use crate::formats::{json, text};
 use crate::gate::{Gate, Verified};
 
 const COLUMNS: [&str; 8] = ["seq", "at", "kind", "action_id", "actor", "proof", "detail", "mac"];

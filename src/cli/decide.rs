@@ -8,14 +8,21 @@ use serde_json::Value;
 use super::args::{Approve, Edit, Reasoned};
 use super::output::{self, DIM, WARN, style_of};
 use super::{Failure, Result, show, terminal};
-use crate::action::{Action, GrantScope, GrantTerms, Object, json, text};
-use crate::config::command_line::Shell;
+use crate::action::{Action, GrantScope, GrantTerms, Kind, Object, Status};
 use crate::config::{Diagnostic, Size, TextFile};
+use crate::formats::{json, text};
 use crate::gate::{Audience, Choice, Decision, Gate, Shown, has_terminal};
+use crate::system::command_line::Shell;
 
 pub fn report(action: &Action) {
     let style = style_of(action.status);
     say!("{style}{}{style:#}: {}", action.id, text::one_line(&action.standing()));
+    if action.status == Status::Approved && action.obstacle.is_none() && action.call.kind == Kind::McpTool {
+        say!(
+            "{DIM}A running gate starts it at once. `countersign show {}` has the result.{DIM:#}",
+            action.id
+        );
+    }
 }
 
 /// The version that `--digest` names. Pages show the start of a digest, so that will do.

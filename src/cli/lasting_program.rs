@@ -10,7 +10,9 @@ use semver::Version;
 
 use super::output::{self, Result};
 use crate::config::own_program::{self, VERSION, is_short_lived};
-use crate::config::{places, private_files, real};
+use crate::config::places;
+use crate::system::paths::real;
+use crate::system::private_files;
 
 /// Beside the copy. To ask the copy itself would be to run whatever lies there.
 const VERSION_FILE: &str = "version";

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use super::{Result, servers, workspace};
-use crate::action::{Kind, text};
+use crate::action::Kind;
 use crate::config::{Config, Database, Deferred, Diagnostic, Endpoint, Sources};
+use crate::formats::text;
 use crate::gate::{back_up_store, move_store};
 use crate::upstream::oauth;
 

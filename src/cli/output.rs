@@ -6,8 +6,9 @@ use std::io::Write;
 use anstyle::{AnsiColor, Style};
 use similar::{ChangeTag, TextDiff};
 
-use crate::action::{Status, text};
+use crate::action::Status;
 use crate::config::Diagnostic;
+use crate::formats::text;
 use crate::gate::GateError;
 
 pub const BOLD: Style = Style::new().bold();
@@ -83,7 +84,7 @@ pub fn escape_json(json: &str) -> String {
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result {
-    raw((escape_json(&crate::action::json::pretty(value)) + "\n").as_bytes()).map(drop)
+    raw((escape_json(&crate::formats::json::pretty(value)) + "\n").as_bytes()).map(drop)
 }
 
 pub fn style_of(status: Status) -> Style {

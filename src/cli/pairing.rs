@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::output::{DIM, GOOD, warn};
 use super::{Result, qr, terminal, workspace};
-use crate::action::{Subject, text};
+use crate::action::Subject;
 use crate::config::{Config, Sources};
-use crate::gate::Gate;
-use crate::gate::{Audience, Filter, Page};
+use crate::formats::text;
+use crate::gate::{Audience, Filter, Gate, Page};
 use crate::net::addresses::is_reachable_from_phone;
 use crate::spawn;
 use crate::web::{Port, PortHolder, Web};

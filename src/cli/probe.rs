@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::output::{DIM, GOOD, WARN};
-use crate::action::text;
 use crate::config::{Config, Server};
+use crate::formats::text;
 use crate::upstream::{Catalog, Handle, Pool};
 
 /// A server's tools, or why they are not known.

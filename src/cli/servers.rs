@@ -4,8 +4,9 @@ use std::sync::OnceLock;
 
 use super::client_config::{self, Connection, Enablement, Entry, Launch, Survey, wrapping};
 use crate::clients::KnownClient;
-use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry, canonical};
+use crate::config::{ClientEntry, Config, Diagnostic, Finding, Server, ServerEntry};
 use crate::policy::Target;
+use crate::system::paths::canonical;
 
 pub struct Reachable {
     pub server: Server,

@@ -7,7 +7,8 @@ use serde_json::json;
 use super::args::{Format, Pins, Revocable, Revoke};
 use super::output::{self, BOLD, WARN};
 use super::{Result, terminal};
-use crate::action::{Grant, json, text, time};
+use crate::action::Grant;
+use crate::formats::{json, text, time};
 use crate::gate::{Device, Gate, Pin};
 
 pub async fn devices(gate: &Arc<Gate>, options: Revocable) -> Result {

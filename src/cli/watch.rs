@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::output::DIM;
 use super::{Failure, Result, decide, show, terminal};
-use crate::action::{Action, GrantScope, GrantTerms, Status, text};
-use crate::gate::{Approver, Audience, Choice, Decision, Gate, Shown};
-use crate::gate::{Filter, Page};
+use crate::action::{Action, GrantScope, GrantTerms, Status};
+use crate::formats::text;
+use crate::gate::{Approver, Audience, Choice, Decision, Filter, Gate, Page, Shown};
 
 enum Answer {
     Decide(Box<Choice>, Option<String>),

@@ -3,7 +3,8 @@
 use super::condition::{self, unknown_keys};
 use super::yaml::{Node, Yaml};
 use super::{Diagnostic, Finding, unless};
-use crate::action::{Kind, text};
+use crate::action::Kind;
+use crate::formats::text;
 use crate::policy::{Approval, Entry, NamePattern, Target, Trigger};
 
 /// One of the four lists, as the format defines it.

@@ -6,7 +6,7 @@ use super::condition::unknown_keys;
 use super::typed::{Variables, from_node};
 use super::yaml::Node;
 use super::{Diagnostic, Finding, Located, action_space};
-use crate::action::text;
+use crate::formats::text;
 use crate::policy::Policy;
 
 /// What governance's `applies_to` is matched against.

@@ -4,7 +4,7 @@ use super::governance::Governance;
 use super::typed::{Variables, from_node};
 use super::yaml::{self, Node};
 use super::{AgentLinks, BLOCK, Diagnostic, Finding, InChat, Runtime, Sources, pasted};
-use crate::action::{json, text};
+use crate::formats::{json, text};
 use crate::policy::Rule;
 
 /// The settings, and the block's own governance rules.

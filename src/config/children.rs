@@ -4,7 +4,8 @@ use super::server::{Server, ServerEntry};
 use super::typed::{Located, Variables, from_node};
 use super::yaml::Node;
 use super::{BLOCK, Channel, Config, Deferred, Diagnostic};
-use crate::action::{Kind, Object, Risk, text};
+use crate::action::{Kind, Object, Risk};
+use crate::formats::text;
 use crate::policy::{NamePattern, RiskRule, Selector, Target};
 
 impl Config {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::action::text;
+use crate::formats::text;
 use crate::policy::Lint;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,10 +4,12 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::folders::{TOOL_OF_CONFINED, real};
+use super::folders::TOOL_OF_CONFINED;
 use super::{Config, Diagnostic, Finding, Server};
-use crate::action::{Call, json, text};
+use crate::action::Call;
+use crate::formats::{json, text};
 use crate::policy::{Case, Meaning, Schema, Verdict, likely_meaning};
+use crate::system::paths::real;
 
 /// Beside one of these arguments, a path is not of this machine.
 const OTHER_PLACES: [&str; 4] = ["owner", "repo", "bucket", "project_id"];

@@ -6,35 +6,13 @@ use url::Url;
 
 use super::{Endpoint, Program, Server, expand_home};
 use crate::action::Folders;
+use crate::system::paths::{canonical, real};
 
 /// These run a server where its paths are not this machine's.
 const ELSEWHERE: [&str; 5] = ["docker", "podman", "ssh", "kubectl", "wsl"];
 const FILESYSTEM_SERVER: &str = "server-filesystem";
 /// A server with this tool starts a relative path at the first folder that it is allowed.
 pub const TOOL_OF_CONFINED: &str = "list_allowed_directories";
-
-/// The one name of a file that exists, as its user would write it.
-#[expect(clippy::disallowed_methods, reason = "this is the one place")]
-pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
-    path.canonicalize().map(without_verbatim_prefix)
-}
-
-/// Windows answers with `\\?\C:\…`, which many programs cannot read, and which equals no path that a user writes.
-pub(super) fn without_verbatim_prefix(path: PathBuf) -> PathBuf {
-    let Some(rest) = path.to_str().and_then(|text| text.strip_prefix(r"\\?\")) else { return path };
-    match rest.strip_prefix(r"UNC\") {
-        Some(on_share) if cfg!(windows) => format!(r"\\{on_share}").into(),
-        None if cfg!(windows) && rest.get(1..2) == Some(":") => rest.into(),
-        _ => path,
-    }
-}
-
-/// With links resolved, as far as the path exists yet.
-pub fn real(path: &Path) -> Option<PathBuf> {
-    let path = std::path::absolute(path).ok()?;
-    let resolved = |known: &Path| Some(canonical(known).ok()?.join(path.strip_prefix(known).ok()?));
-    Some(path.ancestors().find_map(resolved)?.components().collect())
-}
 
 fn known(path: &Path) -> Option<PathBuf> {
     real(path).filter(|path| path.to_str().is_some())

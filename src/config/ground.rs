@@ -5,10 +5,11 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folders::{own_folders, real, started_in, without_verbatim_prefix};
+use super::folders::{own_folders, started_in};
 use super::{Config, Deferred, own_program, places, user_folders};
 use crate::clients::CLIENTS;
 use crate::effects::{Entry, Files, Ground, Protected, client_folders};
+use crate::system::paths::{real, without_verbatim_prefix};
 
 #[derive(Debug)]
 struct Disk;

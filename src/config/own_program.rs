@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use super::{Diagnostic, places, user_folders};
+use crate::system::paths::real;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -46,8 +47,7 @@ pub fn on_path() -> impl Iterator<Item = PathBuf> {
 pub fn path_to_type() -> Option<PathBuf> {
     let own = path().ok()?;
     let copy = copy_path().ok().filter(|copy| copy.exists());
-    let has_no_other =
-        is_short_lived(&own) || copy.as_ref().is_some_and(|copy| super::real(copy) == super::real(&own));
+    let has_no_other = is_short_lived(&own) || copy.as_ref().is_some_and(|copy| real(copy) == real(&own));
     (has_no_other && on_path().next().is_none()).then(|| copy.unwrap_or(own))
 }
 

@@ -2,7 +2,8 @@
 
 use super::runtime::Runtime;
 use super::{Deferred, Diagnostic, Finding, Located};
-use crate::action::{Agent, Reviewer, Secret, text};
+use crate::action::{Agent, Reviewer, Secret};
+use crate::formats::text;
 use crate::policy::{Effect, Policy};
 
 /// Who holds a configured bearer token.

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::command_line::Shell;
 use crate::policy::NamePattern;
+use crate::system::command_line::Shell;
 
 pub struct Place {
     pub path: PathBuf,

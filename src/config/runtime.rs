@@ -8,7 +8,7 @@ use std::num::NonZeroU64;
 use super::channel::ChannelEntry;
 use super::server::ServerEntry;
 use super::{Deferred, Located, Period, Size};
-use crate::action::json;
+use crate::formats::json;
 
 /// Countersign's settings: the `x-countersign` block, or a file given with `--runtime`.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]

@@ -3,8 +3,9 @@
 use std::io;
 use std::path::PathBuf;
 
-use super::{Config, Diagnostic, private_files};
+use super::{Config, Diagnostic};
 use crate::action::{Keyring, Secret, random_text};
+use crate::system::private_files;
 
 const KEY_FILE: &str = "signing.key";
 

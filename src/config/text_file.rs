@@ -7,6 +7,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::{Diagnostic, Size};
 
+const TOO_LARGE: &str = "larger than the limit";
 const LIMIT_VARIABLE: &str = "COUNTERSIGN_MAX_CONFIG_SIZE";
 
 /// A file's text, with what it takes to write it back the same way.
@@ -24,7 +25,7 @@ impl TextFile {
             Err(_) => Size(1 << 20),
         };
         Self::read_up_to(path, limit).map_err(|error| match error.help {
-            None if error.message.starts_with("larger") => {
+            None if error.message.starts_with(TOO_LARGE) => {
                 error.help(format!("set {LIMIT_VARIABLE} to allow more"))
             }
             _ => error,
@@ -42,7 +43,7 @@ impl TextFile {
             .and_then(|file| file.take(limit.0 as u64 + 1).read_to_end(&mut bytes))
             .map_err(|error| Diagnostic::new(path.display(), format!("cannot read it: {error}")))?;
         if bytes.len() > limit.0 {
-            return Err(Diagnostic::new(path.display(), format!("larger than the limit of {limit}")));
+            return Err(Diagnostic::new(path.display(), format!("{TOO_LARGE} of {limit}")));
         }
         Self::decode(&bytes, path)
     }

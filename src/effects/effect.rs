@@ -6,7 +6,8 @@ use serde::Deserialize;
 
 use super::paths::Location;
 use super::protected::Protection;
-use crate::action::{Risk, text};
+use crate::action::Risk;
+use crate::formats::text;
 
 /// The risk tags that effects add.
 pub const TAGS: [&str; 5] = [Risk::DESTRUCTIVE, RECURSIVE_DELETE, NETWORK, PRIVILEGED, SECRETS];

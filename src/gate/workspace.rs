@@ -13,8 +13,9 @@ use super::rules::reload::Rulebook;
 use super::rules::snapshot::Rules;
 use super::rules::tools::ToolList;
 use super::settings::Settings;
-use crate::action::{Action, ActionId, Agent, Digest, Keyring, Kind, ToolId, text};
+use crate::action::{Action, ActionId, Agent, Digest, Keyring, Kind, ToolId};
 use crate::config::{Config, Diagnostic};
+use crate::formats::text;
 use crate::store::{Store, Tx};
 
 pub struct Workspace {

@@ -9,9 +9,8 @@ use reqwest::{Client, ClientBuilder, Response};
 use url::Url;
 
 use super::tls::{self, Trust};
-use crate::action::time;
-use crate::config::Size;
-use crate::config::is_loopback;
+use crate::config::{Size, is_loopback};
+use crate::formats::time;
 
 /// For answers other than MCP messages.
 const SMALL_ANSWER: Size = Size(1 << 20);

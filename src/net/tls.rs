@@ -20,7 +20,7 @@ use x509_cert::der::oid::db::rfc5280::ID_CE_SUBJECT_ALT_NAME;
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::{Certificate, Version};
 
-use crate::action::text;
+use crate::formats::text;
 
 /// Whom a connection trusts.
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use oauth2::{HttpRequest, HttpResponse};
 use serde_json::Value;
 
 use super::http::{describe, small_body};
-use crate::action::json;
+use crate::formats::json;
 
 /// Generous, since to give up on a refresh can lose the only copy of its tokens.
 const LIMIT: Duration = Duration::from_secs(60);

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::action::{Action, Digest, Secret, time};
+use crate::action::{Action, Digest, Secret};
+use crate::formats::time;
 use crate::gate::{ActionView, Fitted, Gate, Notification, Presentation, Room, Topic, Whole};
 
 pub const REQUESTED: &str = "approval.requested";

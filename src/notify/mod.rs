@@ -101,7 +101,7 @@ async fn report(
                 .max(Duration::from_secs(1 << attempts.min(16)).min(LONGEST_PAUSE));
             tracing::warn!(
                 "the channel `{name}` did not take the message about {about}, and is tried again in {}: {cause}",
-                crate::action::time::rough(pause)
+                crate::formats::time::rough(pause)
             );
             Failure { cause, retry_in: Some(pause), is_limit: demanded.is_some() }
         }

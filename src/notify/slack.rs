@@ -4,8 +4,9 @@ use serde_json::{Value, json};
 
 use super::message::Message;
 use super::{Undelivered, post};
-use crate::action::{ActionId, Status, json, text, time};
+use crate::action::{ActionId, Status};
 use crate::config::Slack;
+use crate::formats::{json, text, time};
 use crate::gate::{Room, Shown, Topic};
 use crate::net::http::small_body;
 

@@ -8,10 +8,11 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Policy;
-use crate::action::{Call, Kind, Object, json, text};
+use crate::action::{Call, Kind, Object};
 use crate::clients::built_in::{ALIASES, BuiltIn, SHELL, Work};
 use crate::clients::{KnownClient, Quirk};
 use crate::effects::{Entry, Surroundings, is_secret_name, patch};
+use crate::formats::{json, text};
 
 /// A client may decode a path more than once.
 const MOST_DECODINGS: usize = 5;

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::schema::{Declared, Schema, splits};
 use super::{Case, Matcher, NamePattern, Truth};
-use crate::action::{Call, Kind, Object, json, text};
+use crate::action::{Call, Kind, Object};
+use crate::formats::{json, text};
 
 /// Groups that are ORed, of checks that are ANDed.
 #[derive(Clone, Debug)]

@@ -3,8 +3,9 @@
 use serde_json::Value;
 
 use super::{Check, NamePattern, Policy, Rule, Schema, Scope, Selector, Target, Trigger, Unless};
-use crate::action::{Kind, Need, text};
+use crate::action::{Kind, Need};
 use crate::effects;
+use crate::formats::text;
 
 /// A rule that names a tool or an argument that does not exist.
 pub struct Lint {

@@ -10,8 +10,9 @@ use serde_json::Value;
 use super::meaning::Reading;
 use super::phrases::{Phrase, Source};
 use super::{Case, Meaning, Policy, Schema, Unless, is_among, likely_meaning, recipients};
-use crate::action::{Consequence, Mask, Outline, Script, Weight, json, text};
+use crate::action::{Consequence, Mask, Outline, Script, Weight};
 use crate::effects::{Allowance, Deed, Effect, Location, Step, Touch, sql};
+use crate::formats::{json, text};
 
 const MOST_CONSEQUENCES: usize = 20;
 /// Of a call's arguments, and of the paths in one of them.

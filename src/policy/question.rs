@@ -5,8 +5,9 @@ use serde_json::Value;
 use super::argument_names::{is_aside, is_content};
 use super::template::in_words;
 use super::{Case, Schema};
-use crate::action::{Call, Kind, Mask, Object, json, text};
+use crate::action::{Call, Kind, Mask, Object};
 use crate::clients::built_in::{FETCH, READ, SHELL, WRITE};
+use crate::formats::{json, text};
 
 /// A command or a statement says all that matters, and gets this much room.
 const SCRIPT_LIMIT: usize = 80;
@@ -122,7 +123,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::action::json::object;
+    use crate::formats::json::object;
 
     #[test]
     fn the_question_is_short_and_names_what_matters() {

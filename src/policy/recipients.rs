@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::phrases::Phrase;
 use super::{Meaning, Unless, domain, is_among};
-use crate::action::{Weight, text};
+use crate::action::Weight;
+use crate::formats::text;
 
 const RECIPIENTS: &str = "to cc bcc recipient recipients forward";
 

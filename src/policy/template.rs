@@ -3,7 +3,8 @@
 use serde_json::Value;
 
 use super::Case;
-use crate::action::{Call, Kind, Mask, Object, json, text};
+use crate::action::{Call, Kind, Mask, Object};
+use crate::formats::{json, text};
 
 /// The longest value, and the longest question. Every surface shows the whole arguments beside it.
 const VALUE_LIMIT: usize = 300;

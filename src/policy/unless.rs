@@ -10,8 +10,9 @@ use super::condition::{Check, EffectFinding, Finding};
 use super::meaning::{Meaning, Reading, Steps};
 use super::schema::{Schema, splits};
 use super::{Case, Truth};
-use crate::action::{Kind, Object, text};
+use crate::action::{Kind, Object};
 use crate::effects::{Deed, Effect, Step};
+use crate::formats::text;
 
 /// Groups of which one must be true.
 #[derive(Clone, Debug)]

@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::patch;
 use super::plan::COUNT;
-use crate::action::{Digest, Found, Outcome, Recipe, json, text};
+use crate::action::{Digest, Found, Outcome, Recipe};
+use crate::formats::{json, text};
 
 const LONGEST_ERROR: usize = 300;
 /// The bytes of a patch that are searched for secrets.

@@ -2,10 +2,11 @@
 
 use serde_json::json;
 
-use crate::action::{Call, Digest, Found, Look, Preview, Recipe, json, text};
+use crate::action::{Call, Digest, Found, Look, Preview, Recipe};
 use crate::clients::Quirk;
 use crate::clients::built_in::{WRITE, Work};
 use crate::effects::patch::{self, END_OF_FILE, Operation};
+use crate::formats::{json, text};
 use crate::policy::{Case, Policy, built_in, has_quirk};
 
 /// The names of the two kinds of look. Neither is a call to a server.

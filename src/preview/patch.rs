@@ -4,8 +4,9 @@ use std::sync::LazyLock;
 
 use regex::{Match, Regex};
 
-use crate::action::{Secrets, text};
+use crate::action::Secrets;
 use crate::effects::is_secret_name;
+use crate::formats::text;
 
 const MOST_SECRETS: usize = 5;
 /// Each takes a search of the rest of its line.

@@ -2,8 +2,9 @@
 
 use serde_json::Value;
 
-use crate::action::{Digest, Found, Look, Mask, Object, Recipe, json, text};
+use crate::action::{Digest, Found, Look, Mask, Object, Recipe};
 use crate::effects::{Deed, Effect, sql};
+use crate::formats::{json, text};
 use crate::policy::{Case, Policy, Template, in_words, words_of};
 
 /// In `says` and `warns`, it stands for what was found.

@@ -8,7 +8,8 @@ use similar::{ChangeTag, TextDiff};
 use super::exhibit::{Body, DIFF_TIME, Exhibit};
 use super::own_files::{self, NewContent};
 use super::patch;
-use crate::action::{Action, Consequence, Found, Look, MASK, Mask, Secrets, Weight, json, text};
+use crate::action::{Action, Consequence, Found, Look, MASK, Mask, Secrets, Weight};
+use crate::formats::{json, text};
 use crate::policy::words_of;
 
 /// A result that fits in its sentence needs no other place.

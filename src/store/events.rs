@@ -4,7 +4,8 @@ use serde_json::Value;
 
 use super::sql::{HEAD, Row, params};
 use super::{StoreError, Tx};
-use crate::action::{ActionId, Actor, ChainLink, Event, EventKind, Head, json};
+use crate::action::{ActionId, Actor, ChainLink, Event, EventKind, Head};
+use crate::formats::json;
 
 fn link(row: &Row) -> ChainLink {
     ChainLink {

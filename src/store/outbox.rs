@@ -6,7 +6,8 @@ use jiff::Timestamp;
 
 use super::sql::params;
 use super::{StoreError, Tx};
-use crate::action::{ActionId, time};
+use crate::action::ActionId;
+use crate::formats::time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Topic {

@@ -13,8 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Change;
 use crate::action::random_text;
-use crate::config::private_files;
 use crate::spawn;
+use crate::system::private_files;
 
 pub struct Peers {
     folder: PathBuf,

@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use super::sql::Row;
-use crate::action::{Action, Agent, Call, Mask, Object, Origin, Status, time};
+use crate::action::{Action, Agent, Call, Mask, Object, Origin, Status};
+use crate::formats::time;
 
 pub const COLUMNS: &str =
     "record, id, status, digest, agent, requester, run, tool_id, tool, created_at, due_at, kept_since";

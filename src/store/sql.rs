@@ -3,7 +3,8 @@
 use jiff::Timestamp;
 
 use super::{Change, StoreError};
-use crate::action::{Head, json};
+use crate::action::Head;
+use crate::formats::json;
 
 /// The schema's steps. A database's version is the number of steps that it has had.
 pub const MIGRATIONS: [&str; 6] = [

@@ -13,7 +13,7 @@ use tokio::sync::broadcast;
 use super::peers::Peers;
 use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
 use super::{Change, StoreError};
-use crate::config::private_files;
+use crate::system::private_files;
 
 /// How long a write waits for another process's.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 
 use super::sql::{Param, Row, params};
 use super::{StoreError, Tx};
-use crate::action::{Action, AgentKey, Proof, Status, ToolId, time};
+use crate::action::{Action, AgentKey, Proof, Status, ToolId};
+use crate::formats::time;
 
 /// Stand in the `day` column for totals over all time, and for each agent's waiting actions.
 const ALL_TIME: i64 = -1;

@@ -9,9 +9,9 @@ use serde_json::json;
 use super::sql::params;
 use super::*;
 use crate::action::{
-    Action, Actor, Agent, Call, EventKind, Head, Mask, Origin, Outcome, Secret, Status, json, random_text,
-    time,
+    Action, Actor, Agent, Call, EventKind, Head, Mask, Origin, Outcome, Secret, Status, random_text,
 };
+use crate::formats::{json, time};
 
 /// Two handles on one fresh workspace, as two processes would have, and one on a neighbouring workspace.
 struct Stores {

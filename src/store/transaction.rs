@@ -10,7 +10,8 @@ use jiff::Timestamp;
 use super::sql::{Access, Engine, Param, Row, Session, params};
 use super::tallies::Unwritten;
 use super::{Change, StoreError};
-use crate::action::{Head, Keyring, time};
+use crate::action::{Head, Keyring};
+use crate::formats::time;
 
 /// Begins the transactions of one workspace.
 pub struct Opener {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sql::{Access, Cell, Param, Session, params, to_json};
 use super::{Document, Store, StoreError, blocking, sqlite};
-use crate::config::private_files;
+use crate::system::private_files;
 
 /// Each table with its columns after `workspace`. A `#` marks a number.
 const TABLES: [(&str, &str); 8] = [

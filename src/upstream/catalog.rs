@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use super::names::Names;
 use super::repair::repair_tool;
 use super::{Connection, Failure};
-use crate::action::{Object, json, meaning, text};
+use crate::action::{Object, meaning};
+use crate::formats::{json, text};
 use crate::gate::{Rules, Tool, ToolList};
 
 const MOST_PAGES: usize = 1000;

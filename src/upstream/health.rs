@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::trouble::mentions_session;
 use super::{Connection, Failure, Upstream};
-use crate::action::time;
+use crate::formats::time;
 use crate::gate::Tool;
 
 /// How long one attempt waits for a server that is down. The action stays approved, and is tried again.

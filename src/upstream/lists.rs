@@ -11,7 +11,8 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::{Catalog, Connection, Failure, Upstream};
-use crate::action::{Digest, Object, json};
+use crate::action::{Digest, Object};
+use crate::formats::json;
 
 /// How long a client's `tools/list` waits for a fresh list before it gets the last one.
 const REFRESH_LIMIT: Duration = Duration::from_secs(3);

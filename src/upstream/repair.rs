@@ -95,7 +95,7 @@ fn repair_object_schema(schema: &mut Value) -> bool {
     if is_sound {
         return false;
     }
-    let mut fields: Object = crate::action::json::object(schema.take());
+    let mut fields: Object = crate::formats::json::object(schema.take());
     fields.insert("type".into(), "object".into());
     match fields.get_mut("properties") {
         Some(Value::Object(properties)) => {

@@ -9,7 +9,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Caller;
 use super::routing::Routing;
-use crate::action::json;
+use crate::formats::json;
 
 /// Goes with a request from the transport to the responder.
 #[derive(Clone)]

@@ -13,7 +13,8 @@ use super::handshake::Running;
 use super::instance::State;
 use super::link::Link;
 use super::{Connection, Upstream, subscriptions};
-use crate::action::{Object, time};
+use crate::action::Object;
+use crate::formats::time;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);

@@ -17,8 +17,9 @@ use super::oauth::Tokens;
 use super::roots::ToldRoots;
 use super::server_log::ServerLog;
 use super::trouble::Trouble;
-use crate::action::{Object, json};
+use crate::action::Object;
 use crate::config::Server;
+use crate::formats::json;
 use crate::wire::{lines, meta};
 
 /// The ids below it are for handshakes.

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use crate::action::{Outcome, Secrets, text};
+use crate::action::{Outcome, Secrets};
+use crate::formats::text;
 
 /// The most that is read of one line.
 pub const LINE_LIMIT: usize = 2000;

@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::exchange::Rounds;
 use super::{Answer, Connection};
-use crate::action::json;
+use crate::formats::json;
 use crate::spawn;
 
 /// Lasts for as long as some client holds it.

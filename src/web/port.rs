@@ -13,9 +13,10 @@ use axum::Router;
 use tokio_rustls::TlsAcceptor;
 
 use super::server;
-use crate::config::{Config, Diagnostic, private_files};
+use crate::config::{Config, Diagnostic};
 use crate::gate::Gate;
 use crate::spawn;
+use crate::system::private_files;
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 

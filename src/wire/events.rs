@@ -18,6 +18,8 @@ use crate::config::Size;
 const FILLER_RATE: usize = 1 << 20;
 const LINE_COST: usize = 16;
 
+const TOO_LARGE: &str = "an event is larger than the limit";
+
 #[derive(Debug, Default, PartialEq)]
 pub struct Event {
     pub event: Option<String>,
@@ -82,8 +84,7 @@ impl Decoder for Events {
             }
             let end = memchr::memchr2(b'\n', b'\r', &buffer[self.searched..]).map(|at| self.searched + at);
             if self.event.data.as_ref().map_or(0, String::len) + end.unwrap_or(buffer.len()) > self.limit.0 {
-                let cause =
-                    format!("an event is larger than the limit of {} (limits.message_size)", self.limit);
+                let cause = format!("{TOO_LARGE} of {} (limits.message_size)", self.limit);
                 return Err(io::Error::other(cause));
             }
             self.searched = if end.is_some() { 0 } else { buffer.len() };
@@ -140,6 +141,11 @@ pub fn message(event: &Event) -> Option<&str> {
 /// `data` must hold no line break.
 pub fn encode(name: &str, data: &[u8]) -> Bytes {
     [b"event: ", name.as_bytes(), b"\ndata: ", data, b"\n\n"].concat().into()
+}
+
+/// Whether a stream failed on an event that would be just as large if the stream were opened again.
+pub fn is_too_large(cause: &str) -> bool {
+    cause.contains(TOO_LARGE)
 }
 
 #[cfg(test)]

@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use super::verbatim::{Body, Verbatim};
 use crate::action::Object;
-use crate::action::json::{self, Duplicates};
 use crate::config::{Limits, Size};
+use crate::formats::json::{self, Duplicates};
 
 pub type Reply<T = Value> = Result<T, ErrorData>;
 

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use crate::action::{Object, json};
+use crate::action::Object;
+use crate::formats::json;
 
 /// The first revision without `initialize` and sessions. Revisions sort as text.
 pub const MODERN: &str = "2026-07-28";

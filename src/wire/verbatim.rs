@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::action::json::{self, Duplicates};
+use crate::formats::json::{self, Duplicates};
 
 /// The `result` of a response.
 #[derive(Debug, PartialEq)]

@@ -6,8 +6,9 @@ use crate::documents::{ROOT, all, files};
 
 /// Lowest first. A file may use those before it. Each folder is one stretch of its list, with its
 /// `mod.rs` last, so that folders point down too.
-const MODULES: &str =
-    "spawn action clients effects policy preview config wire net store gate upstream notify web proxy cli";
+const MODULES: &str = "
+    spawn formats system action clients effects policy preview config wire net store
+    gate upstream notify web proxy cli";
 const GATE: &str = "
     error settings whole_store
     rules/tools rules/admin_gates rules/phones rules/budgets rules/snapshot rules/reload rules/roles rules/grants
@@ -15,12 +16,14 @@ const GATE: &str = "
     workspace instances
     people/proof people/once people/watchers people/identify people/callbacks people/codes people/links people/devices
         people/taps people/mod
-    report/evidence report/presentation report/form report/integrity report/query report/view report/troubles
-        report/pace report/listeners report/outbox report/channels report/audit report/mod
+    report/evidence report/presentation report/form report/integrity report/query report/view report/audit
+        report/mod
+    delivery/troubles delivery/pace delivery/listeners delivery/outbox delivery/channels delivery/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/claim lifecycle/submit lifecycle/edit
-        lifecycle/decide lifecycle/agent_requests lifecycle/asks lifecycle/trust lifecycle/phones lifecycle/expire
+        lifecycle/decide lifecycle/agent_requests lifecycle/asks lifecycle/expire
         lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod
+    manage/trust manage/phones manage/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request

@@ -9,11 +9,12 @@ use serde_json::Value;
 
 use super::file::{Found, at};
 use super::places;
-use crate::action::json;
 use crate::cli::args::{Cli, Command, Wrap};
 use crate::clients::keys::URL_KEYS;
 use crate::clients::{KnownClient, Scope, Setup};
-use crate::config::{own_program, real};
+use crate::config::own_program;
+use crate::formats::json;
+use crate::system::paths::real;
 
 #[derive(Clone)]
 pub struct Entry {

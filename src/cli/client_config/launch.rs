@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use super::entry::{Connection, Entry, connection_part};
 use super::variables::Expansion;
 use super::{remote, secrets, wrapping};
-use crate::action::{Secret, json};
+use crate::action::Secret;
 use crate::cli::args::Wrap;
 use crate::config::{Config, Diagnostic, Endpoint, Period, Program, Server, env_file};
+use crate::formats::json;
 
 /// What a client starts the gate with.
 pub struct Launch {

@@ -8,10 +8,11 @@ use serde_json::Value;
 
 use super::entry::{Entry, connection_part};
 use super::variables::{Expansion, references};
-use crate::action::{Object, json};
+use crate::action::Object;
 use crate::clients::Variables;
 use crate::clients::keys::{TYPE_KEYS, URL_KEYS, steers_only_the_client};
 use crate::config::{Config, Deferred, Diagnostic, Remote, ServerEntry, Transport, header_map};
+use crate::formats::json;
 
 const URL: &str = "COUNTERSIGN_URL";
 const TRANSPORT: &str = "COUNTERSIGN_TRANSPORT";

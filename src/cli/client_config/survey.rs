@@ -7,7 +7,8 @@ use super::entry::{Connection, Entry};
 use super::file::{ClientFile, Found, Reader, is_toml};
 use super::places;
 use crate::clients::{CLIENTS, Json, KnownClient, Scope, Source, UNKNOWN};
-use crate::config::{Diagnostic, canonical};
+use crate::config::Diagnostic;
+use crate::system::paths::canonical;
 
 #[derive(Default)]
 pub struct Survey {

@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 
 use super::entry::{Connection, Entry, command_key, connection_part, nesting, words};
 use super::remote::{self, Handover};
-use crate::action::{Object, json};
+use crate::action::Object;
 use crate::clients::Setup;
 use crate::clients::keys::{ELSEWHERE_KEYS, TYPE_KEYS, URL_KEYS, is_connection_key};
+use crate::formats::json;
 
 fn connection_part_mut(entry: &mut Value) -> &mut Value {
     match nesting(entry) {

@@ -13,8 +13,9 @@ pub use self::bank::serve as sample_server;
 use super::output::{BOLD, DIM};
 use super::signals::Signals;
 use super::{Result, terminal, watch, workspace};
-use crate::action::{Action, Link, Status, Subject, text};
+use crate::action::{Action, Link, Status, Subject};
 use crate::config::{FILE_NAME, Sources};
+use crate::formats::text;
 use crate::gate::{Audience, Choice, Evidence, Gate, Shown, has_terminal};
 
 const POLICY: &str = include_str!("policy.yaml");

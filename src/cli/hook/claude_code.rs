@@ -9,7 +9,7 @@ use super::adapter::{Adapter, Answer, Event, Layout, OwnFiles, Sandbox, folder_i
 use super::settings::{Installed, Settings, holds};
 use crate::cli::client_config::Addition;
 use crate::clients::KnownClient;
-use crate::config::real;
+use crate::system::paths::real;
 
 const EVENT: &str = "PreToolUse";
 const WORKTREES: &str = ".claude/worktrees";

@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 
 use super::adapter::{Adapter, Answer, Event, Layout, OwnFiles, Sandbox, folder, folder_in, required};
 use super::settings::{Installed, Settings};
-use crate::action::{Object, json};
+use crate::action::Object;
 use crate::cli::client_config::Addition;
 use crate::clients::KnownClient;
 use crate::clients::built_in::PLAIN_INPUT;
+use crate::formats::json;
 
 const EVENT: &str = "preToolUse";
 

@@ -6,8 +6,8 @@ use clap::Parser;
 use serde_json::Value;
 
 use crate::cli::args::{Cli, Command, Hook};
-use crate::config::command_line::Shell;
 use crate::config::{expand_home, places};
+use crate::system::command_line::Shell;
 
 const POWERSHELL_START: &str = "try { & ";
 

@@ -9,8 +9,9 @@ use std::process::Stdio;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::cli::Result;
-use crate::config::{Config, Sources, own_program, private_files};
+use crate::config::{Config, Sources, own_program};
 use crate::gate::Gate;
+use crate::system::private_files;
 
 pub const TURNS: &str = "reviewers";
 const LOG: &str = "reviewers.log";

@@ -30,8 +30,9 @@ pub use self::serve_reviewers::run as serve_reviewers;
 pub use self::setup::{Change, HookStatus, Setup};
 use super::args::{Hook, HookClient};
 use super::{Result, output, until_interrupted};
-use crate::action::{Call, Folders, Kind, json, text};
+use crate::action::{Call, Folders, Kind};
 use crate::config::{Config, Sources, folders_of};
+use crate::formats::{json, text};
 use crate::gate::{Gate, Rules};
 
 const LARGEST_INPUT: u64 = 64 << 20;

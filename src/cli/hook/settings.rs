@@ -11,8 +11,9 @@ use super::hook_line;
 use crate::cli::args::Hook;
 use crate::cli::client_config::{ClientFile, at};
 use crate::clients::KnownClient;
-use crate::config::command_line::Shell;
-use crate::config::{Diagnostic, expand_home, places, real};
+use crate::config::{Diagnostic, expand_home, places};
+use crate::system::command_line::Shell;
+use crate::system::paths::real;
 
 pub struct Settings {
     /// Where `init` puts the hook. There may be no file yet.

@@ -14,8 +14,8 @@ use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::lasting_program;
 use crate::clients::KnownClient;
-use crate::config::command_line::Shell;
 use crate::config::{Config, own_program, places};
+use crate::system::command_line::Shell;
 
 /// Every client runs a call whose hook times out, so the limit outlasts an action and a long sleep of the machine.
 const DAYS: u64 = 14;

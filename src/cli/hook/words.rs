@@ -1,6 +1,7 @@
 //! What the hook tells the model, and the user in the client's dialog.
 
-use crate::action::{Action, Status, json, text};
+use crate::action::{Action, Status};
+use crate::formats::{json, text};
 use crate::gate::{Evidence, Gate};
 
 const NO_DETOUR: &str =

@@ -9,7 +9,8 @@ use super::plan::Change;
 use crate::action::{Digest, random_text};
 use crate::cli::Result;
 use crate::cli::client_config::{Addition, ClientFile, at};
-use crate::config::{private_files, user_folders};
+use crate::config::user_folders;
+use crate::system::private_files;
 
 /// One rewrite that has not been undone.
 #[derive(Serialize, Deserialize)]

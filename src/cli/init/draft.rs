@@ -3,16 +3,16 @@
 use super::plan::Plan;
 use super::policy_file::NewRules;
 use super::tool_rules::{self, ToolRule};
-use crate::action::text;
 use crate::cli::output::{BOLD, warn};
 use crate::cli::probe;
 use crate::config::Config;
+use crate::formats::text;
 
 pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<NewRules> {
     let new = std::mem::take(&mut plan.new);
     let servers = new.values().filter_map(|new| new.server.clone().ok()).collect();
     let mut probed = probe::tools_of(config, servers).await.into_iter();
-    let mut additions = Vec::new();
+    let mut new_servers = Vec::new();
     for (alias, new) in new {
         let tools = match &new.server {
             Ok(_) => probed.next().unwrap_or_else(|| Err(String::new())),
@@ -23,7 +23,7 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<NewRules> {
             .as_ref()
             .zip(tools.as_ref().ok())
             .map(|(server, catalog)| tool_rules::draft(server, &catalog.list.tools));
-        additions.push(NewRules {
+        new_servers.push(NewRules {
             alias,
             entry: new.settings,
             tools,
@@ -31,12 +31,12 @@ pub async fn list_tools(config: &Config, plan: &mut Plan<'_>) -> Vec<NewRules> {
             server,
         });
     }
-    additions
+    new_servers
 }
 
-pub fn summarise(config: &Config, additions: &[NewRules]) {
+pub fn summarise(config: &Config, new_servers: &[NewRules]) {
     say!("\nWrote {BOLD}{}{BOLD:#}:", config.sources.config.display());
-    for addition in additions {
+    for addition in new_servers {
         let (alias, rules) = (&addition.alias, &addition.rules);
         let named = |wanted: fn(&ToolRule) -> bool| {
             text::one_line(
@@ -75,7 +75,7 @@ pub fn summarise(config: &Config, additions: &[NewRules]) {
             say!("    These can probably just read, and have a line to uncomment: {likely}.");
         }
     }
-    let servers: Vec<_> = additions.iter().filter_map(|addition| addition.server.clone()).collect();
+    let servers: Vec<_> = new_servers.iter().filter_map(|addition| addition.server.clone()).collect();
     for finding in config.exposures(&servers) {
         warn(finding.into_diagnostic());
     }

@@ -5,7 +5,6 @@ use std::path::{MAIN_SEPARATOR, Path};
 use serde_json::Value;
 
 use super::{backups, policy_file};
-use crate::action::{json, text};
 use crate::cli::args::HookClient;
 use crate::cli::client_config::{Addition, ClientFile};
 use crate::cli::hook::{self, Change, Setup};
@@ -13,6 +12,7 @@ use crate::cli::output::{self, BOLD, GOOD, WARN};
 use crate::cli::yaml_text::quoted;
 use crate::cli::{Result, lasting_program};
 use crate::config::{Config, Diagnostic, FILE_NAME, own_program, places, user_folders};
+use crate::formats::{json, text};
 
 const LOCAL_TOOLS: &str = include_str!("local_tools.yaml");
 

@@ -1,6 +1,5 @@
 //! `init`: from the clients' configs to a policy, and to entries that go through the gate.
 
-mod account;
 mod aliases;
 mod allowances;
 mod backups;
@@ -11,6 +10,7 @@ mod other_installations;
 mod plan;
 mod policy_file;
 mod profiles;
+mod summary;
 mod tool_rules;
 mod undo;
 
@@ -24,17 +24,12 @@ use super::args::Init;
 use super::client_config::{ClientFile, Survey, at, places, secrets};
 use super::output::{self, BOLD};
 use super::{Result, lasting_program, pairing, terminal};
-use crate::action::text;
-use crate::config::{Config, Sources, TextFile, canonical, expand_home};
+use crate::config::{Config, Sources, TextFile, expand_home};
+use crate::formats::text;
+use crate::system::paths::canonical;
 
 pub async fn run(sources: &Sources, options: Init) -> Result {
-    let resolve = |file: &PathBuf| {
-        canonical(Path::new(&expand_home(&file.to_string_lossy())))
-            .map_err(|error| format!("cannot read {}: {error}", file.display()))
-    };
-    let named: indexmap::IndexSet<_> =
-        options.from.iter().map(resolve).collect::<std::result::Result<_, _>>()?;
-    let (named, here) = (Vec::from_iter(named), std::env::current_dir()?);
+    let (named, here) = (named_configs(&options)?, std::env::current_dir()?);
     if options.undo {
         let only_hooks = options.hooks.map(|clients| clients.into_iter().map(|client| client.id()).collect());
         return undo::run(&named, &here, only_hooks);
@@ -49,32 +44,33 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
         .map_or_else(|| policy_file::skeleton(&sources.config), |file| Ok(file.text.clone()))?;
     let config = Arc::new(Config::draft(&sources, &text)?);
 
+    // Plan: find the servers, and what would change in their clients' configs.
     let hooked = options.hooks.as_ref().map(|named| hooks::chosen(named, &here)).transpose()?;
-    let is_search = named.is_empty() && options.command.is_empty();
+    let is_one_command = !options.command.is_empty();
+    let is_search = named.is_empty() && !is_one_command;
     let survey = if is_search { Survey::of_all(&here) } else { Survey::of_files(&named, None, &here)? };
     let has_hooks = hooked.is_some() || hooks::has_any(&sources.config, &here);
     let mut plan = Plan::new(&config)?;
     if !is_search {
         plan.note_plain_serve(&Survey::of_all(&here));
     }
-    if options.command.is_empty() {
+    if is_one_command {
+        one_command::plan(&mut plan, &options, &survey, &here)?;
+    } else {
         if hooked.is_none() && !(is_search && has_hooks) {
             ensure_has_servers(&survey, is_search)?;
         }
         plan.take_all(&survey);
-    } else {
-        one_command::plan(&mut plan, &options, &survey, &here)?;
     }
 
-    let additions = draft::list_tools(&config, &mut plan).await;
-    if let (false, [policy_file::NewRules { tools: Err(cause), .. }]) =
-        (options.command.is_empty(), additions.as_slice())
-    {
+    // Draft their rules, and write the policy.
+    let new_servers = draft::list_tools(&config, &mut plan).await;
+    if is_one_command && let [policy_file::NewRules { tools: Err(cause), .. }] = new_servers.as_slice() {
         return Err(format!("the server did not start, so nothing was written: {cause}").into());
     }
     let mut drafted = text.clone();
-    if !additions.is_empty() {
-        drafted = policy_file::with(&drafted, &additions, &sources.config)?;
+    if !new_servers.is_empty() {
+        drafted = policy_file::with_servers(&drafted, &new_servers, &sources.config)?;
     }
     if let Some(clients) = &hooked {
         drafted = hooks::with_rules(&drafted, &config, clients)?;
@@ -83,35 +79,29 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     if drafted != text {
         let bytes = existing.map_or_else(|| drafted.clone().into_bytes(), |file| file.encode(&drafted));
         backups::write(&sources.config, &bytes)?;
-        draft::summarise(&added, &additions);
-        if added.policy.targets.len() > config.policy.targets.len() + additions.len() {
+        draft::summarise(&added, &new_servers);
+        if added.policy.targets.len() > config.policy.targets.len() + new_servers.len() {
             say!(
                 "  shell, write, read and fetch: calls need approval, except those that read or edit the project."
             );
         }
     }
 
-    // Without --from, a command's entry is printed for the user to paste.
-    if options.write || (!options.command.is_empty() && named.is_empty()) {
+    // Change the clients' configs. Without --from, a command's entry is printed for the user to paste.
+    if options.write || (is_one_command && named.is_empty()) {
         lasting_program::install()?;
     }
-    let (changes, mut failures) = (std::mem::take(&mut plan.changes), 0);
-    for change in &changes {
-        show(change);
-        if options.write
-            && let Err(failure) = carry_out(change)
-        {
-            failures += 1;
-            plan.account.not_written(&change.found.file.path, &failure.0);
-        }
-    }
-    let has_upgrades = options.command.is_empty() && hooks::upgrade(&added, &here, options.write)?;
+    let changes = std::mem::take(&mut plan.changes);
+    let failures = show_and_carry_out(&changes, &mut plan.summary, options.write);
+    let has_upgrades = !is_one_command && hooks::upgrade(&added, &here, options.write)?;
     let is_about_hooks = hooked.is_some() || has_upgrades;
-    if changes.is_empty() && additions.is_empty() && options.command.is_empty() && !is_about_hooks {
+    if changes.is_empty() && new_servers.is_empty() && !is_one_command && !is_about_hooks {
         say!("Nothing is new that can be gated, so no config was changed.");
     }
     let installed = hooked.as_ref().map(|clients| hooks::install(&added, clients, &here, options.write));
-    plan.account.print(&sources, options.write, &additions, has_hooks);
+
+    // Say what was done, and what comes next.
+    plan.summary.print(&sources, options.write, &new_servers, has_hooks);
     let has_new_hooks = installed.transpose()?;
     if is_search && options.write {
         other_installations::warn()?;
@@ -122,6 +112,29 @@ pub async fn run(sources: &Sources, options: Init) -> Result {
     let is_ready = has_new_hooks.unwrap_or(survey.files.is_empty() && !is_search)
         || (options.write && !changes.is_empty());
     if is_ready { offer_pairing(&sources).await } else { Ok(()) }
+}
+
+/// The files of `--from`, each once.
+fn named_configs(options: &Init) -> Result<Vec<PathBuf>> {
+    let mut named = indexmap::IndexSet::new();
+    for file in &options.from {
+        let found = canonical(Path::new(&expand_home(&file.to_string_lossy())));
+        named.insert(found.map_err(|error| format!("cannot read {}: {error}", file.display()))?);
+    }
+    Ok(Vec::from_iter(named))
+}
+
+/// Without `write` it only shows them. Returns how many could not be written.
+fn show_and_carry_out(changes: &[plan::Change], summary: &mut summary::Summary, write: bool) -> usize {
+    let mut failures = 0;
+    for change in changes {
+        show(change);
+        if write && let Err(failure) = carry_out(change) {
+            failures += 1;
+            summary.not_written(&change.found.file.path, &failure.0);
+        }
+    }
+    failures
 }
 
 fn ensure_has_servers(survey: &Survey, is_search: bool) -> Result {

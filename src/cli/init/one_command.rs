@@ -6,13 +6,14 @@ use serde_json::json;
 
 use super::aliases;
 use super::plan::{NewServer, Plan};
-use crate::action::{Object, Secret, json};
+use crate::action::{Object, Secret};
 use crate::cli::Result;
 use crate::cli::args::Init;
 use crate::cli::client_config::{Survey, at, lists, secrets, wrapping};
 use crate::cli::output::{self, warn};
 use crate::clients::UNKNOWN;
 use crate::config::Endpoint;
+use crate::formats::json;
 
 /// "filesystem" for `npx -y @modelcontextprotocol/server-filesystem ~/work`.
 fn name_of(command: &[String]) -> String {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::account::Summary;
 use super::aliases;
 use super::allowances;
+use super::summary::Summary;
 use crate::action::Object;
 use crate::cli::client_config::{Addition, Connection, Enablement, Entry, Found, Survey, places, wrapping};
 use crate::cli::{lasting_program, servers};
@@ -20,7 +20,7 @@ pub struct Plan<'a> {
     /// The servers that the policy lacks, by alias.
     pub new: IndexMap<String, NewServer>,
     pub changes: Vec<Change>,
-    pub account: Summary,
+    pub summary: Summary,
     /// The entries that offer all of the gate's own tools.
     leads: Vec<Entry>,
     /// Some client's entry would offer every server that is added to the policy.
@@ -60,7 +60,7 @@ impl<'a> Plan<'a> {
             config,
             new: IndexMap::new(),
             changes: Vec::new(),
-            account: Summary::default(),
+            summary: Summary::default(),
             leads: Vec::new(),
             has_plain_serve: false,
             program: lasting_program::path()?,
@@ -75,7 +75,7 @@ impl<'a> Plan<'a> {
     }
 
     pub fn take_all(&mut self, survey: &Survey) {
-        self.account.unreadable(&survey.unreadable);
+        self.summary.unreadable(&survey.unreadable);
         self.note_gates(survey);
         for entry in &survey.entries {
             self.take(entry);
@@ -97,7 +97,7 @@ impl<'a> Plan<'a> {
 
     pub fn take(&mut self, entry: &Entry) {
         if let Some(why) = why_not_ours(entry) {
-            return self.account.left_alone(entry, why);
+            return self.summary.left_alone(entry, why);
         }
         match entry.connection() {
             Connection::Gate { wrap, .. } => {
@@ -111,15 +111,15 @@ impl<'a> Plan<'a> {
                 let program = if is_ours { self.new_program(entry) } else { None };
                 if let Some(value) = wrapping::refreshed(entry, program) {
                     self.change_of(&entry.found).set(&entry.keys, value);
-                    self.account.refreshed(entry);
+                    self.summary.refreshed(entry);
                 }
-                self.account.already_gated(entry, wrap.alias.is_none());
+                self.summary.already_gated(entry, wrap.alias.is_none());
             }
             // It only adjusts a server that another layer defines.
             Connection::None if entry.layers().iter().any(|layer| !aliases::address(layer).is_empty()) => {}
             _ => match self.wrap(entry) {
-                Ok(()) => self.account.gated(entry),
-                Err(why) => self.account.left_alone(entry, why),
+                Ok(()) => self.summary.gated(entry),
+                Err(why) => self.summary.left_alone(entry, why),
             },
         }
     }
@@ -161,7 +161,7 @@ impl<'a> Plan<'a> {
             (found.readers.iter().map(|reader| reader.client).collect(), found.project.clone());
         let entry = Entry { found: found.clone(), keys, clients, scope: found.scope, project };
         self.set_entry(&entry, value);
-        self.account.gated(&entry);
+        self.summary.gated(&entry);
     }
 
     fn set_entry(&mut self, entry: &Entry, value: Value) {

@@ -156,9 +156,9 @@ pub fn with_local_tools(text: &str, rules: &[String], path: &Path) -> Result<Str
     })
 }
 
-pub fn with(text: &str, additions: &[NewRules], path: &Path) -> Result<String, Diagnostic> {
-    let rules: Vec<_> = additions.iter().flat_map(NewRules::rules).collect();
-    let connections: Vec<_> = additions.iter().flat_map(NewRules::connection).collect();
+pub fn with_servers(text: &str, new_servers: &[NewRules], path: &Path) -> Result<String, Diagnostic> {
+    let rules: Vec<_> = new_servers.iter().flat_map(NewRules::rules).collect();
+    let connections: Vec<_> = new_servers.iter().flat_map(NewRules::connection).collect();
     let added = insert(text, &["action_space"], "mcp_servers", &rules)
         .and_then(|text| insert(&text, &["x-countersign"], "servers", &connections));
     added.ok_or_else(|| {

@@ -7,8 +7,8 @@ use super::args::PhoneOptions;
 use super::output::{BOLD, DIM, GOOD};
 use super::signals::Signals;
 use super::{Result, terminal, workspace};
-use crate::action::{text, time};
 use crate::config::{Config, Deferred, Ntfy, Phone, REPLIES_PREFIX, Sources, is_loopback};
+use crate::formats::{text, time};
 use crate::gate::Gate;
 use crate::notify::ntfy;
 

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::INTERRUPTED;
-use crate::action::{Secret, random_text, text};
+use crate::action::{Secret, random_text};
 use crate::cli::output::{BOLD, DIM, warn};
 use crate::cli::signals::Signals;
 use crate::cli::terminal::{self, PassingScreen};
 use crate::cli::{Result, qr};
 use crate::config::{Ntfy, Phone};
+use crate::formats::text;
 use crate::notify::ntfy::{self, Button, Heard, Priority, Push, Stream};
 
 /// All of the set-up's pushes replace each other.

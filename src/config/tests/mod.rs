@@ -14,10 +14,11 @@ mod verdicts;
 
 use serde_json::{Value, json};
 
+use super::agent_file;
 use super::governance::Governance;
-use super::yaml::Node;
-use super::{agent_file, yaml};
-use crate::action::{Call, Requirement, json};
+use super::yaml::{self, Node};
+use crate::action::{Call, Requirement};
+use crate::formats::json;
 use crate::policy::{Case, Policy, Verdict};
 
 fn policy(action_space: Value, rules: &[Value]) -> Policy {

@@ -17,7 +17,7 @@ pub struct Scene {
 impl Scene {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let root = crate::config::canonical(folder.path()).unwrap();
+        let root = crate::system::paths::canonical(folder.path()).unwrap();
         let files = "project/src/a.rs project/src/b.rs project/notes.txt project/.env project/.git/config \
                      project/.git/HEAD project/é/file outside/file state/signing.key";
         for file in files.split_whitespace().map(|file| root.join(file)) {

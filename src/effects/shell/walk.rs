@@ -8,8 +8,8 @@ use brush_parser::ast::{
 
 use super::reader::{Certainty, Places, Reader, UNORDERED, Word};
 use super::syntax::{AMBIGUOUS, UNFOLLOWED};
-use crate::action::text;
 use crate::effects::effect::{Access, Deed, Effect};
+use crate::formats::text;
 
 const LONGEST_STEP: usize = 2000;
 

@@ -11,8 +11,8 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::tokens::{TOO_DEEP, Tokens, span_of};
 use super::{functions, rows};
-use crate::action::text;
 use crate::effects::effect::{Deed, Effect, Step};
+use crate::formats::text;
 
 const DEEPEST: usize = 40;
 const LONGEST_STEP: usize = 2000;

@@ -6,9 +6,9 @@ use serde_json::json;
 
 use super::transitions::{self, change_action, tidy_reason};
 use crate::action::{Action, ActionId, Actor, Agent, EventKind, Status};
+use crate::gate::delivery::outbox;
 use crate::gate::error::Result;
 use crate::gate::people::once::Once;
-use crate::gate::report::outbox;
 use crate::gate::report::query::masked;
 use crate::gate::rules::budgets::Budget;
 use crate::gate::workspace::{Context, Workspace, ensure_own};

@@ -9,9 +9,8 @@ use super::cleared::Cleared;
 use super::previews::{self, FreshPreview};
 use super::tool_changes;
 use super::transitions::{self, PreviewWanted};
-use crate::action::{
-    Action, ActionId, Actor, EventKind, Kind, Obstacle, Outcome, Release, Status, json, text,
-};
+use crate::action::{Action, ActionId, Actor, EventKind, Kind, Obstacle, Outcome, Release, Status};
+use crate::formats::{json, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::report::integrity;

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use crate::action::{Action, Call, IDEMPOTENCY_KEY, Mask, Object, text};
+use crate::action::{Action, Call, IDEMPOTENCY_KEY, Mask, Object};
+use crate::formats::text;
 use crate::store::Claim;
 
 /// A call that may be sent, once. Only a policy pass or a committed claim makes one.

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use super::limits::check_size;
 use super::transitions;
-use crate::action::{Action, Call, EventKind, Identity, Object, Requirement, json, text};
+use crate::action::{Action, Call, EventKind, Identity, Object, Requirement};
+use crate::formats::{json, text};
 use crate::gate::error::{GateError, Result};
 use crate::gate::report::query::masked;
 use crate::gate::rules::recheck;

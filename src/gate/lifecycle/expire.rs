@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::transitions;
-use crate::action::{Action, Grant, Outcome, Status, time};
+use crate::action::{Action, Grant, Outcome, Status};
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::gate::instances::{self, InUse};
 use crate::gate::rules::grants::end_with_run;

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::action::{Call, Digest, Found, Look, Preview, json};
+use crate::action::{Call, Digest, Found, Look, Preview};
 use crate::clients::built_in::READ;
 use crate::effects::{Entry, Protection, Touch};
+use crate::formats::json;
 use crate::gate::rules::snapshot::Rules;
 use crate::policy::{Case, Verdict};
 use crate::preview;

@@ -14,10 +14,10 @@ use crate::action::{
 use crate::clients::KnownClient;
 use crate::clients::built_in::SHELL;
 use crate::config::InChat;
+use crate::gate::delivery::outbox;
+use crate::gate::delivery::troubles::Trouble;
 use crate::gate::error::Result;
 use crate::gate::people::watchers;
-use crate::gate::report::outbox;
-use crate::gate::report::troubles::Trouble;
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::built_in;
 use crate::store::{Claim, Filter, Page};

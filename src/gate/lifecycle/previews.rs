@@ -11,15 +11,13 @@ use super::cleared::Cleared;
 use super::transitions::{self, PreviewWanted};
 use super::{file_looks, tool_changes};
 use crate::action::{Action, ActionId, Actor, Call, Digest, EventKind, Found, Outcome, Preview, Status};
+use crate::gate::delivery::outbox;
 use crate::gate::error::Result;
-use crate::gate::report::outbox;
 use crate::gate::report::query::masked;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace};
-
 use crate::policy::Case;
-use crate::preview;
-use crate::spawn;
+use crate::{preview, spawn};
 
 /// A claim that was held up for longer looks again.
 const GOOD_FOR: Duration = Duration::from_secs(10);

@@ -8,9 +8,8 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::transitions;
-use crate::action::{
-    Action, ActionId, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId, time,
-};
+use crate::action::{Action, ActionId, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId};
+use crate::formats::time;
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::workspace::{Context, Workspace};

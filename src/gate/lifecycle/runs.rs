@@ -8,7 +8,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{ActionId, Call, MASK, Mask, RecentCall, RunId, ToolId, time};
+use crate::action::{ActionId, Call, MASK, Mask, RecentCall, RunId, ToolId};
+use crate::formats::time;
 use crate::gate::instances::Instance;
 use crate::gate::rules::grants::end_with_run;
 use crate::gate::workspace::Workspace;

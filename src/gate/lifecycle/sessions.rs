@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::runs::{Memory, Run};
 use crate::action::{LONGEST_SESSION, RunId, ToolId};
-use crate::config::{Diagnostic, private_files};
+use crate::config::Diagnostic;
 use crate::gate::workspace::Workspace;
+use crate::system::private_files;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{edit, phones, retry, transitions};
+use super::{edit, retry, transitions};
 use crate::action::{ActionId, Actor, Call, EventKind, Grant, Reach, Site, Status};
 use crate::gate::error::Result;
+use crate::gate::manage::phones;
 use crate::gate::people::devices;
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::rules::recheck;

@@ -14,12 +14,14 @@ use super::runs::{Run, Runs};
 use super::{passed, tool_changes, transitions};
 use crate::action::{
     Action, ActionId, Actor, Agent, Call, Digest, EventKind, IDEMPOTENCY_KEY, Need, Object, Origin, Outcome,
-    Proof, Site, Status, ToolId, Vote, text,
+    Proof, Site, Status, ToolId, Vote,
 };
+use crate::formats::text;
+use crate::gate::delivery::outbox;
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances::{self, Instance};
+use crate::gate::report::integrity;
 use crate::gate::report::query::masked;
-use crate::gate::report::{integrity, outbox};
 use crate::gate::rules::snapshot::Rules;
 use crate::gate::rules::tools::Tool;
 use crate::gate::rules::{grants, pins};

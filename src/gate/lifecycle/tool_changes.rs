@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::transitions;
-use crate::action::{Action, Actor, Call, Digest, EventKind, Requirement, Status, ToolId, text};
+use crate::action::{Action, Actor, Call, Digest, EventKind, Requirement, Status, ToolId};
+use crate::formats::text;
 use crate::gate::error::Result;
 use crate::gate::rules::grants::revoke_where;
 use crate::gate::rules::pins::{Pin, changed_need};

@@ -6,11 +6,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, Vote, text};
+use crate::action::{Action, ActionId, Actor, EventKind, Origin, Outcome, Resolution, Status, Vote};
+use crate::formats::text;
+use crate::gate::delivery::outbox;
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
+use crate::gate::report::integrity;
 use crate::gate::report::query::masked;
-use crate::gate::report::{integrity, outbox};
 use crate::gate::rules::recheck::{self, Recheck};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Denial};

@@ -9,8 +9,9 @@ use http::HeaderMap;
 
 use super::once::Once;
 use super::proof::Human;
-use crate::action::{Proof, Secret, hmac, text};
+use crate::action::{Proof, Secret, hmac};
 use crate::config::{Slack, Webhook};
+use crate::formats::text;
 use crate::gate::error::{GateError, Result};
 use crate::gate::workspace::Workspace;
 

@@ -9,7 +9,8 @@ use serde_json::json;
 
 use super::identify::{Enrolment, listed};
 use super::proof::Human;
-use crate::action::{Actor, Digest, EventKind, Identity, Proof, Reviewer, Secret, random_text, text, time};
+use crate::action::{Actor, Digest, EventKind, Identity, Proof, Reviewer, Secret, random_text};
+use crate::formats::{text, time};
 use crate::gate::error::{GateError, Result};
 use crate::gate::rules::roles::reviewer_now;
 use crate::gate::workspace::Workspace;

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::identify::listed;
 use super::proof::{Approver, Human};
-use crate::action::{Action, Link, LinkError, Proof, Reviewer, Subject, time};
+use crate::action::{Action, Link, LinkError, Proof, Reviewer, Subject};
 use crate::config::Phone;
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::gate::workspace::Workspace;
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{Digest, time};
+use crate::action::Digest;
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::store::{Tx, expiring_document};
 

@@ -1,6 +1,7 @@
 //! What a reviewer is told beside the call itself: its effects, its preview, and what led up to it.
 
-use crate::action::{Action, Consequence, Mask, Object, RecentCall, Script, Weight, text};
+use crate::action::{Action, Consequence, Mask, Object, RecentCall, Script, Weight};
+use crate::formats::text;
 use crate::preview::{self, Exhibit};
 
 /// A surface with little room shows this many effects.

@@ -3,8 +3,9 @@
 use unicode_width::UnicodeWidthChar;
 
 use super::presentation::{Fitted, Part, Presentation, Room, Whole};
-use crate::action::{Action, Need, Weight, text};
+use crate::action::{Action, Need, Weight};
 use crate::clients::{Overflow, Screen};
+use crate::formats::text;
 
 /// The question, whether that is all, and the link.
 const OPENING_ROWS: usize = 3;

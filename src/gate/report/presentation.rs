@@ -3,8 +3,9 @@
 use serde_json::Value;
 
 use super::evidence::Evidence;
-use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Mask, Object, Proof, text};
+use crate::action::{Action, ActionId, Digest, IDEMPOTENCY_KEY, Mask, Object, Proof};
 use crate::clients::{Bookkeeping, CLIENTS, UNKNOWN};
+use crate::formats::text;
 
 const LONGEST_ID: usize = 512;
 const LONGEST_RECORD: usize = 8192;

@@ -10,8 +10,9 @@ use serde_json::json;
 use super::presentation::{Presentation, Whole};
 use crate::action::{
     Action, ActionId, Agent, Event, EventKind, MASK, Offer, Outcome, Outline, Proof, RecentCall, Secret,
-    Status, ToolId, time,
+    Status, ToolId,
 };
+use crate::formats::time;
 use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::people::codes;
@@ -108,7 +109,7 @@ fn as_of_now(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
 }
 
 /// The same, with what has become of the run's earlier actions.
-pub(super) fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
+pub fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action> {
     for recent in &mut action.recent_calls {
         if let Some(id) = &recent.action {
             recent.status = cx.tx.status_of(id)?;

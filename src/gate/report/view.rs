@@ -8,8 +8,9 @@ use super::presentation::{Part, Presentation};
 use super::query::Detail;
 use crate::action::{
     Action, ActionId, Consequence, Digest, Event, Kind, Object, Outcome, Proof, Risk, RunId, Status, Subject,
-    ToolId, time,
+    ToolId,
 };
+use crate::formats::time;
 use crate::gate::people::links::Links;
 use crate::preview::{Body, CONTEXT, Exhibit};
 

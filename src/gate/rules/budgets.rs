@@ -6,8 +6,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{AgentKey, Digest, time};
+use crate::action::{AgentKey, Digest};
 use crate::config::Limits;
+use crate::formats::time;
 use crate::gate::error::{GateError, Result};
 use crate::store::{Tx, expiring_document};
 

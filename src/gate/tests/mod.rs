@@ -15,9 +15,9 @@ use serde_json::{Value, json};
 use super::*;
 use crate::action::{
     Action, ActionId, Agent, Call, Digest, GrantScope, IDEMPOTENCY_KEY, Object, Outcome, Proof, Site, Status,
-    json,
 };
 use crate::config::Sources;
+use crate::formats::json;
 
 /// `free` passes, `one` needs any reviewer, and `two` needs two from finance other than alice. An
 /// `n` over 8 is denied.

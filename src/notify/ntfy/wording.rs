@@ -1,8 +1,9 @@
 //! What each push says.
 
 use super::push::{Button, Priority, Push};
-use crate::action::{Action, ActionId, Proof, RiskLevel, Secret, Status, text};
+use crate::action::{Action, ActionId, Proof, RiskLevel, Secret, Status};
 use crate::config::Ntfy;
+use crate::formats::text;
 use crate::gate::{Room, Sound, Whole};
 use crate::net::addresses::is_reachable_from_phone;
 use crate::notify::message::{CUT_NOTICE, Message};

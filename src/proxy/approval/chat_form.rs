@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::action::{Action, ActionId, Agent, Digest, GrantTerms, Object, json, random_text, text, time};
-
+use crate::action::{Action, ActionId, Agent, Digest, GrantTerms, Object, random_text};
+use crate::formats::{json, text, time};
 use crate::gate::{Choice, Decision, Form, Gate, GateError, Once, Shown, Viewer};
 use crate::proxy::session::eras::ensure_capable;
 use crate::proxy::session::{Request, call_digest};

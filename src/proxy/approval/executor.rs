@@ -11,7 +11,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::preview_calls::PreviewSender;
 use super::waiters::Waiters;
-use crate::action::{ActionId, Release, Site, ToolId, json, text};
+use crate::action::{ActionId, Release, Site, ToolId};
+use crate::formats::{json, text};
 use crate::gate::{Change, Cleared, Destination, GateError, Tool};
 use crate::proxy::relay::{Relay, Relays};
 use crate::proxy::session::{Mode, Shared};

@@ -4,8 +4,9 @@
 use serde_json::{Value, json};
 
 use super::notes::{self, TextHandling};
-use crate::action::{Action, Obstacle, Outcome, Status, json, text, time};
+use crate::action::{Action, Obstacle, Outcome, Status};
 use crate::config::InChat;
+use crate::formats::{json, text, time};
 use crate::gate::{Detail, Evidence, Gate, GateError};
 use crate::proxy::session::Request;
 use crate::upstream::Failure;

@@ -9,10 +9,11 @@ use rmcp::model::ClientCapabilities;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
-use super::replies::Occasion;
+use super::chat_form;
+use super::replies::{self, Occasion};
 use super::wait::Wait;
-use super::{chat_form, replies};
-use crate::action::{Action, ActionId, Object, Status, time};
+use crate::action::{Action, ActionId, Object, Status};
+use crate::formats::time;
 use crate::gate::{Detail, GateError, Shown};
 use crate::proxy::relay;
 use crate::proxy::session::{Request, eras};

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::chat::Chat;
 use super::wait::{self, Asked, LONGEST_WAIT, Wait};
 use super::{chat_form, replies};
-use crate::action::{ActionId, Agent, Object, Status, json, text};
+use crate::action::{ActionId, Agent, Object, Status};
 use crate::config::InChat;
-use crate::gate::GateError;
-use crate::gate::{Audience, Filter, Page};
+use crate::formats::{json, text};
+use crate::gate::{Audience, Filter, GateError, Page};
 use crate::proxy::session::{Request, Wrapping, call_digest};
 use crate::wire::{Reply, meta};
 

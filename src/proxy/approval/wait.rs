@@ -8,10 +8,11 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use super::chat::Chat;
-use super::replies::Occasion;
+use super::chat_form;
+use super::replies::{self, Occasion};
 use super::waiters::Waiting;
-use super::{chat_form, replies};
-use crate::action::{Action, ActionId, Digest, Obstacle, Status, json, time};
+use crate::action::{Action, ActionId, Digest, Obstacle, Status};
+use crate::formats::{json, time};
 use crate::gate::{Detail, GateError};
 use crate::proxy::session::Request;
 use crate::upstream::Caller;

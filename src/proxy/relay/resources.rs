@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::clients::Relay;
 use super::upstream_set::{RESTART_LIMIT, UpstreamSet};
-use crate::action::{Object, text};
+use crate::action::Object;
+use crate::formats::text;
 use crate::policy::NamePattern;
 use crate::proxy::session::Request;
 use crate::proxy::session::eras::unknown_method;
@@ -167,7 +168,7 @@ async fn prompt_owner<'a>(
         return Ok(only);
     }
     let name = name.ok_or_else(|| ErrorData::invalid_params("The prompt's `name` is missing.", None))?;
-    let key = (PROMPTS.items, crate::action::json::plain(name));
+    let key = (PROMPTS.items, crate::formats::json::plain(name));
     if !upstreams.owners.lock().contains_key(&key) {
         merged_list(upstreams, &PROMPTS).await;
     }

@@ -17,7 +17,8 @@ use super::eras::{self, unknown_method};
 use super::handler::ServedClient;
 use super::outbound::Sink;
 use super::request::{ReplyTo, Request};
-use crate::action::{Object, json};
+use crate::action::Object;
+use crate::formats::json;
 use crate::upstream::{Profile, own_info};
 use crate::wire::{Body, Reply};
 

@@ -4,7 +4,8 @@ use rmcp::ErrorData;
 use rmcp::model::ErrorCode;
 use serde_json::{Value, json};
 
-use crate::action::{Object, text};
+use crate::action::Object;
+use crate::formats::text;
 use crate::upstream::Profile;
 use crate::wire::{Body, Reply, meta};
 

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 
 use super::connection::{Answer, Connection, Request};
 use super::{CHANNEL, Notice, Postgres, connection_lost};
-use crate::action::{Head, time};
+use crate::action::Head;
+use crate::formats::time;
 use crate::store::sql::{Access, Param, Row, Session, params, pending_migrations, to_json};
 use crate::store::{Change, StoreError};
 

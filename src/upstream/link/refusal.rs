@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::Purpose;
 use super::http::{Http, location};
-use crate::action::{text, time};
+use crate::formats::{text, time};
 use crate::net;
 use crate::upstream::Failure;
 use crate::upstream::oauth::bearer_challenge;

@@ -9,8 +9,8 @@ use indexmap::IndexSet;
 use rmcp::transport::auth::StoredCredentials;
 use tokio::time::Instant;
 
-use crate::config::private_files;
 use crate::spawn;
+use crate::system::private_files;
 
 /// Longer than a refresh may take.
 const LOCK_LIMIT: Duration = Duration::from_secs(90);

@@ -8,4 +8,4 @@ mod tokens;
 
 pub use login::login;
 pub(super) use provider::bearer_challenge;
-pub use tokens::{Tokens, finish_refreshes};
+pub use tokens::{LOGIN_COMMAND, Tokens, finish_refreshes};

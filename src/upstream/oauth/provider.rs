@@ -17,8 +17,8 @@ use rmcp::transport::auth::{
 use serde_json::json;
 use url::Url;
 
-use crate::action::text;
 use crate::config::{OAuthEntry, Remote};
+use crate::formats::text;
 use crate::net::{self, token_requests};
 use crate::wire::meta;
 

@@ -9,8 +9,8 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use url::Url;
 
-use crate::action::text;
 use crate::config::{OAuthEntry, is_loopback};
+use crate::formats::text;
 use crate::spawn;
 
 pub struct Redirect {

@@ -12,8 +12,12 @@ use tokio_util::task::TaskTracker;
 
 use super::files::Files;
 use super::provider::Provider;
-use crate::action::{Secret, time};
+use crate::action::Secret;
 use crate::config::{Endpoint, OAuthEntry, Remote, Server};
+use crate::formats::time;
+
+/// The cause of a failure names it, if signing in would help.
+pub const LOGIN_COMMAND: &str = "countersign login";
 
 /// A token is renewed this long before its end, or half-way if it is short-lived.
 const MARGIN: Duration = Duration::from_secs(30);
@@ -106,7 +110,7 @@ impl Tokens {
     }
 
     pub fn needs_login(&self, cause: &str) -> String {
-        format!("{cause}: run `countersign login {}`", self.alias)
+        format!("{cause}: run `{LOGIN_COMMAND} {}`", self.alias)
     }
 
     /// The token to send, renewed if it is about to end. `None` if nobody has signed in.
@@ -165,7 +169,7 @@ impl Tokens {
 
         let not_now = |cause: String| {
             format!(
-                "its token cannot be renewed now: {cause}; if that lasts, run `countersign login {}`",
+                "its token cannot be renewed now: {cause}; if that lasts, run `{LOGIN_COMMAND} {}`",
                 self.alias
             )
         };

@@ -8,7 +8,8 @@ use axum::extract::State;
 use serde_json::{Value, json};
 
 use super::{Answer, Path};
-use crate::action::{Action, Status, text, time};
+use crate::action::{Action, Status};
+use crate::formats::{text, time};
 use crate::gate::{Audience, Human, Presentation, Room};
 use crate::web::{Web, heavy};
 

@@ -10,10 +10,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path, Query};
-use crate::action::{GrantTerms, Object, Status, json};
+use crate::action::{GrantTerms, Object, Status};
 use crate::config::grant_scope;
-use crate::gate::{ActionView, Audience, Choice, Decision, Human, Shown};
-use crate::gate::{Filter, Page};
+use crate::formats::json;
+use crate::gate::{ActionView, Audience, Choice, Decision, Filter, Human, Page, Shown};
 use crate::web::problem::Problem;
 use crate::web::{Web, heavy};
 

@@ -9,7 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Body, Path, Query};
-use crate::action::{Action, ActionId, Agent, Call, Kind, Object, Status, time};
+use crate::action::{Action, ActionId, Agent, Call, Kind, Object, Status};
+use crate::formats::time;
 use crate::gate::GateError;
 use crate::web::Web;
 use crate::web::problem::Problem;

@@ -22,8 +22,8 @@ pub use self::approvals::Respond;
 use self::describe::{Api, Nothing};
 use super::Web;
 use super::problem::Problem;
-use crate::action::json::{self, Duplicates};
-use crate::action::text;
+use crate::formats::json::{self, Duplicates};
+use crate::formats::text;
 use crate::gate::ActionView;
 
 type Answer<T> = Result<Json<T>, Problem>;

@@ -17,8 +17,9 @@ use serde_json::Value;
 pub use self::sign_in::routes;
 
 use super::problem::Problem;
-use crate::action::{Agent, Secret, text};
+use crate::action::{Agent, Secret};
 use crate::config::{Config, Deferred, Diagnostic, Oidc};
+use crate::formats::text;
 use crate::gate::{Claims, Gate, GateError, Holder, Human};
 use crate::net::http::{self as net, describe};
 

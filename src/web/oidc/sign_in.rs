@@ -25,7 +25,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Metadata, Provider, claims, unavailable};
-use crate::action::{Secret, random_text, text, time};
+use crate::action::{Secret, random_text};
+use crate::formats::{text, time};
 use crate::gate::{GateError, Human};
 use crate::net::token_requests;
 use crate::web::Web;
@@ -220,7 +221,7 @@ async fn redeem(web: &Web, code: &str, attempt: &Attempt) -> Result<Human, Probl
             .and_then(|part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok()),
     );
     others.retain(|other| claims::is_same_person(&claims, other));
-    for (name, value) in others.into_iter().flat_map(crate::action::json::object) {
+    for (name, value) in others.into_iter().flat_map(crate::formats::json::object) {
         claims.as_object_mut().map(|claims| claims.entry(name).or_insert(value));
     }
     provider.reviewer(&web.gate, &claims, None).await.map_err(|error| match error {

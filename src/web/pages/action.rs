@@ -8,7 +8,8 @@ use super::layout::{Frame, badge, moment, time_left, tone};
 use super::review::Opened;
 use super::values::{self, marked};
 use super::{Page, Visit, evidence, grants};
-use crate::action::{Action, Outcome, Status, Subject, json, text};
+use crate::action::{Action, Outcome, Status, Subject};
+use crate::formats::{json, text};
 use crate::gate::{Detail, Evidence, Human, Part, Shown, Whole};
 use crate::web::problem::Problem;
 

@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use super::layout::Frame;
 use super::values::marked;
 use super::{Page, Visit};
-use crate::action::time;
+use crate::formats::time;
 use crate::gate::Figures;
 
 /// Each part of a bar: its class, its name, and its count.

@@ -8,7 +8,8 @@ use serde_json::Value;
 use similar::{ChangeTag, DiffTag, InlineChange, TextDiff};
 
 use super::values::marked;
-use crate::action::{Object, json};
+use crate::action::Object;
+use crate::formats::json;
 use crate::preview::CONTEXT;
 
 /// A fold takes a row itself.

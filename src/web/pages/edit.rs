@@ -10,7 +10,8 @@ use super::review::{Opened, shown};
 use super::values::marked;
 use super::visit::Fields;
 use super::{Page, Visit, fields};
-use crate::action::{Action, Object, Status, json};
+use crate::action::{Action, Object, Status};
+use crate::formats::json;
 use crate::gate::GateError;
 use crate::web::problem::Problem;
 

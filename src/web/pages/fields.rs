@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::values::marked;
 use super::visit::Fields;
-use crate::action::{MASK, Object, json};
+use crate::action::{MASK, Object};
+use crate::formats::json;
 
 pub struct Field<'a> {
     pub name: &'a str,
@@ -102,7 +103,7 @@ impl Field<'_> {
                         @for option in options {
                             @let written = option.to_string();
                             option value=(written) selected[written == text] {
-                                (crate::action::text::one_line(&json::plain(&option)))
+                                (crate::formats::text::one_line(&json::plain(&option)))
                             }
                         }
                     }

@@ -7,7 +7,8 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::values::marked;
 use super::{Page, Visit};
-use crate::action::{Status, time};
+use crate::action::Status;
+use crate::formats::time;
 use crate::web::problem::Problem;
 
 const SECTIONS: [(&str, &str); 4] =

@@ -7,9 +7,11 @@ use super::layout::{Frame, badge, moment, time_left};
 use super::review::Opened;
 use super::values::marked;
 use super::{Page, Visit};
-use crate::action::{Action, ActionId, Reviewer, RunId, Status, Subject, text};
-use crate::gate::{self, Audience, Filter};
-use crate::gate::{Approver, Choice, Decision, GateError, Listing, Presentation, Room, Shown};
+use crate::action::{Action, ActionId, Reviewer, RunId, Status, Subject};
+use crate::formats::text;
+use crate::gate::{
+    self, Approver, Audience, Choice, Decision, Filter, GateError, Listing, Presentation, Room, Shown,
+};
 use crate::web::problem::Problem;
 
 const PAGE_SIZE: u64 = 25;

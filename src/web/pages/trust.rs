@@ -7,7 +7,8 @@ use super::diff::{self, Budget};
 use super::layout::{Frame, moment};
 use super::values::marked;
 use super::{Page, Visit};
-use crate::action::{Grant, Reviewer, json, text};
+use crate::action::{Grant, Reviewer};
+use crate::formats::{json, text};
 use crate::gate::{Device, Pin};
 use crate::web::problem::Problem;
 

@@ -4,7 +4,8 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::diff::{self, Budget};
-use crate::action::{MASK, Object, json, text};
+use crate::action::{MASK, Object};
+use crate::formats::{json, text};
 
 /// Below this depth, nesting would leave no width on a phone.
 const DEEPEST: usize = 4;

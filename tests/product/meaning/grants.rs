@@ -262,7 +262,7 @@ fn a_granted_call_that_waits_for_its_server_is_judged_again_before_it_runs() {
     grant(&world, &mut agent, "run", command("touch src/b.rs"));
     world.write("upstreams/up.paused", "");
     nix::sys::signal::kill(world.upstream_pid("up"), nix::sys::signal::SIGKILL).unwrap();
-    until("the gate to see that", || world.log().contains("`up` is down"));
+    world.await_log("the server `up` is down");
     let call = agent.start_call("run", command("touch src/later/c.rs"));
     until("the grant's approval", || {
         world.events().iter().filter(|event| event["kind"] == "approved").count() == 2

@@ -95,7 +95,7 @@ impl Streamable {
         let speaks_legacy_sse = |_| End::Final("it speaks HTTP+SSE: set `type: sse`".into());
         while let Some(event) = timeout(patience, stream.next()).await.map_err(speaks_legacy_sse)? {
             let event = event.map_err(|cause| {
-                if cause.contains("limits.") { End::Final(cause) } else { End::Broke(cause) }
+                if events::is_too_large(&cause) { End::Final(cause) } else { End::Broke(cause) }
             })?;
             // Some servers on HTTP+SSE open their stream for any method, and then say nothing more.
             if event.endpoint().is_some() && !self.session.lock().contains_key(headers::VERSION) {

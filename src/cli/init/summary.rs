@@ -5,11 +5,12 @@ use std::path::Path;
 use indexmap::{IndexMap, IndexSet};
 
 use super::policy_file::NewRules;
-use crate::action::text;
 use crate::cli::client_config::{Entry, Trusted};
 use crate::cli::output::{BOLD, GOOD, WARN};
 use crate::clients::Trust;
 use crate::config::{Diagnostic, Sources, own_program};
+use crate::formats::text;
+use crate::upstream::oauth::LOGIN_COMMAND;
 
 #[derive(Default)]
 pub struct Summary {
@@ -99,7 +100,7 @@ impl Summary {
         }
     }
 
-    pub fn print(&self, sources: &Sources, is_written: bool, additions: &[NewRules], has_hooks: bool) {
+    pub fn print(&self, sources: &Sources, is_written: bool, new_servers: &[NewRules], has_hooks: bool) {
         let (written, planned) =
             if is_written { (&self.gated[..], &[][..]) } else { (&[][..], &self.gated[..]) };
         let (dormant, live): (Vec<_>, Vec<_>) =
@@ -127,22 +128,21 @@ impl Summary {
             );
         }
         say!("\n{BOLD}Next:{BOLD:#}");
-        for step in self.next_steps(sources, is_written, additions) {
+        for step in self.next_steps(sources, is_written, new_servers) {
             say!("  {}", text::one_line(&step));
         }
     }
 
-    fn next_steps(&self, sources: &Sources, is_written: bool, additions: &[NewRules]) -> Vec<String> {
+    fn next_steps(&self, sources: &Sources, is_written: bool, new_servers: &[NewRules]) -> Vec<String> {
         let mut steps = Vec::new();
         let changed = self.gated.iter().chain(&self.refreshed);
         let clients: IndexSet<_> = changed.map(|entry| entry.client().title).collect();
         if !is_written && !clients.is_empty() {
             steps.push("No client's config has changed. Run the same command with --write.".into());
         }
-        let needs_login = |addition: &&NewRules| {
-            addition.tools.as_ref().is_err_and(|cause| cause.contains("countersign login"))
-        };
-        for addition in additions.iter().filter(needs_login) {
+        let needs_login =
+            |addition: &&NewRules| addition.tools.as_ref().is_err_and(|cause| cause.contains(LOGIN_COMMAND));
+        for addition in new_servers.iter().filter(needs_login) {
             let command = sources.command(&format!("login {}", addition.alias));
             steps.push(format!(
                 "Sign in to {}, since the gate cannot use the client's sign-in: {command}",

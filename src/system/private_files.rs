@@ -7,7 +7,7 @@ use std::path::Path;
 use tempfile::NamedTempFile;
 
 pub use self::system::{claim_empty_folder, create_folder, draft_in, open};
-use super::folders::canonical;
+use super::paths::canonical;
 
 /// Replaces a file whole or not at all. A file that exists keeps its permissions, and a link to it
 /// stays a link; a new one is private.

@@ -2,8 +2,9 @@
 
 use anstyle::Style;
 
-use super::output::{BAD, DIM, GOOD, WARN};
-use crate::action::{Weight, text};
+use crate::action::Weight;
+use crate::cli::output::{BAD, DIM, GOOD, WARN};
+use crate::formats::text;
 use crate::gate::{Evidence, Steps};
 use crate::preview::{Body, CONTEXT, Exhibit};
 

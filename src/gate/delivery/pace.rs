@@ -9,8 +9,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::action::{ActionId, time};
+use crate::action::ActionId;
 use crate::config::ChannelEntry;
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::store::{Document, Tx};
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::action::time;
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::store::{Tx, expiring_document};
 

@@ -1,18 +1,20 @@
 //! `replay`: what a changed policy would have done to the recorded actions.
 
+mod proposals;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::Serialize;
 
+use self::proposals::{Answer, HABIT, MOST_ANSWERS, Proposal};
 use super::args::Format;
-use super::proposals::{self, Answer, HABIT, MOST_ANSWERS, Proposal};
 use super::{Result, output, workspace};
-use crate::action::{Action, ActionId, Call, Status, ToolId, text};
+use crate::action::{Action, ActionId, Call, Status, ToolId};
 use crate::config::{Config, Finding, Sources};
-use crate::gate::Rules;
-use crate::gate::{Audience, Filter, Page};
+use crate::formats::text;
+use crate::gate::{Audience, Filter, Page, Rules};
 use crate::policy::Verdict;
 
 const BATCH: u64 = 2000;

@@ -5,10 +5,11 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::yaml_text;
-use crate::action::{Alike, Call, Folders, Kind, Mask, Object, Offer, ToolId, json};
+use crate::action::{Alike, Call, Folders, Kind, Mask, Object, Offer, ToolId};
+use crate::cli::yaml_text;
 use crate::config::{TextFile, approval_from};
 use crate::effects::Prefix;
+use crate::formats::json;
 use crate::policy::{
     Case, Entry, Held, Meaning, NamePattern, Policy, Schema, Verdict, is_among, is_content, likely_meaning,
     words_of,

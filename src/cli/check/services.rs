@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures::future::join_all;
 use serde::Serialize;
 
-use crate::action::time;
 use crate::config::{Config, Deferred, Diagnostic, Finding, Phone};
+use crate::formats::time;
 use crate::gate::{Gate, GateError, try_store};
 use crate::net::addresses;
 use crate::notify::{self, ntfy};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::listeners::{Listener, PhonePages, Turn};
 use super::pace::Pace;
 use super::troubles::Trouble;
-use crate::action::text;
 use crate::config::ChannelEntry;
+use crate::formats::text;
 use crate::gate::error::Result;
 use crate::gate::workspace::{Context, Workspace};
 

@@ -9,7 +9,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
-use crate::action::{Digest, Status, time};
+use crate::action::{Digest, Status};
+use crate::formats::time;
 use crate::gate::error::Result;
 use crate::gate::workspace::{Context, Workspace, insist};
 use crate::store::{Filter, Topic, Tx, expiring_document};

@@ -1,5 +1,7 @@
 //! `check`: every fault that can be found before a call, and each tool's effective rule.
 
+mod services;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -7,13 +9,14 @@ use indexmap::IndexSet;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::services::PhoneRow;
 use super::args::Check;
 use super::hook::{self, HookStatus};
 use super::output::{self, BAD, DIM, GOOD, WARN};
-use super::services::{self, PhoneRow};
 use super::{Result, probe, servers};
-use crate::action::{Call, Kind, Object, Risk, text};
+use crate::action::{Call, Kind, Object, Risk};
 use crate::config::{Config, Diagnostic, Finding, Sources, own_folders};
+use crate::formats::text;
 use crate::gate::Rules;
 use crate::policy::{Case, Effect, Policy, Rule, Schema, Target};
 use crate::upstream::Catalog;

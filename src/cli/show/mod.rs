@@ -1,16 +1,18 @@
 //! `pending`, `show` and `history`, and an action as the terminal shows it.
 
+mod evidence;
+
 use std::sync::Arc;
 
 use serde_json::Value;
 
+use self::evidence::{block, effects, preview, steps};
 use super::Result;
 use super::args::{Format, History};
-use super::evidence::{block, effects, preview, steps};
 use super::output::{self, BOLD, DIM, WARN, style_of};
-use crate::action::{Action, Kind, Object, Outcome, Status, json, text, time};
-use crate::gate::{ActionView, Audience, Gate, Part, Presentation, Room, Whole};
-use crate::gate::{Filter, Page};
+use crate::action::{Action, Kind, Object, Outcome, Status};
+use crate::formats::{json, text, time};
+use crate::gate::{ActionView, Audience, Filter, Gate, Page, Part, Presentation, Room, Whole};
 
 /// The user's code, for a human's eyes only.
 fn code(gate: &Gate, shown: Option<Whole<'_>>) -> Option<String> {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::action::{Digest, EventKind, Grant, Reach, ToolId, text};
+use crate::action::{Digest, EventKind, Grant, Reach, ToolId};
+use crate::formats::text;
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::proof::{Approver, Human};
 use crate::gate::rules::pins::Pin;

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use crate::action::{Actor, EventKind, Status};
 use crate::config::Phone;
+use crate::gate::delivery::outbox;
+use crate::gate::delivery::pace::Pace;
 use crate::gate::error::{GateError, Result};
 use crate::gate::people::identify::{Enrolment, operator};
-use crate::gate::report::outbox;
-use crate::gate::report::pace::Pace;
 use crate::gate::rules::phones::StoredPhone;
 use crate::gate::workspace::{Context, Workspace};
 use crate::store::{Filter, Topic, Tx};

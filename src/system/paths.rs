@@ -1,0 +1,26 @@
+//! The real names of files.
+
+use std::path::{Path, PathBuf};
+
+/// The one name of a file that exists, as its user would write it.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
+    path.canonicalize().map(without_verbatim_prefix)
+}
+
+/// Windows answers with `\\?\C:\…`, which many programs cannot read, and which equals no path that a user writes.
+pub fn without_verbatim_prefix(path: PathBuf) -> PathBuf {
+    let Some(rest) = path.to_str().and_then(|text| text.strip_prefix(r"\\?\")) else { return path };
+    match rest.strip_prefix(r"UNC\") {
+        Some(on_share) if cfg!(windows) => format!(r"\\{on_share}").into(),
+        None if cfg!(windows) && rest.get(1..2) == Some(":") => rest.into(),
+        _ => path,
+    }
+}
+
+/// With links resolved, as far as the path exists yet.
+pub fn real(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    let resolved = |known: &Path| Some(canonical(known).ok()?.join(path.strip_prefix(known).ok()?));
+    Some(path.ancestors().find_map(resolved)?.components().collect())
+}
