@@ -19,11 +19,11 @@ const GATE: &str = "
     report/evidence report/presentation report/form report/integrity report/query report/view report/audit
         report/mod
     delivery/troubles delivery/pace delivery/listeners delivery/outbox delivery/channels delivery/mod
+    manage/trust manage/phones manage/mod
     lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/claim lifecycle/submit lifecycle/edit
         lifecycle/decide lifecycle/agent_requests lifecycle/asks lifecycle/expire
         lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod
-    manage/trust manage/phones manage/mod
     mod";
 const PROXY: &str = "
     session/shared session/eras session/outbound session/open_requests session/roots session/client session/request

@@ -17,7 +17,8 @@ use crate::gate::report::query::masked;
 use crate::gate::rules::tools::Tool;
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::Case;
-use crate::{preview, spawn};
+use crate::preview;
+use crate::spawn;
 
 /// A claim that was held up for longer looks again.
 const GOOD_FOR: Duration = Duration::from_secs(10);
