@@ -152,6 +152,12 @@ impl Need {
         Self { why, ..Self::possible_repeat(earlier) }
     }
 
+    /// The same after a call that got no answer.
+    pub fn repeat_of_unknown_outcome(earlier: &ActionId) -> Self {
+        let why = format!("{earlier} is the same call, and it may have run: its outcome is unknown");
+        Self { why, ..Self::possible_repeat(earlier) }
+    }
+
     fn roles(&self) -> Vec<&str> {
         let mut roles: Vec<_> = self.approvers.roles.iter().map(String::as_str).collect();
         if self.escalated

@@ -41,6 +41,7 @@ pub async fn run(sources: &Sources, options: Serve) -> Result {
     let mut stop = Signals::new()?;
     let port = Arc::new(Port::to_serve(&config)?);
     let gate = Gate::open_to_serve(config.clone()).await?;
+    gate.note_servers(&servers);
     let web = Arc::new(Web::new(&gate, &config, channels.clone())?);
     let holder = if options.http { take_port(&port).await? } else { port.contend()? };
     gate.links.set_base_url(port.links(&holder));

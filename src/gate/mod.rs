@@ -41,7 +41,7 @@ use self::lifecycle::retry::RetryIndex;
 pub use self::lifecycle::runs::Run;
 use self::lifecycle::runs::Runs;
 use self::lifecycle::submit::Calls;
-pub use self::lifecycle::submit::{Proposal, Sender, Submitted, UnstoredCall};
+pub use self::lifecycle::submit::{Proposal, Readiness, Sender, Submitted, UnstoredCall};
 use self::lifecycle::tool_changes::Tools;
 use self::manage::phones::Phones;
 use self::manage::trust::Trust;
@@ -70,7 +70,7 @@ pub use self::settings::Settings;
 pub use self::whole_store::{back_up_store, move_store, try_store};
 use self::workspace::Workspace;
 use crate::action::Keyring;
-use crate::config::Config;
+use crate::config::{Config, Server};
 use crate::spawn;
 pub use crate::store::{Change, Changes, Figures, Filter, Page, Topic};
 
@@ -149,6 +149,13 @@ impl Gate {
             audit: Audit(shared()),
             workspace,
         })
+    }
+
+    /// Tells it which servers this process has, so that it may judge the calls that earlier processes held for them.
+    pub fn note_servers(&self, servers: &[Server]) {
+        let served =
+            servers.iter().map(|server| (server.alias.clone(), server.definition_in_any_folder.clone()));
+        self.workspace.served.get_or_init(|| served.collect());
     }
 
     pub fn settings(&self) -> &Settings {

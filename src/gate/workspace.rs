@@ -1,11 +1,11 @@
 //! What every part of the gate works on: the store, the keys and the rules of one workspace.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::error::{GateError, Result};
@@ -36,6 +36,10 @@ pub struct Workspace {
     pub accepted_tools: RwLock<HashMap<ToolId, Digest>>,
     /// Counts of passed calls that are not stored yet.
     pub passed: Mutex<HashMap<ToolId, u64>>,
+    /// The actions whose outcome their agent has had, until that is stored.
+    pub collected: watch::Sender<HashSet<ActionId>>,
+    /// The definition of each server that this process serves, by alias. A wrapped one is not in the policy.
+    pub served: OnceLock<HashMap<String, Digest>>,
     /// The instances that this process has held calls on, each with the sign of its end.
     pub instances: Mutex<HashMap<String, CancellationToken>>,
     /// Something has changed that open actions and grants must be held to.
@@ -68,6 +72,8 @@ impl Workspace {
             tool_lists: RwLock::default(),
             accepted_tools: RwLock::default(),
             passed: Mutex::default(),
+            collected: watch::Sender::default(),
+            served: OnceLock::new(),
             instances: Mutex::default(),
             recheck_wanted: Notify::new(),
         }))
@@ -103,6 +109,9 @@ impl Workspace {
 
     /// The definition, in any folder, of the server that this process has under an alias.
     pub fn server_named(&self, alias: &str) -> Result<Digest> {
+        if let Some(definition) = self.served.get().and_then(|served| served.get(alias)) {
+            return Ok(definition.clone());
+        }
         let absent = || GateError::NotFound(format!("The policy has no server `{alias}`."));
         let target = self.started.policy.target(Kind::McpTool, alias).ok_or_else(absent)?;
         Ok(self.started.server(target)?.definition_in_any_folder)

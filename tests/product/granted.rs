@@ -16,6 +16,13 @@ fn granted(world: &World) -> Agent {
     agent
 }
 
+/// That an agent has had a result is then known only in memory.
+fn refuse_notes_of_collection(world: &World) {
+    let trigger = "CREATE TRIGGER fault BEFORE UPDATE ON actions WHEN NEW.record ->> 'collected' \
+        BEGIN SELECT RAISE(ABORT, 'injected'); END";
+    world.database().execute_batch(trigger).unwrap();
+}
+
 /// How many commits `work` adds to SQLite's write-ahead log.
 fn commits_during(world: &World, work: impl FnOnce()) -> usize {
     let database = world.database();
@@ -30,9 +37,10 @@ fn commits_during(world: &World, work: impl FnOnce()) -> usize {
 }
 
 #[test]
-fn a_granted_call_takes_two_commits_and_leaves_a_whole_trail() {
+fn a_granted_call_waits_for_two_commits_and_leaves_a_whole_trail() {
     let world = World::new();
     let mut agent = granted(&world);
+    refuse_notes_of_collection(&world);
     // Housekeeping may add a commit to one of them.
     let mut call =
         || commits_during(&world, || assert_has!(agent.call("send", json!({ "n": 1 })).text(), "up ran"));
@@ -51,6 +59,19 @@ fn replay_does_not_take_granted_calls_for_a_humans_approvals() {
         assert_eq!(agent.call("send", json!({ "n": n })).status(), "executed");
     }
     assert_eq!(world.run(&["replay", "--json"]).json()["always_approved"], json!([]));
+}
+
+#[test]
+fn no_grant_repeats_a_call_whose_outcome_is_unknown_and_the_reviewer_is_warned() {
+    let world = World::new();
+    let mut agent = granted(&world);
+    let first = agent.call("send", json!({ "do": "crash" }));
+    assert_eq!(first.status(), "outcome_unknown");
+    let repeat = agent.hold("send", json!({ "do": "crash" }));
+    let shown = world.run(&["show", &repeat]).succeeded();
+    assert_has!(shown, &format!("Caution   {} is the same call, and it may have run", first.id()));
+    assert_eq!(world.ran().len(), 2);
+    assert_has!(world.run(&["pending"]).succeeded(), "(outcome unknown)", "(executed)");
 }
 
 #[test]
@@ -87,6 +108,50 @@ fn the_retry_of_a_granted_call_that_was_given_up_gets_its_result_and_no_second_r
     until("its end", || world.get("/approvals?status=executed")["total"] == 2);
     assert_has!(agent.call("send", arguments).text(), "up ran send", "It was not run again");
     assert_eq!(world.ran().len(), 2);
+}
+
+#[test]
+fn a_retry_that_comes_while_the_result_waits_for_the_store_gets_that_result() {
+    let world = World::new();
+    let (mut agent, arguments, database) = (granted(&world), json!({ "do": "block" }), world.database());
+    let request = agent.start_call("send", arguments.clone());
+    until("the call to arrive", || world.ran().len() == 2);
+    database.execute_batch("BEGIN IMMEDIATE").unwrap();
+    world.write("upstreams/up.go", "");
+    until("the answer to arrive", || world.log().matches("is executed").count() == 2);
+    agent.notify("notifications/cancelled", json!({ "requestId": request }));
+    let retry = agent.start_call("send", arguments);
+    agent.result("ping", json!({}));
+    database.execute_batch("ROLLBACK").unwrap();
+    assert_has!(agent.finish(retry).text(), "up ran send", "It was not run again");
+    assert_eq!(world.ran().len(), 2);
+}
+
+#[test]
+fn a_result_is_stored_as_collected_only_after_it_was_sent() {
+    let world = World::new();
+    let mut agent = granted(&world);
+    refuse_notes_of_collection(&world);
+    assert_eq!(agent.call("send", json!({ "n": 1 })).status(), "executed");
+    agent.process.kill();
+    world.database().execute_batch("DROP TRIGGER fault").unwrap();
+    assert_has!(world.agent().call("send", json!({ "n": 1 })).text(), "It was not run again");
+    assert_eq!(world.ran().len(), 2);
+}
+
+#[test]
+fn a_granted_call_that_is_cancelled_while_it_waits_for_the_store_is_not_sent() {
+    let world = World::new();
+    let (mut agent, database) = (granted(&world), world.database());
+    database.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let request = agent.start_call("send", json!({ "n": 1 }));
+    assert_has!(agent.call("read", json!({})).text(), "up ran read");
+    agent.notify("notifications/cancelled", json!({ "requestId": request }));
+    assert_has!(agent.call("read", json!({})).text(), "up ran read");
+    database.execute_batch("ROLLBACK").unwrap();
+    // Writes take their turns in order.
+    assert_eq!(agent.call("send", json!({ "n": 2 })).status(), "executed");
+    assert_eq!(world.ran(), [json!({}), json!({ "n": 2 })]);
 }
 
 #[test]

@@ -20,7 +20,8 @@ const GATE: &str = "
         report/mod
     delivery/troubles delivery/pace delivery/listeners delivery/outbox delivery/channels delivery/mod
     manage/trust manage/phones manage/mod
-    lifecycle/cleared lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed lifecycle/tool_changes
+    lifecycle/cleared lifecycle/collected lifecycle/transitions lifecycle/retry lifecycle/runs lifecycle/passed
+        lifecycle/tool_changes
         lifecycle/limits lifecycle/file_looks lifecycle/previews lifecycle/claim lifecycle/submit lifecycle/edit
         lifecycle/decide lifecycle/agent_requests lifecycle/asks lifecycle/expire
         lifecycle/startup lifecycle/sessions lifecycle/hooks lifecycle/maintenance lifecycle/mod

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::transitions::{self, change_action, tidy_reason};
+use super::transitions::{self, change_action};
 use crate::action::{Action, ActionId, Actor, Agent, EventKind, Status};
 use crate::gate::delivery::outbox;
 use crate::gate::error::Result;
 use crate::gate::people::once::Once;
 use crate::gate::report::query::masked;
 use crate::gate::rules::budgets::Budget;
-use crate::gate::workspace::{Context, Workspace, ensure_own};
+use crate::gate::workspace::{Workspace, ensure_own};
 
 /// How often an agent may give another reason for one action. Each is an event.
 const MOST_REASONS: usize = 3;
@@ -63,7 +63,7 @@ impl AgentRequests {
     ) -> Result<Action> {
         let withdrawn = change_action(&self.0, id, move |cx, action| {
             ensure_own(action, &agent)?;
-            withdraw_for_agent(cx, action, next, reason)
+            transitions::withdraw_for_agent(cx, action, next, reason)
         });
         Ok(withdrawn.await?.0)
     }
@@ -72,28 +72,8 @@ impl AgentRequests {
     pub async fn abandon(&self, id: &ActionId) -> Result<()> {
         let abandoned = change_action(&self.0, id, |cx, action| match action.joined {
             true => Ok(()),
-            false => withdraw_for_agent(
-                cx,
-                action,
-                Status::Cancelled,
-                Some("the client cancelled the call".into()),
-            ),
+            false => transitions::cancel_with_request(cx, action),
         });
         abandoned.await.map(drop)
     }
-}
-
-fn withdraw_for_agent(
-    cx: &mut Context<'_, '_>,
-    action: &mut Action,
-    next: Status,
-    reason: Option<String>,
-) -> Result<()> {
-    // Its reason goes to the audit trail, which holds no masked value.
-    let secrets = masked(&cx.rules, action.clone()).secrets();
-    let reason = tidy_reason(reason).map(|reason| secrets.scrub(&reason).unwrap_or(reason));
-    transitions::withdraw(cx, action, next, Actor::agent(&action.origin.agent), reason)?;
-    Budget::Withdrawals.spend(cx.tx, &action.origin.agent.key)?;
-    let has_review = action.edited_by.is_some() || !action.votes.is_empty();
-    if has_review { Ok(()) } else { transitions::purge_if_large(cx, action) }
 }

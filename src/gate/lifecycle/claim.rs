@@ -6,6 +6,7 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::cleared::Cleared;
+use super::collected;
 use super::previews::{self, FreshPreview};
 use super::tool_changes;
 use super::transitions::{self, PreviewWanted};
@@ -31,15 +32,6 @@ pub struct Destination {
     pub instance: Option<String>,
     /// What the second look found there.
     pub fresh: Option<FreshPreview>,
-}
-
-/// Whether an outcome goes to its agent as it is stored.
-#[derive(Clone, Copy, PartialEq)]
-enum Delivery {
-    Promised,
-    /// It was promised, and did not arrive.
-    Failed,
-    Later,
 }
 
 impl Releases {
@@ -158,58 +150,38 @@ impl Releases {
         Ok(claimed?.map(|(action, claim)| Cleared::claimed(&action, claim)))
     }
 
-    /// Stores what came of a claimed call, however long the store takes to accept it. If a request is sure to wait for
-    /// the outcome, the same commit notes that the agent has had it, and it is handed to `waiter`.
+    /// Stores what came of a claimed call, however long the store takes to accept it. It is then handed to `waiter`, if
+    /// there is one, to spare that a reading.
     pub async fn record(
         &self,
         id: &ActionId,
         outcome: Outcome,
         waiter: Option<oneshot::Sender<Detail>>,
     ) -> Result<()> {
-        let (outcome, was_promised) = (Arc::new(outcome), waiter.is_some());
-        let store = |delivery| {
+        let outcome = Arc::new(outcome);
+        let ended = insist("storing a result", |_| {
             let (id, outcome) = (id.clone(), outcome.clone());
-            self.0.write(move |cx| store_outcome(cx, &id, &outcome, delivery))
-        };
-        if let Some(waiter) = waiter {
-            let is_settled = match store(Delivery::Promised).await {
-                Ok(Some(action)) => waiter.send(Detail::ended(action, (*outcome).clone())).is_ok(),
-                Ok(None) => true,
-                Err(_) => false,
-            };
-            if is_settled {
-                return Ok(());
-            }
+            self.0.write(move |cx| store_outcome(cx, &id, &outcome))
+        });
+        if let (Some(action), Some(waiter)) = (ended.await?, waiter) {
+            let _ = waiter.send(Detail::ended(action, Arc::unwrap_or_clone(outcome)));
         }
-        let delivery = if was_promised { Delivery::Failed } else { Delivery::Later };
-        insist("storing a result", |_| store(delivery)).await.map(drop)
+        Ok(())
     }
 
-    /// Notes that the agent has had the outcome, so that its next identical call is a new one.
-    pub async fn mark_collected(&self, id: &ActionId) -> Result<()> {
-        let id = id.clone();
-        self.0
-            .write(move |cx| {
-                let mut action = cx.find(&id)?;
-                action.collected = true;
-                Ok(cx.tx.save(&action)?)
-            })
-            .await
+    /// Notes that the agent has had the outcome, so that its next identical call is a new one. The caller must send
+    /// that answer without waiting for anything more.
+    pub fn mark_collected(&self, id: &ActionId) {
+        collected::note(&self.0, id);
     }
 }
 
 /// Returns the action, masked, if the outcome has ended it.
-fn store_outcome(
-    cx: &mut Context<'_, '_>,
-    id: &ActionId,
-    outcome: &Outcome,
-    delivery: Delivery,
-) -> Result<Option<Action>> {
+fn store_outcome(cx: &mut Context<'_, '_>, id: &ActionId, outcome: &Outcome) -> Result<Option<Action>> {
     let mut action = cx.find(id)?;
     action.result_id = result_id(cx, &action, outcome).or(action.result_id);
     match action.status {
         Status::Executing => {
-            action.collected = delivery == Delivery::Promised;
             transitions::conclude(cx, &mut action, outcome)?;
             return Ok(Some(masked(&cx.rules, action)));
         }
@@ -219,11 +191,6 @@ fn store_outcome(
             cx.tx.save(&action)?;
             let detail = json!({ "status": outcome.status(), "outcome": action.salted(outcome) });
             cx.tx.record(EventKind::LateResult, Some(id), &Actor::system(), detail)?;
-        }
-        // The agent has not had it after all, so its retry must get this outcome and not a second run.
-        status if status.has_run() && delivery == Delivery::Failed => {
-            action.collected = false;
-            cx.tx.save(&action)?;
         }
         status if status.has_run() => {}
         _ => return Err(transitions::too_late(cx, &action)),

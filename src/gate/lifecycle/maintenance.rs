@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::retry::RetryIndex;
-use super::{expire, passed, transitions};
+use super::{collected, expire, passed, transitions};
 use crate::action::{ActionId, Actor, Grant, Status};
 use crate::config::Finding;
 use crate::gate::error::Result;
@@ -40,7 +40,13 @@ impl Maintenance {
 
     /// Keeps the workspace in order for as long as it is polled.
     pub async fn run(&self) {
-        tokio::join!(self.follow_files(), self.follow_store(), self.follow_rules(), self.keep_sweeping());
+        tokio::join!(
+            self.follow_files(),
+            self.follow_store(),
+            self.follow_rules(),
+            self.keep_sweeping(),
+            collected::keep_writing(&self.workspace)
+        );
     }
 
     /// All that a command needs that stays open, and carries no calls.
@@ -161,6 +167,7 @@ impl Maintenance {
 
     /// Hands this process's approved actions to the others.
     pub async fn close(&self) {
+        let _ = collected::write(&self.workspace).await;
         let _ = passed::write(&self.workspace).await;
         self.workspace.store.retire().await;
     }

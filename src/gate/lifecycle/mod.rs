@@ -4,6 +4,7 @@ pub mod agent_requests;
 pub mod asks;
 pub mod claim;
 pub mod cleared;
+mod collected;
 pub mod decide;
 pub mod edit;
 pub mod expire;

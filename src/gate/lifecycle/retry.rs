@@ -3,10 +3,12 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::json;
 
+use super::collected::is_collected;
 use super::transitions;
 use crate::action::{Action, ActionId, Actor, AgentKey, Call, Digest, IDEMPOTENCY_KEY, Site, Status, ToolId};
 use crate::formats::time;
@@ -42,6 +44,8 @@ pub(super) enum Earlier {
     OnAnotherServer(ActionId),
     /// The same, for another instance of a `stateful` server. That one has not seen the call.
     OnAnotherInstance(ActionId),
+    /// The agent was told that the outcome of this action is unknown, and makes its call again.
+    OutcomeUnknown(ActionId),
 }
 
 /// Stands for the revisions of an action whose fingerprints are known only in their salted form.
@@ -85,7 +89,7 @@ fn by_key(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest)
 }
 
 fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest) -> Result<Option<Earlier>> {
-    let mut elsewhere = None;
+    let mut similar = None;
     for id in actions_with_revision(cx, attempt.agent, fingerprint)? {
         let mut action = cx.find(&id)?;
         if !attempt.concerns(&action) {
@@ -98,7 +102,7 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
                 supersede(cx, &mut action)?;
             }
             if action.status != Status::Rejected && is_joined_by(cx, &action, attempt) {
-                elsewhere.get_or_insert(Earlier::OnAnotherServer(id));
+                similar.get_or_insert(Earlier::OnAnotherServer(id));
             }
             continue;
         }
@@ -110,7 +114,12 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
             if !is_apart || action.status == Status::Rejected || action.is_damaged {
                 return Ok(Some(Earlier::Retried(action.into())));
             }
-            elsewhere.get_or_insert(Earlier::OnAnotherInstance(id));
+            similar.get_or_insert(Earlier::OnAnotherInstance(id));
+        } else if action.status == Status::OutcomeUnknown
+            && attempt.key.is_none()
+            && has_just_ended(cx, &action)
+        {
+            similar.get_or_insert(Earlier::OutcomeUnknown(id));
         }
         // Of the actions that had ended here, only the newest counts. A possible repeat that never ran must not hide
         // the action that it might have repeated.
@@ -119,7 +128,7 @@ fn by_call(cx: &mut Context<'_, '_>, attempt: &Attempt<'_>, fingerprint: &Digest
             break;
         }
     }
-    Ok(elsewhere)
+    Ok(similar)
 }
 
 fn actions_with_revision(
@@ -140,15 +149,24 @@ fn actions_with_revision(
     Ok(Vec::new())
 }
 
+fn time_since_end(cx: &Context<'_, '_>, action: &Action) -> Duration {
+    action.ended_at.map(|end| time::between(end, cx.tx.now)).unwrap_or_default()
+}
+
+fn has_just_ended(cx: &Context<'_, '_>, action: &Action) -> bool {
+    time_since_end(cx, action) < cx.workspace.started.runtime.approvals.collect_window.0
+}
+
 fn is_joined_by(cx: &Context<'_, '_>, action: &Action, attempt: &Attempt<'_>) -> bool {
-    let windows = &cx.workspace.started.runtime.approvals;
-    let age = action.ended_at.map(|end| time::between(end, cx.tx.now)).unwrap_or_default();
+    let (windows, age) = (&cx.workspace.started.runtime.approvals, time_since_end(cx, action));
     match action.status {
         // A rejection is repeated even for a new key, and a denial only while its rule stands.
         Status::Rejected => age < windows.rejection_window.0 && (!action.is_denied() || attempt.is_denied),
         // A new key says that this is a new call.
         _ if attempt.key.is_some() => false,
-        status if status.has_run() => !action.collected && !action.purged && age < windows.collect_window.0,
+        status if status.has_run() => {
+            !is_collected(cx.workspace, action) && !action.purged && has_just_ended(cx, action)
+        }
         status => !status.is_final(),
     }
 }

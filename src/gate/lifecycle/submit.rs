@@ -57,9 +57,17 @@ pub struct Sender {
     pub instance: Option<Instance>,
     /// Why the agent says that it wants this.
     pub reason: Option<String>,
-    /// The instance can take the call now. If grants approve it, the commit that stores it then also claims it, and the
-    /// caller must not drop the submission.
-    pub is_ready: bool,
+    /// Asked inside the transaction, if grants approve the call.
+    pub readiness: Box<dyn Fn() -> Readiness + Send>,
+}
+
+pub enum Readiness {
+    /// The instance can take the call now, so the commit that stores it also claims it. The caller must not drop the
+    /// submission.
+    Ready,
+    NotReady,
+    /// The client has cancelled the call while it waited for the store.
+    Cancelled,
 }
 
 pub enum Submitted {
@@ -101,7 +109,7 @@ impl Sender {
             server: None,
             instance: None,
             reason,
-            is_ready: false,
+            readiness: Box::new(|| Readiness::NotReady),
         }
     }
 }
@@ -150,7 +158,7 @@ impl Calls {
         unstored: UnstoredCall,
         fresh: FreshPreview,
     ) -> Result<Submitted> {
-        self.submit_with(unstored.proposal, Sender { is_ready: false, ..unstored.sender }, Some(fresh)).await
+        self.submit_with(unstored.proposal, unstored.sender, Some(fresh)).await
     }
 
     async fn submit_with(
@@ -241,7 +249,10 @@ fn place(
         Some(Earlier::OnAnotherInstance(id)) => {
             verdict = verdict.and(Verdict::hold(Need::repeat_on_another_instance(&id)))
         }
-        None => {}
+        Some(Earlier::OutcomeUnknown(id)) if verdict != Verdict::Pass => {
+            verdict = verdict.and(Verdict::hold(Need::repeat_of_unknown_outcome(&id)))
+        }
+        Some(Earlier::OutcomeUnknown(_)) | None => {}
     }
 
     let size = match &verdict {
@@ -271,6 +282,7 @@ fn place(
     let mut action = draft(cx, &proposal, &sender, &verdict)?;
     (action.idempotency_key, action.former_definition, action.size) = (key, accepted, size);
     let votes = if is_denied { Vec::new() } else { grants::votes_for(cx.tx, &cx.rules, &action)? };
+    let has_looked = fresh.is_some();
     match fresh {
         Some(fresh) if !is_denied => action.begin_with(cx.workspace_id(), fresh.preview),
         None if action.preview.is_empty() || action.requirement.is_met(&votes, &sender.agent) => {}
@@ -293,11 +305,20 @@ fn place(
     }
     sender.run.remember(&cx.rules.as_rules_see(&action.call), tool_id, &action.mask, Some(action.id.clone()));
     park(cx, &mut action, verdict, votes)?;
-    if sender.is_ready && action.status == Status::Approved && cx.workspace.rulebook.is_current(&cx.rules) {
-        let destination =
-            Destination { tool: proposal.tool, instance: action.origin.instance.clone(), fresh: None };
-        if let Some(claim) = check_and_claim(cx, &mut action, &destination)? {
-            return Ok(Placed::Claim(Box::new(action), claim));
+    if action.status == Status::Approved {
+        match (sender.readiness)() {
+            Readiness::Ready if !has_looked && cx.workspace.rulebook.is_current(&cx.rules) => {
+                let destination = Destination {
+                    tool: proposal.tool,
+                    instance: action.origin.instance.clone(),
+                    fresh: None,
+                };
+                if let Some(claim) = check_and_claim(cx, &mut action, &destination)? {
+                    return Ok(Placed::Claim(Box::new(action), claim));
+                }
+            }
+            Readiness::Cancelled => transitions::cancel_with_request(cx, &mut action)?,
+            Readiness::Ready | Readiness::NotReady => {}
         }
     }
     Ok(Placed::Action(Submitted::Parked(Box::new(action))))

@@ -13,6 +13,7 @@ use crate::gate::error::{GateError, Result};
 use crate::gate::instances;
 use crate::gate::report::integrity;
 use crate::gate::report::query::masked;
+use crate::gate::rules::budgets::Budget;
 use crate::gate::rules::recheck::{self, Recheck};
 use crate::gate::workspace::{Context, Workspace};
 use crate::policy::{Case, Denial};
@@ -327,4 +328,23 @@ pub fn withdraw(
         | (Status::Approved, Status::Cancelled) => resolve(cx, action, next, by, tidy_reason(reason)),
         _ => Err(too_late(cx, action)),
     }
+}
+
+pub fn withdraw_for_agent(
+    cx: &mut Context<'_, '_>,
+    action: &mut Action,
+    next: Status,
+    reason: Option<String>,
+) -> Result<()> {
+    // Its reason goes to the audit trail, which holds no masked value.
+    let secrets = masked(&cx.rules, action.clone()).secrets();
+    let reason = tidy_reason(reason).map(|reason| secrets.scrub(&reason).unwrap_or(reason));
+    withdraw(cx, action, next, Actor::agent(&action.origin.agent), reason)?;
+    Budget::Withdrawals.spend(cx.tx, &action.origin.agent.key)?;
+    let has_review = action.edited_by.is_some() || !action.votes.is_empty();
+    if has_review { Ok(()) } else { purge_if_large(cx, action) }
+}
+
+pub fn cancel_with_request(cx: &mut Context<'_, '_>, action: &mut Action) -> Result<()> {
+    withdraw_for_agent(cx, action, Status::Cancelled, Some("the client cancelled the call".into()))
 }

@@ -118,6 +118,11 @@ pub fn in_context(cx: &mut Context<'_, '_>, mut action: Action) -> Result<Action
     as_of_now(cx, action)
 }
 
+/// Only an action that waits is listed with its run's earlier calls.
+fn listed(cx: &mut Context<'_, '_>, action: Action) -> Result<Action> {
+    if action.status == Status::AwaitingApproval { in_context(cx, action) } else { as_of_now(cx, action) }
+}
+
 fn outcome_of(cx: &mut Context<'_, '_>, action: &Action) -> Result<Option<Outcome>> {
     Ok(if action.status.has_run() { cx.tx.outcome(&action.id)? } else { None })
 }
@@ -243,7 +248,7 @@ impl Reports {
             .read(move |cx| {
                 let stored = cx.tx.actions(&filter, page)?.into_iter();
                 let mut actions =
-                    stored.map(|action| as_of_now(cx, audience.share(action))).collect::<Result<Vec<_>>>()?;
+                    stored.map(|action| listed(cx, audience.share(action))).collect::<Result<Vec<_>>>()?;
                 let found = actions.len();
                 actions.retain(|action| filter.status.is_none_or(|status| status == action.status));
                 let total = cx.tx.count_actions(&filter)?.saturating_sub((found - actions.len()) as u64);

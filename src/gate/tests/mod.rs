@@ -161,7 +161,10 @@ impl Bench {
                     server: Some(server),
                     instance: None,
                     reason: None,
-                    is_ready: self.is_ready,
+                    readiness: Box::new(match self.is_ready {
+                        true => || Readiness::Ready,
+                        false => || Readiness::NotReady,
+                    }),
                 };
                 self.gate.calls.submit(*proposal, sender).await
             }

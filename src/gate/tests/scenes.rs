@@ -10,7 +10,7 @@ async fn a_retry_collects_once_and_within_ten_minutes_and_a_rejection_lasts_one(
         bench.approve(id, "eve").await;
         bench.run(id).await;
     }
-    bench.gate.releases.mark_collected(&ids[1]).await.unwrap();
+    bench.gate.releases.mark_collected(&ids[1]);
     bench.decide(&ids[2], "eve", Answer::Reject, Shown::default()).await.unwrap();
     for (seconds, joins) in [(30, [true, false, true]), (31, [true, false, false]), (540, [false; 3])] {
         bench.jump(seconds);

@@ -43,6 +43,7 @@ struct Place {
 }
 
 /// A server that can take a call at once, should grants approve it.
+#[derive(Clone)]
 pub(super) struct Ready {
     connection: Arc<Connection>,
     tool: Arc<Tool>,
@@ -68,13 +69,18 @@ impl Ready {
             upstream: upstream.clone(),
             busy: shared.busy.token(),
         };
-        (upstream.is_ready_for(connection, tool) && !shared.closing.is_cancelled()).then_some(ready)
+        ready.still_holds().then_some(ready)
+    }
+
+    pub fn still_holds(&self) -> bool {
+        self.upstream.is_ready_for(&self.connection, &self.tool)
+            && !self.client.client.shared.closing.is_cancelled()
     }
 }
 
 enum Attempt {
     Done,
-    /// No instance of this process has the action's definition, directory and roots.
+    /// No instance of this process has the action's definition, directory and roots, or the process is stopping.
     NotHere,
     NotClaimed,
 }

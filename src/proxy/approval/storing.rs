@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
 
 use super::chat::Chat;
 use super::executor::Ready;
@@ -12,7 +13,7 @@ use super::tasks;
 use super::waiters::Waiting;
 use crate::action::{Action, ActionId, Digest, Release, Site};
 use crate::formats::json;
-use crate::gate::{Cleared, GateError, Instance, Proposal, Sender, Submitted, UnstoredCall};
+use crate::gate::{Cleared, GateError, Instance, Proposal, Readiness, Sender, Submitted, UnstoredCall};
 use crate::proxy::session::{Request, call_digest};
 use crate::upstream::{Connection, Handle};
 use crate::wire::{Reply, meta};
@@ -71,6 +72,8 @@ pub async fn store(
         }
         _ => None,
     };
+    let dropped = CancellationToken::new();
+    let _note_drop = dropped.clone().drop_guard();
     let sender = Sender {
         agent: agent.clone(),
         run: client.run.clone(),
@@ -83,7 +86,7 @@ pub async fn store(
                 .map_or_else(Instance::already_ended, |connection| connection.instance.clone()),
         ),
         reason: None,
-        is_ready: ready.is_some(),
+        readiness: readiness(request, ready.as_ref(), dropped.clone()),
     };
     let gate = client.shared.gate.clone();
     let submitting = Box::pin(async move { gate.calls.submit(proposal, sender).await });
@@ -100,6 +103,29 @@ pub async fn store(
         Attempt::Stored(stored) => Ok(stored),
         Attempt::NeedsPreview(_) => Err(GateError::Invalid("Its preview was not stored.".into())),
     }
+}
+
+/// The wait for the store may be long, so this is asked once it is over. `dropped` says that the request's work was ended.
+fn readiness(
+    request: &Arc<Request>,
+    ready: Option<&Ready>,
+    dropped: CancellationToken,
+) -> Box<dyn Fn() -> Readiness + Send> {
+    let (request, ready) = (request.clone(), ready.cloned());
+    Box::new(move || {
+        if dropped.is_cancelled() && was_ended_by_client(&request) {
+            Readiness::Cancelled
+        } else if ready.as_ref().is_some_and(Ready::still_holds) {
+            Readiness::Ready
+        } else {
+            Readiness::NotReady
+        }
+    })
+}
+
+/// For a request whose work was ended. The other causes are that its client has left, and that the proxy stops.
+fn was_ended_by_client(request: &Request) -> bool {
+    !request.reply_to().gone.is_cancelled() && !request.client.shared.closing.is_cancelled()
 }
 
 /// The connection that a call is held on. A server that is restarting is waited for only where that matters.
@@ -160,8 +186,7 @@ impl Drop for CancelWithRequest {
     fn drop(&mut self) {
         let Some((request, id)) = self.0.take() else { return };
         let shared = request.client.shared.clone();
-        if !request.reply_to().gone.is_cancelled()
-            && !shared.closing.is_cancelled()
+        if was_ended_by_client(&request)
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             // It fails only if the action is past cancelling.

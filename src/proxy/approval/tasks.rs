@@ -196,7 +196,7 @@ async fn get(chat: &Chat, request: &Request, detail: Detail) -> Value {
     {
         task[key] = value;
         if action.status.has_run() && !action.collected {
-            let _ = gate.releases.mark_collected(&action.id).await;
+            gate.releases.mark_collected(&action.id);
         }
     }
     replies::with_facts(gate, &action, task)

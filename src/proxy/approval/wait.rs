@@ -154,12 +154,8 @@ impl<'a> Wait<'a> {
     /// Waits for the action's end, and answers with its result, or else with where it stands.
     pub async fn reply(mut self) -> Reply {
         let (gate, id) = (self.request.gate(), self.id.clone());
-        let mut waited = self.until(|action| action.status.is_final()).await;
-        if let Some(waiting) = self.waiting.take()
-            && let Some(promised) = waiting.leave().await
-        {
-            waited = Ok(promised);
-        }
+        let waited = self.until(|action| action.status.is_final()).await;
+        self.waiting = None;
         let detail = match waited {
             Ok(detail) => detail,
             Err(error @ GateError::UnknownAction(_)) => return Ok(replies::refused(&error)),
@@ -186,12 +182,8 @@ impl<'a> Wait<'a> {
                 }
             };
         }
-        if detail.action.status.has_run()
-            && !detail.action.collected
-            && self.request.is_open()
-            && let Err(error) = gate.releases.mark_collected(&id).await
-        {
-            tracing::warn!("{id} could not be marked as collected: {error}");
+        if detail.action.status.has_run() && !detail.action.collected && self.request.is_open() {
+            gate.releases.mark_collected(&id);
         }
         replies::about(self.request, detail, self.occasion)
     }

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -18,6 +19,8 @@ use crate::proxy::session::{Question, Request};
 use crate::upstream::{Caller, Profile};
 use crate::wire::Reply;
 use crate::wire::meta::{self, Level};
+
+const PROMISE_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Waiters {
@@ -36,7 +39,7 @@ pub struct Audience {
     questions: Mutex<HashMap<String, Question>>,
     asked: AtomicU64,
     last_answer: Mutex<Option<Instant>>,
-    /// The request that is sure to get the outcome, and where that arrives.
+    /// The request that will be handed the outcome, and where that arrives.
     promise: Mutex<Option<(Arc<Request>, oneshot::Receiver<Detail>)>>,
 }
 
@@ -45,30 +48,20 @@ pub struct Waiting(Arc<Audience>, Arc<Request>);
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.step_out();
+        self.0.waiters.send_modify(|waiters| waiters.retain(|waiter| !Arc::ptr_eq(waiter, &self.1)));
         self.take_promise();
     }
 }
 
 impl Waiting {
-    fn step_out(&self) {
-        self.0.waiters.send_modify(|waiters| waiters.retain(|waiter| !Arc::ptr_eq(waiter, &self.1)));
-    }
-
     fn take_promise(&self) -> Option<oneshot::Receiver<Detail>> {
         let promise = self.0.promise.lock().take_if(|(request, _)| Arc::ptr_eq(request, &self.1));
         promise.map(|(_, outcome)| outcome)
     }
 
-    /// The action with its outcome, if that is being stored for this request. It must then be the answer.
+    /// The action with its outcome, if that is being stored for this request and takes no more than a moment.
     pub async fn promised_outcome(&self) -> Option<Detail> {
-        self.take_promise()?.await.ok()
-    }
-
-    /// The same, for a request that is about to be answered. Nothing is promised to it afterwards.
-    pub async fn leave(self) -> Option<Detail> {
-        self.step_out();
-        self.promised_outcome().await
+        tokio::time::timeout(PROMISE_WAIT, self.take_promise()?).await.ok()?.ok()
     }
 
     /// When the call last waited for the client. That time is not the call's own slowness.
@@ -146,9 +139,8 @@ impl Audience {
             .get_or_init(|| (client.map(Arc::downgrade).unwrap_or_default(), party_of(client), profile));
     }
 
-    /// Binds the newest open request, if there is one, to wait for what is sent here.
+    /// What is sent here goes to the newest open request, if there is one.
     pub fn promise_outcome(&self) -> Option<oneshot::Sender<Detail>> {
-        // No request can step out while the list is borrowed.
         let waiters = self.waiters.borrow();
         let request = waiters.iter().rfind(|request| request.is_open())?;
         let (sender, receiver) = oneshot::channel();

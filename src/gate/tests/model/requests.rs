@@ -58,7 +58,9 @@ impl Model {
             _ if is_hidden => panic!("a hidden tool was called"),
             Submitted::NeedsPreview(_) => panic!("no tool has a preview"),
             Submitted::Passed(_) => assert!(passes && !must_warn),
-            Submitted::Parked(action) if action.possible_repeat().is_some() => assert!(ran_elsewhere),
+            Submitted::Parked(action) if action.possible_repeat().is_some() => {
+                assert!(ran_elsewhere || here().any(|action| action.status == Status::OutcomeUnknown))
+            }
             Submitted::Parked(_) => assert!(!passes && !must_warn),
             Submitted::Claimed(..) => assert!(!passes && !must_warn && self.bench.is_ready),
         }
