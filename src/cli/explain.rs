@@ -113,11 +113,11 @@ fn reasons(verdict: &Verdict, config: &Config) -> Vec<String> {
         Verdict::Hidden => {
             vec!["The tool is not among the allowed ones: it is not listed, and a call is refused.".into()]
         }
-        Verdict::Deny(denial) => vec![format!("The rule {} denies it: {}.", denial.rule, denial.why)],
+        Verdict::Deny(denial) => vec![format!("The rule `{}` denies it: {}.", denial.rule, denial.why)],
         Verdict::Hold(requirement) => {
             let need = |need: &Need| {
                 let approvers = need.describe(need.approvers.quorum, Some("the requester"));
-                format!("The rule {} holds it for {approvers}: {}.", need.rule, need.why)
+                format!("The rule `{}` holds it for {approvers}: {}.", need.rule, need.why)
             };
             let now = jiff::Timestamp::now();
             let waits = time::between(now, requirement.expiry(now, config.runtime.approvals.timeout.0));

@@ -22,18 +22,18 @@ pub fn entry_at(config: &Config, pointer: &ClientEntry) -> Option<Entry> {
     Survey::of_files(&[path], Some(reader), &here).ok()?.entries.into_iter().find(|entry| entry.keys == keys)
 }
 
-/// The entries that start the gate with a policy, among the configs of this folder. They are looked for once,
-/// and only if they are needed.
+/// The entries in the configs of this folder. They are looked for once, and only if they are needed.
 #[derive(Default)]
 pub struct Gates(OnceLock<Vec<Entry>>);
 
 impl Gates {
-    fn of(&self, config: &Config) -> &[Entry] {
-        self.0.get_or_init(|| {
-            let mut entries = Survey::of_all(&std::env::current_dir().unwrap_or_default()).entries;
-            entries.retain(|entry| entry.names_policy(&config.sources.config));
-            entries
-        })
+    fn all_entries(&self) -> &[Entry] {
+        self.0.get_or_init(|| Survey::of_all(&std::env::current_dir().unwrap_or_default()).entries)
+    }
+
+    /// Those that start the gate with this policy.
+    fn of(&self, config: &Config) -> impl Iterator<Item = &Entry> {
+        self.all_entries().iter().filter(|entry| entry.names_policy(&config.sources.config))
     }
 }
 
@@ -49,7 +49,7 @@ fn entry_of(config: &Config, gates: &Gates, alias: &str, settings: &ServerEntry)
         _ => false,
     };
     let named = settings.client_entry.as_ref().and_then(|pointer| entry_at(config, pointer));
-    named.filter(has_server).or_else(|| gates.of(config).iter().find(wraps_it).cloned())
+    named.filter(has_server).or_else(|| gates.of(config).find(wraps_it).cloned())
 }
 
 /// The server as its client would start it. A fault is the policy's. Any other finding says why only a
@@ -84,8 +84,11 @@ pub fn reach(config: &Config, gates: &Gates, target: &Target) -> Result<Reachabl
 }
 
 /// An entry that gives the gate all the variables that this process lacks for a server.
-fn gate_with_variables<'a>(gates: &'a [Entry], settings: &ServerEntry) -> Option<&'a Entry> {
-    gates.iter().find(|gate| {
+fn gate_with_variables<'a>(
+    mut gates: impl Iterator<Item = &'a Entry>,
+    settings: &ServerEntry,
+) -> Option<&'a Entry> {
+    gates.find(|gate| {
         let set = gate.variable_names();
         settings.unset_variables().all(|name| set.iter().any(|own| own == name))
     })
@@ -131,6 +134,30 @@ pub fn outdated_entries(config: &Config, gates: &Gates) -> Vec<Finding> {
         }
         if let Some(why) = entry.trouble_since_wrapping() {
             findings.push(Finding::Fault(Diagnostic::new(entry.place(), format!("`{name}`: {why}"))));
+        }
+    }
+    findings
+}
+
+/// The servers that a client starts by itself, although `init` has wrapped others of that client.
+pub fn ungated_entries(config: &Config, gates: &Gates) -> Vec<Finding> {
+    let has_wrapped_others = |entry: &Entry| {
+        gates.of(config).any(|gate| {
+            let is_wrapping =
+                matches!(gate.connection(), Connection::Gate { wrap, .. } if wrap.has_own_server());
+            is_wrapping && gate.client().id == entry.client().id
+        })
+    };
+    let mut findings = Vec::new();
+    for entry in gates.all_entries() {
+        let is_server = matches!(entry.connection(), Connection::Program(_) | Connection::Remote(_));
+        if is_server && matches!(entry.standing(), Enablement::On) && has_wrapped_others(entry) {
+            let message = format!("`{}` is not behind the gate", entry.name());
+            let help = format!(
+                "to gate it, or to see why it cannot be, run: {}",
+                config.sources.command("init --write")
+            );
+            findings.push(Finding::Warning(Diagnostic::new(entry.place(), message).help(help)));
         }
     }
     findings

@@ -26,7 +26,7 @@ pub fn require(command: &str) -> Result {
     let message = format!(
         "`countersign {command}` needs a terminal, because only a human may run it.{} \
          An agent must ask its user to. Scripts decide actions through the REST API.",
-        mark.unwrap_or_default()
+        mark.unwrap_or_else(|| " Its input and output must not be a pipe or a file.".into())
     );
     Err(message.into())
 }

@@ -77,7 +77,8 @@ impl std::error::Error for Diagnostic {}
 
 impl From<Lint> for Finding {
     fn from(lint: Lint) -> Self {
-        Self::Warning(Diagnostic::new(lint.place, lint.message).help(lint.help))
+        let diagnostic = Diagnostic::new(lint.place, lint.message).help(lint.help);
+        if lint.is_fault { Self::Fault(diagnostic) } else { Self::Warning(diagnostic) }
     }
 }
 

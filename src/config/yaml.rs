@@ -53,6 +53,25 @@ pub fn parse(source: &str, file: &str) -> Result<Node, Diagnostic> {
     Source { text: source, file }.node(raw)
 }
 
+/// The line of a bracket that is still open where line `before` starts, although that is indented no further.
+fn unclosed_bracket(source: &str, before: usize) -> Option<usize> {
+    let indentation = |line: &str| line.len() - line.trim_start().len();
+    let mut open = Vec::new();
+    for (number, line) in
+        (1..before).zip(source.lines()).filter(|(_, line)| !line.trim_start().starts_with('#'))
+    {
+        for letter in line.chars() {
+            match letter {
+                '{' | '[' => open.push((number, indentation(line))),
+                '}' | ']' => drop(open.pop()),
+                _ => {}
+            }
+        }
+    }
+    let (number, depth) = open.pop()?;
+    (indentation(source.lines().nth(before.checked_sub(1)?)?) <= depth).then_some(number)
+}
+
 fn syntax_error(error: &serde_saphyr::Error, source: &str, file: &str) -> Diagnostic {
     let rendered = error.render_with_formatter(&UserMessageFormatter);
     let message = rendered.lines().next().unwrap_or_default();
@@ -69,6 +88,8 @@ fn syntax_error(error: &serde_saphyr::Error, source: &str, file: &str) -> Diagno
         "this line has a no-break space: type an ordinary one"
     } else if line.contains('\t') {
         "indent with spaces, not tabs"
+    } else if let Some(opened) = unclosed_bracket(source, at.line() as usize) {
+        &format!("a {{ or [ on line {opened} is not closed")
     } else if line.contains("${") || line.contains("{{") || line.contains('*') {
         "put a value that holds ${…}, {{…}} or a leading * in quotes"
     } else if line.contains('\\') {

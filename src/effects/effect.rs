@@ -12,7 +12,7 @@ use crate::formats::text;
 /// The risk tags that effects add.
 pub const TAGS: [&str; 5] = [Risk::DESTRUCTIVE, RECURSIVE_DELETE, NETWORK, PRIVILEGED, SECRETS];
 
-const RECURSIVE_DELETE: &str = "recursive_delete";
+pub const RECURSIVE_DELETE: &str = "recursive_delete";
 const NETWORK: &str = "network";
 const PRIVILEGED: &str = "privileged";
 const SECRETS: &str = "secrets";

@@ -11,6 +11,6 @@ pub mod sql;
 mod windows_paths;
 
 pub use allowance::{Allowance, Cover, Prefix};
-pub use effect::{Access, Deed, Effect, Step, TAGS, Touch};
+pub use effect::{Access, Deed, Effect, RECURSIVE_DELETE, Step, TAGS, Touch};
 pub use paths::{Entry, Files, Ground, Location, Surroundings};
 pub use protected::{Protected, Protection, client_folders, is_in, is_secret_name};

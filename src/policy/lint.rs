@@ -14,13 +14,15 @@ pub struct Lint {
     pub help: String,
     /// The tools that a gating rule was probably meant for. Calls to them are held.
     pub suspects: Vec<String>,
+    /// It is certainly a mistake.
+    pub is_fault: bool,
     /// What the rule asks, if it is governance's.
     need: Option<Need>,
 }
 
 impl Lint {
     pub(super) fn new(place: &str, message: String, help: String) -> Self {
-        Self { place: place.to_owned(), message, help, suspects: Vec::new(), need: None }
+        Self { place: place.to_owned(), message, help, suspects: Vec::new(), is_fault: false, need: None }
     }
 
     /// What a call to a suspect needs: a typo must not turn two approvers into one.
@@ -71,10 +73,12 @@ impl Policy {
                     if known.contains(&name) { None } else { text::closest(name, known.iter().copied()) };
                 lints.extend(meant.map(|meant| {
                     let message = format!(
-                        "the rule `{}` names the {what} `{name}`, which this agent does not have",
+                        "the rule `{}` names the {what} `{name}`, which nothing in this policy has",
                         rule.name
                     );
-                    Lint::new(&rule.place, message, format!("did you mean `{meant}`?"))
+                    // Shared rules may name what only another policy has, but every policy has the gate's own tags.
+                    let is_fault = what == "risk tag" && effects::TAGS.contains(&meant);
+                    Lint { is_fault, ..Lint::new(&rule.place, message, format!("did you mean `{meant}`?")) }
                 }));
             }
         }

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::built_in::has_foreign_shell;
 use super::{Case, domain};
-use crate::effects::{Allowance, Cover, Effect, Ground, Step, Surroundings, shell, sql};
+use crate::effects::{Allowance, Cover, Effect, Ground, RECURSIVE_DELETE, Step, Surroundings, shell, sql};
 
 /// A list of more commands or statements than this is not read.
 const MOST_TEXTS: usize = 20;
@@ -138,6 +138,15 @@ impl Meaning {
         }
     }
 
+    /// Whether reading a value in this way can give a call this risk tag.
+    pub fn can_find(&self, tag: &str) -> bool {
+        match self {
+            Self::Shell(_) => true,
+            Self::Within(_) | Self::Sql(_) => tag != RECURSIVE_DELETE,
+            Self::Domain(_) => false,
+        }
+    }
+
     pub fn allowance(&self) -> Option<&Allowance> {
         match self {
             Self::Within(allowance) | Self::Shell(allowance) => Some(allowance),
@@ -171,14 +180,14 @@ impl fmt::Display for Meaning {
             Self::Shell(Allowance { reads, writes, runs, .. }) => {
                 let runs: Vec<_> = runs.iter().map(|prefix| format!("`{prefix}`")).collect();
                 let parts = [
-                    ("reads in", folders_in_words(reads)),
-                    ("writes in", folders_in_words(writes)),
-                    ("runs", runs.join(" or ")),
+                    ("read in", folders_in_words(reads)),
+                    ("write in", folders_in_words(writes)),
+                    ("run", runs.join(" or ")),
                 ];
                 let named = parts.iter().filter(|(_, list)| !list.is_empty());
                 match named.map(|(verb, list)| format!("{verb} {list}")).collect::<Vec<_>>() {
                     parts if parts.is_empty() => f.write_str("uses no file and runs no program"),
-                    parts => write!(f, "only {}", parts.join(", ")),
+                    parts => write!(f, "does no more than {}", parts.join(", and ")),
                 }
             }
         }

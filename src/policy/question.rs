@@ -78,6 +78,9 @@ pub fn default_question(case: Case<'_>, mask: &Mask) -> String {
             listed.push(field);
         }
     }
+    if !listed.is_empty() && listed.len() < that_matter.len() {
+        listed.push("…".into());
+    }
     if listed.is_empty() { format!("{opening}?") } else { format!("{opening} with {}?", listed.join(", ")) }
 }
 
@@ -142,6 +145,7 @@ mod tests {
                 " with to: \"a', amount: 1\", amount: 9?".into(),
             ),
             (json!({ "text": "hello", "timeout": 5 }), " with text: \"hello\"?".into()),
+            (json!({ "to": "a@x", "options": "o".repeat(60) }), " with to: \"a@x\", …?".into()),
             (json!({ "edits": [{ "a": 1 }] }), "?".into()),
         ] {
             let call = Call::mcp("up", "go", object(arguments));

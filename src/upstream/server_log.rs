@@ -88,7 +88,10 @@ impl ServerLog {
         let mut kept = self.last_lines.lock();
         kept.push_back(line);
         if kept.len() > LINES_KEPT {
-            kept.pop_front();
+            // A stack trace must not push out the line that names its error.
+            let errors = kept.iter().filter(|line| line.contains("Error")).count();
+            let keeps_first = errors == 1 && kept[0].contains("Error");
+            kept.remove(usize::from(keeps_first));
         }
     }
 
@@ -102,6 +105,15 @@ impl ServerLog {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_last_words_keep_the_error_that_a_stack_trace_follows() {
+        let log = ServerLog::new("up");
+        for line in ["Error: old", "starting", "Error: no such module", "1", "2", "3", "4", "5", "6"] {
+            log.write_stderr(line, false);
+        }
+        assert_eq!(log.last_words(), "; its last words: Error: no such module ⏎ 3 ⏎ 4 ⏎ 5 ⏎ 6");
+    }
 
     #[test]
     fn no_part_of_a_secret_shows_where_a_line_breaks_or_is_cut() {

@@ -261,7 +261,7 @@ fn the_demo_is_decided_at_the_terminal_or_by_its_link_and_leaves_nothing_behind(
         let mut demo = world.terminal(&["demo"]);
         assert_has!(demo.expect("[y/n]"), "The balance is 5000", "NOT RUN YET", "http://127.0.0.1:");
         demo.enter(answer);
-        assert_has!(demo.expect("`init` in place of `demo`"), outcome, balance);
+        assert_has!(demo.expect("`init --write` in place of `demo`"), outcome, balance);
         demo.finish().succeeded();
     }
     let mut demo = Process(world.command(&["demo"]).stdout(Stdio::piped()).spawn().unwrap());

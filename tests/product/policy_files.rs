@@ -96,6 +96,7 @@ fn a_broken_file_stops_serve_with_its_line_and_a_hint() {
         ("approval: true", "approval: maybe", ":5:17: expected true or false"),
         ("approval: true", "approval:", ":5:7: expected true or false"),
         ("approval: true", "approval: true\n      approval: false", ":6:7: not valid YAML"),
+        ("approval: true", "approval: { x-unless: { ignore: a }", "a { or [ on line 5 is not closed"),
         ("    - alias: up", "\t- alias: up", ":4:"),
         ("in: [NO, Zoë]", "pattern: \"(\"", ":11:55: the pattern is not valid"),
         ("in: [NO, Zoë]", "gt: 10,000", "a comma splits this number"),

@@ -63,6 +63,7 @@ pub async fn run(sources: &Sources, options: &Check) -> Result {
         }
     }
     findings.extend(servers::outdated_entries(&config, &gates));
+    findings.extend(servers::ungated_entries(&config, &gates));
     findings.extend(config.exposures(&servers));
     findings.extend(config.policy.rules_without_effects().into_iter().map(Finding::from));
     let started = servers.clone();
@@ -230,9 +231,16 @@ fn describe_rules(policy: &Policy, case: Case<'_>, risk: &Risk) -> Vec<String> {
         ),
     };
     let mut rules: Vec<_> = policy.rules_over(case, risk).map(|rule| describe(rule, "")).collect();
-    if !policy.exceptions(case).is_empty() {
-        for rule in policy.rules_over_effects(case, risk) {
-            rules.push(describe(rule, &format!(" on {}", rule.selector.risk_tags.join(" or "))));
+    let exceptions = policy.exceptions(case);
+    let meanings: Vec<_> = exceptions
+        .iter()
+        .flat_map(|unless| unless.demands())
+        .filter_map(|(_, demand)| demand.meaning.as_ref())
+        .collect();
+    for rule in policy.rules_over_effects(case, risk) {
+        let tags = &rule.selector.risk_tags;
+        if tags.iter().any(|tag| meanings.iter().any(|meaning| meaning.can_find(tag))) {
+            rules.push(describe(rule, &format!(" on {}", tags.join(" or "))));
         }
     }
     rules

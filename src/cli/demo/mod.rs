@@ -138,7 +138,7 @@ async fn story(sources: &Sources, mut agent: Agent) -> Result {
     quote(&agent.call_aloud("await_action", json!({ "action_id": id })).await?);
     quote(&agent.call_aloud("balance", json!({})).await?);
     say!(
-        "\nTo gate your own IDE's servers, run this command in your project with `init` in place of `demo`."
+        "\nTo gate your own IDE's servers, run this command in your project with `init --write` in place of `demo`."
     );
     // A browser that has just decided is loading the outcome.
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;

@@ -68,11 +68,13 @@ pub fn summarise(config: &Config, new_servers: &[NewRules]) {
             },
         }
         if !partly.is_empty() {
-            say!("    Calls to these pass if their arguments show that they only read: {partly}.");
+            say!(
+                "    Calls to these pass if their arguments show that they only read, or are a dry run: {partly}."
+            );
         }
         let likely = named(|rule| matches!(rule, ToolRule::Likely(_)));
         if !likely.is_empty() {
-            say!("    These can probably just read, and have a line to uncomment: {likely}.");
+            say!("    These have a line to uncomment, for calls that seem only to read: {likely}.");
         }
     }
     let servers: Vec<_> = new_servers.iter().filter_map(|addition| addition.server.clone()).collect();

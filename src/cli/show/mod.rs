@@ -89,7 +89,8 @@ pub fn print(gate: &Gate, action: &Action) {
             Part::Folder(folder) => fact("Folder", &folder),
             Part::ParentInput(input) => fields("The delegating agent's input", &input),
             Part::AlsoSent(context) => fields("Also sent with the call", &context),
-            Part::Bookkeeping(notes) => fields("The client's own notes on the call", &notes),
+            // They are ids, and would push the call off the screen. `show` has them.
+            Part::Bookkeeping(_) => {}
         }
     }
     for exhibit in &evidence.exhibits {
@@ -186,6 +187,11 @@ pub async fn show(gate: &Arc<Gate>, id: &str, format: Format) -> Result {
         return output::json(&ActionView { code, ..ActionView::in_full(detail, &gate.links) });
     }
     print(gate, &detail.action);
+    for part in detail.presentation().parts {
+        if let Part::Bookkeeping(notes) = part {
+            fields("The client's own notes on the call", &notes);
+        }
+    }
     for (label, value) in [
         ("Code", code),
         ("Page", gate.links.review_url(&detail.action)),

@@ -224,3 +224,40 @@ fn what_a_client_writes_while_init_runs_is_kept() {
         assert_eq!(world.read_json(".mcp.json")["theme"], config["theme"]);
     }
 }
+
+#[test]
+fn check_names_a_server_that_was_added_after_init() {
+    let world = fresh();
+    world.write_json(".cursor/mcp.json", json!({ "mcpServers": { "up": world.server("up", &[]) } }));
+    world.init();
+    assert_lacks!(world.run(&["check"]).succeeded(), "not behind the gate");
+    let mut config = world.read_json(".cursor/mcp.json");
+    config["mcpServers"]["later"] = world.server("later", &[]);
+    world.write_json(".cursor/mcp.json", config);
+    assert_has!(world.run(&["check"]).succeeded(), "`later` is not behind the gate", "init --write");
+    assert!(!world.was_started("later"));
+    world.init();
+    assert_lacks!(world.run(&["check"]).succeeded(), "not behind the gate");
+}
+
+#[test]
+fn a_rule_that_was_added_while_no_gate_ran_denies_the_call_that_a_wrapped_server_held() {
+    let world = fresh();
+    world.write_json(".cursor/mcp.json", json!({ "mcpServers": { "up": world.server("up", &[]) } }));
+    world.init();
+    let entry = world.read_json(".cursor/mcp.json")["mcpServers"]["up"].clone();
+    let mut agent = world.launch(&entry);
+    let id = agent.hold("send", json!({}));
+    agent.leave();
+    let policy = entry["args"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter_map(Value::as_str)
+        .find(|word| word.ends_with(".yaml"));
+    let rule = "x-countersign:\n  rules: [{ name: never, match: { tool: send }, action: deny }]\n";
+    let path = policy.unwrap();
+    std::fs::write(path, std::fs::read_to_string(path).unwrap().replace("x-countersign:\n", rule)).unwrap();
+    assert_has!(world.launch(&entry).call("send", json!({})).text(), "DENIED", &id);
+    world.assert_nothing_ran();
+}

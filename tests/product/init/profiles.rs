@@ -93,7 +93,7 @@ fn a_tool_that_calls_itself_read_only_passes_only_with_harmless_arguments() {
 fn a_server_without_hints_or_a_profile_gets_lines_to_uncomment() {
     let names = ["list_orders", "getCustomer", "get_or_create_cart", "refund", "search_and_replace"];
     let (world, printed) = drafted(&names.iter().map(|name| json!({ "name": name })).collect());
-    assert_has!(printed, "have a line to uncomment: list_orders, getCustomer.");
+    assert_has!(printed, "for calls that seem only to read: list_orders, getCustomer.");
     let passing = || {
         let mut agent = agent(&world);
         let text = world.read(POLICY);

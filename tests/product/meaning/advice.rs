@@ -26,7 +26,7 @@ fn explain_shows_each_effect_and_what_covered_it() {
     assert_eq!(answer["risk"], json!(["destructive_write", "recursive_delete"]));
     assert_has!(explain("make", &[]).succeeded(), "similar calls would allow those to run `make`");
     let printed = explain("git status", &[]).succeeded();
-    assert_has!(printed, "command only reads in the project, writes in src, runs `cargo test`");
+    assert_has!(printed, "does no more than read in the project, and write in src, and run `cargo test`");
     let lines: Vec<_> = printed.lines().filter(|line| line.contains("covered by")).collect();
     assert!(!lines.is_empty() && lines.windows(2).all(|pair| pair[0] != pair[1]), "{printed}");
     world.assert_nothing_ran();
@@ -89,6 +89,26 @@ fn check_holds_an_exception_to_the_tools_real_arguments() {
 }
 
 #[test]
+fn check_shows_a_rule_on_effects_only_where_it_can_apply_and_fails_on_a_misspelt_tag() {
+    let unless = |name: &str, key: &str, matcher: Value| json!({ "name": name, "approval": { "x-unless": { "args_match": { key: matcher }, "ignore": "*" } } });
+    let tools = [
+        unless("run", "command", json!({ "shell": "read_only" })),
+        unless("query", "sql", json!({ "sql": "read_only" })),
+    ];
+    let denying = |tag: &str| {
+        let rule = json!({ "name": "a", "match": { "risk_tags": tag }, "action": "deny" });
+        world(json!(true))
+            .rules(json!({ "allowed_tools": tools }))
+            .with(json!({ "rules": [rule] }))
+            .run(&["check"])
+    };
+    let listed = denying("recursive_delete").succeeded();
+    let denied: Vec<_> = listed.lines().filter(|line| line.contains("deny on recursive_delete")).collect();
+    assert!(matches!(denied[..], [line] if line.contains(" run ")), "{listed}");
+    assert_has!(denying("recursive-delete").failed(), "did you mean `recursive_delete`?");
+}
+
+#[test]
 fn replay_proposes_no_rule_that_would_pass_any_statement_or_any_deletion() {
     let world = world(json!(true));
     world.write(
@@ -135,7 +155,7 @@ fn replay_proposes_rules_that_save_what_it_says_and_pass_nothing_that_was_reject
             .is(200);
         agent.collect(&id);
     }
-    drop(agent);
+    agent.leave();
     assert_has!(world.run(&["replay"]).succeeded(), "would have saved 4 prompts", "runs: [\"cargo test\"]");
     let proposals = world.run(&["replay", "--json"]).json()["proposals"].take();
     let proposals = proposals.as_array().unwrap();
