@@ -170,11 +170,10 @@ impl Reader<'_> {
         places: &Places,
         word: &mut Expansion,
     ) -> Result<(), &'static str> {
-        // Whether a `$` or a variable came just before.
-        let mut follows_dollar = false;
+        let mut before = None;
         for piece in pieces.iter().map(|piece| &piece.piece) {
             match piece {
-                WordPiece::Text(text) if hides_syntax(text, is_quoted, follows_dollar) => {
+                WordPiece::Text(text) if hides_syntax(text, is_quoted, before) => {
                     return Err(AMBIGUOUS);
                 }
                 WordPiece::Text(text) => word.push(text, is_quoted),
@@ -197,10 +196,7 @@ impl Reader<'_> {
                 }
                 _ => return Err("has an expansion that the gate does not follow"),
             }
-            follows_dollar = match piece {
-                WordPiece::Text(text) => text.ends_with('$'),
-                other => matches!(other, WordPiece::ParameterExpansion(_)),
-            };
+            before = Some(piece);
         }
         Ok(())
     }
@@ -269,12 +265,18 @@ impl Reader<'_> {
 }
 
 /// Whether what the parser took for plain text would mean more to a shell.
-fn hides_syntax(text: &str, is_quoted: bool, follows_dollar: bool) -> bool {
-    // zsh reads `$name[1]`, `$name:h`, `$=name` and their like as one expansion.
-    let goes_on = |rest: &str| rest.starts_with(['(', '{', '[', '=', '~', '^', '+']);
+fn hides_syntax(text: &str, is_quoted: bool, before: Option<&WordPiece>) -> bool {
+    // zsh reads `$name[1]`, `$name:h`, `$=name` and their like as one expansion, and takes letters of any script into a name.
+    let goes_on = |rest: &str| rest.starts_with(|c: char| "({[~^".contains(c) || !c.is_ascii());
+    let makes_expansion = |rest: &str| goes_on(rest) || rest.starts_with(['=', '+']);
     let is_modifier = text.strip_prefix(':').is_some_and(|rest| rest.starts_with(char::is_alphabetic));
+    let joins_the_piece_before = match before {
+        Some(WordPiece::Text(before)) => before.ends_with('$') && makes_expansion(text),
+        Some(WordPiece::ParameterExpansion(_)) => goes_on(text) || is_modifier,
+        _ => false,
+    };
     text.contains('`')
-        || text.split('$').skip(1).any(goes_on)
-        || (follows_dollar && (text.starts_with(['(', '{', '[', '~', '^']) || is_modifier))
+        || text.split('$').skip(1).any(makes_expansion)
+        || joins_the_piece_before
         || (!is_quoted && text.contains([' ', '\t', '\n', ';', '&', '|', '<', '>', '(', ')']))
 }
