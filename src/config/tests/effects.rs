@@ -7,13 +7,15 @@ use crate::action::{Mask, Risk, Weight};
 use crate::policy::{Case, Verdict};
 
 impl Scene {
-    /// Each text of a file of cases must pass the policies from its heading's on, and none before.
+    /// Each text of a file of cases must pass the policies from its heading's on, and none before. A heading goes on with
+    /// the tags that the text must get, or with `because` and words of the reason for which the last policy holds it.
     fn assert_cases(&self, cases: &str, levels: &[(&str, Value)]) {
         let policies: Vec<_> = levels.iter().map(|(_, matcher)| self.policy(matcher.clone())).collect();
-        let (mut heading, mut wrong) = (Vec::new(), Vec::new());
+        let (mut heading, mut reason, mut wrong) = (Vec::new(), "", Vec::new());
         for line in cases.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
             if let Some(words) = line.strip_prefix("= ") {
-                heading = words.split(' ').collect();
+                let (words, because) = words.split_once(" because ").unwrap_or((words, ""));
+                (heading, reason) = (words.split(' ').collect(), because);
                 continue;
             }
             let least = levels.iter().position(|(name, _)| *name == heading[0]).unwrap_or(levels.len());
@@ -23,6 +25,7 @@ impl Scene {
                     Verdict::Hold(held) => {
                         level < least
                             && heading[1..].iter().all(|tag| held.risk.tags.iter().any(|own| own == tag))
+                            && (level + 1 < levels.len() || held.needs[0].why.contains(reason))
                     }
                     _ => level >= least,
                 };
@@ -86,7 +89,8 @@ fn a_named_dialect_and_named_functions_pass_more() {
     let scene = Scene::new();
     let cases = [
         (json!({ "dialect": "postgres" }), "SELECT $$a$$, backup FROM t", "SELECT `a` FROM t LIMIT 1, 2"),
-        (json!({ "dialect": "MySQL" }), r"SELECT 'it\'s'", r"SELECT 'a\'; DROP TABLE t; -- '"),
+        (json!({ "dialect": "sqlite" }), "SELECT a shutdown FROM t", "SELECT a FROM t; VACUUM"),
+        (json!({ "dialect": "MySQL" }), r"SELECT 'it\'s'; ", r"SELECT 'a\'; DROP TABLE t; -- '"),
         (
             json!({ "functions": ["Similarity", "geo.near"] }),
             "SELECT SIMILARITY(a), geo.near(b)",
@@ -100,6 +104,8 @@ fn a_named_dialect_and_named_functions_pass_more() {
             .map(|(policy, sql)| scene.judge(policy, json!({ "a": sql })).name());
         assert_eq!(verdicts, ["hold", "pass", "hold"], "{passing}");
     }
+    let sql_server = scene.policy(json!({ "sql": { "dialect": "sqlserver" } }));
+    assert_eq!(scene.judge(&sql_server, json!({ "a": "SELECT 1 SHUTDOWN" })).name(), "hold");
 }
 
 #[test]
@@ -122,6 +128,10 @@ fn a_prefix_covers_a_risky_effect_only_if_it_names_it() {
         ("sort /etc/hosts", "sort /etc/hosts", "sort /etc/hosts -o /etc/hosts"),
         ("FOO=1 make", "FOO=1 make", "FOO=2 make"),
         ("cat .env", "cat notes.txt", "cat .env"),
+        ("cat ../outside/file", "cat notes.txt", "cat ../outside/file"),
+        ("npm run build", "npm run build", "npm run deploy"),
+        ("git clean", "git status", "git clean -fd"),
+        ("./tool", "./tool src", "./tool .env"),
     ];
     for (prefix, passing, held) in cases {
         let policy = scene.policy(json!({ "shell": { "writes": ["."], "runs": [prefix] } }));
@@ -164,7 +174,8 @@ fn a_path_is_within_a_folder_only_where_it_really_leads() {
         ".. ../outside/file src/../../outside linked/out/file linked/dangling linked/loop \
          linked/out/../x {root}/project2 \
          {root}/outside/in ~ ~/other ~root/x / .env .git/config .claude/x rules.yaml e\u{301}/file file:///etc/passwd \
-         a/$HOME %2e%2e/x ..\\x -rf src/* .en? {{..,x}}/a .github '/etc/passwd'"
+         a/$HOME %2e%2e/x ..\\x -rf src/* .en? {{..,x}}/a .github '/etc/passwd' \
+         a' [.]env .[e]nv a/$_x a/$(x) a/%2e%2e/x"
     );
     let verdict = |path: &str| scene.judge(&policy, json!({ "a": path })).name();
     for path in inside.split_whitespace() {
@@ -219,6 +230,9 @@ fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
             ),
             "too deeply",
         ),
+        (&shell, format!("cat {}", "a/".repeat(3000)), "cannot"),
+        (&shell, format!("{}ls", "for a in 1; do ".repeat(7)), "too deeply"),
+        (&shell, format!("cat {}", "src/*.rs ".repeat(2000)), "too many"),
         (&shell, "ls \0".into(), "control character"),
         (&shell, "ls 'open".into(), "does not parse"),
         (&sql, format!("SELECT '{}'", "a".repeat(1 << 20)), "too long"),
@@ -228,7 +242,9 @@ fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
         (&sql, format!("SELECT f(1){}", "+1".repeat(1900)), "calls a function"),
         (&sql, format!("SELECT 1 FROM a{}", " JOIN a".repeat(200)), "too deeply"),
         (&sql, format!("SELECT f(1) FROM a{}", " JOIN a".repeat(60)), "calls a function"),
-        (&sql, "SELECT 1;".repeat(2000), "too long"),
+        (&sql, "SELECT 1;".repeat(101), "too long"),
+        (&sql, format!("SELECT {}1{}", "(".repeat(13), ")".repeat(13)), "too deeply"),
+        (&sql, "SELECT 1 -- \rDROP TABLE t".into(), "control character"),
         (&sql, "SELEC".into(), "does not parse"),
     ];
     for (policy, text, reason) in cases {
@@ -237,4 +253,53 @@ fn text_that_is_too_long_or_too_deep_is_held_with_the_reason() {
         };
         assert!(held.needs[0].why.contains(reason), "{text:.60}: {}", held.needs[0].why);
     }
+}
+
+#[test]
+fn git_does_not_pass_in_a_folder_that_it_would_take_for_a_repository() {
+    let scene = Scene::new();
+    std::fs::write(scene.root.join("project/build/HEAD"), "").unwrap();
+    let policy = scene.policy(json!({ "shell": "read_only" }));
+    for (command, verdict) in [
+        ("git status", "pass"),
+        ("git -C .git log", "pass"),
+        ("git -C build log", "hold"),
+        ("cd build && git log", "hold"),
+    ] {
+        assert_eq!(scene.judge(&policy, json!({ "a": command })).name(), verdict, "{command}");
+    }
+}
+
+#[test]
+fn a_folder_is_not_carried_with_a_protected_file_or_a_link_at_any_depth() {
+    let scene = Scene::new();
+    let project = scene.root.join("project");
+    for folder in ["secret/a/b", "link/a/b", "plain/a/b", "build/plain"] {
+        std::fs::create_dir_all(project.join(folder)).unwrap();
+    }
+    std::fs::write(project.join("secret/a/b/.env"), "").unwrap();
+    std::os::unix::fs::symlink("/etc", project.join("link/a/b/etc")).unwrap();
+    let policy = scene.policy(json!({ "shell": { "writes": "." } }));
+    for (command, verdict) in [
+        ("cp -r plain new", "pass"),
+        ("cp -r secret new", "hold"),
+        ("mv link new", "hold"),
+        ("grep -R x link", "hold"),
+        ("cp -r plain build", "hold"),
+    ] {
+        assert_eq!(scene.judge(&policy, json!({ "a": command })).name(), verdict, "{command}");
+    }
+}
+
+#[test]
+fn a_name_is_held_if_the_disk_has_it_only_with_its_accent_in_the_other_form() {
+    let scene = Scene::new();
+    std::fs::write(scene.root.join("project/a\u{308}"), "").unwrap();
+    let policy = scene.policy(json!({ "within": "." }));
+    let takes_both_forms = scene.root.join("project/ä").exists();
+    assert_eq!(
+        scene.judge(&policy, json!({ "a": "ä" })).name(),
+        if takes_both_forms { "pass" } else { "hold" }
+    );
+    assert_eq!(scene.judge(&policy, json!({ "a": "ö" })).name(), "pass");
 }

@@ -79,6 +79,10 @@ mod tests {
             ("DELETE FROM t USING u WHERE t.id = u.id", None),
             ("UPDATE t SET n = 1 FROM u WHERE t.id = u.id", None),
             ("DELETE FROM t WHERE n = 1 LIMIT 5", None),
+            ("UPDATE t SET n = 1 LIMIT 5", None),
+            ("UPDATE t JOIN u ON t.id = u.id SET n = 1", None),
+            ("DELETE u FROM t", None),
+            ("DROP TABLE t, u", None),
             ("INSERT INTO t VALUES (1)", None),
         ] {
             assert_eq!(read(statement, &Options::default())[0].rows.as_deref(), rows, "{statement}");
