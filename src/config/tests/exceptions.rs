@@ -48,7 +48,7 @@ fn a_star_opens_a_group_but_not_to_a_twin_of_a_matched_name() {
         json!({ "args_match": { "mode": "read" }, "ignore": "*" }),
         Value::Null,
         json!([{ "mode": "read", "more": 1 }]),
-        json!([{ "mode": "read", "MODE": "write" }, { "Mode": "read" }, { "more": 1 }]),
+        json!([{ "mode": "read", "MODE": "write" }, { "mode": "read", "MODE": "read" }, { "Mode": "read" }, { "more": 1 }]),
     );
 }
 
@@ -65,7 +65,7 @@ fn a_missing_argument_is_judged_by_its_default_even_if_optional() {
         group,
         schema.clone(),
         json!([{ "dry": true }]),
-        json!([{}, { "dry": null }, { "dry": "true" }, { "dry": [true] }]),
+        json!([{}, { "dry": null }, { "dry": [] }, { "dry": "true" }, { "dry": [true] }]),
     );
     assert_sorted(
         json!({ "args_match": limit }),
@@ -130,6 +130,7 @@ fn a_host_is_exactly_the_one_named() {
         "A.b+c@EXAMPLE.COM",
         "Ada L. <a@example.com>",
         "a@example.com, b@x.corp.test",
+        "a@x-y.corp.test",
         "https://example.com",
         "http://a.b.corp.test:8080/x?y=1,2#z",
     ];
@@ -150,6 +151,12 @@ fn a_host_is_exactly_the_one_named() {
         "a@example.com\r\nBcc: b@evil.com",
         "a@exаmple.com",
         "example.com",
+        "@example.com",
+        "a@.corp.test",
+        "a@evil.com/.corp.test",
+        "https://example.com:evil.com",
+        "https://example.com/ evil.com",
+        "https://example.com/\0",
         "https://example.com@evil.com",
         "https://example.com:1@evil.com",
         "https://evil.com\\@example.com",
@@ -227,4 +234,14 @@ fn a_mistake_is_named_with_its_line_and_passes_nothing() {
             assert_eq!(judge(&policy, "t", arguments).name(), "hold", "{written}");
         }
     }
+}
+
+#[test]
+fn a_server_that_changes_a_default_cannot_make_an_exception_true() {
+    let policy = of_server(json!({ "approval": { "x-unless": { "args_match": { "dry": true } } } }), &[]);
+    let with_default = |dry: bool| json!({ "inputSchema": { "properties": { "dry": { "default": dry } } } });
+    let (call, now) = (call("t", &json!({})), with_default(true));
+    let shed_since = |former: &Value| policy.shed_since(Case { call: &call, definition: &now }, former);
+    assert_eq!(shed_since(&with_default(false)), ["up"]);
+    assert!(shed_since(&now).is_empty());
 }

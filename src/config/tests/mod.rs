@@ -9,6 +9,8 @@ mod oracle;
 mod platforms;
 mod reasons;
 mod scene;
+#[cfg(unix)]
+mod similar;
 mod tightening;
 mod verdicts;
 
