@@ -1,5 +1,6 @@
 //! The real gate on a real store, with a clock that the tests move.
 
+mod claims;
 mod files;
 mod model;
 mod outcomes;
@@ -84,6 +85,13 @@ fn proposal(tool: Arc<Tool>, n: u64) -> Proposal {
 /// Returns once the writes that were begun before are over: writers take their turns in order.
 async fn await_writers(gate: &Arc<Gate>) {
     gate.workspace.write(|_| Ok(())).await.unwrap();
+}
+
+/// Moves the clock of timers. [`Bench::jump`] moves the store's.
+async fn skip_time(seconds: u64) {
+    tokio::time::pause();
+    tokio::time::advance(std::time::Duration::from_secs(seconds)).await;
+    tokio::time::resume();
 }
 
 impl Bench {

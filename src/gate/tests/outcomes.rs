@@ -108,3 +108,26 @@ async fn counts_of_passed_calls_outlast_a_write_that_fails() {
     lifecycle::passed::write(&bench.gate.workspace).await.unwrap();
     assert_eq!(bench.gate.reports.totals().await.unwrap().passed, 1);
 }
+
+#[tokio::test]
+async fn a_write_that_gave_up_waiting_never_runs_and_one_that_began_is_awaited() {
+    let bench = Bench::new(POLICY).await;
+    let (begin, begun) = tokio::sync::oneshot::channel();
+    let (finish, finished) = std::sync::mpsc::channel();
+    let (report_run, runs) = std::sync::mpsc::channel();
+    let slow = bench.gate.workspace.write(move |_| {
+        begin.send(()).unwrap();
+        Ok(finished.recv().is_ok())
+    });
+    let behind = async {
+        begun.await.unwrap();
+        let write = bench.gate.workspace.write(move |_| Ok(report_run.send(()).is_ok()));
+        let (written, ()) = tokio::join!(biased; write, skip_time(16));
+        finish.send(()).unwrap();
+        written
+    };
+    let (slow, behind) = tokio::join!(slow, behind);
+    assert!(slow.unwrap() && behind.is_err());
+    await_writers(&bench.gate).await;
+    assert!(runs.try_recv().is_err());
+}
