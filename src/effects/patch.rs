@@ -58,7 +58,7 @@ mod tests {
 
     #[test]
     fn every_path_that_a_client_could_find_is_found() {
-        let patch = "*** Begin Patch\r\n*** Add File: a b\r\n+*** Add File: text\n  *** Delete File: ../c \n\
+        let patch = " *** Begin Patch\r\nnote\n\u{feff}*** Add File: a b\r\n+*** Add File: text\n  *** Delete File: ../c \n\
                      *** Update File: d\n*** Move to: /e\n@@\n ***bold***\n*** End of File\n*** End Patch\n\
                      *** Add File: late";
         let paths: Vec<_> = read(patch).unwrap().iter().map(|section| section.path).collect();

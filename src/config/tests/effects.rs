@@ -188,10 +188,21 @@ fn a_path_is_within_a_folder_only_where_it_really_leads() {
         assert_eq!(verdict(path), "hold", "{path}");
     }
     let everywhere = scene.policy(json!({ "within": "/" }));
-    for (path, verdict) in
-        [("../outside", "pass"), ("../state/signing.key", "hold"), ("../state", "hold"), ("..", "hold")]
-    {
+    for (path, verdict) in [
+        ("../outside", "pass"),
+        ("../state/signing.key", "hold"),
+        ("../state", "hold"),
+        ("..", "hold"),
+        ("/proc/self/environ", "hold"),
+        ("/dev/zero", "hold"),
+        ("/etc/shadow", "hold"),
+    ] {
         assert_eq!(scene.judge(&everywhere, json!({ "a": path })).name(), verdict, "{path}");
+    }
+    let above = scene.policy(json!({ "shell": { "reads": ".." } }));
+    for (command, verdict) in [("grep -r x ../outside", "pass"), ("ls ..", "pass"), ("grep -r x ..", "hold")]
+    {
+        assert_eq!(scene.judge(&above, json!({ "a": command })).name(), verdict, "{command}");
     }
 }
 

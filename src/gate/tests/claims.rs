@@ -49,7 +49,11 @@ async fn a_look_releases_only_the_action_that_it_was_made_for_and_only_at_once()
 #[tokio::test]
 async fn a_hook_claims_only_a_clients_own_call_and_only_the_revision_that_it_has_read() {
     let shell = "action_space:\n  local_tools: [{ alias: shell, approval: true }]";
-    let bench = Bench::new(&POLICY.replace("action_space:", shell)).await;
+    let mut bench = Bench::new(&POLICY.replace("action_space:", shell)).await;
+    bench
+        .rewrite("policies/org.yaml", &GOVERNANCE.replace("name: cap,", "name: cap, match: { tool: one },"))
+        .await;
+    bench.restart().await;
     let call = Call {
         kind: crate::action::Kind::LocalTool,
         client: Some("claude-code".into()),
