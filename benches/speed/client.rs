@@ -51,6 +51,13 @@ pub struct Piped {
 }
 
 impl Piped {
+    /// Ends the session as a client does. A gate that is killed may not have stored that its last result was collected.
+    pub fn close(self) -> Result {
+        let Self { input, mut process, .. } = self;
+        drop(input);
+        Ok(process.0.wait().map(drop)?)
+    }
+
     /// Returns once the tools are listed.
     pub fn start(command: &mut Command) -> Result<Self> {
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;

@@ -95,6 +95,7 @@ fn replay(
                 return Err(format!("approved, and never sent: {command:?}").into());
             }
         }
+        agent.close()?;
     }
     Ok(tally)
 }
