@@ -140,6 +140,18 @@ fn a_result_is_stored_as_collected_only_after_it_was_sent() {
 }
 
 #[test]
+fn the_last_result_of_a_session_that_ends_at_once_is_not_given_to_the_next() {
+    let world = World::new();
+    let mut agent = granted(&world);
+    for n in 1..=3 {
+        assert_eq!(agent.call("send", json!({ "n": n })).status(), "executed");
+    }
+    agent.leave();
+    assert_eq!(world.agent().call("send", json!({ "n": 3 })).status(), "awaiting_approval");
+    assert_eq!(world.ran().len(), 4);
+}
+
+#[test]
 fn a_granted_call_that_is_cancelled_while_it_waits_for_the_store_is_not_sent() {
     let world = World::new();
     let (mut agent, database) = (granted(&world), world.database());

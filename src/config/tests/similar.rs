@@ -49,6 +49,8 @@ fn no_grant_is_offered_that_would_say_less_than_it_allows() {
     for (matcher, command, why) in [
         (&plain, "touch /x".to_owned(), "too wide"),
         (&plain, "touch ~/x".to_owned(), "too wide"),
+        (&plain, "touch .env".to_owned(), "secrets"),
+        (&plain, "rm -r build".to_owned(), "delet"),
         (&plain, format!("touch{many_folders}"), "one sentence"),
         (&json!({ "shell": "read_only", "pattern": "touch .*" }), "touch x".to_owned(), "cannot add to"),
     ] {
@@ -58,6 +60,14 @@ fn no_grant_is_offered_that_would_say_less_than_it_allows() {
     let masked = |held: &Held<'_>| held.offer(&Mask::new(&["a".into()]));
     let offer = scene.with_held(&scene.policy(plain), &json!({ "a": "touch x" }), masked);
     assert!(matches!(&offer, Offer::Barred(words) if words.contains("masked")), "{offer:?}");
+}
+
+#[test]
+fn a_call_with_an_argument_that_the_rule_does_not_know_gets_no_grant() {
+    let scene = Scene::new();
+    let policy = scene.policy(json!({ "shell": "read_only" }));
+    let offer = scene.offer(&policy, json!({ "a": "touch x", "env": "PATH=." }));
+    assert!(matches!(&offer, Offer::Barred(words) if words.contains("could change what")), "{offer:?}");
 }
 
 #[test]

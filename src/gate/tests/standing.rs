@@ -137,3 +137,17 @@ async fn an_admins_gate_brings_its_timeout() {
     bench.jump(61);
     assert_eq!(bench.action(&id).await.status, Status::Expired);
 }
+
+#[tokio::test]
+async fn a_link_cannot_grant_for_every_agent() {
+    let bench = Bench::new(POLICY).await;
+    let (id, alice) = (bench.call("one", 0).await.id, bench.human("alice").reviewer().clone());
+    for (proof, succeeds) in
+        [(Proof::PersonalLink, false), (Proof::BearerLink, false), (Proof::PairedDevice, true)]
+    {
+        let by = Human::unchecked(alice.clone(), proof).approver().unwrap();
+        let grant = Some(crate::action::GrantTerms::any_call(GrantScope::Always));
+        let choice = Choice::Approve { by, arguments: None, grant }.of(Shown::default());
+        assert_eq!(bench.gate.decisions.decide(&id, choice).await.is_ok(), succeeds, "{proof:?}");
+    }
+}
