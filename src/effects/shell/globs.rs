@@ -69,7 +69,7 @@ impl Reader<'_> {
     /// The paths that a pattern matches, from any of the places.
     pub fn matches(&mut self, word: &Characters, places: &Places) -> Result<Vec<String>, &'static str> {
         let names: Vec<_> = word.split(|(c, _)| *c == '/').collect();
-        if names.iter().any(|name| text_of(name) == "**")
+        if names.iter().any(|name| text_of(name).starts_with("**"))
             || (cfg!(windows) && text_of(word).contains('\\'))
             || word.iter().filter(|(c, _)| "*?[".contains(*c)).count() > 6
         {

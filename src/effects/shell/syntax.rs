@@ -151,6 +151,13 @@ fn parsing_cost(tokens: &[Token]) -> Result<usize, &'static str> {
         if is_number && tokens.get(index + 1).is_some_and(redirects) {
             return Err(AMBIGUOUS);
         }
+        // To zsh, `<1-5>` is a pattern for numbers, and no pair of redirections.
+        if text.trim_matches(|c: char| c.is_ascii_digit()) == "-"
+            && before(1).is_some_and(|before| before.to_str().ends_with('<'))
+            && tokens.get(index + 1).is_some_and(|next| next.to_str().starts_with('>'))
+        {
+            return Err(AMBIGUOUS);
+        }
         let own = if has_index(text) { word_cost(text) } else { 1 };
         cost = cost.saturating_add(own.saturating_mul(3_usize.pow(open.len() as u32)));
     }

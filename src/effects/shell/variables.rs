@@ -29,6 +29,15 @@ impl Reader<'_> {
             && self.variables.get(name).is_none_or(Option::is_none)
     }
 
+    /// For a part that may not run, or not in this shell. After it, a name that it sets may still have the value from
+    /// the environment.
+    pub fn in_scope<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
+        let before = self.variables.clone();
+        let result = read(self);
+        self.variables.retain(|name, _| before.contains_key(name));
+        result
+    }
+
     /// `NAME=value`, which is never split into several words.
     pub fn expand_assignment(&mut self, written: &str, places: &Places) -> Word {
         self.note(written);

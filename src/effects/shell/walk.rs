@@ -34,54 +34,68 @@ impl Reader<'_> {
         match self.parser.program(text) {
             Ok(program) => {
                 for list in &program.complete_commands {
-                    places = self.list(list, places).any();
+                    places = self.items(list, places).any();
                 }
             }
             Err(why) => self.unknown(why, ""),
         }
     }
 
+    /// A list inside a command, such as a branch or a subshell.
     pub fn list(&mut self, list: &CompoundList, places: Places) -> After {
+        self.in_scope(|reader| reader.items(list, places))
+    }
+
+    fn items(&mut self, list: &CompoundList, places: Places) -> After {
         let mut after = After::either(places);
         for item in &list.0 {
             let before = after.any();
-            after = self.chain(&item.0, before.clone());
-            if matches!(item.1, SeparatorOperator::Async) {
-                after = After::either(before);
+            after = if matches!(item.1, SeparatorOperator::Async) {
+                self.in_scope(|reader| reader.chain(&item.0, before.clone()));
                 self.has_jobs = true;
-            }
-        }
-        after
-    }
-
-    fn chain(&mut self, chain: &AndOrList, places: Places) -> After {
-        let mut after = self.pipeline(&chain.first, places.clone());
-        for link in &chain.additional {
-            after = match link {
-                AndOr::And(next) => {
-                    let own = self.pipeline(next, after.success);
-                    After { success: own.success, failure: own.failure.and(&after.failure) }
-                }
-                AndOr::Or(next) => {
-                    let own = self.pipeline(next, after.failure);
-                    After { success: own.success.and(&after.success), failure: own.failure }
-                }
+                After::either(before)
+            } else {
+                self.chain(&item.0, before)
             };
         }
         after
     }
 
+    fn chain(&mut self, chain: &AndOrList, places: Places) -> After {
+        let first = self.pipeline(&chain.first, places);
+        // In a row of `&&`, a command runs only if those before it did.
+        let rows = chain.additional.chunk_by(|a, b| matches!((a, b), (AndOr::And(_), AndOr::And(_))));
+        rows.fold(first, |after, row| {
+            self.in_scope(|reader| row.iter().fold(after, |after, link| reader.link(link, after)))
+        })
+    }
+
+    fn link(&mut self, link: &AndOr, after: After) -> After {
+        match link {
+            AndOr::And(next) => {
+                let own = self.pipeline(next, after.success);
+                After { success: own.success, failure: own.failure.and(&after.failure) }
+            }
+            AndOr::Or(next) => {
+                let own = self.pipeline(next, after.failure);
+                After { success: own.success.and(&after.success), failure: own.failure }
+            }
+        }
+    }
+
     fn pipeline(&mut self, pipeline: &Pipeline, places: Places) -> After {
+        // Shells differ on whether the last of a pipeline, or a timed command, runs in the shell itself.
+        if let ([command], false, None) = (&pipeline.seq[..], pipeline.bang, &pipeline.timed) {
+            return self.command(command, &places);
+        }
         let (mut after, removed) = (After::either(places.clone()), self.removed.len());
         for command in &pipeline.seq {
-            after = self.command(command, &places);
+            after = self.in_scope(|reader| reader.command(command, &places));
         }
         if pipeline.seq.len() > 1 && self.removed.len() > removed {
             self.unknown(UNORDERED, "");
         }
-        // Shells differ on whether the last of a pipeline, or a timed command, runs in the shell itself.
-        let is_plain = pipeline.seq.len() == 1 && !pipeline.bang && pipeline.timed.is_none();
-        if is_plain { after } else { After::either(after.any().and(&places)) }
+        After::either(after.any().and(&places))
     }
 
     fn command(&mut self, command: &Command, places: &Places) -> After {
@@ -114,7 +128,7 @@ impl Reader<'_> {
             CompoundCommand::BraceGroup(group) => return self.list(&group.list, places),
             CompoundCommand::IfClause(clause) => return After::either(self.branches(clause, places)),
             CompoundCommand::Subshell(subshell) => drop(self.list(&subshell.list, places.clone())),
-            CompoundCommand::ForClause(clause) => self.for_loop(clause, &places),
+            CompoundCommand::ForClause(clause) => self.in_scope(|reader| reader.for_loop(clause, &places)),
             CompoundCommand::WhileClause(clause) | CompoundCommand::UntilClause(clause) => {
                 self.unknown("has a loop whose end is not known", "");
                 let inside = self.list(&clause.0, places.clone()).any();
@@ -206,7 +220,11 @@ impl Reader<'_> {
         if words.first().is_some_and(|name| name.text == "cd") && assignments.is_empty() {
             return self.change_folder(&words[1..], places);
         }
-        self.invoke(&assignments, &words, places);
+        if redirects.is_empty() {
+            self.invoke(&assignments, &words, places);
+        } else {
+            self.in_scope(|reader| reader.invoke(&assignments, &words, places));
+        }
         After::either(places.clone())
     }
 

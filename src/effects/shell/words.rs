@@ -136,11 +136,11 @@ impl Reader<'_> {
 
     fn expand_tilde(&self, word: &mut Expansion) {
         let characters = &word.characters;
-        // Shells differ on `~` after `=` or `:`, and zsh turns `=ls` into a path.
+        // Shells differ on `~` after `=` or `:`, and zsh turns `=ls` and `=../x` into the path of a program.
         let is_odd = |pair: &Characters| matches!(pair, [('=' | ':', false), ('~', false)]);
         match characters[..] {
             _ if characters.windows(2).any(is_odd) => word.lose_value(true),
-            [('=', false), (next, _), ..] if next.is_alphabetic() => word.lose_value(true),
+            [('=', false), ..] if characters.iter().any(|(c, _)| *c != '=') => word.lose_value(true),
             [('~', false)] | [('~', false), ('/', false), ..] => match self.around.with_home("~") {
                 Some(home) => drop(word.characters.splice(..1, home.chars().map(|c| (c, true)))),
                 None => word.lose_value(true),
@@ -154,6 +154,10 @@ impl Reader<'_> {
     pub fn expand_document(&mut self, body: &str, places: &Places) {
         if !body.contains(['$', '`']) {
             return;
+        }
+        // Shells join the lines first, so a variable's name could go on in the next one.
+        if body.contains("\\\n") {
+            return self.unknown(AMBIGUOUS, "");
         }
         let mut word = Expansion::default();
         let expanded =
@@ -272,7 +276,16 @@ fn hides_syntax(text: &str, is_quoted: bool, before: Option<&WordPiece>) -> bool
     let is_modifier = text.strip_prefix(':').is_some_and(|rest| rest.starts_with(char::is_alphabetic));
     let joins_the_piece_before = match before {
         Some(WordPiece::Text(before)) => before.ends_with('$') && makes_expansion(text),
-        Some(WordPiece::ParameterExpansion(_)) => goes_on(text) || is_modifier,
+        Some(WordPiece::ParameterExpansion(ParameterExpr::Parameter {
+            parameter: Parameter::Named(_),
+            ..
+        })) => goes_on(text) || is_modifier,
+        // To zsh, `$#name`, `$#@` and `$10` are each one parameter.
+        Some(WordPiece::ParameterExpansion(_)) => {
+            goes_on(text)
+                || is_modifier
+                || text.starts_with(|c| is_name_character(c) || "@*?#!-$".contains(c))
+        }
         _ => false,
     };
     text.contains('`')
