@@ -220,6 +220,7 @@ impl Reader<'_> {
         if words.first().is_some_and(|name| name.text == "cd") && assignments.is_empty() {
             return self.change_folder(&words[1..], places);
         }
+        // If a redirection fails, the assignments may not be made.
         if redirects.is_empty() {
             self.invoke(&assignments, &words, places);
         } else {

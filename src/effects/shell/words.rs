@@ -157,7 +157,7 @@ impl Reader<'_> {
         }
         // Shells join the lines first, so a variable's name could go on in the next one.
         if body.contains("\\\n") {
-            return self.unknown(AMBIGUOUS, "");
+            self.unknown(AMBIGUOUS, "");
         }
         let mut word = Expansion::default();
         let expanded =
