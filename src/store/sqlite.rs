@@ -13,13 +13,15 @@ use tokio::sync::broadcast;
 use super::peers::Peers;
 use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
 use super::{Change, StoreError};
-use crate::system::private_files;
+use crate::system::{paths, private_files};
 
 /// How long a write waits for another process's.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Sqlite {
     path: PathBuf,
+    /// The database and its write-ahead log, each with the number of the file that was opened.
+    opened_files: Vec<(PathBuf, u64)>,
     idle: Mutex<Vec<Connection>>,
     peers: Peers,
 }
@@ -78,12 +80,22 @@ pub fn try_out(path: &Path) -> Result<bool, StoreError> {
     attempt().map_err(|error| with_path(path, error))
 }
 
+/// The files that hold a database's commits, with their numbers.
+fn files_of(database: &Path) -> std::io::Result<Vec<(PathBuf, u64)>> {
+    // The log lies beside the real file, not beside a link to it. A file system that cannot keep one has none.
+    let mut log = paths::canonical(database)?.into_os_string();
+    log.push("-wal");
+    let log = paths::file_number(log.as_ref()).map(|number| (log.into(), number));
+    Ok([(database.to_owned(), paths::file_number(database)?)].into_iter().chain(log).collect())
+}
+
 impl Sqlite {
     pub fn open(path: &Path, changes: broadcast::Sender<Change>) -> Result<Self, StoreError> {
         let with_path = |error| with_path(path, error);
         let connection = Self::prepare(path).map_err(with_path)?;
         Ok(Self {
             path: path.to_owned(),
+            opened_files: files_of(path).map_err(|error| with_path(error.into()))?,
             idle: Mutex::new(vec![connection]),
             peers: Peers::new(path, changes),
         })
@@ -112,16 +124,33 @@ impl Sqlite {
         }
         Ok(connection)
     }
+
+    /// SQLite goes on writing to a file that has lost its name, and no other process ever sees those writes.
+    /// A call that was claimed there could be claimed again.
+    fn ensure_same_files(&self) -> Result<(), StoreError> {
+        for (path, opened) in &self.opened_files {
+            if paths::file_number(path).ok() != Some(*opened) {
+                return Err(StoreError::Unavailable(format!(
+                    "{} was deleted or replaced while Countersign ran. Restart Countersign",
+                    path.display()
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn connection(&self) -> Result<Connection, StoreError> {
+        let idle = self.idle.lock().pop();
+        idle.map_or_else(|| self.ensure_same_files().and_then(|()| connect(&self.path)), Ok)
+    }
 }
 
 impl Engine for Sqlite {
     fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError> {
-        // SQLite would go on writing to a deleted file, and every such write would be lost.
-        if access == Access::Write && !self.path.exists() {
-            return Err(StoreError::Unavailable(format!("{} is gone", self.path.display())));
+        if access == Access::Write {
+            self.ensure_same_files()?;
         }
-        let idle = self.idle.lock().pop();
-        let connection = idle.map_or_else(|| connect(&self.path), Ok)?;
+        let connection = self.connection()?;
         connection
             .prepare_cached(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })?
             .execute([])?;
@@ -215,7 +244,9 @@ impl Session for Transaction<'_> {
     }
 
     fn commit(mut self: Box<Self>, _: Option<&Change>) -> Result<(), StoreError> {
-        self.execute("COMMIT", &[]).map(drop)
+        self.execute("COMMIT", &[])?;
+        // A write may have joined this transaction after the files changed.
+        self.engine.ensure_same_files()
     }
 }
 

@@ -325,6 +325,29 @@ async fn writes_that_wait_share_a_commit_and_fail_alone(stores: Stores) {
     assert_eq!(requested, [("up.kept", 4 * rounds)]);
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn a_write_fails_if_a_file_of_its_store_is_deleted_or_replaced_before_its_commit() {
+    let changes: [fn(&std::path::Path) -> std::io::Result<()>; 2] = [
+        |file| std::fs::remove_file(file),
+        |file| std::fs::remove_file(file).and_then(|()| std::fs::write(file, "")),
+    ];
+    for name in ["test.db", "test.db-wal"] {
+        for change in changes {
+            let folder = tempfile::tempdir().unwrap();
+            let store = Store::open(&Database::Sqlite(folder.path().join("test.db")), "w").await.unwrap();
+            let file = folder.path().join(name);
+            let during =
+                store.write(Some(keys()), move |tx| park(tx, "a").map(|_| change(&file).unwrap())).await;
+            let after = store.write(Some(keys()), |tx| park(tx, "b").map(drop)).await;
+            for answer in [during, after] {
+                let error = answer.unwrap_err().to_string();
+                assert!(error.contains(&format!("{name} was deleted or replaced")), "{error}");
+            }
+        }
+    }
+}
+
 async fn a_write_that_changes_a_document_is_the_last_of_its_transaction(stores: Stores) {
     let bodies: Vec<Body> = vec![
         Box::new(|tx| park(tx, "a").and_then(|_| tx.put(&Note(None))).and_then(|()| tx.committed_version())),

@@ -1,4 +1,4 @@
-//! The real names of files.
+//! Which file a path names.
 
 use std::path::{Path, PathBuf};
 
@@ -23,4 +23,16 @@ pub fn real(path: &Path) -> Option<PathBuf> {
     let path = std::path::absolute(path).ok()?;
     let resolved = |known: &Path| Some(canonical(known).ok()?.join(path.strip_prefix(known).ok()?));
     Some(path.ancestors().find_map(resolved)?.components().collect())
+}
+
+/// Differs once another file has the name, for as long as the first one is open.
+#[cfg(unix)]
+pub fn file_number(path: &Path) -> std::io::Result<u64> {
+    Ok(std::os::unix::fs::MetadataExt::ino(&path.metadata()?))
+}
+
+/// The same for every file. Windows lets nobody delete or replace a database that is open.
+#[cfg(windows)]
+pub fn file_number(path: &Path) -> std::io::Result<u64> {
+    path.metadata().map(|_| 0)
 }

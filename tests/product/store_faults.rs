@@ -41,8 +41,24 @@ fn a_store_that_refuses_a_claim_or_is_deleted_lets_nothing_through() {
     world.database().execute_batch("DROP TRIGGER fault").unwrap();
     assert_eq!(agent.collect(&id).status(), "executed");
     world.remove("state/countersign.db");
-    assert_has!(agent.call("send", json!({ "n": 2 })).text(), "NOT RUN", "is gone");
+    assert_has!(agent.call("send", json!({ "n": 2 })).text(), "NOT RUN", "was deleted or replaced");
     assert_eq!(world.ran().len(), 1);
+}
+
+#[test]
+fn an_approved_call_is_not_sent_by_a_gate_whose_store_was_replaced() {
+    for replacement in ["mv state old && cp -a old state", "rm state/countersign.db-wal"] {
+        let world = World::new();
+        let id = world.agent().hold("send", json!({}));
+        world.write("upstreams/up.paused", "");
+        let _agent = Agent::spawn(&mut world.command(&["serve"]));
+        until("the second gate", || world.log().matches("review pages").count() == 2);
+        world.typed(&["approve", &id, "--yes"]).succeeded();
+        Output::of(&mut world.shell(replacement)).succeeded();
+        world.remove("upstreams/up.paused");
+        until("the claim", || world.log().contains("was deleted or replaced") || !world.ran().is_empty());
+        assert!(world.ran().is_empty(), "{replacement}");
+    }
 }
 
 #[test]
