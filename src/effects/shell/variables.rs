@@ -4,11 +4,10 @@ use super::reader::{Certainty, Places, Reader, Word};
 use super::syntax::is_name_character;
 use crate::effects::effect::{Access, Deed, Effect};
 
-const HARMLESS: &str =
-    "LANG LANGUAGE LC_ALL LC_COLLATE LC_CTYPE TZ TERM COLUMNS LINES NO_COLOR FORCE_COLOR CI DEBUG
-    RUST_LOG RUST_BACKTRACE CARGO_TERM_COLOR NODE_ENV RAILS_ENV CGO_ENABLED GOOS GOARCH PYTHONUNBUFFERED
-    PYTHONDONTWRITEBYTECODE PYTHONHASHSEED PYTHONIOENCODING PYTHONUTF8 PYTHONWARNINGS DJANGO_SETTINGS_MODULE
-    MPLBACKEND OMP_NUM_THREADS";
+const HARMLESS: &str = "LANGUAGE LC_COLLATE TZ TERM NO_COLOR FORCE_COLOR CI DEBUG RUST_LOG RUST_BACKTRACE
+    CARGO_TERM_COLOR NODE_ENV RAILS_ENV CGO_ENABLED GOOS GOARCH PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE
+    PYTHONHASHSEED PYTHONIOENCODING PYTHONUTF8 PYTHONWARNINGS DJANGO_SETTINGS_MODULE MPLBACKEND
+    OMP_NUM_THREADS";
 /// Lists of folders from which the project's code is loaded.
 const SEARCH_PATHS: [&str; 2] = ["PYTHONPATH", "NODE_PATH"];
 /// Names in lower case are the script's own, but for those that configure a program, and zsh's.
@@ -16,8 +15,23 @@ const CONFIGURING: [&str; 2] = ["proxy", "config"];
 const OF_ZSH: &str =
     "path cdpath fpath manpath mailpath module_path fignore psvar watch prompt histchars argv status
     pipestatus reply match mbegin mend signals options commands functions aliases builtins parameters";
-/// These only say that there is no pager.
-const WITHOUT_PAGER: [&str; 3] = ["PAGER=cat", "GIT_PAGER=cat", "GH_PAGER=cat"];
+
+fn is_harmless(name: &str, value: &str) -> bool {
+    match name {
+        "PAGER" | "GIT_PAGER" | "GH_PAGER" => value == "cat",
+        // zsh takes anything else for arithmetic, which can run commands.
+        "COLUMNS" | "LINES" => value.bytes().all(|byte| byte.is_ascii_digit()),
+        // In an encoding such as GBK, a backslash can be half of a character, and then quotes nothing.
+        "LANG" | "LC_ALL" | "LC_CTYPE" => is_ascii_or_utf8(value),
+        _ => HARMLESS.split_whitespace().any(|harmless| harmless == name),
+    }
+}
+
+/// A locale with a `/` is a file, which could define any encoding.
+fn is_ascii_or_utf8(locale: &str) -> bool {
+    let encoding = locale.split_once('.').map_or("", |(_, encoding)| encoding).to_ascii_lowercase();
+    ["C", "POSIX"].contains(&locale) || (["utf-8", "utf8"].contains(&&*encoding) && !locale.contains('/'))
+}
 
 impl Reader<'_> {
     /// Whether a name is free for the command's own use. A loop's variable is not.
@@ -58,9 +72,7 @@ impl Reader<'_> {
             self.variables.insert(name.to_owned(), None);
         } else if word.certainty != Certainty::Known {
             self.unknown("sets a variable to a value that is not known", name);
-        } else if !HARMLESS.split_whitespace().any(|harmless| harmless == name)
-            && !WITHOUT_PAGER.contains(&word.text.as_str())
-        {
+        } else if !is_harmless(name, value) {
             self.add(Effect::caused(
                 Deed::Unknown,
                 "sets a variable that could change what programs do",
