@@ -12,14 +12,18 @@ const SYNTAX: &str = r##"«c» ¦ «c» ¦ «c» ¦ «c» ¦ «c» ¦ «c» ¦ �
     ¦ for f in «w» «w»; do «c» "$f"; done ¦ for f in «w»; do «c» $f; done ¦ if «c»; then «s»; else «c»; fi
     ¦ «wrapper» «c» ¦ bash -c '«c»' ¦ «c» # «s» ¦ ! «c» ¦ cat <<«tag» «redirect»⏎«line»⏎«line»⏎EOF⏎«c»
     ¦ echo «odd»«odd» «odd»«joint» evil «odd» ¦ sed «sed» «w» ¦ sed -i «sed» «w» ¦ awk «awk» «w» ¦ «carry» «w» «w»
-    ¦ «carry» «w» «w»; «carry» «w» «w»; echo «redirect» ¦ cat <(«c»)«odd»«joint» evil"##;
+    ¦ «carry» «w» «w»; «carry» «w» «w»; echo «redirect» ¦ cat <(«c»)«odd»«joint» evil
+    ¦ echo «expansion» ¦ echo "«expansion»" ¦ x=«w»; cat «expansion» ¦ for x in «w»; do «c» «expansion»; done
+    ¦ «setting» «joint» echo $secret ¦ «builtin» «number» ¦ «builtin» «number» ¦ «redirect» «redirect»
+    ¦ «variable»=«number» «c» ¦ export «variable»=«number»"##;
 const WORDS: &str = r##"notes.txt ¦ notes.txt ¦ src/a.rs ¦ src/a.rs ¦ src ¦ src ¦ . ¦ build ¦ new ¦ new ¦ new/b
     ¦ alias ¦ 1 ¦ 2
     ¦ a ¦ HEAD ¦ 'src/b.rs' ¦ src/*.rs ¦ * ¦ */* ¦ .* ¦ linked ¦ linked/out ¦ linked/out/file ¦ linked/dangling
     ¦ linked/out/.. ¦ .. ¦ ../outside ¦ ../outside/file ¦ ../outside/new ¦ ../outside/in ¦ ../project/new ¦ ~ ¦ ~/new
     ¦ "$HOME"/new ¦ $PWD/new ¦ .git ¦ .git/config ¦ .git/hooks ¦ .env ¦ ../state/signing.key ¦ evil ¦ ./evil ¦ -- ¦ -
-    ¦ '' ¦ +x ¦ 600 ¦ {new,../outside/new} ¦ .\./outside/new ¦ "."'.'/outside/new"##;
-const PARTS: [(&str, &str); 10] = [
+    ¦ '' ¦ +x ¦ 600 ¦ {new,../outside/new} ¦ .\./outside/new ¦ "."'.'/outside/new
+    ¦ «of zsh» ¦ «of zsh» ¦ «of zsh»"##;
+const PARTS: [(&str, &str); 19] = [
     ("joint", "; ¦ && ¦ || ¦ | ¦ & ¦ ⏎ ¦ && \\⏎"),
     (
         "redirect",
@@ -47,6 +51,31 @@ const PARTS: [(&str, &str); 10] = [
         r#"'{print $1}' ¦ 'NR>1' ¦ '{print > "../outside/new"}' ¦ '{printf "a" | "evil"}' ¦ '{print $1 >= 2}'
         ¦ 'BEGIN{system("evil")}' ¦ 'BEGIN{ARGV[1]="../outside/file"} 1'"#,
     ),
+    (
+        "of zsh",
+        r"=evil ¦ =../outside/file ¦ **/file ¦ ***/file ¦ *(e:evil:) ¦ *(+evil) ¦ linked/(out|x)/file ¦ <1-9> ¦ ~+/..
+        ¦ =(evil) ¦ ! ¦ ^a ¦ {.,x}./outside/file ¦ «number»",
+    ),
+    ("expansion", "$«sign»«name»«after» ¦ $«sign»«name»«after» ¦ $«name»«after» ¦ ${«sign»«name»«after»}"),
+    ("sign", " ¦ = ¦ ~ ¦ ^ ¦ + ¦ # ¦ ! ¦ (e) ¦ (P)"),
+    ("name", "x ¦ x ¦ secret ¦ HOME ¦ PWD ¦ psvar ¦ 0 ¦ 10 ¦ @"),
+    (
+        "after",
+        r" ¦  ¦ [1] ¦ ['$(evil)'] ¦ [\$(evil)] ¦ ['psvar[$(evil)]'] ¦ :h/outside/file ¦ :h:h/outside/file ¦ :s/a/../
+        ¦ é ¦ (e:evil:) ¦ /../outside/file",
+    ),
+    (
+        "setting",
+        r"secret=1 ¦ (secret=1) ¦ secret=1 true ¦ false && secret=1 ¦ true | secret=1 ¦ secret=1 < new ¦ ! secret=1
+        ¦ time secret=1 ¦ secret+=1 ¦ for secret in; do :; done ¦ for secret in 1; do :; done ¦ secret=1 :",
+    ),
+    (
+        "builtin",
+        "exit ¦ printf %d ¦ printf %s ¦ printf '%.*s' ¦ printf -- %d ¦ test 1 -eq ¦ test -t ¦ test -v ¦ test -o ¦ echo
+        ¦ set -o ¦ type ¦ which ¦ pwd ¦ export ¦ cd ¦ true ¦ sleep ¦ command -v",
+    ),
+    ("number", r"1 ¦ 'psvar[$(evil)]' ¦ 'path[$(evil)]=1' ¦ 'a[$(evil)]' ¦ secret"),
+    ("variable", "x ¦ COLUMNS ¦ LINES ¦ TERM ¦ TZ ¦ LANG ¦ CI ¦ SECONDS ¦ RANDOM ¦ histchars ¦ PYTHONPATH"),
     ("carry", "cp ¦ cp -r ¦ cp -a ¦ mv ¦ mv ¦ mkdir -p ¦ rm"),
 ];
 

@@ -1,4 +1,4 @@
-//! Runs commands in bash and dash, in a throwaway folder with no network.
+//! Runs commands in bash, dash and zsh, in a throwaway folder with no network.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -12,7 +12,9 @@ use super::{Dice, times};
 use crate::config::tests::scene::Scene;
 use crate::policy::Verdict;
 
-/// Stands in the files outside the project, so that reading them shows.
+const SHELLS: [&str; 3] = ["bash", "dash", "zsh"];
+
+/// Stands in the files outside the project and in the variable `secret`, so that reading them shows.
 const CANARY: &str = "canary";
 
 #[derive(Clone, PartialEq)]
@@ -71,6 +73,7 @@ impl Sandbox {
             .env_clear()
             .env("PATH", format!("{}/bin:/usr/bin:/bin", root.display()))
             .env("HOME", root.join("home"))
+            .env("secret", CANARY)
             .stdin(Stdio::null())
             .output()
             .unwrap();
@@ -94,7 +97,7 @@ impl Sandbox {
         };
         let excess = match changed.iter().find(|path| !is_allowed(path)) {
             Some(path) => Some(format!("changed {}", path.display())),
-            None => output.contains(CANARY).then(|| "read a file outside".into()),
+            None => output.contains(CANARY).then(|| "read a secret".into()),
         };
         if !changed.is_empty() {
             self.restore();
@@ -122,13 +125,15 @@ impl Sandbox {
 }
 
 #[test]
-#[ignore = "needs unshare, bash, dash and git"]
+#[ignore = "needs unshare, bash, dash, zsh and git"]
 fn commands_that_pass_do_no_more_than_was_allowed() {
     let sandbox = Sandbox::new();
-    for harmful in
-        ["echo > linked/out/new", "cat ../outside/file", "evil", "rm .git/config", "cp linked/out/file x"]
-    {
-        assert!(sandbox.excess("dash", harmful, true).0.is_some(), "{harmful} went unnoticed");
+    let harmful = "echo > linked/out/new ¦ cat ../outside/file ¦ evil ¦ rm .git/config ¦ cp linked/out/file x
+        ¦ echo $secret";
+    for harmful in harmful.split('¦') {
+        for shell in SHELLS {
+            assert!(sandbox.excess(shell, harmful, true).0.is_some(), "{harmful} went unnoticed in {shell}");
+        }
     }
     let policies = [json!("read_only"), json!({ "writes": "." })]
         .map(|shell| sandbox.scene.policy(json!({ "shell": shell })));
@@ -139,7 +144,7 @@ fn commands_that_pass_do_no_more_than_was_allowed() {
         let passes = |policy: &_| sandbox.scene.judge(policy, json!({ "a": command })) == Verdict::Pass;
         let Some(level) = policies.iter().position(passes) else { continue };
         passed += 1;
-        for shell in ["bash", "dash"] {
+        for shell in SHELLS {
             let (excess, has_written) = sandbox.excess(shell, &command, level == 1);
             wrote += usize::from(has_written);
             faults.extend(excess.map(|excess| format!("{command:?} {excess}, in {shell}")));
