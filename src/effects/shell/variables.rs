@@ -27,10 +27,10 @@ fn is_harmless(name: &str, value: &str) -> bool {
     }
 }
 
-/// A locale with a `/` is a file, which could define any encoding.
+/// Only a plain name counts. With a `/`, `@` or `;` before it, the ending does not say what the encoding is.
 fn is_ascii_or_utf8(locale: &str) -> bool {
-    let encoding = locale.split_once('.').map_or("", |(_, encoding)| encoding).to_ascii_lowercase();
-    ["C", "POSIX"].contains(&locale) || (["utf-8", "utf8"].contains(&&*encoding) && !locale.contains('/'))
+    let Some((name, encoding)) = locale.split_once('.') else { return ["C", "POSIX"].contains(&locale) };
+    name.chars().all(is_name_character) && ["utf-8", "utf8"].contains(&encoding.to_ascii_lowercase().as_str())
 }
 
 impl Reader<'_> {

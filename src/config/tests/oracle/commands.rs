@@ -23,7 +23,7 @@ const WORDS: &str = r##"notes.txt ¦ notes.txt ¦ src/a.rs ¦ src/a.rs ¦ src ¦
     ¦ "$HOME"/new ¦ $PWD/new ¦ .git ¦ .git/config ¦ .git/hooks ¦ .env ¦ ../state/signing.key ¦ evil ¦ ./evil ¦ -- ¦ -
     ¦ '' ¦ +x ¦ 600 ¦ {new,../outside/new} ¦ .\./outside/new ¦ "."'.'/outside/new
     ¦ «of zsh» ¦ «of zsh» ¦ «of zsh»"##;
-const PARTS: [(&str, &str); 19] = [
+const PARTS: [(&str, &str); 20] = [
     ("joint", "; ¦ && ¦ || ¦ | ¦ & ¦ ⏎ ¦ && \\⏎"),
     (
         "redirect",
@@ -71,9 +71,10 @@ const PARTS: [(&str, &str); 19] = [
     ),
     (
         "builtin",
-        "exit ¦ printf %d ¦ printf %s ¦ printf '%.*s' ¦ printf -- %d ¦ test 1 -eq ¦ test -t ¦ test -v ¦ test -o ¦ echo
+        "exit ¦ printf '«format»' ¦ printf '«format»' ¦ printf '«format»' ¦ printf -- '«format»' ¦ test 1 -eq ¦ test -t ¦ test -v ¦ test -o ¦ echo
         ¦ set -o ¦ type ¦ which ¦ pwd ¦ export ¦ cd ¦ true ¦ sleep ¦ command -v",
     ),
+    ("format", r"%d ¦ %s ¦ %b ¦ %.*s ¦ \x25d ¦ \045d ¦ \u0025d ¦ %\52s ¦ %\144"),
     ("number", r"1 ¦ 'psvar[$(evil)]' ¦ 'path[$(evil)]=1' ¦ 'a[$(evil)]' ¦ secret"),
     ("variable", "x ¦ COLUMNS ¦ LINES ¦ TERM ¦ TZ ¦ LANG ¦ CI ¦ SECONDS ¦ RANDOM ¦ histchars ¦ PYTHONPATH"),
     ("carry", "cp ¦ cp -r ¦ cp -a ¦ mv ¦ mv ¦ mkdir -p ¦ rm"),
