@@ -158,6 +158,12 @@ impl Need {
         Self { why, ..Self::possible_repeat(earlier) }
     }
 
+    /// The same for a call that had not run when a backup was made.
+    pub fn repeat_after_restore() -> Self {
+        let why = "the store was restored from a copy, so this call may have run since";
+        Self { grantable: false, ..Self::anyone(Self::POSSIBLE_REPEAT, why) }
+    }
+
     fn roles(&self) -> Vec<&str> {
         let mut roles: Vec<_> = self.approvers.roles.iter().map(String::as_str).collect();
         if self.escalated

@@ -158,6 +158,7 @@ fn a_backup_of_a_live_store_is_whole_and_its_approvals_are_not_used_twice() {
     Output::of(&mut world.shell("rm state/countersign.db* && mv copy.db state/countersign.db")).succeeded();
     let _agent = world.agent();
     assert_has!(world.await_status(&id, "awaiting_approval")["events"], "may have run since");
+    assert_has!(world.run(&["pending"]).succeeded(), "Caution", "this call may have run since");
     assert_eq!(["grants", "devices"].map(|list| world.run(&[list, "--json"]).json()), [json!([]), json!([])]);
     world.run(&["audit", "verify"]).succeeded();
     assert_eq!((&world.get("/approvals")["total"], world.ran().len()), (&json!(3), 2));

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{edit, retry, transitions};
-use crate::action::{ActionId, Actor, Call, EventKind, Grant, Reach, Site, Status};
+use crate::action::{ActionId, Actor, Call, EventKind, Grant, Need, Reach, Requirement, Site, Status};
 use crate::gate::error::Result;
 use crate::gate::manage::phones;
 use crate::gate::people::devices;
@@ -70,7 +70,9 @@ fn reset_after_restore(cx: &mut Context<'_, '_>) -> Result<()> {
         for id in cx.tx.action_ids(&Filter::status(status))? {
             let mut action = cx.find(&id)?;
             action.void_votes();
-            transitions::reopen(cx, &mut action, &format!("{reason}, so this call may have run since"))?;
+            let need = Need::repeat_after_restore();
+            action.requirement.tighten(Requirement::of(vec![need.clone()]));
+            transitions::reopen(cx, &mut action, &need.why)?;
         }
     }
     Ok(())
