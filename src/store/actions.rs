@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::rows;
 use super::sql::{Param, params, to_stored};
-use super::{CallMark, StoreError, Tx};
+use super::{CallMark, Document, Restored, StoreError, Tx, needs_restart};
 use crate::action::{Action, ActionId, AgentKey, Digest, Kind, Outcome, Release, RunId, Status};
 
 /// Which actions to list. Every field that is set must match.
@@ -221,7 +221,7 @@ impl Tx<'_> {
     }
 
     /// The one change from `approved` to `executing`. It succeeds once, for the revision that was
-    /// approved, before its expiry, and for a process that still holds its lease.
+    /// approved, before its expiry, for a process that still holds its lease, and not in a backup.
     pub fn claim(&mut self, action: &mut Action) -> Result<Option<Claim>, StoreError> {
         if !self.session.holds_lease(&self.process)? {
             return Err(StoreError::Unavailable("this process's lease has lapsed".into()));
@@ -233,10 +233,21 @@ impl Tx<'_> {
         claimed.started_at = Some(self.now);
         let is_claimed = self.execute(
             "UPDATE actions SET status = 'executing', due_at = NULL, record = ?5 \
-             WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4",
-            params![action.id.as_str(), action.digest.as_str(), self.now, &to_stored(&claimed)?],
+             WHERE workspace = ?1 AND id = ?2 AND status = 'approved' AND digest = ?3 AND due_at > ?4 \
+             AND NOT EXISTS (SELECT 1 FROM documents WHERE workspace = ?1 AND kind = ?6)",
+            params![
+                action.id.as_str(),
+                action.digest.as_str(),
+                self.now,
+                &to_stored(&claimed)?,
+                Restored::KIND
+            ],
         )? == 1;
         if !is_claimed {
+            // A process settles a backup when it starts, so this one was put in place since.
+            if self.document::<Restored>("")?.is_some() {
+                return Err(needs_restart("a backup was restored"));
+            }
             return Ok(None);
         }
         *action = claimed;

@@ -79,6 +79,12 @@ fn cut_off() -> StoreError {
     StoreError::Unavailable("a transaction was cut off".into())
 }
 
+fn needs_restart(event: &str) -> StoreError {
+    StoreError::Unavailable(format!(
+        "{event} while Countersign ran. Restart each client that runs Countersign"
+    ))
+}
+
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, StoreError> {
     Ok(spawn::blocking(work).await?)
 }
@@ -116,6 +122,11 @@ impl Store {
     pub async fn enlist(&self) -> Result<(), StoreError> {
         let engine = self.opener.engine.clone();
         blocking(move || engine.enlist()).await?
+    }
+
+    /// Whether its files were deleted or replaced since it was opened.
+    pub fn has_lost_its_files(&self) -> bool {
+        self.opener.engine.ensure_same_files().is_err()
     }
 
     /// The last thing that an enlisted process does.

@@ -55,6 +55,11 @@ pub enum Access {
 pub trait Engine: Send + Sync {
     fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError>;
 
+    /// Fails if this process has files open that are no longer the store's.
+    fn ensure_same_files(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// Makes this process one that may claim actions, and that hears of others' changes.
     fn enlist(&self) -> Result<(), StoreError>;
 

@@ -12,7 +12,8 @@ use tokio::sync::broadcast;
 
 use super::peers::Peers;
 use super::sql::{Access, Cell, Engine, MIGRATIONS, Param, Row, Session, pending_migrations};
-use super::{Change, StoreError};
+use super::{Change, StoreError, needs_restart};
+use crate::formats::text;
 use crate::system::{paths, private_files};
 
 /// How long a write waits for another process's.
@@ -20,7 +21,7 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Sqlite {
     path: PathBuf,
-    /// The database and its write-ahead log, each with the number of the file that was opened.
+    /// The database, its write-ahead log and that log's index, each with the number of the file that was opened.
     opened_files: Vec<(PathBuf, u64)>,
     idle: Mutex<Vec<Connection>>,
     peers: Peers,
@@ -75,18 +76,22 @@ pub fn try_out(path: &Path) -> Result<bool, StoreError> {
         let connection = connect(path)?;
         let pending = pending_migrations(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?)?;
         connection.execute_batch("BEGIN IMMEDIATE; ROLLBACK")?;
-        Ok(pending.is_empty())
+        let found: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        if found == "ok" { Ok(pending.is_empty()) } else { Err(StoreError::Damaged(text::one_line(&found))) }
     };
     attempt().map_err(|error| with_path(path, error))
 }
 
-/// The files that hold a database's commits, with their numbers.
+/// The files of an open database, with their numbers.
 fn files_of(database: &Path) -> std::io::Result<Vec<(PathBuf, u64)>> {
-    // The log lies beside the real file, not beside a link to it. A file system that cannot keep one has none.
-    let mut log = paths::canonical(database)?.into_os_string();
-    log.push("-wal");
-    let log = paths::file_number(log.as_ref()).map(|number| (log.into(), number));
-    Ok([(database.to_owned(), paths::file_number(database)?)].into_iter().chain(log).collect())
+    // The side files lie beside the real file, not beside a link to it. Some file systems cannot keep them.
+    let real = paths::canonical(database)?;
+    let side_files = ["-wal", "-shm"].into_iter().filter_map(|ending| {
+        let mut path = real.clone();
+        path.as_mut_os_string().push(ending);
+        paths::file_number(&path).ok().map(|number| (path, number))
+    });
+    Ok([(database.to_owned(), paths::file_number(database)?)].into_iter().chain(side_files).collect())
 }
 
 impl Sqlite {
@@ -115,6 +120,8 @@ impl Sqlite {
         // A commit changes a few bytes in each of a dozen indexes, and writes whole pages.
         connection.pragma_update(None, "page_size", 1024)?;
         connection.pragma_update(None, "journal_mode", "WAL")?;
+        // A backup has just been switched to WAL, and gets its side files only when it is read.
+        connection.pragma_query(None, "user_version", |_| Ok(()))?;
         if !pending.is_empty() {
             connection.execute_batch(&format!(
                 "BEGIN IMMEDIATE; {} PRAGMA user_version = {}; COMMIT",
@@ -124,33 +131,36 @@ impl Sqlite {
         }
         Ok(connection)
     }
+}
 
-    /// SQLite goes on writing to a file that has lost its name, and no other process ever sees those writes.
-    /// A call that was claimed there could be claimed again.
-    fn ensure_same_files(&self) -> Result<(), StoreError> {
-        for (path, opened) in &self.opened_files {
-            if paths::file_number(path).ok() != Some(*opened) {
-                return Err(StoreError::Unavailable(format!(
-                    "{} was deleted or replaced while Countersign ran. Restart Countersign",
-                    path.display()
-                )));
+impl Drop for Sqlite {
+    /// The last connection to close deletes the log by its name. That must not be another process's log.
+    fn drop(&mut self) {
+        let is_replaced =
+            |(path, opened): &(PathBuf, u64)| paths::file_number(path).is_ok_and(|number| number != *opened);
+        if self.opened_files.iter().any(is_replaced) {
+            for connection in self.idle.get_mut() {
+                let _ = connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
             }
         }
-        Ok(())
-    }
-
-    fn connection(&self) -> Result<Connection, StoreError> {
-        let idle = self.idle.lock().pop();
-        idle.map_or_else(|| self.ensure_same_files().and_then(|()| connect(&self.path)), Ok)
     }
 }
 
 impl Engine for Sqlite {
-    fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError> {
-        if access == Access::Write {
-            self.ensure_same_files()?;
+    /// SQLite goes on using a file that has lost its name, and no other process ever sees those writes.
+    /// A call that was claimed there could be claimed again.
+    fn ensure_same_files(&self) -> Result<(), StoreError> {
+        let is_lost = |(path, opened): &&(PathBuf, u64)| paths::file_number(path).ok() != Some(*opened);
+        match self.opened_files.iter().find(is_lost) {
+            Some((path, _)) => Err(needs_restart(&format!("{} was deleted or replaced", path.display()))),
+            None => Ok(()),
         }
-        let connection = self.connection()?;
+    }
+
+    fn begin(&self, access: Access) -> Result<Box<dyn Session + '_>, StoreError> {
+        self.ensure_same_files()?;
+        let idle = self.idle.lock().pop();
+        let connection = idle.map_or_else(|| connect(&self.path), Ok)?;
         connection
             .prepare_cached(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })?
             .execute([])?;

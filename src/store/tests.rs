@@ -332,7 +332,7 @@ async fn a_write_fails_if_a_file_of_its_store_is_deleted_or_replaced_before_its_
         |file| std::fs::remove_file(file),
         |file| std::fs::remove_file(file).and_then(|()| std::fs::write(file, "")),
     ];
-    for name in ["test.db", "test.db-wal"] {
+    for name in ["test.db", "test.db-wal", "test.db-shm"] {
         for change in changes {
             let folder = tempfile::tempdir().unwrap();
             let store = Store::open(&Database::Sqlite(folder.path().join("test.db")), "w").await.unwrap();

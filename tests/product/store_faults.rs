@@ -43,22 +43,88 @@ fn a_store_that_refuses_a_claim_or_is_deleted_lets_nothing_through() {
     world.remove("state/countersign.db");
     assert_has!(agent.call("send", json!({ "n": 2 })).text(), "NOT RUN", "was deleted or replaced");
     assert_eq!(world.ran().len(), 1);
+    assert_has!(agent.call("read", json!({})).text(), "up ran read");
+}
+
+/// A gate that has an approved call, and waits for its server until `upstreams/up.paused` is removed.
+fn gate_with_an_approved_call(world: &World, id: &str) -> Agent {
+    let started = || world.log().matches("review pages").count();
+    let before = started();
+    world.write("upstreams/up.paused", "");
+    let agent = Agent::spawn(&mut world.command(&["serve"]));
+    until("the gate", || started() > before);
+    world.typed(&["approve", id, "--yes"]).succeeded();
+    agent
+}
+
+fn assert_refuses_to_send(world: &World, cause: &str) {
+    world.remove("upstreams/up.paused");
+    until("the claim", || world.log().contains(cause) || !world.ran().is_empty());
+    assert!(world.ran().is_empty());
 }
 
 #[test]
 fn an_approved_call_is_not_sent_by_a_gate_whose_store_was_replaced() {
-    for replacement in ["mv state old && cp -a old state", "rm state/countersign.db-wal"] {
+    let restore = "$CS backup copy.db && rm state/countersign.db* && mv copy.db state/countersign.db";
+    for (before, change) in [
+        ("true", "mv state old && cp -a old state"),
+        ("true", "rm state/countersign.db-wal"),
+        ("true", "rm state/countersign.db-shm"),
+        (restore, "rm state/countersign.db-wal"),
+    ] {
         let world = World::new();
         let id = world.agent().hold("send", json!({}));
-        world.write("upstreams/up.paused", "");
-        let _agent = Agent::spawn(&mut world.command(&["serve"]));
-        until("the second gate", || world.log().matches("review pages").count() == 2);
-        world.typed(&["approve", &id, "--yes"]).succeeded();
-        Output::of(&mut world.shell(replacement)).succeeded();
-        world.remove("upstreams/up.paused");
-        until("the claim", || world.log().contains("was deleted or replaced") || !world.ran().is_empty());
-        assert!(world.ran().is_empty(), "{replacement}");
+        Output::of(&mut world.shell(before)).succeeded();
+        let agent = gate_with_an_approved_call(&world, &id);
+        Output::of(&mut world.shell(change)).succeeded();
+        assert_refuses_to_send(&world, "was deleted or replaced");
+        let mut agent = agent.greet("2025-11-25", json!({}));
+        assert_has!(agent.collect(&id).text(), "was deleted or replaced", "Restart each client");
+        assert!(world.ran().is_empty(), "{change}");
     }
+}
+
+#[test]
+fn an_approved_call_is_not_sent_from_a_backup_that_was_written_into_a_running_gates_store() {
+    let world = World::new();
+    let id = world.agent().hold("send", json!({}));
+    let _agent = gate_with_an_approved_call(&world, &id);
+    world.run(&["backup", "copy.db"]).succeeded();
+    let restore = format!(
+        "ATTACH '{}' AS copy; INSERT OR REPLACE INTO documents SELECT * FROM copy.documents",
+        world.path("copy.db").display()
+    );
+    world.database().execute_batch(&restore).unwrap();
+    assert_refuses_to_send(&world, "a backup was restored");
+}
+
+#[test]
+fn a_gate_that_has_lost_its_files_leaves_the_next_gates_files_alone_when_it_ends() {
+    let world = World::new();
+    let mut first = world.agent();
+    first.hold("send", json!({}));
+    world.database().execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
+    Output::of(&mut world.shell("rm state/countersign.db-*")).succeeded();
+    let mut second = world.agent();
+    let id = second.hold("send", json!({ "n": 2 }));
+    second.leave();
+    first.leave();
+    assert_eq!(world.action(&id)["status"], "awaiting_approval");
+}
+
+#[test]
+fn check_finds_damage_in_any_page_of_the_store() {
+    let world = World::new();
+    world.agent().hold("send", json!({}));
+    let database = world.database();
+    let page_of_index = "SELECT rootpage FROM sqlite_schema WHERE type = 'index' AND tbl_name = 'edits'";
+    let page: u32 = database.query_row(page_of_index, [], |row| row.get(0)).unwrap();
+    database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
+    drop(database);
+    let mut bytes = std::fs::read(world.path("state/countersign.db")).unwrap();
+    bytes[(page as usize - 1) * 1024] = 0x55;
+    std::fs::write(world.path("state/countersign.db"), bytes).unwrap();
+    assert_has!(world.run(&["check"]).failed(), "the store is damaged", "restore a backup");
 }
 
 #[test]

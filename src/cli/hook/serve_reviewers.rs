@@ -24,8 +24,8 @@ pub async fn run(sources: &Sources) -> Result {
     };
     greet(Ok(gate.links.base_url()))?;
     let (mut idle, mut stamp) = (0, config.stamp.clone());
-    // If someone clears the state folder, what this process has open is no longer the store.
-    while turn.is_some() && config.state_dir.join(TURNS).exists() {
+    // If someone clears the state folder or restores the store, the next hook starts a process that has the new one.
+    while turn.is_some() && config.state_dir.join(TURNS).exists() && !gate.maintenance.has_lost_the_store() {
         tokio::time::sleep(Duration::from_secs(1)).await;
         if has_successor(&gate, &config, &mut stamp).await {
             break;

@@ -165,6 +165,11 @@ impl Maintenance {
         Ok(())
     }
 
+    /// Whether only a new process can use the store.
+    pub fn has_lost_the_store(&self) -> bool {
+        self.workspace.store.has_lost_its_files()
+    }
+
     /// Hands this process's approved actions to the others.
     pub async fn close(&self) {
         let _ = collected::write(&self.workspace).await;

@@ -136,6 +136,20 @@ fn the_process_that_serves_reviewers_gives_way_to_one_with_new_settings() {
 }
 
 #[test]
+fn the_process_that_serves_reviewers_gives_way_once_its_store_is_restored() {
+    let world = world();
+    let client = Client::new(&world, "codex");
+    client.shell(DELETE).held();
+    let restore = "$CS backup copy.db && rm state/countersign.db* && mv copy.db state/countersign.db";
+    Output::of(&mut world.shell(restore)).succeeded();
+    until("the new action's page", || {
+        let request = format!("GET /approvals/{}", client.shell("make").held());
+        Response::attempt(world.api_request("alice", &request, Value::Null))
+            .is_some_and(|page| page.status == 200)
+    });
+}
+
+#[test]
 fn a_hook_that_is_stopped_or_has_lost_its_client_spends_no_approval() {
     let world = asking(world());
     let client = Client::new(&world, "claude-code");
