@@ -136,32 +136,33 @@ impl Need {
         Self::anyone("fault in the policy file", fault)
     }
 
-    /// For a call that `earlier` has made too, before its server changed. Only a human can tell whether
-    /// it is meant to run twice.
-    pub fn possible_repeat(earlier: &ActionId) -> Self {
-        let why =
-            format!("{earlier} is the same call from before its server changed, and it has run or still may");
+    /// For a call that may have run already. Only a human can tell whether it is meant to run twice.
+    fn repeat(why: impl Into<String>) -> Self {
         Self { grantable: false, ..Self::anyone(Self::POSSIBLE_REPEAT, why) }
+    }
+
+    /// For a call that `earlier` has made too, before its server changed.
+    pub fn possible_repeat(earlier: &ActionId) -> Self {
+        Self::repeat(format!(
+            "{earlier} is the same call from before its server changed, and it has run or still may"
+        ))
     }
 
     /// The same for a `stateful` server, each of whose instances is a world of its own.
     pub fn repeat_on_another_instance(earlier: &ActionId) -> Self {
-        let why = format!(
+        Self::repeat(format!(
             "{earlier} is the same call to another instance of its server, and it has run or still may"
-        );
-        Self { why, ..Self::possible_repeat(earlier) }
+        ))
     }
 
     /// The same after a call that got no answer.
     pub fn repeat_of_unknown_outcome(earlier: &ActionId) -> Self {
-        let why = format!("{earlier} is the same call, and it may have run: its outcome is unknown");
-        Self { why, ..Self::possible_repeat(earlier) }
+        Self::repeat(format!("{earlier} is the same call, and it may have run: its outcome is unknown"))
     }
 
-    /// The same for a call that had not run when a backup was made.
+    /// For a call that had not run when a backup was made.
     pub fn repeat_after_restore() -> Self {
-        let why = "the store was restored from a copy, so this call may have run since";
-        Self { grantable: false, ..Self::anyone(Self::POSSIBLE_REPEAT, why) }
+        Self::repeat("the store was restored from a copy, so this call may have run since")
     }
 
     fn roles(&self) -> Vec<&str> {
