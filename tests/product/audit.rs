@@ -155,7 +155,7 @@ fn a_backup_of_a_live_store_is_whole_and_its_approvals_are_not_used_twice() {
     assert_eq!(agent.collect(&id).status(), "executed");
     agent.leave();
 
-    Output::of(&mut world.shell("rm state/countersign.db* && mv copy.db state/countersign.db")).succeeded();
+    world.restore("copy.db");
     let _agent = world.agent();
     assert_has!(world.await_status(&id, "awaiting_approval")["events"], "may have run since");
     assert_has!(world.run(&["pending"]).succeeded(), "Caution", "this call may have run since");

@@ -65,16 +65,18 @@ fn assert_refuses_to_send(world: &World, cause: &str) {
 
 #[test]
 fn an_approved_call_is_not_sent_by_a_gate_whose_store_was_replaced() {
-    let restore = "$CS backup copy.db && rm state/countersign.db* && mv copy.db state/countersign.db";
-    for (before, change) in [
-        ("true", "mv state old && cp -a old state"),
-        ("true", "rm state/countersign.db-wal"),
-        ("true", "rm state/countersign.db-shm"),
-        (restore, "rm state/countersign.db-wal"),
+    for (is_restored, change) in [
+        (false, "mv state old && cp -a old state"),
+        (false, "rm state/countersign.db-wal"),
+        (false, "rm state/countersign.db-shm"),
+        (true, "rm state/countersign.db-wal"),
     ] {
         let world = World::new();
         let id = world.agent().hold("send", json!({}));
-        Output::of(&mut world.shell(before)).succeeded();
+        if is_restored {
+            world.run(&["backup", "copy.db"]).succeeded();
+            world.restore("copy.db");
+        }
         let agent = gate_with_an_approved_call(&world, &id);
         Output::of(&mut world.shell(change)).succeeded();
         assert_refuses_to_send(&world, "was deleted or replaced");

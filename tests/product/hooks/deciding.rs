@@ -140,8 +140,8 @@ fn the_process_that_serves_reviewers_gives_way_once_its_store_is_restored() {
     let world = world();
     let client = Client::new(&world, "codex");
     client.shell(DELETE).held();
-    let restore = "$CS backup copy.db && rm state/countersign.db* && mv copy.db state/countersign.db";
-    Output::of(&mut world.shell(restore)).succeeded();
+    world.run(&["backup", "copy.db"]).succeeded();
+    world.restore("copy.db");
     until("the new action's page", || {
         let request = format!("GET /approvals/{}", client.shell("make").held());
         Response::attempt(world.api_request("alice", &request, Value::Null))

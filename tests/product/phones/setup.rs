@@ -176,7 +176,7 @@ fn a_second_set_up_replaces_the_first_and_outlasts_a_new_key_but_not_a_restored_
 
     world.run(&["backup", "copy.db"]).succeeded();
     agent.process.kill();
-    Output::of(&mut world.shell("rm state/countersign.db* && cp copy.db state/countersign.db")).succeeded();
+    world.restore("copy.db");
     let _agent = world.agent();
     assert_eq!(world.run(&["check", "--json"]).json()["phones"], json!([]));
 }

@@ -248,7 +248,7 @@ fn a_restored_backup_is_not_approved_again_by_the_tap_that_the_server_has_kept()
     push.tap("Approve");
     assert_eq!(agent.collect(&id).status(), "executed");
     agent.process.kill();
-    Output::of(&mut world.shell("rm state/countersign.db* && cp copy.db state/countersign.db")).succeeded();
+    world.restore("copy.db");
     await_replies(&world, &ntfy, &mut world.agent());
     assert_eq!((world.ran().len(), &world.action(&id)["status"]), (1, &json!("awaiting_approval")));
 }

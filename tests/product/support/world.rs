@@ -328,6 +328,12 @@ impl World {
         }
     }
 
+    /// Puts a backup in the store's place, as the manual says.
+    pub fn restore(&self, backup: &str) {
+        let steps = format!("rm state/countersign.db* && cp {backup} state/countersign.db");
+        Output::of(&mut self.shell(&steps)).succeeded();
+    }
+
     pub fn upstream_pid(&self, server: &str) -> Pid {
         Pid::from_raw(eventually("a pid", || self.read(&format!("upstreams/{server}.pid")).parse().ok()))
     }
