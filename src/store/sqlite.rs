@@ -135,6 +135,7 @@ impl Sqlite {
 
 impl Drop for Sqlite {
     /// The last connection to close deletes the log by its name. That must not be another process's log.
+    /// If the log is only missing, closing as usual saves its commits into the database.
     fn drop(&mut self) {
         let is_replaced =
             |(path, opened): &(PathBuf, u64)| paths::file_number(path).is_ok_and(|number| number != *opened);

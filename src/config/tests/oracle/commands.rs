@@ -71,8 +71,9 @@ const PARTS: [(&str, &str); 20] = [
     ),
     (
         "builtin",
-        "exit ¦ printf '«format»' ¦ printf '«format»' ¦ printf '«format»' ¦ printf -- '«format»' ¦ test 1 -eq ¦ test -t ¦ test -v ¦ test -o ¦ echo
-        ¦ set -o ¦ type ¦ which ¦ pwd ¦ export ¦ cd ¦ true ¦ sleep ¦ command -v",
+        "exit ¦ printf '«format»' ¦ printf '«format»' ¦ printf '«format»' ¦ printf -- '«format»' ¦ test 1 -eq
+        ¦ test -t ¦ test -v ¦ test -o ¦ echo ¦ set -o ¦ type ¦ which ¦ pwd ¦ export ¦ cd ¦ true ¦ sleep
+        ¦ command -v",
     ),
     ("format", r"%d ¦ %s ¦ %b ¦ %.*s ¦ \x25d ¦ \045d ¦ \u0025d ¦ %\52s ¦ %\144"),
     ("number", r"1 ¦ 'psvar[$(evil)]' ¦ 'path[$(evil)]=1' ¦ 'a[$(evil)]' ¦ secret"),
